@@ -1,0 +1,1 @@
+"""The client and simulator of a blindbeam service."""
