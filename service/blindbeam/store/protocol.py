@@ -1,0 +1,145 @@
+"""What the service asks of a store, and the records that go in and out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+if TYPE_CHECKING:
+    from blindbeam.phy import Cell, PathEstimate
+
+
+class StoredCell(NamedTuple):
+    """A cell and the generation of its geometry.
+
+    The generation is an opaque token. It changes whenever the cell's estimates are dropped and never
+    comes back, even if the cell is deleted and made again.
+    """
+
+    cell: Cell
+    generation: str
+
+
+class CellChange(NamedTuple):
+    """What putting a cell did."""
+
+    created: bool
+    dropped_users: int
+
+
+class StoredEstimate(NamedTuple):
+    """A user's paths, and the Unix time at which the store took them, by the store's own clock."""
+
+    estimate: PathEstimate
+    time_s: float
+
+
+class Versioned(NamedTuple):
+    """Opaque state under a key. An absent key has version 0 and no data."""
+
+    version: int
+    data: bytes | None
+
+
+ABSENT = Versioned(0, None)
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    """One cell at one instant.
+
+    Attributes:
+        estimates: Named users in the order asked, unknown ones left out; otherwise sorted by id.
+        user_count: How many users the cell holds, read or not.
+        state: An entry for every key that was asked for.
+        now_s: The store's clock, so that ages do not depend on which replica asks.
+    """
+
+    cell: Cell
+    generation: str
+    estimates: dict[str, StoredEstimate]
+    user_count: int
+    state: dict[str, Versioned]
+    now_s: float
+
+    def age_s(self, user_id: str) -> float:
+        """The time since this user's estimate was stored."""
+        return max(0.0, self.now_s - self.estimates[user_id].time_s)
+
+    def is_stale(self, user_id: str) -> bool:
+        """Whether this user's estimate is older than the cell allows."""
+        return self.cell.max_age_s is not None and self.age_s(user_id) > self.cell.max_age_s
+
+
+class Store(Protocol):
+    """Cells, their users' estimates and the scheduler's state.
+
+    Each call on one cell is atomic. A call that names an unknown cell raises `NotFound`, and any call
+    raises `Unavailable` when the store cannot be reached.
+    """
+
+    async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
+        """Create or change a cell. A new geometry drops its estimates and state.
+
+        With `replace=False` a cell that exists stays as it is. Raises `Conflict` past `MAX_CELLS`.
+        """
+
+    async def get_cell(self, cell_id: str) -> StoredCell:
+        """One cell."""
+
+    async def cells(self) -> dict[str, Cell]:
+        """Every cell, sorted by id."""
+
+    async def delete_cell(self, cell_id: str) -> None:
+        """Remove a cell with its estimates and state."""
+
+    async def put_estimates(
+        self, cell_id: str, generation: str, estimates: Mapping[str, PathEstimate]
+    ) -> bool:
+        """Store all of these users' estimates, or none.
+
+        Returns False if the geometry is no longer that of `generation`. Raises `Conflict` if the cell
+        would hold more than `MAX_USERS`.
+        """
+
+    async def read(
+        self,
+        cell_id: str,
+        users: Sequence[str] | None = None,
+        *,
+        limit: int | None = None,
+        keys: Sequence[str] = (),
+    ) -> Snapshot:
+        """Read a cell, some estimates and some state in one step.
+
+        Args:
+            users: Whose estimates to read; None is everyone's, and an empty sequence nobody's.
+            limit: With `users=None`, read only so many, the most recently sounded. An estimate is tens
+                of kilobytes, so request handlers should always set it.
+            keys: The state to read.
+        """
+
+    async def users(self, cell_id: str) -> dict[str, float]:
+        """The age in seconds of each user's estimate, sorted by id. No estimate is read."""
+
+    async def user_counts(self) -> dict[str, int]:
+        """How many users each cell holds, sorted by cell id."""
+
+    async def delete_user(self, cell_id: str, user_id: str) -> None:
+        """Forget one user's estimate; `NotFound` if there is none."""
+
+    async def swap_state(
+        self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
+    ) -> bool:
+        """Compare and set: write all `values` (None deletes a key), or none.
+
+        Returns False unless `generation` still stands and every key of `expected` has that version.
+        The caller bounds the number of keys.
+        """
+
+    async def ping(self) -> None:
+        """Return if the store answers."""
+
+    async def close(self) -> None:
+        """Release connections."""

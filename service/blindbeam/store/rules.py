@@ -1,0 +1,44 @@
+"""What every store enforces alike: the limits, what counts as a cell's geometry, and the refusals."""
+
+import dataclasses
+import secrets
+
+from blindbeam.errors import Conflict, NotFound
+from blindbeam.phy.cell import Cell
+
+MAX_CELLS = 256
+MAX_USERS = 4096
+
+# Listed by exception, so that a field added to Cell drops estimates until someone decides otherwise.
+_READ_AFTER_SOUNDING = {"dl_carrier_hz", "resource_blocks", "rb_spacing_hz", "max_age_s", "dl_calibration"}
+
+
+def geometry(cell: Cell) -> dict[str, object]:
+    """The fields of a cell that its stored estimates depend on."""
+    names = (field.name for field in dataclasses.fields(cell))
+    values = {name: getattr(cell, name) for name in names if name not in _READ_AFTER_SOUNDING}
+    return values | {"element_spacing_m": cell.spacing_m}
+
+
+def new_generation() -> str:
+    """A token that no cell has had. A counter would repeat after a cell is deleted or Redis is emptied."""
+    return secrets.token_hex(8)
+
+
+def unknown_cell(cell_id: str) -> NotFound:
+    return NotFound(f"there is no cell '{cell_id}'; create it with PUT /cells/{cell_id}, or see GET /cells")
+
+
+def unknown_user(cell_id: str, user_id: str) -> NotFound:
+    return NotFound(f"cell '{cell_id}' holds no estimate for user '{user_id}'; GET /users lists its users")
+
+
+def too_many_cells() -> Conflict:
+    return Conflict(f"the service holds at most {MAX_CELLS} cells; free one with DELETE /cells/{{cell_id}}")
+
+
+def too_many_users(cell_id: str) -> Conflict:
+    return Conflict(
+        f"cell '{cell_id}' may hold at most {MAX_USERS} users, so nothing was stored; "
+        "free some with DELETE /users/{user_id}, or use another cell"
+    )
