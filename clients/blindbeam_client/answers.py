@@ -1,0 +1,171 @@
+"""The service's answers, as arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from blindbeam_client.arrays import Complex, Real, from_parts
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Timing:
+    """How long one call took.
+
+    Attributes:
+        round_trip_s: From sending the request to having read the answer.
+        server_s: The `Server-Timing` header: seconds by stage, and `total`.
+    """
+
+    round_trip_s: float
+    server_s: Mapping[str, float]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SoundingResult:
+    """The paths that the service found in one sounding, strongest first, each array [L].
+
+    Attributes:
+        stored: False if nothing was detected; the user's earlier estimate then stays.
+    """
+
+    user_id: str
+    stored: bool
+    delays_s: Real
+    angles_deg: Real
+    gains: Complex
+    noise_variance: float | None
+    snr_db: float | None
+    reciprocity: float | None
+    warnings: tuple[str, ...]
+    timing: Timing
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
+        paths = body["paths"]
+        return cls(
+            user_id=body["user_id"],
+            stored=body["stored"],
+            delays_s=np.array([path["delay_s"] for path in paths], dtype=float),
+            angles_deg=np.array([path["angle_deg"] for path in paths], dtype=float),
+            gains=np.array([complex(**path["gain"]) for path in paths], dtype=complex),
+            noise_variance=body.get("noise_variance"),
+            snr_db=body.get("snr_db"),
+            reciprocity=body.get("reciprocity"),
+            warnings=tuple(body.get("warnings", ())),
+            timing=timing,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Precoders:
+    """The precoders for one block or group of blocks. A user with channel row `h` receives `h @ beam`.
+
+    Attributes:
+        beams: [K + 1, N]: the common precoder (zeros where there is none), then one per user.
+        predicted_common_rate: None in a binary answer, like `predicted_private_rates`, [K].
+    """
+
+    users: tuple[str, ...]
+    first_rb: int
+    num_rbs: int
+    beams: Complex
+    predicted_sum_rate: float
+    predicted_common_rate: float | None = None
+    predicted_private_rates: Real | None = None
+    iterations: int
+    converged: bool
+    timing: Timing
+
+    @property
+    def common(self) -> Complex:
+        """The common stream's precoder, [N]."""
+        return np.asarray(self.beams[0])
+
+    @property
+    def private(self) -> Complex:
+        """The private streams' precoders, [K, N]."""
+        return self.beams[1:]
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any], users: list[str], timing: Timing) -> Self:
+        predicted = body["predicted"]
+        return cls(
+            users=tuple(users),
+            first_rb=body["rb"] if "rb" in body else body["first_rb"],
+            num_rbs=body.get("num_rbs", 1),
+            beams=_beams(body),
+            predicted_sum_rate=predicted["sum_rate"],
+            predicted_common_rate=predicted["common_rate"],
+            predicted_private_rates=np.array(predicted["private_rates"], dtype=float),
+            iterations=body["iterations"],
+            converged=body["converged"],
+            timing=timing,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """One user's downlink channel, [N], and the covariance `E[e e^H]` of its error, [N, N]."""
+
+    channel: Complex
+    error_covariance: Complex
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScheduledGroup:
+    """What one group of blocks carries in a slot. A stream that is not sent has MCS None and rate 0.
+
+    Attributes:
+        beams: [K + 1, N], as in `Precoders`.
+        common_shares: Whose bits the common stream carries, [K].
+    """
+
+    first_rb: int
+    num_rbs: int
+    users: tuple[str, ...]
+    beams: Complex
+    common_mcs: int | None
+    common_rate: float
+    common_shares: Real
+    private_mcs: tuple[int | None, ...]
+    private_rates: Real
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any]) -> Self:
+        return cls(
+            first_rb=body["first_rb"],
+            num_rbs=body["num_rbs"],
+            users=tuple(body["users"]),
+            beams=_beams(body),
+            common_mcs=body["common_mcs"],
+            common_rate=body["common_rate"],
+            common_shares=np.array(body["common_shares"], dtype=float),
+            private_mcs=tuple(body["private_mcs"]),
+            private_rates=np.array(body["private_rates"], dtype=float),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SlotPlan:
+    """Who is served in one slot, on which blocks and at what rates."""
+
+    slot: int
+    groups: tuple[ScheduledGroup, ...]
+    timing: Timing
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ack:
+    """What one user decoded in one group of a slot; `group` indexes `SlotPlan.groups`."""
+
+    group: int
+    user_id: str
+    common: bool
+    private: bool
+
+
+def _beams(body: Mapping[str, Any]) -> Complex:
+    common = from_parts(body["common"])
+    return np.vstack([common, from_parts(body["private"]).reshape(len(body["private"]["real"]), common.size)])

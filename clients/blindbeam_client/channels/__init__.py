@@ -1,0 +1,1 @@
+"""True channels: the paper's model, and channel files."""

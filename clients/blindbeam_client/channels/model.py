@@ -1,0 +1,185 @@
+"""The paper's multipath model (its section II-A), in the plain `h @ w` convention."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blindbeam_client.arrays import Complex, Real
+
+SPEED_OF_LIGHT_M_S = 299_792_458.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A cell and the law of its users' paths. The defaults are the `paper` scenario.
+
+    Attributes:
+        dl_paths: How many of the paths exist downlink; None is all.
+        element_spacing_m: None is half the uplink wavelength.
+        max_delay_s: Delays are uniform from 0 to this; None is the whole window, `1 / pilot_spacing_hz`.
+        centre_sine: Each user has a centre, uniform within this of broadside.
+        sine_spread: The sines of a user's paths are uniform within this of its centre.
+        rician_factor: The paper's kappa.
+        eta2_min: Each path's squared correlation between uplink and downlink gain is uniform from this
+            to `eta2_max`.
+        normalise: `exact` scales each user's path powers to a sum of 1 / N; `mean` leaves them to fade
+            about that sum.
+        speed_m_s: Each path's Doppler shift is that of this speed along a uniformly drawn direction.
+    """
+
+    antennas: int = 32
+    users: int = 16
+    paths: int = 4
+    dl_paths: int | None = None
+    pilots: int = 128
+    pilot_spacing_hz: float = 400e3
+    ul_carrier_hz: float = 7.25e9
+    dl_carrier_hz: float = 7.75e9
+    element_spacing_m: float | None = None
+    resource_blocks: int = 51
+    rb_spacing_hz: float = 360e3
+    max_delay_s: float | None = None
+    centre_sine: float = 0.8
+    sine_spread: float = 0.1
+    rician_factor: float = 0.0
+    eta2_min: float = 1.0
+    eta2_max: float = 1.0
+    normalise: Literal["exact", "mean"] = "exact"
+    speed_m_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        counts = ("antennas", "users", "paths", "pilots", "resource_blocks")
+        scales = ("pilot_spacing_hz", "ul_carrier_hz", "dl_carrier_hz", "element_spacing_m", "rb_spacing_hz")
+        for name in (*counts, *scales):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < math.inf:
+                raise ValueError(f"{name} must be positive and finite, not {value}")
+        for name in ("max_delay_s", "centre_sine", "sine_spread", "rician_factor", "speed_m_s"):
+            value = getattr(self, name)
+            if value is not None and not 0 <= value < math.inf:
+                raise ValueError(f"{name} must be finite and not negative, not {value}")
+        if self.dl_paths is not None and not 1 <= self.dl_paths <= self.paths:
+            raise ValueError(f"dl_paths must be 1 to paths ({self.paths}), not {self.dl_paths}")
+        if self.centre_sine + self.sine_spread > 1 + 1e-12:
+            raise ValueError(f"centre_sine + sine_spread exceeds 1: {self.centre_sine} + {self.sine_spread}")
+        if not 0 <= self.eta2_min <= self.eta2_max <= 1:
+            raise ValueError(f"need 0 <= eta2_min <= eta2_max <= 1, not {self.eta2_min} and {self.eta2_max}")
+        if self.normalise not in ("exact", "mean"):
+            raise ValueError(f"normalise must be 'exact' or 'mean', not {self.normalise!r}")
+
+    @property
+    def spacing_m(self) -> float:
+        """The distance between elements, given or by default."""
+        return self.element_spacing_m or SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
+
+    @property
+    def reciprocity(self) -> float:
+        """What the base station is told of eta: its root mean square."""
+        return math.sqrt((self.eta2_min + self.eta2_max) / 2)
+
+    @property
+    def pilot_frequencies_hz(self) -> Real:
+        """Where the uplink pilots are, [M]."""
+        return self.ul_carrier_hz + (np.arange(float(self.pilots)) - self.pilots // 2) * self.pilot_spacing_hz
+
+    @property
+    def block_frequencies_hz(self) -> Real:
+        """Where the downlink blocks are centred, [R]."""
+        blocks = np.arange(float(self.resource_blocks)) - (self.resource_blocks - 1) / 2
+        return self.dl_carrier_hz + blocks * self.rb_spacing_hz
+
+    def cell_fields(self) -> dict[str, object]:
+        """The body of `PUT /cells/{cell_id}` for this scenario."""
+        window_s = 1 / self.pilot_spacing_hz
+        slack_s = max(0.0, window_s - (window_s if self.max_delay_s is None else self.max_delay_s))
+        return {
+            "antennas": self.antennas,
+            "ul_carrier_hz": self.ul_carrier_hz,
+            "dl_carrier_hz": self.dl_carrier_hz,
+            "element_spacing_m": self.spacing_m,
+            "resource_blocks": self.resource_blocks,
+            "rb_spacing_hz": self.rb_spacing_hz,
+            "pilot_spacing_hz": self.pilot_spacing_hz,
+            "min_delay_s": 0.0 - slack_s / 2,
+            "reciprocity": self.reciprocity,
+        }
+
+    def draw(self, rng: np.random.Generator) -> "Multipath":
+        """Draw every user's paths. Scenarios of one size use the generator alike, so their draws pair up."""
+        shape = (self.users, self.paths)
+        max_delay_s = 1 / self.pilot_spacing_hz if self.max_delay_s is None else self.max_delay_s
+        delays_s = max_delay_s * rng.random(shape)
+        centres = self.centre_sine * rng.uniform(-1, 1, (self.users, 1))
+        sines = centres + self.sine_spread * rng.uniform(-1, 1, shape)
+
+        path_power = 1 / (self.antennas * self.paths)
+        kappa = self.rician_factor
+        ul_gains = math.sqrt(path_power / (kappa + 1)) * (math.sqrt(kappa) + complex_normal(rng, shape))
+        if self.normalise == "exact":
+            ul_gains /= math.sqrt(self.antennas) * np.linalg.norm(ul_gains, axis=1, keepdims=True)
+
+        eta2 = rng.uniform(self.eta2_min, self.eta2_max, shape)
+        dl_gains = np.sqrt(eta2) * ul_gains + np.sqrt((1 - eta2) * path_power) * complex_normal(rng, shape)
+        dl_gains[:, self.dl_paths or self.paths :] = 0
+        closing_m_s = self.speed_m_s * np.cos(rng.uniform(0, 2 * np.pi, shape))
+        return Multipath(self, delays_s, sines, ul_gains, dl_gains, closing_m_s)
+
+
+SCENARIOS: Mapping[str, Scenario] = {
+    "paper": Scenario(),
+    "scattered": Scenario(centre_sine=0.0, sine_spread=0.866),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Multipath:
+    """One draw of every user's paths, each array [K, L].
+
+    Attributes:
+        closing_m_s: How fast each path shortens. Its Doppler shift is this over the wavelength.
+    """
+
+    scenario: Scenario
+    delays_s: Real
+    sines: Real
+    ul_gains: Complex
+    dl_gains: Complex
+    closing_m_s: Real
+
+    def uplink(self, *, time_s: float = 0.0) -> Complex:
+        """The noise-free channels at the pilots, [K, M, N]."""
+        return self.response(self.ul_gains, self.scenario.pilot_frequencies_hz, time_s=time_s)
+
+    def downlink(self, frequencies_hz: ArrayLike | None = None, *, time_s: float = 0.0) -> Complex:
+        """The channels at F absolute frequencies, by default every block's centre, [K, F, N]."""
+        if frequencies_hz is None:
+            frequencies_hz = self.scenario.block_frequencies_hz
+        return self.response(self.dl_gains, frequencies_hz, time_s=time_s)
+
+    def response(self, gains: Complex, frequencies_hz: ArrayLike, *, time_s: float = 0.0) -> Complex:
+        """The sum of these paths with the given gains at F absolute frequencies, [K, F, N]."""
+        frequencies = np.atleast_1d(np.asarray(frequencies_hz, dtype=float))[:, None, None]
+        cycles = (frequencies - self.scenario.ul_carrier_hz) * self.delays_s
+        cycles -= frequencies * self.closing_m_s * time_s / SPEED_OF_LIGHT_M_S
+        terms = gains * np.exp(-2j * np.pi * cycles)
+        step = np.exp(-2j * np.pi * frequencies * self.scenario.spacing_m * self.sines / SPEED_OF_LIGHT_M_S)
+        channels = np.empty((len(gains), len(frequencies), self.scenario.antennas), dtype=np.complex128)
+        for element in range(self.scenario.antennas):
+            channels[:, :, element] = np.einsum("fkl->kf", terms)
+            terms *= step
+        return channels
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:
+    """Circular Gaussian samples of unit variance."""
+    return (math.sqrt(0.5) * rng.standard_normal((*shape, 2))).view(np.complex128)[..., 0]
+
+
+def add_noise(channels: Complex, snr_db: float, rng: np.random.Generator) -> Complex:
+    """Soundings [..., M, N] of channels whose mean power is 1 / N, at this SNR per sample; inf adds none."""
+    variance = 10 ** (-snr_db / 10) / channels.shape[-1]
+    return channels + math.sqrt(variance) * complex_normal(rng, channels.shape)

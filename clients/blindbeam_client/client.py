@@ -1,0 +1,264 @@
+"""The typed client of a blindbeam service."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Self, TypedDict, Unpack
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+import orjson
+from numpy.typing import ArrayLike
+
+from blindbeam_client.answers import Ack, Estimate, Precoders, ScheduledGroup, SlotPlan, SoundingResult
+from blindbeam_client.arrays import NPY, from_npy, from_parts, to_npy, to_parts
+from blindbeam_client.errors import UnavailableError, UnreachableError
+from blindbeam_client.transport import Reply, Transport
+
+
+class SoundingOptions(TypedDict, total=False):
+    """The optional fields of a sounding. None leaves one to the service."""
+
+    noise_variance: float | None
+    reciprocity: float | None
+    pilot_spacing_hz: float | None
+    first_pilot_hz: float | None
+    gain_db: float | None
+    variable: str | None
+    axes: str | None
+    port: int | None
+
+
+class PrecoderOptions(TypedDict, total=False):
+    """The optional parameters of a precoder request. None leaves one to the service."""
+
+    users: Sequence[str] | None
+    snr_db: float | None
+    method: str | None
+    ecm: str | None
+    weights: Sequence[float] | None
+    tolerance: float | None
+    max_iterations: int | None
+    damping: float | None
+    alpha: float | None
+    start: Literal["rzf", "mrt"] | None
+    keep_best: bool | None
+
+
+class ScheduleOptions(TypedDict, total=False):
+    """The optional fields of a scheduling request. None leaves one to the service."""
+
+    users: Sequence[str] | None
+    snr_db: float | None
+    method: str | None
+    ecm: str | None
+    rb_group_size: int | None
+    max_users: int | None
+    target_bler: float | None
+    mcs_table: str | None
+
+
+class Client:
+    """Calls one cell of a service. Threads may share it. Failures are in `blindbeam_client.errors`.
+
+    Args:
+        url: The service's address.
+        cell_id: The cell that the calls are about; `for_cell` gives a client for another.
+        api_key: The service's `BLINDBEAM_API_KEY`, if it has one.
+        timeout_s: How long to wait for an answer. A call that timed out is not repeated.
+        retries: How often to repeat a call after a failed connection, a 502 or a 503, with growing pauses
+            that honour `Retry-After`. A deletion that may have taken effect is not repeated.
+        transport: Replaces the network, as in httpx.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        *,
+        cell_id: str = "default",
+        api_key: str | None = None,
+        timeout_s: float = 30.0,
+        retries: int = 3,
+        transport: httpx.BaseTransport | None = None,
+    ) -> None:
+        self.url = url
+        self.cell_id = cell_id
+        self._link = Transport(
+            url, api_key=api_key, timeout_s=timeout_s, retries=retries, transport=transport
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections, which clients made by `for_cell` share."""
+        self._link.close()
+
+    def for_cell(self, cell_id: str) -> Self:
+        """A client for another cell, on the same connections."""
+        other = copy.copy(self)
+        other.cell_id = cell_id
+        return other
+
+    def put_cell(self, **fields: object) -> dict[str, Any]:
+        """Create or replace the cell. Calibration factors may be complex arrays."""
+        body = {name: to_parts(v) if np.iscomplexobj(np.asarray(v)) else v for name, v in fields.items()}
+        return dict(self._send_json("PUT", self._cell_path, body).json())
+
+    def cell(self) -> dict[str, Any]:
+        """The cell's fields."""
+        return dict(self._link.send("GET", self._cell_path).json())
+
+    def cells(self) -> list[dict[str, Any]]:
+        """Every cell of the service."""
+        return list(self._link.send("GET", "/cells").json()["cells"])
+
+    def delete_cell(self) -> None:
+        """Delete the cell with its users."""
+        self._link.send("DELETE", self._cell_path)
+
+    def sound(
+        self,
+        user_id: str,
+        srs: ArrayLike | bytes,
+        *,
+        content_type: str | None = None,
+        **options: Unpack[SoundingOptions],
+    ) -> SoundingResult:
+        """Send one user's uplink sounding.
+
+        Args:
+            srs: Channel samples, [pilots, antennas], or the bytes of a file in a format the service reads.
+            content_type: The format of those bytes; None lets the service recognise it.
+        """
+        reply = self._post_samples("/sounding", srs, content_type, {"user_id": user_id, **options})
+        return SoundingResult.from_json(reply.json(), reply.timing)
+
+    def sound_many(
+        self,
+        user_ids: Sequence[str],
+        srs: ArrayLike | bytes,
+        *,
+        content_type: str | None = None,
+        **options: Unpack[SoundingOptions],
+    ) -> list[SoundingResult]:
+        """Send many users' soundings, [users, pilots, antennas]. Each result has the whole call's timing."""
+        reply = self._post_samples("/soundings", srs, content_type, {"user_ids": user_ids, **options})
+        return [SoundingResult.from_json(result, reply.timing) for result in reply.json()["results"]]
+
+    def precoder(self, rb: int, *, binary: bool = False, **options: Unpack[PrecoderOptions]) -> Precoders:
+        """Fetch the precoders for one resource block.
+
+        Args:
+            binary: Fetch .npy, which is quicker but single precision, and predicts the sum rate alone.
+        """
+        query = self._query({"rb": rb, **options})
+        reply = self._link.send("GET", "/precoder", query=query, headers={"Accept": NPY} if binary else None)
+        if not binary:
+            body = reply.json()
+            return Precoders.from_json(body, body["users"], reply.timing)
+        headers = reply.response.headers
+        return Precoders(
+            users=tuple(headers["X-Users"].split(",")),
+            first_rb=rb,
+            num_rbs=1,
+            beams=from_npy(reply.response.content),
+            predicted_sum_rate=float(headers["X-Predicted-Sum-Rate"]),
+            iterations=int(headers["X-Iterations"]),
+            converged=headers["X-Converged"].lower() == "true",
+            timing=reply.timing,
+        )
+
+    def precoders(
+        self,
+        *,
+        first_rb: int | None = None,
+        num_rbs: int | None = None,
+        rb_group_size: int | None = None,
+        **options: Unpack[PrecoderOptions],
+    ) -> list[Precoders]:
+        """Fetch the precoders for each group of blocks in a range, by default the whole band."""
+        blocks = {"first_rb": first_rb, "num_rbs": num_rbs, "rb_group_size": rb_group_size}
+        reply = self._link.send("GET", "/precoders", query=self._query({**blocks, **options}))
+        body = reply.json()
+        return [Precoders.from_json(group, body["users"], reply.timing) for group in body["groups"]]
+
+    def estimate(self, user_id: str, rb: int, *, ecm: str | None = None) -> Estimate:
+        """Fetch one user's reconstructed downlink channel and its error covariance."""
+        query = self._query({"user_id": user_id, "rb": rb, "ecm": ecm})
+        body = self._link.send("GET", "/estimate", query=query).json()
+        return Estimate(
+            channel=from_parts(body["channel"]), error_covariance=from_parts(body["error_covariance"])
+        )
+
+    def users(self) -> list[dict[str, Any]]:
+        """The users of whom the cell holds an estimate."""
+        return list(self._link.send("GET", "/users", query=self._query({})).json()["users"])
+
+    def delete_user(self, user_id: str) -> None:
+        """Forget one user."""
+        self._link.send("DELETE", f"/users/{_segment(user_id)}", query=self._query({}))
+
+    def schedule(self, slot: int, **options: Unpack[ScheduleOptions]) -> SlotPlan:
+        """Plan one slot. Asking again for the same slot gives the same plan."""
+        given = {name: value for name, value in options.items() if value is not None}
+        reply = self._send_json("POST", "/schedule", {"cell_id": self.cell_id, "slot": slot, **given})
+        body = reply.json()
+        groups = tuple(ScheduledGroup.from_json(group) for group in body["groups"])
+        return SlotPlan(slot=body["slot"], groups=groups, timing=reply.timing)
+
+    def feedback(self, slot: int, acks: Iterable[Ack]) -> dict[str, Any]:
+        """Report what the users decoded in a slot. Sent twice, it counts once."""
+        body = {"cell_id": self.cell_id, "slot": slot, "acks": [dataclasses.asdict(ack) for ack in acks]}
+        return dict(self._send_json("POST", "/feedback", body).json())
+
+    def alive(self) -> bool:
+        """Whether the service answers at all."""
+        return self._probe("/healthz")
+
+    def ready(self) -> bool:
+        """Whether the service has compiled its kernels and reaches its store."""
+        return self._probe("/readyz")
+
+    def metrics(self) -> str:
+        """The service's metrics, in Prometheus's text format."""
+        return self._link.send("GET", "/metrics").response.text
+
+    @property
+    def _cell_path(self) -> str:
+        return f"/cells/{_segment(self.cell_id)}"
+
+    def _query(self, values: Mapping[str, object]) -> dict[str, object]:
+        lists = {name: v.tolist() for name, v in values.items() if isinstance(v, np.ndarray)}
+        lists |= {name: list(v) for name, v in values.items() if isinstance(v, range)}
+        return {"cell_id": self.cell_id, **values, **lists}
+
+    def _post_samples(
+        self, path: str, srs: ArrayLike | bytes, content_type: str | None, fields: Mapping[str, object]
+    ) -> Reply:
+        if not isinstance(srs, bytes):
+            srs, content_type = to_npy(srs), NPY
+        headers = {"Content-Type": content_type or "application/octet-stream"}
+        return self._link.send("POST", path, query=self._query(fields), content=srs, headers=headers)
+
+    def _send_json(self, method: str, path: str, body: Mapping[str, object]) -> Reply:
+        content = orjson.dumps(
+            body, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda v: np.asarray(v).tolist()
+        )
+        return self._link.send(method, path, content=content, headers={"Content-Type": "application/json"})
+
+    def _probe(self, path: str) -> bool:
+        try:
+            self._link.send("GET", path, retry=False)
+        except (UnreachableError, UnavailableError):
+            return False
+        return True
+
+
+def _segment(identifier: str) -> str:
+    """An id as one path segment. Dots are escaped, or the ids `.` and `..` would be folded away."""
+    return quote(str(identifier), safe=":").replace(".", "%2E")

@@ -1,0 +1,70 @@
+"""Rates on the true channels, and their means over draws. Nothing here comes from the service."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from blindbeam_client.arrays import Complex, Real
+
+
+def stream_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Real, Real]:
+    """What each user can decode of the common stream and then, having removed it, of its own.
+
+    Args:
+        channels: [..., K, N].
+        beams: [..., K + 1, N], the common precoder first.
+
+    Returns:
+        The common and the private rates in bit/s/Hz, each [..., K].
+    """
+    received = np.abs(channels @ np.swapaxes(beams, -1, -2)) ** 2
+    common, private = received[..., 0], received[..., 1:]
+    own = np.diagonal(private, axis1=-2, axis2=-1)
+    others = np.sum(private * (1 - np.eye(own.shape[-1])), axis=-1) + 10 ** (-snr_db / 10)
+    return np.log2(1 + common / (own + others)), np.log2(1 + own / others)
+
+
+def sum_rate(channels: Complex, beams: Complex, snr_db: float) -> float:
+    """The sum spectral efficiency on channels [K, N]: the least common rate plus the private rates."""
+    common, private = stream_rates(channels, beams, snr_db)
+    return float(common.min() + private.sum())
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A mean and the half-width of its 95% confidence interval, which is NaN after a single draw."""
+
+    mean: float
+    half_width: float
+
+    def __format__(self, spec: str) -> str:
+        if math.isnan(self.half_width):
+            return format(self.mean, spec)
+        return f"{self.mean:{spec}} ± {self.half_width:{spec.lstrip('+')}}"
+
+
+def mean_interval(samples: ArrayLike) -> Interval:
+    """The mean of independent samples, with Student's interval."""
+    values = np.asarray(samples, dtype=float)
+    if values.size < 2:
+        return Interval(float(values.mean()), math.nan)
+    error = values.std(ddof=1) / math.sqrt(values.size)
+    return Interval(float(values.mean()), float(stdtrit(values.size - 1, 0.975) * error))
+
+
+def percent_of(samples: ArrayLike, reference: ArrayLike) -> Interval:
+    """One mean as a percentage of another over the same draws, with the delta method's interval."""
+    values, base = np.asarray(samples, dtype=float), np.asarray(reference, dtype=float)
+    if base.mean() == 0:
+        return Interval(math.nan, math.nan)
+    ratio = float(values.mean() / base.mean())
+    return Interval(100 * ratio, 100 * mean_interval((values - ratio * base) / base.mean()).half_width)
+
+
+def percent_gain(samples: ArrayLike, reference: ArrayLike) -> Interval:
+    """By how many percent one mean exceeds another over the same draws."""
+    ratio = percent_of(samples, reference)
+    return Interval(ratio.mean - 100, ratio.half_width)

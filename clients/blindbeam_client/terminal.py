@@ -1,0 +1,99 @@
+"""What the commands share: options, output, progress and failure."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated
+
+import orjson
+import typer
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from blindbeam_client.errors import ClientError
+
+_PLOT_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def _check_plot_path(path: Path | None) -> Path | None:
+    """Refuse now what would otherwise fail after the run."""
+    if path is not None and path.suffix.lower() not in _PLOT_SUFFIXES:
+        raise typer.BadParameter(f"name a file that ends in one of {', '.join(_PLOT_SUFFIXES)}")
+    return path
+
+
+Url = Annotated[
+    str | None,
+    typer.Option(
+        "--url", envvar="BLINDBEAM_URL", help="A running service. Without it, one is started on loopback."
+    ),
+]
+ApiKey = Annotated[
+    str | None, typer.Option("--api-key", envvar="BLINDBEAM_API_KEY", help="That service's API key.")
+]
+Seed = Annotated[int, typer.Option("--seed", min=0, help="Seeds every random draw.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
+Plot = Annotated[
+    Path | None,
+    typer.Option(
+        "--plot", dir_okay=False, callback=_check_plot_path, help="Draw to this .png, .pdf or .svg."
+    ),
+]
+
+
+def to_json(value: object) -> bytes:
+    """Indented JSON of dataclasses, arrays and plain values. NaN and infinities become null."""
+    flags = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_APPEND_NEWLINE
+    return orjson.dumps(value, option=flags, default=str)
+
+
+def print_json(value: object) -> None:
+    """Write JSON to standard output, which then holds nothing else."""
+    sys.stdout.write(to_json(value).decode())
+
+
+def new_table(*columns: str, title: str | None = None) -> Table:
+    """A table whose first column is text and whose others are numbers."""
+    table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, column in enumerate(columns):
+        table.add_column(column, justify="right" if index else "left", overflow="fold")
+    return table
+
+
+def show(*items: Table | str) -> None:
+    """Print tables and lines of plain text. A pipe or file gets them unwrapped."""
+    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
+    for item in items:
+        console.print(item)
+
+
+def note(message: str) -> None:
+    """Tell the user something that is no part of the result."""
+    print(message, file=sys.stderr)
+
+
+def progress() -> Progress:
+    """Progress bars on standard error, if that is a terminal. They vanish when done."""
+    return Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        MofNCompleteColumn(),
+        TimeRemainingColumn(),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
+
+
+@contextlib.contextmanager
+def reporting_errors() -> Iterator[None]:
+    """Turn bad input and failed calls into one line on standard error and exit status 1."""
+    try:
+        yield
+    except (ClientError, ValueError, OSError) as error:
+        note(f"error: {error}")
+        raise typer.Exit(1) from error
