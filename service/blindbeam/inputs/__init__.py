@@ -1,0 +1,29 @@
+"""What users send, turned into what the physical layer takes.
+
+A body goes bytes -> `Upload` -> `Reading`. It takes two steps because a JSON body names its own cell, and the
+cell decides which axis is the antennas. Bad input raises `Invalid`, `TooLarge` or `UnknownFormat`.
+"""
+
+from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_PILOTS, MAX_SAMPLES, MIN_PILOTS
+from blindbeam.inputs.nr import nr_cell_fields
+from blindbeam.inputs.plausibility import path_warnings
+from blindbeam.inputs.sniff import MEDIA_TYPES, is_quick
+from blindbeam.inputs.text import as_list, decode_json, decode_text
+from blindbeam.inputs.upload import Reading, Upload, decode_upload
+
+__all__ = [
+    "MAX_BODY_BYTES",
+    "MAX_PILOTS",
+    "MAX_SAMPLES",
+    "MEDIA_TYPES",
+    "MIN_PILOTS",
+    "Reading",
+    "Upload",
+    "as_list",
+    "decode_json",
+    "decode_text",
+    "decode_upload",
+    "is_quick",
+    "nr_cell_fields",
+    "path_warnings",
+]
