@@ -1,0 +1,134 @@
+"""What is asked for one slot, and what was decided."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam.mac import records
+from blindbeam.mac.mcs import MCS_TABLES, McsTable, McsTableName
+from blindbeam.phy import Ecm
+from blindbeam.phy.arrays import Reals
+
+COMMON, PRIVATE = 0, 1
+"""The order of the two streams wherever an array holds both."""
+
+GRANT = np.dtype(
+    [
+        ("group", "<u2"),
+        ("user", "<u2"),  # indexes Plan.users
+        ("subband", "u1"),
+        ("probe", "?"),
+        ("mcs", "i1", 2),
+        ("reported", "?", 2),
+        ("missed_common", "?"),
+        ("predicted_db", "<f4", 2),  # the SINR before the outer loop's offset
+        ("share", "<f8"),
+    ]
+)
+"""One user's place in one group."""
+
+_HEAD = np.dtype([("slot", "<i8"), ("number", "<i8"), ("target_bler", "<f8"), ("mcs_table", "S8")])
+_SPAN = np.dtype([("first_rb", "<u2"), ("num_rbs", "<u2")])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """How to fill a slot.
+
+    Attributes:
+        max_users: The most users in one group; None is half the antennas, and at least 4.
+        target_bler: The block error rate that the outer loops aim at.
+    """
+
+    snr_db: float = 20.0
+    method: str = "rsma"
+    ecm: Ecm = "structured"
+    max_users: int | None = None
+    target_bler: float = 0.1
+    mcs_table: McsTableName = "qam256"
+
+    def group_limit(self, antennas: int) -> int:
+        return self.max_users or min(64, max(4, antennas // 2))
+
+
+@dataclass(kw_only=True, eq=False)
+class Plan:
+    """The decisions of one slot, without its beams.
+
+    Attributes:
+        number: How many plans the cell had made before this one.
+        users: The ids of the users that were considered.
+        groups: The blocks of each group.
+        grants: `GRANT` entries, sorted by group and then by user.
+    """
+
+    slot: int
+    number: int = 0
+    target_bler: float
+    mcs_table: McsTableName
+    users: list[str]
+    groups: list[range]
+    grants: NDArray[np.void]
+
+    @property
+    def table(self) -> McsTable:
+        return MCS_TABLES[self.mcs_table]
+
+    def bounds(self) -> list[int]:
+        """Where each group's grants start, and where the last one's end."""
+        return list(self.grants["group"].searchsorted(np.arange(len(self.groups) + 1)).tolist())
+
+    def throughputs(self) -> Reals:
+        """What each grant's two streams bring its user if decoded, in bit/s/Hz of the whole band."""
+        widths = np.array([len(blocks) for blocks in self.groups])
+        rates: Reals = self.table.rates[self.grants["mcs"]]
+        rates *= (widths / widths.sum())[self.grants["group"], None]
+        rates[:, COMMON] *= self.grants["share"]
+        return rates
+
+    def to_bytes(self) -> bytes:
+        head = np.array((self.slot, self.number, self.target_bler, self.mcs_table), _HEAD)
+        spans = np.array([(blocks.start, len(blocks)) for blocks in self.groups], _SPAN)
+        ids = records.pack_ids(self.users)
+        return records.pack(b"BBSP", head.tobytes(), ids, spans.tobytes(), self.grants.tobytes())
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> Self:
+        sizes = _HEAD.itemsize, 1, _SPAN.itemsize, GRANT.itemsize
+        head, ids, spans, grants = records.unpack(record, b"BBSP", sizes)
+        slot, number, target_bler, mcs_table = np.frombuffer(head, _HEAD).item()
+        return cls(
+            slot=slot,
+            number=number,
+            target_bler=target_bler,
+            mcs_table=mcs_table.decode(),
+            users=records.unpack_ids(ids),
+            groups=[range(first, first + count) for first, count in np.frombuffer(spans, _SPAN).tolist()],
+            grants=np.frombuffer(bytearray(grants), GRANT),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Beams:
+    """The precoders of one plan. They are stored apart from it, since feedback never needs them.
+
+    Attributes:
+        common: [groups, N].
+        private: [grants, N].
+    """
+
+    common: NDArray[np.complex64]
+    private: NDArray[np.complex64]
+
+    def to_bytes(self) -> bytes:
+        antennas = self.common.shape[1].to_bytes(4, "little")
+        arrays = (beams.astype("<c8", copy=False).tobytes() for beams in (self.common, self.private))
+        return records.pack(b"BBSB", antennas, *arrays)
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> Self:
+        antennas, *arrays = records.unpack(record, b"BBSB", (4, 8, 8))
+        shape = -1, int.from_bytes(antennas, "little")
+        return cls(*(np.frombuffer(part, "<c8").reshape(shape) for part in arrays))
