@@ -1,0 +1,97 @@
+"""Puts the service together."""
+
+import contextlib
+import functools
+from collections.abc import AsyncIterator, Callable
+
+from fastapi import FastAPI, Request
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+from threadpoolctl import threadpool_limits
+
+from blindbeam import __version__
+from blindbeam.api import cells, operations, precoding, soundings, users
+from blindbeam.api.gateway import DOCS_ASSETS, Gateway
+from blindbeam.api.metrics import Metrics
+from blindbeam.api.openapi import describe
+from blindbeam.api.replies import problem_response
+from blindbeam.api.routing import LeanRoute
+from blindbeam.errors import Invalid
+from blindbeam.settings import Settings
+from blindbeam.station import Station, Workers
+from blindbeam.station.workers import available_cores
+from blindbeam.store import Store, open_store
+
+_ROUTERS = (soundings.router, precoding.router, users.router, cells.router, operations.router)
+_ROUTES = [route for router in _ROUTERS for route in router.routes if isinstance(route, LeanRoute)]
+
+_DESCRIPTION = """\
+An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.
+
+A user with channel row `h` receives `h @ w`, with no conjugate. The precoders of one answer together have
+squared norm 1 at most. Rates are in bit/s/Hz. The examples work on a new service, from top to bottom.
+"""
+
+
+def create_app(
+    settings: Settings | None = None, *, store: Store | None = None, on_warm: Callable[[], None] | None = None
+) -> FastAPI:
+    """The service as an ASGI app.
+
+    Args:
+        settings: None is the defaults, whatever the environment says.
+        store: Replaces the one that the settings name.
+        on_warm: Called once the kernels are loaded, before the service reports ready.
+    """
+    settings = settings or Settings()
+    workers = Workers(
+        threads=settings.threads or max(1, available_cores() // settings.workers),
+        max_queue=settings.max_queue,
+        max_work_s=settings.max_work_s,
+    )
+    station = Station(store or open_configured_store(settings), workers, settings.cell.to_cell())
+
+    @contextlib.asynccontextmanager
+    async def lifespan(_: FastAPI) -> AsyncIterator[None]:
+        with threadpool_limits(1):
+            async with station.running(on_warm):
+                yield
+
+    app = FastAPIOffline(
+        title="blindbeam",
+        version=__version__,
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        static_url=DOCS_ASSETS,
+        redoc_url=None,
+        exception_handlers={HTTPException: _refuse_route},
+    )
+    for router in _ROUTERS:
+        app.include_router(router)
+    app.add_middleware(Gateway, routes=_ROUTES, station=station, metrics=Metrics(), settings=settings)
+    document = functools.partial(describe, app, needs_key=settings.api_key is not None)
+    app.openapi = functools.cache(document)  # type: ignore[method-assign]
+    return app
+
+
+def open_configured_store(settings: Settings) -> Store:
+    """The store that the settings name; `Invalid` if its URL is wrong."""
+    try:
+        return open_store(settings.store_url.get_secret_value(), settings.store_timeout_s)
+    except ValueError as error:
+        raise Invalid(f"store_url: {error}") from None
+
+
+async def _refuse_route(request: Request, error: HTTPException) -> Response:
+    """Put the router's own refusals as problems."""
+    path = request.scope["path"]
+    if error.status_code == 404:
+        return problem_response(404, f"there is no route {path[:100]!r}; /docs lists the routes")
+    if error.status_code == 405:
+        methods = {
+            method for route in _ROUTES if route.path_regex.match(path) for method in route.methods or ()
+        }
+        allowed = ", ".join(sorted(methods)) or "GET, HEAD"
+        return problem_response(405, f"this route takes {allowed}, not {request.method}", {"Allow": allowed})
+    return problem_response(error.status_code, error.detail)

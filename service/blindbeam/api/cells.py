@@ -1,0 +1,101 @@
+"""Routes for cells."""
+
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path
+from pydantic import Field
+from starlette.responses import Response
+
+from blindbeam.api.openapi import json_body, problems
+from blindbeam.api.replies import json_response
+from blindbeam.api.routing import Call, LeanRoute
+from blindbeam.errors import Invalid
+from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
+from blindbeam.phy import Cell
+from blindbeam.station import cells
+from blindbeam.station.cells import CellFields, CellSpec
+
+router = APIRouter(route_class=LeanRoute, tags=["Cells"])
+
+CellId = Annotated[str, Path(pattern=ID_PATTERN, examples=["rooftop"])]
+_Echoed = Field(
+    description="Ignored, so that an answer can be put back.", json_schema_extra={"readOnly": True}
+)
+
+
+class CellBody(CellSpec):
+    """A cell, field by field or from an NR band. Fields that are left out take their defaults."""
+
+    cell_id: Maybe[Id] = None
+    """If given, that of the URL."""
+    created: Annotated[bool, _Echoed] = False
+    dropped_users: Annotated[int, _Echoed] = 0
+
+
+class CellAnswer(CellFields):
+    cell_id: str
+
+
+class CellPut(CellAnswer):
+    created: bool
+    dropped_users: int
+    """How many users were dropped because their estimates depended on a changed field."""
+
+
+class CellList(Strict):
+    cells: list[CellAnswer]
+
+
+@router.put(
+    "/cells/{cell_id}",
+    response_model=CellPut,
+    responses=problems(404, 409),
+    openapi_extra=json_body(
+        CellBody,
+        {"antennas": 16, "ul_carrier_hz": 1.95e9, "dl_carrier_hz": 2.14e9, "max_age_s": 10},
+        {"band": "n1", "bandwidth_mhz": 20, "scs_khz": 30, "antennas": 32},
+    ),
+)
+async def put_cell(call: Call, cell_id: CellId) -> Response:
+    """Create or replace a cell. Its users stay unless their estimates depend on a field that changes."""
+    body = await call.parse(CellBody)
+    if body.cell_id not in (None, cell_id):
+        raise Invalid(
+            f"the body's cell_id is '{body.cell_id}' and the URL's is '{cell_id}'; leave the first out"
+        )
+    cell = body.to_cell()
+    change = await cells.put_cell(call.station.store, cell_id, cell)
+    return json_response(_cell_json(cell_id, cell) | change._asdict())
+
+
+@router.get("/cells", response_model=CellList)
+async def list_cells(call: Call) -> Response:
+    """Every cell, sorted by id."""
+    stored = await call.station.store.cells()
+    return json_response({"cells": [_cell_json(cell_id, cell) for cell_id, cell in stored.items()]})
+
+
+@router.get("/cells/{cell_id}", response_model=CellAnswer, responses=problems(404))
+async def get_cell(call: Call, cell_id: CellId) -> Response:
+    """One cell, with its defaults worked out."""
+    return json_response(_cell_json(cell_id, (await call.station.store.get_cell(cell_id)).cell))
+
+
+@router.delete("/cells/{cell_id}", status_code=204, responses=problems(404))
+async def delete_cell(call: Call, cell_id: CellId) -> Response:
+    """Delete a cell, with its users and its scheduler's state."""
+    await call.station.store.delete_cell(cell_id)
+    return Response(status_code=204)
+
+
+def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
+    shown = cells.spelt_out(cell)
+    return {"cell_id": cell_id} | {
+        name: _field_json(getattr(shown, name)) for name in CellFields.model_fields
+    }
+
+
+def _field_json(value: object) -> object:
+    if isinstance(value, tuple):
+        return {"real": [factor.real for factor in value], "imag": [factor.imag for factor in value]}
+    return value

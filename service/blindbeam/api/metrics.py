@@ -1,0 +1,105 @@
+"""Prometheus metrics. Every label comes from a fixed set, never from a request's text."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from blindbeam.station import Stopwatch
+
+SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
+"""With this variable set at import, workers keep their values in files, and any of them reports the sum."""
+
+_METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
+_SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 20)
+_COUNTS = (0, 1, 2, 4, 8, 16, 32, 64)
+
+
+class Metrics:
+    """The metrics of one app."""
+
+    def __init__(self) -> None:
+        self._registry = registry = CollectorRegistry()
+
+        def histogram(name: str, about: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
+            return Histogram(f"blindbeam_{name}", about, labels, buckets=buckets, registry=registry)
+
+        self._requests = Counter(
+            "blindbeam_requests", "Requests answered", ["route", "method", "status"], registry=registry
+        )
+        self._seconds = histogram("request_seconds", "Time in the service", _SECONDS, "route")
+        self._stages = histogram("stage_seconds", "Time in each stage", _SECONDS, "route", "stage")
+        self._iterations = histogram(
+            "iterations", "Steps to a precoder", (*_COUNTS, 128, 256, 1024), "method"
+        )
+        self._users = histogram("precoder_users", "Users in a precoder", _COUNTS[1:])
+        self.paths = histogram("paths", "Paths found in a sounding", _COUNTS)
+        self.jobs = Gauge(
+            "blindbeam_jobs",
+            "Jobs on threads or waiting for one",
+            registry=registry,
+            multiprocess_mode="livesum",
+        )
+        # `labels` takes longer than an observation, so its results are kept.
+        self._counters: dict[tuple[str, str, int], Counter] = {}
+        self._series: dict[tuple[Histogram | str, ...], Histogram] = {}
+
+    def count_request(self, route: str, method: str, status: int, watch: Stopwatch) -> None:
+        """Record an answered request."""
+        key = (route, method if method in _METHODS else "other", status)
+        if key not in self._counters:
+            self._counters[key] = self._requests.labels(*key)
+        self._counters[key].inc()
+        self._labelled(self._seconds, route).observe(watch.total_s)
+        for stage, seconds in watch.stages.items():
+            self._labelled(self._stages, route, stage).observe(seconds)
+
+    def count_precoder(self, method: str, users: int, iterations: int) -> None:
+        """Record one computed set of precoders."""
+        self._users.observe(users)
+        self._labelled(self._iterations, method).observe(iterations)
+
+    def render(self, user_counts: Mapping[str, int] | None) -> bytes:
+        """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
+        registry = CollectorRegistry()
+        registry.register(_StoreCollector(user_counts))
+        directory = os.environ.get(SHARED_DIRECTORY)
+        if not directory:
+            return generate_latest(self._registry) + generate_latest(registry)
+        _forget_dead_workers(Path(directory))
+        multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
+        return generate_latest(registry)
+
+    def _labelled(self, histogram: Histogram, *labels: str) -> Histogram:
+        key = (histogram, *labels)
+        series = self._series.get(key)
+        if series is None:
+            series = self._series[key] = histogram.labels(*labels)
+        return series
+
+
+class _StoreCollector(Collector):
+    def __init__(self, user_counts: Mapping[str, int] | None) -> None:
+        self._counts = user_counts
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        yield GaugeMetricFamily(
+            "blindbeam_store_up", "Whether the store answers", int(self._counts is not None)
+        )
+        if self._counts is not None:
+            yield GaugeMetricFamily("blindbeam_cells", "Cells in the store", len(self._counts))
+            yield GaugeMetricFamily("blindbeam_users", "Users in the store", sum(self._counts.values()))
+
+
+def _forget_dead_workers(directory: Path) -> None:
+    """A killed worker's counters stay in the sums, but its jobs are gone."""
+    if os.name != "posix":  # Elsewhere signal 0 is no harmless probe.
+        return
+    for file in directory.glob("gauge_live*.db"):
+        try:
+            os.kill(int(file.stem.rpartition("_")[2]), 0)
+        except (ProcessLookupError, PermissionError):
+            file.unlink(missing_ok=True)

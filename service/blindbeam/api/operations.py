@@ -1,0 +1,46 @@
+"""Routes for operators: liveness, readiness and metrics."""
+
+from fastapi import APIRouter
+from starlette.responses import PlainTextResponse, RedirectResponse, Response
+
+from blindbeam import __version__
+from blindbeam.api.replies import json_response
+from blindbeam.api.routing import Call, LeanRoute
+from blindbeam.errors import Unavailable
+from blindbeam.fields import Strict
+
+router = APIRouter(route_class=LeanRoute, tags=["Operations"])
+
+
+class Health(Strict):
+    status: str
+    version: str
+
+
+@router.get("/healthz", response_model=Health)
+async def health(call: Call) -> Response:
+    """The process is alive. It answers while compiling, under overload and with the store down."""
+    return json_response({"status": "alive", "version": __version__})
+
+
+@router.get("/readyz", response_model=Health)
+async def readiness(call: Call) -> Response:
+    """The kernels are compiled and the store answers; otherwise a 503 says which is missing."""
+    await call.station.check()
+    return json_response({"status": "ready", "version": __version__})
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(call: Call) -> Response:
+    """Prometheus metrics, summed over this service's workers."""
+    try:
+        user_counts = await call.station.store.user_counts()
+    except Unavailable:
+        user_counts = None
+    call.metrics.jobs.set(call.station.workers.jobs)
+    return Response(call.metrics.render(user_counts), media_type="text/plain; version=0.0.4; charset=utf-8")
+
+
+@router.get("/", include_in_schema=False)
+async def front_page(call: Call) -> Response:
+    return RedirectResponse("docs")

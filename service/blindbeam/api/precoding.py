@@ -1,0 +1,230 @@
+"""Routes for precoders: one block, or the groups of a band."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import orjson
+from fastapi import APIRouter, Query
+from pydantic import Field
+from starlette.responses import Response
+
+from blindbeam.api.openapi import npy_answer, problems
+from blindbeam.api.replies import complex_json, json_response, npy_response, to_json
+from blindbeam.api.routing import Call, LeanRoute
+from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
+from blindbeam.errors import Invalid
+from blindbeam.fields import (
+    MAX_PRECODER_USERS,
+    AnyCase,
+    Block,
+    BlockCount,
+    EcmName,
+    MethodName,
+    OneOrMany,
+    SnrDb,
+    Strict,
+    TextIds,
+    integer,
+)
+from blindbeam.phy import PrecoderOptions, Precoders
+from blindbeam.station import precoding
+from blindbeam.station.precoding import Order, Precoded
+
+router = APIRouter(route_class=LeanRoute, tags=["Precoders"])
+
+_DEFAULTS = PrecoderOptions()
+_OPTION_NAMES = frozenset(
+    {"weights", "tolerance", "max_iterations", "damping", "alpha", "start", "keep_best"}
+)
+_JSON_S_PER_WEIGHT = 150e-9
+_HEADERS = {
+    "X-Users": "With .npy: the users in the order of the rows, comma-separated.",
+    "X-Predicted-Sum-Rate": "With .npy: the predicted sum rate of each group, comma-separated.",
+    "X-Iterations": "With .npy: the steps taken for each group.",
+    "X-Converged": "With .npy: true or false for each group.",
+}
+
+Weights = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), OneOrMany]
+
+
+class PrecodingQuery(CellQuery):
+    users: TextIds | None = None
+    """At most 64, in the order of the answer. By default the cell's fresh users, or a selection of them."""
+    snr_db: SnrDb = 20.0
+    """Total power over noise, in the units of the soundings."""
+    method: MethodName = "rsma"
+    ecm: EcmName = "structured"
+    """The model of the estimates' error covariance; `diagonal` is the paper's."""
+    weights: Weights | None = None
+    """One per user, for the methods that optimise. By default all 1."""
+    tolerance: Annotated[float, Field(ge=0)] | None = None
+    """When to stop iterating. By default the method's."""
+    max_iterations: Annotated[int, *integer(ge=1, le=100_000)] | None = None
+    """By default the method's."""
+    damping: Annotated[float, Field(gt=0, le=1)] = _DEFAULTS.damping
+    """For `rsma`: the step of the soft-min weights; 1 is the paper's iteration."""
+    alpha: Annotated[float, Field(ge=1e-6, le=1e6)] = _DEFAULTS.alpha
+    """For `rsma`: the softness of the minimum over the users' common rates."""
+    start: Annotated[Literal["rzf", "mrt"], AnyCase] = _DEFAULTS.start
+    """The precoders that the iteration starts from."""
+    keep_best: bool = _DEFAULTS.keep_best
+    """Return the best iterate; false is the last one of a single run, as in the paper."""
+
+    def order(self, first_rb: int, num_rbs: int | None, rb_group_size: int) -> Order:
+        """The request for these blocks."""
+        if self.users and len(self.users) > MAX_PRECODER_USERS:
+            raise Invalid(f"users names {len(self.users)}; a precoder serves at most {MAX_PRECODER_USERS}")
+        given = {name: getattr(self, name) for name in self.model_fields_set & _OPTION_NAMES}
+        try:
+            options = PrecoderOptions(**given) if given else _DEFAULTS
+        except ValueError as error:
+            raise Invalid(str(error)) from None
+        return Order(
+            self.cell_id,
+            self.users,
+            first_rb,
+            num_rbs,
+            rb_group_size,
+            self.snr_db,
+            self.method,
+            self.ecm,
+            options,
+        )
+
+
+class BlockQuery(PrecodingQuery):
+    rb: Block = Field(examples=[25])
+    """The resource block, from 0."""
+
+
+class BandQuery(PrecodingQuery):
+    first_rb: Block = 0
+    num_rbs: BlockCount | None = None
+    """By default to the end of the band."""
+    rb_group_size: BlockCount = 4
+    """Blocks that share one precoder. The last group may be shorter."""
+
+
+class Predicted(Strict):
+    """Rates in bit/s/Hz."""
+
+    common_rate: float
+    private_rates: list[float]
+    sum_rate: float
+
+
+class Beams(Strict):
+    frequency_hz: float
+    common: ComplexVector
+    """[antennas]; zeros where there is no common stream."""
+    private: ComplexMatrix
+    """[users][antennas]."""
+    predicted: Predicted
+    iterations: int
+    converged: bool
+
+
+class Served(Strict):
+    cell_id: str
+    method: str
+    ecm: str
+    users: list[str]
+
+
+class BlockAnswer(Beams, Served):
+    rb: int
+
+
+class BlockGroup(Beams):
+    first_rb: int
+    num_rbs: int
+
+
+class BandAnswer(Served):
+    groups: list[BlockGroup]
+
+
+@router.get(
+    "/precoder",
+    response_model=BlockAnswer,
+    responses=problems(404, 409)
+    | npy_answer("JSON, or complex64 [users + 1, antennas] with the common precoder in row 0.", _HEADERS),
+)
+async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Response:
+    """The common and private precoders for one resource block."""
+    result = await _compute(call, query.order(query.rb, 1, 1))
+    precoders = result.precoders[0]
+    if call.wants_npy():
+        response = npy_response(precoders.beams, _npy_headers(result))
+    else:
+        block = {"rb": query.rb, "frequency_hz": result.cell.block_frequency_hz(query.rb)}
+        response = json_response(_served_json(query, result) | block | _beams_json(precoders))
+    call.watch.lap("encode")
+    return response
+
+
+@router.get(
+    "/precoders",
+    response_model=BandAnswer,
+    responses=problems(404, 409) | npy_answer("JSON, or complex64 [groups, users + 1, antennas].", _HEADERS),
+)
+async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Response:
+    """The precoders for each group of blocks in a range, from the channels' second moments over the group."""
+    result = await _compute(call, query.order(query.first_rb, query.num_rbs, query.rb_group_size))
+    if call.wants_npy():
+        beams = np.array([precoders.beams for precoders in result.precoders], np.complex64)
+        response = npy_response(beams, _npy_headers(result))
+    else:
+        cost_s = len(result.groups) * result.precoders[0].beams.size * _JSON_S_PER_WEIGHT
+        groups = await call.station.workers.run(lambda: _groups_json(result), cost_s)
+        response = json_response(_served_json(query, result) | {"groups": groups})
+    call.watch.lap("encode")
+    return response
+
+
+async def _compute(call: Call, order: Order) -> Precoded:
+    await call.station.ready()
+    call.watch.lap("decode")
+    result = await precoding.precode(call.station, order, call.watch)
+    for precoders in result.precoders:
+        call.metrics.count_precoder(order.method, len(result.users), precoders.iterations)
+    return result
+
+
+def _served_json(query: PrecodingQuery, result: Precoded) -> dict[str, Any]:
+    return {"cell_id": query.cell_id, "method": query.method, "ecm": query.ecm, "users": result.users}
+
+
+def _groups_json(result: Precoded) -> list[orjson.Fragment]:
+    """Encoded one by one, because the encoder holds the interpreter for as long as it runs."""
+    groups = []
+    for blocks, precoders in zip(result.groups, result.precoders, strict=True):
+        centre_hz = result.cell.block_frequency_hz((blocks[0] + blocks[-1]) / 2)
+        place = {"first_rb": blocks.start, "num_rbs": len(blocks), "frequency_hz": centre_hz}
+        groups.append(orjson.Fragment(to_json(place | _beams_json(precoders))))
+    return groups
+
+
+def _beams_json(precoders: Precoders) -> dict[str, Any]:
+    rates = precoders.predicted
+    return {
+        "common": complex_json(precoders.beams[0]),
+        "private": complex_json(precoders.beams[1:]),
+        "predicted": {
+            "common_rate": rates.common_rate,
+            "private_rates": rates.private_rates,
+            "sum_rate": rates.sum_rate,
+        },
+        "iterations": precoders.iterations,
+        "converged": precoders.converged,
+    }
+
+
+def _npy_headers(result: Precoded) -> dict[str, str]:
+    each = result.precoders
+    return {
+        "X-Users": ",".join(result.users),
+        "X-Predicted-Sum-Rate": ",".join([f"{precoders.predicted.sum_rate:.7g}" for precoders in each]),
+        "X-Iterations": ",".join([str(precoders.iterations) for precoders in each]),
+        "X-Converged": ",".join(["true" if precoders.converged else "false" for precoders in each]),
+    }

@@ -1,0 +1,63 @@
+"""Answers as bytes: JSON, .npy and problem details."""
+
+import functools
+import io
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+from starlette.responses import Response
+
+JSON = "application/json"
+NPY = "application/x-npy"
+PROBLEM = "application/problem+json"
+
+_STATUS_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+
+
+def complex_json(values: NDArray[np.complexfloating[Any, Any]]) -> dict[str, NDArray[Any]]:
+    """A complex array in the form that JSON carries it."""
+    return {"real": values.real.copy(), "imag": values.imag.copy()}
+
+
+def to_json(content: Any) -> bytes:
+    """Encode plain values and NumPy arrays."""
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY, default=_as_list)
+
+
+def _as_list(value: Any) -> Any:
+    """orjson takes contiguous arrays only."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    raise TypeError(f"{type(value).__name__} has no JSON form")
+
+
+def json_response(content: Any, status: int = 200) -> Response:
+    """An answer that holds plain values and NumPy arrays."""
+    return Response(to_json(content), status, media_type=JSON)
+
+
+def npy_response(values: NDArray[np.complexfloating[Any, Any]], headers: Mapping[str, str]) -> Response:
+    """An answer that holds one array, as complex64."""
+    return Response(_npy_header(values.shape) + values.astype("<c8").tobytes(), 200, headers, NPY)
+
+
+@functools.lru_cache(maxsize=256)
+def _npy_header(shape: tuple[int, ...]) -> bytes:
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(header, {"descr": "<c8", "fortran_order": False, "shape": shape})
+    return header.getvalue()
+
+
+def problem_response(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    """An RFC 9457 answer."""
+    content = {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": detail.encode(errors="backslashreplace").decode(),  # It may quote a lone surrogate.
+    }
+    return Response(to_json(content), status, headers or _STATUS_HEADERS.get(status), PROBLEM)

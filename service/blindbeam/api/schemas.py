@@ -1,0 +1,23 @@
+"""Shapes that several routes share. Answers are encoded from arrays directly, so these only document them."""
+
+from blindbeam.fields import Strict, TextId
+from blindbeam.station.core import DEFAULT_CELL
+
+
+class CellQuery(Strict):
+    cell_id: TextId = DEFAULT_CELL
+
+
+class ComplexNumber(Strict):
+    real: float
+    imag: float
+
+
+class ComplexVector(Strict):
+    real: list[float]
+    imag: list[float]
+
+
+class ComplexMatrix(Strict):
+    real: list[list[float]]
+    imag: list[list[float]]

@@ -1,0 +1,222 @@
+"""Routes for uplink soundings: one user, or many in one array."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from fastapi import APIRouter, Query
+from pydantic import Field
+from starlette.responses import Response
+
+from blindbeam import inputs
+from blindbeam.api.openapi import BINARY, json_body, problems
+from blindbeam.api.replies import JSON, json_response
+from blindbeam.api.routing import Call, LeanRoute, validate
+from blindbeam.api.schemas import ComplexMatrix, ComplexNumber
+from blindbeam.errors import Invalid
+from blindbeam.fields import Fraction, Id, Ids, Maybe, SnrDb, SpacingHz, Strict, TextIds, integer, number
+from blindbeam.station import sounding
+from blindbeam.station.core import DEFAULT_CELL
+from blindbeam.station.sounding import Sounded, SoundingOptions
+
+router = APIRouter(route_class=LeanRoute, tags=["Soundings"])
+
+
+class SoundingFields(Strict):
+    """What goes with the samples: in a JSON body, or in the query."""
+
+    cell_id: Id = DEFAULT_CELL
+    noise_variance: Maybe[Annotated[float, *number(ge=0)]] = None
+    """Per sample. Estimated when absent."""
+    reciprocity: Maybe[Fraction] = None
+    """Overrides the cell's."""
+    pilot_spacing_hz: Maybe[SpacingHz] = None
+    """Overrides the cell's."""
+    first_pilot_hz: Maybe[Annotated[float, *number(ge=-1e12, le=1e12)]] = None
+    """From the uplink carrier. By default -(pilots // 2) * pilot_spacing_hz."""
+    gain_db: Maybe[SnrDb] = 0.0
+    """Added to the sounding's level, for reports that were normalised."""
+    axes: Maybe[Annotated[str, Field(max_length=200)]] = None
+    """The order of the array's axes where its shape does not tell, such as `antenna,pilot`."""
+    port: Maybe[Annotated[int, *integer(ge=0, le=65535)]] = None
+    """Which of the user's ports to take, from 0."""
+
+
+class OneUser(SoundingFields):
+    user_id: Maybe[Id] = None
+    """Required, here or in a JSON body."""
+
+
+class ManyUsers(SoundingFields):
+    user_ids: Maybe[Ids] = None
+    """One for each sounding in the array. Required, here or in a JSON body."""
+
+
+class FileQuery(Strict):
+    variable: Annotated[str, Field(max_length=200)] | None = None
+    """Which array to take from a .mat or .npz file that holds several."""
+
+
+class SoundingQuery(FileQuery, OneUser): ...
+
+
+class BatchQuery(FileQuery, ManyUsers):
+    user_ids: TextIds | None = None
+    """One for each sounding in the array. Required, here or in a JSON body."""
+
+
+class SoundingBody(SoundingFields):
+    user_id: Id
+    srs: ComplexMatrix
+    """[pilots][antennas]: the received pilots divided by the known sequence."""
+
+
+class ComplexCube(Strict):
+    real: list[list[list[float]]]
+    imag: list[list[list[float]]]
+
+
+class BatchBody(SoundingFields):
+    user_ids: Ids
+    srs: ComplexCube
+    """[users][pilots][antennas]."""
+
+
+class PropagationPath(Strict):
+    delay_s: float
+    angle_deg: float
+    gain: ComplexNumber
+
+
+class SoundingAnswer(Strict):
+    cell_id: str
+    user_id: str
+    stored: bool
+    """False if nothing was detected. The user's earlier estimate then stays."""
+    paths: list[PropagationPath]
+    """Strongest first."""
+    noise_variance: float
+    snr_db: float | None
+    reciprocity: float | None
+    """As given, or as judged from the paths."""
+    warnings: list[str]
+
+
+class BatchAnswer(Strict):
+    cell_id: str
+    results: list[SoundingAnswer]
+
+
+def _example_srs(*angles_deg: float) -> dict[str, Any]:
+    """One path per user at 200 ns, on 8 pilots of the default cell."""
+    pilots, antennas = np.ogrid[-4:4, 0:32]
+    sines = np.sin(np.radians(angles_deg))[:, None, None]
+    samples = np.exp(-2j * np.pi * (pilots * 360e3 * 200e-9 + antennas * sines / 2)).squeeze().round(2)
+    return {"real": samples.real.tolist(), "imag": samples.imag.tolist()}
+
+
+_FILES = {media_type: BINARY for media_type in inputs.MEDIA_TYPES if media_type != JSON}
+_FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n\n" + "\n".join(
+    f"- `{media_type}`: {about}" for media_type, about in inputs.MEDIA_TYPES.items()
+)
+
+
+@router.post(
+    "/sounding",
+    description="Extract and store the paths in one user's uplink sounding. With a body that is not JSON, "
+    "the other fields go in the query." + _FORMATS,
+    response_model=SoundingAnswer,
+    responses=problems(404, 409),
+    openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": _example_srs(20)}, other=_FILES),
+)
+async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) -> Response:
+    upload = await _receive(call, query)
+    fields = _merge(query, upload, OneUser)
+    if fields.user_id is None:
+        raise Invalid("user_id is required: put it in the query, or in a JSON body")
+    return _encode(call, (await _sound(call, fields.user_id, upload, fields))[0])
+
+
+@router.post(
+    "/soundings",
+    description="As `POST /sounding` for an array [users, pilots, antennas], in any of its formats but FAPI. "
+    "If one sounding is refused, none is stored.",
+    response_model=BatchAnswer,
+    responses=problems(404, 409),
+    openapi_extra=json_body(
+        BatchBody,
+        {"user_ids": ["ue2", "ue3"], "srs": _example_srs(-35, 50)},
+        other={media_type: body for media_type, body in _FILES.items() if "fapi" not in media_type},
+    ),
+)
+async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> Response:
+    upload = await _receive(call, query)
+    fields = _merge(query, upload, ManyUsers)
+    if fields.user_ids is None:
+        raise Invalid("user_ids is required: put it in the query, comma-separated, or in a JSON body")
+    results = await _sound(call, fields.user_ids, upload, fields)
+    return _encode(call, {"cell_id": fields.cell_id, "results": results})
+
+
+F = TypeVar("F", bound=SoundingFields)
+
+
+async def _receive(call: Call, query: FileQuery) -> inputs.Upload:
+    await call.station.ready()
+    body = await call.read(inputs.MAX_BODY_BYTES)
+    return await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
+
+
+def _merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
+    """The fields of the query and of a JSON body together. One given in both must agree."""
+    if not upload.fields:
+        return query
+    body = validate(model, upload.fields)
+    for name in query.model_fields_set:
+        if name in body.model_fields_set and getattr(body, name) != getattr(query, name):
+            raise Invalid(f"{name} is in both the query and the body, with different values; give it once")
+    return query.model_copy(update={name: getattr(body, name) for name in body.model_fields_set})
+
+
+async def _sound(
+    call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
+) -> list[dict[str, Any]]:
+    options = SoundingOptions(
+        noise_variance=fields.noise_variance,
+        reciprocity=fields.reciprocity,
+        pilot_spacing_hz=fields.pilot_spacing_hz,
+        first_pilot_hz=fields.first_pilot_hz,
+        gain_db=fields.gain_db or 0.0,
+        axes=fields.axes,
+        port=fields.port,
+    )
+    call.watch.lap("decode")
+    results = await sounding.sound(call.station, fields.cell_id, users, upload, options, call.watch)
+    for result in results:
+        call.metrics.paths.observe(len(result.estimate))
+    return [_result_json(fields.cell_id, result) for result in results]
+
+
+def _encode(call: Call, content: dict[str, Any]) -> Response:
+    response = json_response(content)
+    call.watch.lap("encode")
+    return response
+
+
+def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
+    estimate = result.estimate
+    columns = estimate.delays_s.tolist(), estimate.angles_deg.tolist(), estimate.gains.tolist()
+    paths = [
+        {"delay_s": delay_s, "angle_deg": angle_deg, "gain": {"real": gain.real, "imag": gain.imag}}
+        for delay_s, angle_deg, gain in zip(*columns, strict=True)
+    ]
+    return {
+        "cell_id": cell_id,
+        "user_id": result.user_id,
+        "stored": bool(paths),
+        "paths": paths,
+        "noise_variance": estimate.noise_variance,
+        "snr_db": estimate.snr_db,
+        "reciprocity": estimate.reciprocity,
+        "warnings": result.warnings,
+    }

@@ -1,0 +1,88 @@
+"""Routes that look inside: who is stored, and what the service believes of their channels."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query
+from pydantic import Field
+from starlette.responses import Response
+
+from blindbeam.api.openapi import problems
+from blindbeam.api.replies import complex_json, json_response
+from blindbeam.api.routing import Call, LeanRoute
+from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
+from blindbeam.fields import ID_PATTERN, Block, EcmName, Strict, TextId
+from blindbeam.station import precoding
+
+router = APIRouter(route_class=LeanRoute, tags=["Users"])
+
+
+class EstimateQuery(CellQuery):
+    user_id: TextId = Field(examples=["ue1"])
+    rb: Block = Field(examples=[25])
+    ecm: EcmName = "structured"
+
+
+class EstimateAnswer(Strict):
+    cell_id: str
+    user_id: str
+    rb: int
+    frequency_hz: float
+    ecm: str
+    age_s: float
+    channel: ComplexVector
+    """[antennas]. With `structured` it holds up to one common phase."""
+    error_covariance: ComplexMatrix
+    """[antennas][antennas]: E[e e^H]."""
+
+
+class User(Strict):
+    user_id: str
+    age_s: float
+    """The time since its estimate was stored."""
+    stale: bool
+    """Whether that is over the cell's max_age_s."""
+
+
+class UserList(Strict):
+    cell_id: str
+    users: list[User]
+
+
+@router.get("/estimate", response_model=EstimateAnswer, responses=problems(404, 409))
+async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> Response:
+    """One user's reconstructed downlink channel at one block, and the covariance of its error."""
+    await call.station.ready()
+    snapshot, csit = await precoding.estimate(
+        call.station, query.cell_id, query.user_id, query.rb, query.ecm, call.watch
+    )
+    return json_response(
+        {
+            **query.model_dump(),
+            "frequency_hz": snapshot.cell.block_frequency_hz(query.rb),
+            "age_s": snapshot.age_s(query.user_id),
+            "channel": complex_json(csit.channels[0]),
+            "error_covariance": complex_json(csit.error_covariances[0]),
+        }
+    )
+
+
+@router.get("/users", response_model=UserList, responses=problems(404))
+async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
+    """The users of whom the cell holds an estimate, sorted by id."""
+    limit_s = (await call.station.store.get_cell(query.cell_id)).cell.max_age_s
+    users = [
+        {"user_id": user_id, "age_s": age_s, "stale": limit_s is not None and age_s > limit_s}
+        for user_id, age_s in (await call.station.store.users(query.cell_id)).items()
+    ]
+    return json_response({"cell_id": query.cell_id, "users": users})
+
+
+@router.delete("/users/{user_id}", status_code=204, responses=problems(404))
+async def delete_user(
+    call: Call,
+    user_id: Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])],
+    query: Annotated[CellQuery, Query()],
+) -> Response:
+    """Forget one user's estimate."""
+    await call.station.store.delete_user(query.cell_id, user_id)
+    return Response(status_code=204)

@@ -1,0 +1,102 @@
+"""The service as a process: uvicorn, its workers, logs, signals and interpreter tuning."""
+
+import contextlib
+import gc
+import ipaddress
+import logging
+import os
+import signal
+import sys
+import tempfile
+import threading
+from pathlib import Path
+
+import uvicorn
+from fastapi import FastAPI
+
+from blindbeam import logs
+from blindbeam.api import create_app
+from blindbeam.api.app import open_configured_store
+from blindbeam.api.metrics import SHARED_DIRECTORY
+from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
+
+GRACE_S = 30
+"""How long a stop waits for requests in progress."""
+
+KEEP_ALIVE_S = 75
+"""Longer than the minute for which proxies keep an idle connection, so that they close it first."""
+
+log = logging.getLogger("blindbeam")
+
+
+def serve(config: Path | None, **options: object) -> None:
+    """Serve until SIGTERM or SIGINT, and then finish the requests in progress."""
+    settings = load_settings(config, **options)
+    open_configured_store(settings)  # A bad URL should fail here, not in each worker.
+    logs.configure(settings.log_level, settings.log_format, settings.secrets())
+    for warning in [*stray_variables(), *exposure_warnings(settings)]:
+        log.warning(warning)
+
+    # Workers are new interpreters, which gather the same settings again.
+    os.environ.update(
+        {PREFIX + name.upper(): str(value) for name, value in options.items() if value is not None}
+    )
+    if config:
+        os.environ[CONFIG_VARIABLE] = str(config)
+    # uvicorn raises the signal again after its graceful stop; this makes that a clean exit.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.ExitStack() as stack:
+        if settings.workers > 1:
+            directory = tempfile.TemporaryDirectory(prefix="blindbeam-metrics-")
+            os.environ[SHARED_DIRECTORY] = stack.enter_context(directory)
+        uvicorn.run(
+            "blindbeam.server:worker_app" if settings.workers > 1 else lambda: _tuned_app(settings),
+            factory=True,
+            host=settings.host,
+            port=settings.port,
+            workers=settings.workers,
+            ws="none",
+            lifespan="on",
+            log_config=None,
+            access_log=False,
+            proxy_headers=False,
+            server_header=False,
+            timeout_keep_alive=KEEP_ALIVE_S,
+            timeout_graceful_shutdown=GRACE_S,
+        )
+    if any(thread.daemon and thread.name.startswith("blindbeam") for thread in threading.enumerate()):
+        os._exit(0)  # The compiler cannot be interrupted, and may crash if the interpreter ends around it.
+
+
+def worker_app() -> FastAPI:
+    """The app of one worker among several."""
+    config = os.environ.get(CONFIG_VARIABLE)
+    settings = load_settings(Path(config) if config else None)
+    logs.configure(settings.log_level, settings.log_format, settings.secrets())
+    return _tuned_app(settings)
+
+
+def exposure_warnings(settings: Settings) -> list[str]:
+    """A warning if other machines can reach the service and it asks for no key."""
+    try:
+        loopback = ipaddress.ip_address(settings.host).is_loopback
+    except ValueError:
+        loopback = settings.host.lower() == "localhost"
+    if loopback or settings.api_key:
+        return []
+    return [
+        f"serving on {settings.host}, beyond loopback, without a key: anyone who can reach the port can read "
+        f"and change every cell. Set {PREFIX}API_KEY"
+    ]
+
+
+def _tuned_app(settings: Settings) -> FastAPI:
+    # Python's default lets a busy thread keep the event loop waiting for five slots at a time.
+    sys.setswitchinterval(0.0005)
+    return create_app(settings, on_warm=_freeze_heap)
+
+
+def _freeze_heap() -> None:
+    """Hide what start-up allocated from the collector, whose full passes would otherwise take many slots."""
+    gc.collect()
+    gc.freeze()

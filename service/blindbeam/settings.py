@@ -1,0 +1,135 @@
+"""The settings. The command line wins over `BLINDBEAM_*` variables, and those over the TOML file."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from urllib.parse import parse_qs, unquote, urlsplit
+
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from blindbeam.errors import BlindbeamError, Invalid
+from blindbeam.fields import AnyCase, Maybe, Strict, explain, integer, number, suggest
+from blindbeam.inputs import decode_text
+from blindbeam.station.cells import CellSpec
+
+PREFIX = "BLINDBEAM_"
+CONFIG_VARIABLE = f"{PREFIX}CONFIG"
+
+
+class Settings(Strict):
+    """What an operator can set."""
+
+    host: Annotated[str, Field(min_length=1)] = "127.0.0.1"
+    port: Annotated[int, *integer(ge=0, le=65535)] = 8000
+    workers: Annotated[int, *integer(ge=1, le=256)] = 1
+    """Processes. More than one needs a store that they can share."""
+    threads: Maybe[Annotated[int, *integer(ge=1, le=256)]] = None
+    """Cores that one process spreads a request over; by default its share of the machine."""
+    store_url: SecretStr = SecretStr("memory://")
+    store_timeout_s: Annotated[float, *number(gt=0, le=60)] = 0.5
+    api_key: Maybe[SecretStr] = None
+    max_queue: Annotated[int, *integer(ge=0, le=65536)] = 128
+    """Jobs that may wait for a thread before further ones get a 503."""
+    max_work_s: Annotated[float, *number(ge=1, le=3600)] = 20.0
+    """The largest worst-case estimate of computing time that one request may have."""
+    log_level: Annotated[Literal["debug", "info", "warning", "error"], AnyCase] = "info"
+    log_format: Annotated[Literal["auto", "json", "text"], AnyCase] = "auto"
+    access_log: bool = False
+    cell: CellSpec = CellSpec()
+    """The cell `default`."""
+
+    @field_validator("api_key", "store_url", mode="before")
+    @classmethod
+    def _plain_text(cls, value: Any) -> Any:
+        """Checked here so that no message quotes a secret."""
+        if value is None:
+            return None
+        if not isinstance(value, str):
+            raise ValueError("must be text in quotes")
+        if value and not (value.strip() and value.isascii() and value.strip().isprintable()):
+            raise ValueError("must be printable ASCII, and not blank")
+        return value.strip()
+
+    def secrets(self) -> list[str]:
+        """The texts that no log may hold."""
+        found = [self.api_key.get_secret_value()] if self.api_key else []
+        url = self.store_url.get_secret_value()
+        try:
+            parts = urlsplit(url)
+        except ValueError:
+            return [*found, url]
+        if parts.password:
+            found += [parts.password, unquote(parts.password)]
+        return found + parse_qs(parts.query).get("password", [])
+
+
+class _Environment(Settings, BaseSettings):
+    model_config = SettingsConfigDict(env_prefix=PREFIX, env_nested_delimiter="__", env_ignore_empty=True)
+
+
+def load_settings(config: Path | None = None, **options: object) -> Settings:
+    """Gather the settings; options that are None are not given.
+
+    Raises:
+        Invalid: With a message fit for the terminal.
+    """
+    try:
+        variables = EnvSettingsSource(_Environment)()
+    except SettingsError:
+        raise Invalid(
+            f"{PREFIX}CELL must be a JSON object; or set one field, as {PREFIX}CELL__ANTENNAS"
+        ) from None
+    values = _read_file(config) if config else {}
+    if isinstance(values.get("cell"), dict) and isinstance(variables.get("cell"), dict):
+        variables["cell"] = values["cell"] | variables["cell"]
+    values |= variables | {name: value for name, value in options.items() if value is not None}
+    try:
+        settings = Settings.model_validate(values)
+    except ValidationError as error:
+        raise Invalid(explain(error, Settings, "setting")) from None
+    settings.cell.to_cell()
+    if settings.workers > 1 and settings.store_url.get_secret_value().lower().startswith("memory:"):
+        raise Invalid(
+            f"{settings.workers} workers cannot share the memory store: each would hold its own users, and a "
+            f"precoder would miss soundings. Set {PREFIX}STORE_URL=redis://..., or run one worker"
+        )
+    return settings
+
+
+def stray_variables(environ: Mapping[str, str] = os.environ) -> list[str]:
+    """A warning for each `BLINDBEAM_*` variable that sets nothing. Other programs may own some."""
+    known = [CONFIG_VARIABLE, *(PREFIX + name.upper() for name in Settings.model_fields)]
+    known += [f"{PREFIX}CELL__{name.upper()}" for name in CellSpec.model_fields]
+    return [
+        f"{name} is not a setting and is ignored ({suggest(name, known)})"
+        for name in sorted(environ)
+        if name.upper().startswith(PREFIX) and name.upper() not in known
+    ]
+
+
+def _read_file(path: Path) -> dict[str, Any]:
+    try:
+        return _fold_names(tomllib.loads(decode_text(path.read_bytes(), str(path))))
+    except OSError as error:
+        raise Invalid(f"cannot read the settings file {path}: {error.strerror}") from None
+    except tomllib.TOMLDecodeError as error:
+        raise Invalid(
+            f"{path} is not valid TOML: {error}. Text goes in straight quotes, true and false in lower case, "
+            "and numbers have a decimal point and no separators or units"
+        ) from None
+    except BlindbeamError as error:
+        raise Invalid(str(error)) from None
+
+
+def _fold_names(table: dict[str, Any]) -> dict[str, Any]:
+    """Names in any letter case and with hyphens, as variables and options have them."""
+    folded: dict[str, Any] = {}
+    for written, value in table.items():
+        name = written.strip().lower().replace("-", "_")
+        if name in folded:
+            raise Invalid(f"the settings file gives '{name}' twice")
+        folded[name] = _fold_names(value) if isinstance(value, dict) else value
+    return folded

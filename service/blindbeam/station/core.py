@@ -1,0 +1,113 @@
+"""What the use cases share: the store, the workers, and a start-up that runs in the background."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+import time
+from collections.abc import AsyncIterator, Callable
+
+from blindbeam import mac, phy
+from blindbeam.errors import Conflict, Unavailable
+from blindbeam.station.workers import Workers
+from blindbeam.store import Store
+
+DEFAULT_CELL = "default"
+
+_PATIENCE_S = 3.0
+_STORE_RETRY_S = 0.2
+
+log = logging.getLogger("blindbeam")
+
+
+def warm_up() -> None:
+    """Compile every kernel, or load it from the cache on disk."""
+    phy.warm_up()
+    mac.warm_up()
+
+
+class Station:
+    """One process of the service."""
+
+    def __init__(self, store: Store, workers: Workers, default_cell: phy.Cell) -> None:
+        self.store = store
+        self.workers = workers
+        self._default_cell = default_cell
+        self._has_default_cell = False
+        self._warm = asyncio.Event()
+        self._cold_because = "starting: loading the kernels; retry shortly"
+
+    @contextlib.asynccontextmanager
+    async def running(self, on_warm: Callable[[], None] | None = None) -> AsyncIterator[None]:
+        """Start without waiting for the kernels or the store, and release everything afterwards."""
+        if not phy.kernels_cached():
+            self._cold_because = (
+                "first start: compiling the kernels, which can take a minute and is done once"
+            )
+            log.info(self._cold_because)
+        loop = asyncio.get_running_loop()
+        threading.Thread(
+            target=self._warm_up, args=(loop, on_warm), name="blindbeam-warm-up", daemon=True
+        ).start()
+        try:
+            await self._make_default_cell()
+        except Unavailable as error:
+            log.warning("starting without the store, and trying again", extra={"cause": str(error)})
+        waiting = asyncio.create_task(self._await_store())
+        try:
+            yield
+        finally:
+            waiting.cancel()
+            self.workers.close()
+            await self.store.close()
+
+    async def ready(self) -> None:
+        """Return once the kernels can run. A request sent just after start-up waits a moment for that."""
+        if self._warm.is_set():
+            return
+        try:
+            await asyncio.wait_for(self._warm.wait(), _PATIENCE_S)
+        except TimeoutError:
+            raise Unavailable(self._cold_because) from None
+
+    async def check(self) -> None:
+        """Raise `Unavailable` unless the kernels are warm and the store answers."""
+        if not self._warm.is_set():
+            raise Unavailable(self._cold_because)
+        await self.store.ping()
+        await self._make_default_cell()
+
+    def _warm_up(self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None) -> None:
+        start = time.monotonic()
+        try:
+            warm_up()
+        except Exception:
+            self._cold_because = "the kernels failed to compile; see the service's log"
+            log.exception("the kernels failed to compile")
+            return
+        if on_warm:
+            on_warm()
+        log.info("kernels ready", extra={"seconds": round(time.monotonic() - start, 2)})
+        with contextlib.suppress(RuntimeError):  # The service was stopped meanwhile.
+            loop.call_soon_threadsafe(self._warm.set)
+
+    async def _await_store(self) -> None:
+        while not self._has_default_cell:
+            await asyncio.sleep(_STORE_RETRY_S)
+            with contextlib.suppress(Unavailable):
+                await self._make_default_cell()
+
+    async def _make_default_cell(self) -> None:
+        """Create it once, never over a stored one: a restart must not undo a user's change."""
+        if self._has_default_cell:
+            return
+        try:
+            change = await self.store.put_cell(DEFAULT_CELL, self._default_cell, replace=False)
+        except Conflict as error:
+            log.warning("the cell 'default' was not created", extra={"cause": str(error)})
+        else:
+            if not change.created and (await self.store.get_cell(DEFAULT_CELL)).cell != self._default_cell:
+                log.warning(
+                    "the stored cell 'default' differs from the settings and stays; PUT it to change it"
+                )
+        self._has_default_cell = True

@@ -1,0 +1,145 @@
+"""Where computing runs: on the event loop if it is small, else in one of two bounded lanes of threads.
+
+Handing a job to a thread costs about as much as a small kernel, so small jobs run in place. They get a
+budget for each turn of the event loop: without one, a burst would queue in the loop itself, unseen and
+unbounded, in front of the health checks. Long jobs have a lane of their own so that short ones never
+wait behind them.
+"""
+
+import asyncio
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from time import perf_counter
+from typing import TypeVar
+
+from blindbeam.errors import Invalid, Unavailable
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+INLINE_S = 0.003
+"""The largest estimate that runs on the event loop."""
+
+TURN_S = 0.002
+"""Once one turn of the loop has computed for this long, further jobs go to the threads."""
+
+SHORT_S = 0.05
+"""The largest estimate that takes the short lane."""
+
+SPREAD_S = 0.001
+"""The least work that is worth a thread of its own."""
+
+
+def available_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Lane:
+    """Threads, and a count of the jobs that they run or have yet to."""
+
+    def __init__(self, name: str, threads: int, max_jobs: int, max_backlog_s: float) -> None:
+        self.pool = ThreadPoolExecutor(threads, thread_name_prefix=f"blindbeam-{name}")
+        self.jobs = 0
+        self._backlog_s = 0.0
+        self._max_jobs = max_jobs
+        self._max_backlog_s = max_backlog_s
+
+    async def run(self, tasks: Sequence[Callable[[], R]], cost_s: float) -> list[R]:
+        """Run the tasks of one job side by side, or refuse the job if the lane is full."""
+        if self.jobs >= self._max_jobs or self._backlog_s > self._max_backlog_s:
+            raise Unavailable(f"overloaded: {self.jobs} jobs are ahead of this one; retry shortly")
+        loop = asyncio.get_running_loop()
+        self.jobs += 1
+        self._backlog_s += cost_s
+        try:
+            if len(tasks) == 1:
+                return [await loop.run_in_executor(self.pool, tasks[0])]
+            return await asyncio.gather(*(loop.run_in_executor(self.pool, task) for task in tasks))
+        finally:
+            self.jobs -= 1
+            self._backlog_s -= cost_s
+
+
+class Workers:
+    """Runs jobs by their estimated cost (see `costs`), in seconds of one core.
+
+    Args:
+        threads: Threads in each lane.
+        max_queue: Jobs that may wait in the short lane; the long lane holds an eighth as many.
+        max_work_s: The largest estimate that one job may have.
+    """
+
+    def __init__(self, *, threads: int, max_queue: int, max_work_s: float) -> None:
+        self._threads = threads
+        self._max_work_s = max_work_s
+        self._short = _Lane("short", threads, threads + max_queue, threads * 1.0)
+        self._long = _Lane("long", threads, threads + max_queue // 8, threads * 2 * max_work_s)
+        self._turn_s = 0.0
+
+    @property
+    def jobs(self) -> int:
+        """How many jobs the threads run or have yet to."""
+        return self._short.jobs + self._long.jobs
+
+    def check(self, cost_s: float, advice: str = "ask for less at once") -> None:
+        """Refuse work whose estimate is over the limit."""
+        if cost_s > self._max_work_s:
+            raise Invalid(
+                f"this request could take {cost_s:.3g} s of computing and the limit is "
+                f"{self._max_work_s:g} s (the setting max_work_s): {advice}"
+            )
+
+    async def run(self, job: Callable[[], R], cost_s: float) -> R:
+        """Run one job.
+
+        Raises:
+            Invalid: The estimate is over the limit.
+            Unavailable: Too many jobs are waiting.
+        """
+        self.check(cost_s)
+        if cost_s > INLINE_S or self._turn_s > TURN_S or self._short.jobs > self._threads:
+            return (await self._lane(cost_s).run([job], cost_s))[0]
+        if not self._turn_s:
+            asyncio.get_running_loop().call_soon(self._next_turn)
+        start = perf_counter()
+        try:
+            return job()
+        finally:
+            self._turn_s += perf_counter() - start
+
+    async def map(self, job: Callable[[T], R], items: Sequence[T], cost_s: float) -> list[R]:
+        """Run a job on each item, spread over the threads. `cost_s` is that of them all."""
+        threads = min(self._threads, len(items), int(cost_s / SPREAD_S))
+        if threads < 2:
+            return await self.run(lambda: [job(item) for item in items], cost_s)
+        self.check(cost_s)
+        waiting = deque(enumerate(items))
+        results: dict[int, R] = {}
+
+        def drain() -> None:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = job(item)
+
+        try:
+            await self._lane(cost_s).run([drain] * threads, cost_s)
+        finally:
+            waiting.clear()  # After a failure or a cancellation the other threads stop too.
+        return [results[index] for index in range(len(items))]
+
+    def close(self) -> None:
+        """Drop the jobs that have not started."""
+        for lane in (self._short, self._long):
+            lane.pool.shutdown(wait=False, cancel_futures=True)
+
+    def _lane(self, cost_s: float) -> _Lane:
+        return self._short if cost_s <= SHORT_S else self._long
+
+    def _next_turn(self) -> None:
+        self._turn_s = 0.0

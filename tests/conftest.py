@@ -1,0 +1,48 @@
+"""Fixtures for any test that needs the service."""
+
+import contextlib
+
+import httpx
+import pytest
+
+from tests.servers import Server, serve_in_process
+
+
+@pytest.fixture
+def transport():
+    """A new service in this process, as a transport for httpx or `blindbeam_client.Client`."""
+    with serve_in_process() as transport:
+        yield transport
+
+
+@pytest.fixture
+def http(transport):
+    """An httpx client of the `transport` fixture's service."""
+    with httpx.Client(transport=transport, base_url="http://localhost") as client:
+        yield client
+
+
+@pytest.fixture
+def start_app():
+    """Starts services in this process: `start_app(store=None, wait=True, **settings)` is an httpx client."""
+    with contextlib.ExitStack() as stack:
+
+        def start(**options):
+            transport = stack.enter_context(serve_in_process(**options))
+            return stack.enter_context(httpx.Client(transport=transport, base_url="http://localhost"))
+
+        yield start
+
+
+@pytest.fixture
+def start_server():
+    """Starts real processes, which end with the test. The arguments are `Server`'s."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(Server(*arguments, **options))
+
+
+@pytest.fixture(scope="session")
+def server():
+    """One real process for the whole run. Tests that share it keep to cells of their own."""
+    with Server() as server:
+        yield server
