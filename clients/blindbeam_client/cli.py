@@ -4,12 +4,19 @@ import signal
 
 import typer
 
+from blindbeam_client import load
+from blindbeam_client.simulate import command as run
+from blindbeam_client.studies import command as reproduce
+
 app = typer.Typer(
     help="Simulate users against a blindbeam service, over HTTP.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+app.command("run")(run.command)
+app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
+app.command("load")(load.command)
 
 
 def main() -> None:

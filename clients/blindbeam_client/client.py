@@ -104,9 +104,9 @@ class Client:
         other.cell_id = cell_id
         return other
 
-    def put_cell(self, **fields: object) -> dict[str, Any]:
+    def put_cell(self, **fields: Any) -> dict[str, Any]:
         """Create or replace the cell. Calibration factors may be complex arrays."""
-        body = {name: to_parts(v) if np.iscomplexobj(np.asarray(v)) else v for name, v in fields.items()}
+        body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
         return dict(self._send_json("PUT", self._cell_path, body).json())
 
     def cell(self) -> dict[str, Any]:
@@ -216,6 +216,10 @@ class Client:
         body = {"cell_id": self.cell_id, "slot": slot, "acks": [dataclasses.asdict(ack) for ack in acks]}
         return dict(self._send_json("POST", "/feedback", body).json())
 
+    def reset_scheduler(self) -> None:
+        """Forget the cell's fairness averages, outer loops and plans."""
+        self._link.send("DELETE", "/schedule", query=self._query({}))
+
     def alive(self) -> bool:
         """Whether the service answers at all."""
         return self._probe("/healthz")
@@ -240,12 +244,21 @@ class Client:
     def _post_samples(
         self, path: str, srs: ArrayLike | bytes, content_type: str | None, fields: Mapping[str, object]
     ) -> Reply:
+        """Post an array or a file. Where an array's shape leaves its axes in doubt, ours are stated."""
+        axes = ["user", "pilot", "antenna"] if "user_ids" in fields else ["pilot", "antenna"]
         if not isinstance(srs, bytes):
-            srs, content_type = to_npy(srs), NPY
+            samples = np.asarray(srs)
+            ambiguous = samples.ndim == len(axes) and len(set(samples.shape)) < samples.ndim
+            if ambiguous and fields.get("axes") is None:
+                fields = {**fields, "axes": axes}
+            srs, content_type = to_npy(samples), NPY
         headers = {"Content-Type": content_type or "application/octet-stream"}
         return self._link.send("POST", path, query=self._query(fields), content=srs, headers=headers)
 
     def _send_json(self, method: str, path: str, body: Mapping[str, object]) -> Reply:
+        for name, value in body.items():
+            if isinstance(value, float | np.floating) and not np.isfinite(value):
+                raise ValueError(f"{name} must be finite, not {value}")  # in JSON it would pass for null
         content = orjson.dumps(
             body, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda v: np.asarray(v).tolist()
         )

@@ -33,6 +33,16 @@ def sum_rate(channels: Complex, beams: Complex, snr_db: float) -> float:
     return float(common.min() + private.sum())
 
 
+def bound_rate(estimates: Complex, error_covariances: Complex, beams: Complex, snr_db: float) -> float:
+    """The paper's lower bound on the sum rate, which takes the estimates' errors [K, N, N] for noise."""
+    received = np.abs(estimates @ beams.T) ** 2
+    leaked = np.einsum("pa,kap->kp", beams, error_covariances @ beams.conj().T).real
+    own = np.diagonal(received[:, 1:])
+    others = np.sum(received[:, 1:] * (1 - np.eye(len(own))) + leaked[:, 1:], axis=1) + 10 ** (-snr_db / 10)
+    common = np.log2(1 + received[:, 0] / (own + others + leaked[:, 0]))
+    return float(common.min() + np.log2(1 + own / others).sum())
+
+
 @dataclass(frozen=True)
 class Interval:
     """A mean and the half-width of its 95% confidence interval, which is NaN after a single draw."""

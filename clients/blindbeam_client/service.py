@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from blindbeam_client.client import Client
 from blindbeam_client.errors import ClientError, UnreachableError
 
+PATIENT_TIMEOUT_S = 120.0
+
 _START_TIMEOUT_S = 900.0
 _SLOW_START_S = 8.0
 _STOP_TIMEOUT_S = 10.0
@@ -54,9 +56,12 @@ def local_service(url: str | None = None) -> Iterator[str]:
 @contextlib.contextmanager
 def connect(url: str | None = None, *, api_key: str | None = None) -> Iterator[Client]:
     """Yield a client of the service at `url`, once it is ready, or of a local one given None."""
-    with local_service(url) as address, Client(address, api_key=api_key, timeout_s=120) as client:
+    with (
+        local_service(url) as address,
+        Client(address, api_key=api_key, timeout_s=PATIENT_TIMEOUT_S) as client,
+    ):
         if client.alive():
-            _await_ready(address, client.alive, timeout_s=180)
+            _await_ready(address, client.alive, timeout_s=PATIENT_TIMEOUT_S)
         yield client
 
 

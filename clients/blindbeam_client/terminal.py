@@ -1,6 +1,7 @@
 """What the commands share: options, output, progress and failure."""
 
 import contextlib
+import io
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -58,6 +59,7 @@ def print_json(value: object) -> None:
 def new_table(*columns: str, title: str | None = None) -> Table:
     """A table whose first column is text and whose others are numbers."""
     table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    table.min_width = min(len(title or ""), 72)
     for index, column in enumerate(columns):
         table.add_column(column, justify="right" if index else "left", overflow="fold")
     return table
@@ -65,9 +67,20 @@ def new_table(*columns: str, title: str | None = None) -> Table:
 
 def show(*items: Table | str) -> None:
     """Print tables and lines of plain text. A pipe or file gets them unwrapped."""
-    console = Console(markup=False, highlight=False, width=None if sys.stdout.isatty() else 200)
     for item in items:
-        console.print(item)
+        if isinstance(item, str):
+            print(item, flush=True)
+        elif sys.stdout.isatty():
+            Console(markup=False, highlight=False).print(item)
+        else:
+            print(render(item), flush=True)
+
+
+def render(table: Table) -> str:
+    """A table as plain text."""
+    buffer = io.StringIO()
+    Console(file=buffer, markup=False, highlight=False, width=200).print(table)
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
 def note(message: str) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -92,7 +92,7 @@ class Scenario:
         blocks = np.arange(float(self.resource_blocks)) - (self.resource_blocks - 1) / 2
         return self.dl_carrier_hz + blocks * self.rb_spacing_hz
 
-    def cell_fields(self) -> dict[str, object]:
+    def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}` for this scenario."""
         window_s = 1 / self.pilot_spacing_hz
         slack_s = max(0.0, window_s - (window_s if self.max_delay_s is None else self.max_delay_s))

@@ -1,0 +1,217 @@
+"""`blindbeam-sim run`."""
+
+import dataclasses
+import math
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+from rich.table import Table
+
+from blindbeam_client import terminal
+from blindbeam_client.channels.model import SCENARIOS, Scenario
+from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.simulate.experiment import Experiment
+from blindbeam_client.simulate.lab import open_lab
+from blindbeam_client.simulate.plots import plot_run
+from blindbeam_client.simulate.results import Results
+
+_METHODS = "rsma,sdma,rsma:diagonal,sdma:diagonal,rzf,mrt"
+_ARRAYS = ("ideal", "uncalibrated", "calibrated")
+
+
+class ScenarioName(StrEnum):
+    PAPER = "paper"
+    SCATTERED = "scattered"
+
+
+class Normalise(StrEnum):
+    EXACT = "exact"
+    MEAN = "mean"
+
+
+def _model(text: str, default: object) -> Any:
+    return typer.Option(help=text, show_default=str(default), rich_help_panel="The model, without --channels")
+
+
+def _station(text: str, default: object = None) -> Any:
+    shown = True if default is None else str(default)
+    return typer.Option(help=text, show_default=shown, rich_help_panel="The base station")
+
+
+def command(
+    context: typer.Context,
+    scenario: Annotated[
+        ScenarioName | None, typer.Option(help="The law of the paths' angles.", show_default="paper")
+    ] = None,
+    channels: Annotated[
+        str | None, typer.Option(metavar="FILE", help="A channel file (.npz, .mat) or `sample`, instead.")
+    ] = None,
+    users: Annotated[
+        int | None, typer.Option(help="Served together in each draw.", show_default="16")
+    ] = None,
+    methods: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--methods",
+            "--method",
+            help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE.",
+            show_default=_METHODS,
+        ),
+    ] = None,
+    snr_db: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="Downlink SNRs: 20, or 10,20,30, or 0:10:40 as in MATLAB.", show_default="10,20,30"
+        ),
+    ] = None,
+    ul_snr_db: Annotated[float, typer.Option(help="Uplink SNR per sample; inf is noise-free.")] = 10.0,
+    rb: Annotated[int | None, typer.Option(help="The downlink block.", show_default="the middle one")] = None,
+    draws: Annotated[int, typer.Option(min=1, help="How many sets of users.")] = 20,
+    antennas: Annotated[int | None, _model("Elements of the array.", Scenario.antennas)] = None,
+    paths: Annotated[int | None, _model("Paths per user.", Scenario.paths)] = None,
+    dl_paths: Annotated[int | None, _model("How many of them exist downlink.", "all")] = None,
+    pilots: Annotated[int | None, _model("Pilots per sounding.", Scenario.pilots)] = None,
+    pilot_spacing_hz: Annotated[float | None, _model("Between pilots.", "400e3")] = None,
+    ul_carrier_hz: Annotated[float | None, _model("The uplink carrier.", "7.25e9")] = None,
+    dl_carrier_hz: Annotated[float | None, _model("The downlink carrier.", "7.75e9")] = None,
+    element_spacing_m: Annotated[float | None, _model("Between elements.", "half a wavelength")] = None,
+    resource_blocks: Annotated[int | None, _model("Downlink blocks.", Scenario.resource_blocks)] = None,
+    rb_spacing_hz: Annotated[float | None, _model("Between blocks.", "360e3")] = None,
+    max_delay_s: Annotated[
+        float | None, _model("Delays are uniform up to this.", "1 / pilot spacing")
+    ] = None,
+    centre_sine: Annotated[float | None, _model("Users' centres lie within this of broadside.", 0.8)] = None,
+    sine_spread: Annotated[float | None, _model("Paths lie within this of their user's centre.", 0.1)] = None,
+    rician_factor: Annotated[float | None, _model("The paper's kappa, linear.", 0)] = None,
+    eta2_min: Annotated[
+        float | None, _model("Each path's eta squared is uniform from this.", "its max")
+    ] = None,
+    eta2_max: Annotated[float | None, _model("And up to this.", 1)] = None,
+    normalise: Annotated[
+        Normalise | None, _model("Fix each user's power, or only its mean.", "exact")
+    ] = None,
+    reciprocity: Annotated[
+        str | None, _station("The eta it is told, 0 to 1, or `unknown`.", "the model's; unknown for a file")
+    ] = None,
+    tell_noise: Annotated[bool, _station("Tell it the uplink's noise variance.")] = False,
+    max_paths: Annotated[int | None, _station("The most paths it looks for.", 16)] = None,
+    false_alarm_rate: Annotated[float | None, _station("How often noise may pass for a path.", 0.01)] = None,
+    min_delay_s: Annotated[float | None, _station("The start of its delay window.", "to suit")] = None,
+    gain_error_db: Annotated[float, _station("Each antenna's gain error, RMS: shows what it costs.")] = 0.0,
+    phase_error_deg: Annotated[float, _station("Each antenna's phase error, RMS: likewise.")] = 0.0,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    seed: terminal.Seed = 0,
+    as_json: terminal.Json = False,
+    plot: terminal.Plot = None,
+) -> None:
+    """Sound users, fetch precoders by several methods, and score them on the true channels."""
+    with terminal.reporting_errors():
+        cell = {"max_paths": max_paths, "false_alarm_rate": false_alarm_rate, "min_delay_s": min_delay_s}
+        ideal = Experiment(
+            methods={name: name for name in _split(methods or [_METHODS])},
+            channels=_source(scenario, channels, context.params),
+            snrs_db=parse_numbers(snr_db or ["10,20,30"]),
+            draws=draws,
+            seed=seed,
+            ul_snr_db=ul_snr_db,
+            rb=rb,
+            tell_noise=tell_noise,
+            cell={name: value for name, value in cell.items() if value is not None} | _told(reciprocity),
+        )
+        experiments = [ideal]
+        if gain_error_db or phase_error_deg:
+            flawed = dataclasses.replace(ideal, gain_error_db=gain_error_db, phase_error_deg=phase_error_deg)
+            experiments += [flawed, dataclasses.replace(flawed, calibrate=True)]
+        with open_lab(url, api_key=api_key) as lab:
+            runs = lab.run(experiments, "simulating")
+            if as_json:
+                terminal.print_json(_document(runs))
+            else:
+                _show(runs, scenario or ScenarioName.PAPER)
+            if plot is not None:
+                plot_run(plot, lab.client, runs[0])
+                terminal.note(f"Drew {plot}")
+
+
+def parse_numbers(texts: list[str]) -> list[float]:
+    """Read numbers and FIRST:STEP:LAST ranges, sorted and without repeats."""
+    numbers: set[float] = set()
+    for item in _split(texts):
+        try:
+            parts = [float(part) for part in item.split(":")]
+            first, step, last = (parts[0], 1.0, parts[0]) if len(parts) == 1 else parts
+            count = math.floor((last - first) / step + 1e-9) + 1
+        except (ValueError, ArithmeticError):
+            count = 0
+        if not 1 <= count <= 1000:
+            raise ValueError(f"{item!r} is neither a finite number nor FIRST:STEP:LAST, such as 0:10:40")
+        numbers.update(round(first + index * step, 9) for index in range(count))
+    return sorted(numbers)
+
+
+def _split(texts: list[str]) -> list[str]:
+    return [item for text in texts for item in text.replace(",", " ").split()]
+
+
+def _source(scenario: str | None, channels: str | None, flags: dict[str, Any]) -> Scenario | FileUsers:
+    names = (field.name for field in dataclasses.fields(Scenario))
+    given = {name: flags[name] for name in names if flags.get(name) is not None}
+    if channels is None:
+        given.setdefault("eta2_min", given.get("eta2_max", 1.0))
+        return dataclasses.replace(SCENARIOS[scenario or "paper"], **given)
+    users = given.pop("users", None)
+    if clash := [*given, *(["scenario"] if scenario else [])]:
+        raise ValueError(f"--{clash[0].replace('_', '-')} sets the model, and --channels replaces the model")
+    return FileUsers(channels, users)
+
+
+def _told(reciprocity: str | None) -> dict[str, float | None]:
+    if reciprocity is None:
+        return {}
+    try:
+        return {"reciprocity": None if reciprocity.lower() == "unknown" else float(reciprocity)}
+    except ValueError:
+        raise ValueError(f"--reciprocity takes 0 to 1, or unknown, not {reciprocity!r}") from None
+
+
+def _document(runs: list[Results]) -> dict[str, Any]:
+    ideal, *flawed = (
+        {"settings": run.experiment.settings(), "soundings": run.soundings(), "results": run.rows()}
+        for run in runs
+    )
+    return {"format_version": 1, **ideal, **dict(zip(_ARRAYS[1:], flawed, strict=False))}
+
+
+def _show(runs: list[Results], scenario: str) -> None:
+    results = runs[0]
+    experiment, found = results.experiment, results.soundings()
+    source = experiment.channels
+    origin = source.path if isinstance(source, FileUsers) else f"Scenario {scenario}, {source.paths} paths"
+    uplink = f"at {experiment.ul_snr_db:g} dB" if math.isfinite(experiment.ul_snr_db) else "noise-free"
+    terminal.show(
+        f"{origin}: {source.antennas} antennas, {source.users} users, uplink {uplink}.",
+        f"Means of {experiment.draws} draws with 95% intervals, seed {experiment.seed}.\n",
+        results.rate_table(),
+        "",
+        results.latency_table(),
+        f"\nSounding {found['users']} users took {found['round_trip_ms']:.1f} ms "
+        f"({found['compute_ms']:.1f} computing) and found {found['mean_paths']:.1f} paths each.",
+    )
+    if found["undetected"]:
+        terminal.show(f"In {found['undetected']} soundings nothing was found; those users went unserved.")
+    if len(runs) > 1:
+        terminal.show("", _calibration_table(runs))
+    if isinstance(source, FileUsers) and source.file.notice:
+        terminal.show(f"\n{source.file.notice}")
+
+
+def _calibration_table(runs: list[Results]) -> Table:
+    flawed = runs[1].experiment
+    title = f"With antenna errors of {flawed.gain_error_db:g} dB and {flawed.phase_error_deg:g}°, bit/s/Hz"
+    table = terminal.new_table("method", "SNR", *_ARRAYS, title=title)
+    for name in flawed.methods:
+        for snr_db in flawed.snrs_db:
+            table.add_row(name, f"{snr_db:g} dB", *(f"{run.rate(name, snr_db):.1f}" for run in runs))
+    return table

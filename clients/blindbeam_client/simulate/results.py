@@ -1,0 +1,124 @@
+"""What an experiment measured, draw by draw, and its summaries."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from rich.table import Table
+
+from blindbeam_client.arrays import Real
+from blindbeam_client.scoring import Interval, mean_interval, percent_gain, percent_of
+from blindbeam_client.simulate.experiment import Experiment
+from blindbeam_client.simulate.methods import PERFECT
+from blindbeam_client.simulate.trial import METRICS, Trial
+from blindbeam_client.terminal import new_table, render
+
+
+class Results:
+    """Every method's scores on the same draws. `print` shows them as a table."""
+
+    def __init__(self, experiment: Experiment, trials: Sequence[Trial]) -> None:
+        self.experiment = experiment
+        self._metrics = {name: np.array([trial.metrics[name] for trial in trials]) for name in METRICS}
+        self._paths = np.array([trial.paths for trial in trials])
+        self._sounding_s = np.array([trial.sounding_s for trial in trials])
+
+    def samples(self, name: str, snr_db: float, metric: str = "sum_rate") -> Real:
+        """One method's sum rate, or another of its metrics, on each draw."""
+        names, snrs_db = self.experiment.names, self.experiment.snrs_db
+        if name not in names or snr_db not in snrs_db:
+            raise KeyError(f"{name!r} at {snr_db} dB was not run; there are {names} at {snrs_db} dB")
+        return self._metrics[metric][:, names.index(name), snrs_db.index(snr_db)]
+
+    def sounding_samples_s(self) -> Real:
+        """The round trip of all users' soundings, on each draw."""
+        return self._sounding_s[:, 0]
+
+    def rate(self, name: str, snr_db: float) -> Interval:
+        """One method's mean sum rate in bit/s/Hz, with its 95% confidence interval."""
+        return mean_interval(self.samples(name, snr_db))
+
+    def gain(self, name: str, over: str, snr_db: float) -> Interval:
+        """By how many percent one method beats another. Pairing the draws makes this interval narrow."""
+        return percent_gain(self.samples(name, snr_db), self.samples(over, snr_db))
+
+    def share(self, name: str, snr_db: float) -> Interval:
+        """One method's rate as a percentage of WMMSE's with perfect CSIT."""
+        if not self.experiment.yardstick:
+            return Interval(math.nan, math.nan)
+        return percent_of(self.samples(name, snr_db), self.samples(PERFECT, snr_db))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One summary per SNR and method. Names that end in `_ci95` are half-widths."""
+        return [
+            self._row(name, snr_db) for snr_db in self.experiment.snrs_db for name in self.experiment.names
+        ]
+
+    def soundings(self) -> dict[str, float]:
+        """What the service found in the soundings, and its median time for those of one draw."""
+        return {
+            "users": self._paths.shape[1],
+            "mean_paths": float(self._paths.mean()),
+            "undetected": int(np.sum(self._paths == 0)),
+            "round_trip_ms": 1e3 * _quantile(self.sounding_samples_s(), 0.5),
+            "compute_ms": 1e3 * _quantile(self._sounding_s[:, 1], 0.5),
+        }
+
+    def rate_table(self, title: str = "Sum spectral efficiency, bit/s/Hz (% of perfect CSIT)") -> Table:
+        """The methods side by side, one column per SNR."""
+        snrs_db = self.experiment.snrs_db
+        table = new_table("method", *(f"{snr_db:g} dB" for snr_db in snrs_db), title=title)
+        for name in self.experiment.names:
+            table.add_row(name, *(self._cell(name, snr_db) for snr_db in snrs_db))
+        return table
+
+    def latency_table(self) -> Table:
+        """Each method's time per precoder, over all SNRs."""
+        columns = ("round trip", "p99", "computing", "iterations", "converged")
+        table = new_table("method", *columns, title="Time per precoder, ms (medians)")
+        for row, name in enumerate(self.experiment.methods):
+            of = {metric: values[:, row] for metric, values in self._metrics.items()}
+            cells = (
+                (1e3 * _quantile(of["round_trip_s"], 0.5), ".2f"),
+                (1e3 * _quantile(of["round_trip_s"], 0.99), ".2f"),
+                (1e3 * _quantile(of["compute_s"], 0.5), ".2f"),
+                (_quantile(of["iterations"], 0.5), ".0f"),
+                (_mean(of["converged"]), ".0%"),
+            )
+            table.add_row(name, *("-" if math.isnan(value) else format(value, spec) for value, spec in cells))
+        return table
+
+    def __str__(self) -> str:
+        return render(self.rate_table())
+
+    def _cell(self, name: str, snr_db: float) -> str:
+        share = self.share(name, snr_db).mean
+        return f"{self.rate(name, snr_db):.1f}" + ("" if math.isnan(share) else f"({share:.0f}%)".rjust(7))
+
+    def _row(self, name: str, snr_db: float) -> dict[str, Any]:
+        rate, share = self.rate(name, snr_db), self.share(name, snr_db)
+        means = ("predicted_sum_rate", "common_rate", "common_power", "iterations", "converged")
+        round_trips_s = self.samples(name, snr_db, "round_trip_s")
+        return {
+            "method": name,
+            "snr_db": snr_db,
+            "sum_rate": rate.mean,
+            "sum_rate_ci95": rate.half_width,
+            "percent_of_perfect": share.mean,
+            "percent_of_perfect_ci95": share.half_width,
+            **{metric: _mean(self.samples(name, snr_db, metric)) for metric in means},
+            "round_trip_ms": 1e3 * _quantile(round_trips_s, 0.5),
+            "round_trip_p99_ms": 1e3 * _quantile(round_trips_s, 0.99),
+            "compute_ms": 1e3 * _quantile(self.samples(name, snr_db, "compute_s"), 0.5),
+        }
+
+
+def _mean(values: Real) -> float:
+    known = values[~np.isnan(values)]
+    return float(known.mean()) if known.size else math.nan
+
+
+def _quantile(values: Real, fraction: float) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.quantile(known, fraction)) if known.size else math.nan

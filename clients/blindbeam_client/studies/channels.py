@@ -1,0 +1,36 @@
+"""Every method on channel files from elsewhere."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.simulate.lab import Lab
+from blindbeam_client.studies.fig2 import draw_sweep
+from blindbeam_client.studies.lineup import LINEUP
+from blindbeam_client.studies.report import Plan, Report, rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SNRS_DB = (10, 20, 30, 40)
+_COLUMNS = 3
+
+
+def run(lab: Lab, plan: Plan) -> Report:
+    """Every method on the files named after it, or on the ray-traced sample."""
+    sources = [FileUsers(path) for path in plan.files]
+    experiments = [plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB) for s in sources]
+    runs = dict(zip(plan.files, lab.run(experiments, "channels"), strict=True))
+    tables = [results.rate_table(f"{path}: bit/s/Hz (% of perfect CSIT)") for path, results in runs.items()]
+    columns, lines = min(len(runs), _COLUMNS), math.ceil(len(runs) / _COLUMNS)
+
+    def draw(canvas: "Figure") -> None:
+        for index, (path, results) in enumerate(runs.items()):
+            axes = canvas.add_subplot(lines, columns, index + 1)
+            draw_sweep(axes, results)
+            axes.set_title(Path(path).stem, parse_math=False)
+        canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside right center")
+
+    size_in = (2.0 + 3.0 * columns, 3.6 * lines)
+    return Report(rows=rows_of(runs.values()), tables=tables, draw=draw, size_in=size_in)

@@ -1,0 +1,99 @@
+"""`blindbeam-sim reproduce`."""
+
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from blindbeam_client import terminal
+from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
+from blindbeam_client.studies import channels, fig1, fig2, fig3, gain, latency, splitting, table1
+from blindbeam_client.studies.report import Claim, Plan, Report, claims_table
+
+STUDIES: Mapping[str, Callable[[Lab, Plan], Report]] = {
+    "fig1": fig1.run,
+    "fig2a": fig2.run_reciprocal,
+    "fig2b": fig2.run_non_reciprocal,
+    "table1": table1.run,
+    "fig3": fig3.run,
+    "latency": latency.run,
+    "gain": gain.run,
+    "splitting": splitting.run,
+    "channels": channels.run,
+}
+EPILOG = "\n\n".join(f"{name}: {run.__doc__}" for name, run in STUDIES.items())
+
+
+def command(
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[STUDY]... [FILE]...",
+            help="Studies from the list below, or `all`; then any files for `channels`.",
+            show_default="all",
+        ),
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="A sixteenth of the draws.")] = False,
+    draws: Annotated[int | None, typer.Option(min=1, help="This many draws for every point.")] = None,
+    out: Annotated[Path, typer.Option(file_okay=False, help="The folder for plots, CSV and JSON.")] = Path(
+        "out"
+    ),
+    jobs: Annotated[int | None, typer.Option(min=1, help="Processes.", show_default="one a core")] = None,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    seed: terminal.Seed = 0,
+    as_json: terminal.Json = False,
+) -> None:
+    """Regenerate the paper's figures and table through the service, and run studies of our own."""
+    with terminal.reporting_errors():
+        names, files = choose(words or ["all"])
+        plan = Plan(seed=seed, quick=quick, draws=draws, files=files or ["sample"])
+        for path in files:  # whatever can fail at the end should fail now
+            FileUsers(path)
+        out.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+
+        documents: dict[str, Any] = {}
+        claims: list[Claim] = []
+        try:
+            with open_lab(url, api_key=api_key, jobs=jobs or available_cores()) as lab:
+                for name in names:
+                    started = time.monotonic()
+                    report = STUDIES[name](lab, plan)
+                    report.save(out, name, plan)
+                    documents[name] = report.document(name, plan)
+                    claims += report.claims
+                    if not as_json:
+                        terminal.show(*(item for table in report.tables for item in (table, "")))
+                    terminal.note(
+                        f"{name}: {time.monotonic() - started:.0f} s, {out / name}.{{png,pdf,csv,json}}\n"
+                    )
+        finally:
+            if documents and (left := [name for name in names if name not in documents]):
+                terminal.note(f"Stopped. {out} keeps {' '.join(documents)}. Still to run: {' '.join(left)}")
+        if as_json:
+            terminal.print_json(documents)
+        elif claims:
+            terminal.show(claims_table(claims))
+
+
+def choose(words: list[str]) -> tuple[list[str], list[str]]:
+    """Part a command line into studies and channel files, each without repeats."""
+    names: list[str] = []
+    files: list[str] = []
+    for word in words:
+        if word.lower() == "all":
+            names += STUDIES
+        elif word.lower() in STUDIES:
+            names.append(word.lower())
+        elif "channels" in names:
+            files.append(word)
+        else:
+            raise ValueError(
+                f"{word!r} is no study; choose from all, {', '.join(STUDIES)}. Files follow channels"
+            )
+    return list(dict.fromkeys(names)), list(dict.fromkeys(files))

@@ -1,0 +1,60 @@
+"""Fig. 2: sum spectral efficiency against SNR at 32 antennas and 16 users."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from blindbeam_client.channels.model import Scenario
+from blindbeam_client.simulate.lab import Lab
+from blindbeam_client.simulate.plots import RATE_LABEL, SNR_LABEL, draw_curve
+from blindbeam_client.simulate.results import Results
+from blindbeam_client.studies import lineup
+from blindbeam_client.studies.lineup import FP_HFPI, FP_HFPI_BLIND, NO_RS, PROPOSED, PROPOSED_BLIND
+from blindbeam_client.studies.report import Claim, Plan, Report, rows_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SNRS_DB = (0, 10, 20, 30, 40)
+
+
+def run_reciprocal(lab: Lab, plan: Plan) -> Report:
+    """Sum SE against SNR, with the same path gains in both bands."""
+    results = _sweep(lab, plan, lineup.RECIPROCAL, "fig2a")
+    best = max((results.gain(PROPOSED, NO_RS, snr_db) for snr_db in _SNRS_DB), key=lambda gain: gain.mean)
+    return _report(results, "Fig. 2a", [Claim("Fig. 2a: proposed over no RS, at the best SNR", 15.8, best)])
+
+
+def run_non_reciprocal(lab: Lab, plan: Plan) -> Report:
+    """Sum SE against SNR, with each path's eta squared uniform in 0.9 to 1."""
+    results = _sweep(lab, plan, lineup.NON_RECIPROCAL, "fig2b")
+    published = {NO_RS: 22.7, FP_HFPI: 9.0, FP_HFPI_BLIND: 23.2, PROPOSED_BLIND: 21.1}
+    claims = [
+        Claim(f"Fig. 2b, 40 dB: proposed over {rival}", gain, results.gain(PROPOSED, rival, 40))
+        for rival, gain in published.items()
+    ]
+    return _report(results, "Fig. 2b", claims)
+
+
+def draw_sweep(axes: "Axes", results: Results) -> None:
+    """Each method's rate against SNR."""
+    snrs_db = results.experiment.snrs_db
+    for name in results.experiment.names:
+        draw_curve(axes, snrs_db, [results.rate(name, snr) for snr in snrs_db], name, **lineup.STYLES[name])
+    axes.set(xlabel=SNR_LABEL, ylabel=RATE_LABEL, xticks=snrs_db)
+    axes.set_ylim(bottom=0)
+
+
+def _sweep(lab: Lab, plan: Plan, scenario: Scenario, label: str) -> Results:
+    experiment = plan.experiment(draws=200, channels=scenario, methods=lineup.LINEUP, snrs_db=_SNRS_DB)
+    return lab.run([experiment], label)[0]
+
+
+def _report(results: Results, title: str, claims: Sequence[Claim]) -> Report:
+    def draw(canvas: "Figure") -> None:
+        axes = canvas.subplots()
+        draw_sweep(axes, results)
+        axes.legend()
+
+    table = results.rate_table(f"{title}: bit/s/Hz (% of perfect CSIT)")
+    return Report(rows=rows_of([results]), tables=[table], draw=draw, size_in=(5.5, 4.2), claims=claims)

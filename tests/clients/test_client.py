@@ -1,0 +1,108 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import blindbeam_client as bb
+from blindbeam_client.arrays import to_npy
+from blindbeam_client.channels.model import Scenario
+from tests.servers import serve_in_process
+
+SCENARIO = Scenario(antennas=8, users=3, paths=1, pilots=32)
+PATHS = SCENARIO.draw(np.random.default_rng(0))
+USERS = ("a", "b", "c")
+
+
+@pytest.fixture
+def client(transport):
+    with bb.Client(transport=transport, cell_id="roof") as client:
+        client.put_cell(**SCENARIO.cell_fields())
+        client.sound_many(USERS, PATHS.uplink())
+        yield client
+
+
+def test_the_public_names_exist_and_load_no_service_code():
+    assert len(bb.__all__) == 17
+    code = "import sys; from blindbeam_client import *; print({'blindbeam', 'numba'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("encode", [np.asarray, np.ndarray.tolist, to_npy])
+def test_a_sounding_returns_its_path(client, encode):
+    found = client.sound("d", encode(PATHS.uplink()[1]), noise_variance=1e-6)
+    assert found.stored
+    np.testing.assert_allclose(found.delays_s, PATHS.delays_s[1], rtol=1e-5)
+    np.testing.assert_allclose(np.sin(np.radians(found.angles_deg)), PATHS.sines[1], atol=1e-5)
+    np.testing.assert_allclose(found.gains, PATHS.ul_gains[1], rtol=1e-3)
+    assert 0 < found.timing.server_s["total"] < found.timing.round_trip_s
+
+
+def test_a_square_sounding_states_its_axes(client):
+    square = PATHS.uplink()[:, 12:20]
+    assert client.sound("a", square[0]).warnings == ()
+    assert [result.warnings for result in client.sound_many(USERS, square)] == [()] * 3
+
+
+def test_json_and_binary_precoders_agree_and_keep_the_order(client):
+    options = {"users": ["c", "a"], "weights": np.array([1.0, 2.0]), "snr_db": 25}
+    full, binary = client.precoder(3, **options), client.precoder(3, binary=True, **options)
+    assert full.users == binary.users == ("c", "a")
+    assert (full.common.shape, full.private.shape) == ((8,), (2, 8))
+    np.testing.assert_allclose(binary.beams, full.beams, atol=1e-6)
+    assert (binary.iterations, binary.converged) == (full.iterations, full.converged)
+    total = full.predicted_common_rate + full.predicted_private_rates.sum()
+    assert binary.predicted_sum_rate == pytest.approx(total, rel=1e-4)
+
+
+def test_a_band_comes_in_groups(client):
+    groups = client.precoders(first_rb=2, num_rbs=7, rb_group_size=3)
+    assert [(group.first_rb, group.num_rbs) for group in groups] == [(2, 3), (5, 3), (8, 1)]
+    assert all(group.users == USERS and group.beams.shape == (4, 8) for group in groups)
+
+
+def test_an_estimate_is_the_downlink_channel(client):
+    estimate = client.estimate("b", 7, ecm="diagonal")
+    np.testing.assert_allclose(estimate.channel, PATHS.downlink()[1, 7], atol=2e-3)
+    assert estimate.error_covariance.shape == (8, 8)
+
+
+def test_cells_and_users_come_and_go(client):
+    client.delete_user("b")
+    assert [user["user_id"] for user in client.users()] == ["a", "c"]
+    factors = np.exp(1j * np.arange(32))
+    other = client.for_cell("..")
+    other.put_cell(ul_calibration=factors, dl_calibration=np.ones(32))
+    assert other.cell()["ul_calibration"]["imag"] == pytest.approx(factors.imag)
+    other.delete_cell()
+    assert [cell["cell_id"] for cell in client.cells()] == ["default", "roof"]
+    with pytest.raises(bb.NotFoundError):
+        other.cell()
+
+
+def test_a_value_that_json_cannot_hold_does_not_become_a_default(client):
+    with pytest.raises(ValueError, match="reciprocity"):
+        client.put_cell(reciprocity=float("nan"))
+
+
+def test_a_slot_is_planned_and_acknowledged(client):
+    plan = client.schedule(7, snr_db=25, rb_group_size=17, users=USERS)
+    assert (plan.slot, len(plan.groups)) == (7, 3)
+    group = plan.groups[0]
+    assert group.beams.shape == (len(group.users) + 1, 8)
+    acks = [bb.Ack(group=0, user_id=user, common=np.True_, private=True) for user in group.users]
+    assert client.feedback(7, acks)["applied"] > 0
+    assert client.feedback(7, acks)["applied"] == 0
+    client.reset_scheduler()
+    with pytest.raises(bb.NotFoundError):
+        client.feedback(7, acks)
+
+
+def test_the_key_is_sent():
+    with serve_in_process(api_key="open-sesame") as transport:
+        keyless = bb.Client(transport=transport)
+        assert keyless.alive()
+        assert keyless.ready()
+        with pytest.raises(bb.UnauthorizedError):
+            keyless.metrics()
+        assert "blindbeam" in bb.Client(transport=transport, api_key="open-sesame").metrics()
