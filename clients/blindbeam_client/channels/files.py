@@ -171,7 +171,7 @@ def _checked(arrays: _Arrays) -> ChannelFile:
     h_ul, h_dl = _channel(arrays, "h_ul"), _channel(arrays, "h_dl")
     if (h_ul.shape[0], h_ul.shape[2]) != (h_dl.shape[0], h_dl.shape[2]):
         raise ChannelFileError(
-            f"h_ul {h_ul.shape} and h_dl {h_dl.shape} must agree in users (first axis) and antennas (last axis)"
+            f"h_ul {h_ul.shape} and h_dl {h_dl.shape} must agree in users and antennas, the outer axes"
         )
     fields: dict[str, Any] = {name: _scalar(arrays, name) for name in _SCALARS}
     for name in ("ul_carrier_hz", "dl_carrier_hz"):

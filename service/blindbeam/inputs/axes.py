@@ -25,7 +25,7 @@ _Roles = tuple[str, ...]
 
 
 class Layout(NamedTuple):
-    """`array[index].transpose(order)` is [pilots, antennas], or [users, pilots, antennas] for several users."""
+    """`array[index].transpose(order)` is [pilots, antennas], after an axis of users if there are several."""
 
     index: tuple[int | slice, ...]
     order: tuple[int, ...]

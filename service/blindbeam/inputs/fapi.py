@@ -1,7 +1,8 @@
 """The normalised channel I/Q matrix of SCF FAPI's `SRS.indication`.
 
-A packed header (u8 representation; u16 antennas, UE ports, blocks per PRG and PRGs) precedes I/Q pairs ordered
-[port, antenna, PRG]. Samples are little-endian; the header's byte order depends on the stack that packed it.
+A packed header (u8 representation; u16 antennas, UE ports, blocks per PRG and PRGs) precedes I/Q pairs
+ordered [port, antenna, PRG]. Samples are little-endian. The header's byte order depends on the stack that
+packed it, and only one order gives a possible number of ports.
 """
 
 import struct
@@ -42,13 +43,15 @@ def read_fapi(data: bytes) -> tuple[Array, int]:
     header = _header(data)
     if header is None:
         raise Invalid(
-            "the body does not begin with the 9-byte header of a FAPI normalised I/Q matrix (representation 0 or "
-            "1, then antennas, ports, PRG size and PRGs); send the report TLV's value, without tag and length"
+            "the body does not begin with the 9-byte header of a FAPI normalised I/Q matrix "
+            "(representation 0 or 1, then antennas, ports, PRG size and PRGs); "
+            "send the report TLV's value, without its tag and length"
         )
     if not is_fapi(data):
         raise Invalid(
-            f"the FAPI header gives {header.ports} ports, {header.antennas} antennas and {header.prgs} PRGs in "
-            f"representation {header.representation}, which take {header.length} bytes, but the body has {len(data)}"
+            f"the FAPI header gives {header.ports} ports, {header.antennas} antennas and {header.prgs} PRGs "
+            f"in representation {header.representation}, which take {header.length} bytes, "
+            f"but the body has {len(data)}"
         )
     if not 1 <= header.prg_size <= _MAX_PRG_SIZE:
         raise Invalid(

@@ -46,5 +46,5 @@ def read_hdf5(data: bytes, variable: str | None) -> Array:
     if child.returncode == 0 and verdict in _REFUSALS:
         raise _REFUSALS[verdict](payload.decode())
     raise errors.Invalid(
-        f"the HDF5 reader stopped with status {child.returncode}, so the file is probably damaged; save it with -v7"
+        f"the HDF5 reader stopped with status {child.returncode}: the file is probably damaged"
     )

@@ -1,4 +1,4 @@
-"""The process that `hdf5.py` starts: an HDF5 file on standard input, a verdict and its payload on standard output."""
+"""The process that `hdf5.py` starts: it reads a file's bytes, and writes a verdict and its payload."""
 
 import contextlib
 import io
@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 if __name__ == "__main__":
-    # Reach the sibling modules without the packages' own imports, which load Numba and triple the start-up time.
+    # Reach the sibling modules without the packages' own imports, which load Numba.
     for _name, _folder in zip(("blindbeam.inputs", "blindbeam"), Path(__file__).parents, strict=False):
         sys.modules[_name] = types.ModuleType(_name)
         sys.modules[_name].__path__ = [str(_folder)]

@@ -41,7 +41,7 @@ def _names(fields: dict[str, Any]) -> str:
 
 
 def _numbers(nested: Any, name: str) -> Array:
-    """Nested lists as an array. `struct` packs rows four times as fast as NumPy reads them, and takes no text."""
+    """Nested lists as an array. `struct` packs rows faster than NumPy reads them, and takes no text."""
     shape, first = [], nested
     while isinstance(first, list) and len(shape) <= MAX_AXES:
         shape.append(len(first))

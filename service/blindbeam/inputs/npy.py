@@ -4,6 +4,7 @@ import functools
 import io
 import math
 import re
+import struct
 import zipfile
 import zlib
 from typing import Any, NamedTuple
@@ -15,14 +16,23 @@ from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_VARIABLES, Array, check_
 from blindbeam.inputs.variables import Variable, choose
 
 MAGIC = b"\x93NUMPY"
-_MAX_HEADER_BYTES = 4096
+_MAX_HEADER_BYTES = 1024
 _DESCR = re.compile(rb"""['"]descr['"]\s*:\s*(?:['"]([^'"]*)['"]|(\[[^\]]*\]))""")
 _ORDER = re.compile(rb"""['"]fortran_order['"]\s*:\s*(True|False)""")
 _SHAPE = re.compile(rb"""['"]shape['"]\s*:\s*\(((?:\s*\d{1,30}L?\s*,)*(?:\s*\d{1,30}L?)?)\s*\)""")
 _NUMERIC = re.compile(rb"[<>|=]?(?:c8|c16|f[248]|[iu][1248])")
 _RECORD = re.compile(rb"\[\('(?:r|re|real|i)','([<>|][fi]\d)'\),\('(?:i|im|imag|q)','\1'\)\]", re.IGNORECASE)
 # What zipfile raises on a damaged or encrypted archive.
-_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, RuntimeError, OverflowError, OSError)
+_ZIP_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    struct.error,
+    EOFError,
+    ValueError,
+    RuntimeError,
+    OverflowError,
+    OSError,
+)
 
 
 class _Header(NamedTuple):
@@ -54,6 +64,8 @@ def read_npz(data: bytes, variable: str | None) -> Array:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             members = archive.infolist()
+            if sum(member.compress_size for member in members) > len(data):
+                raise zipfile.BadZipFile("its members overlap or run past its end")
             member = members[choose([_describe(archive, member) for member in members], variable)]
             what = f"the array {_name(member)[:64]!r}"
             with archive.open(member) as stream:

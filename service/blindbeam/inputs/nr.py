@@ -20,8 +20,8 @@ _UNPAIRED = {"SDL": "a supplementary downlink (SDL)", "SUL": "a supplementary up
 def nr_cell_fields(band: str | int, bandwidth_mhz: float, scs_khz: float) -> dict[str, float]:
     """Carriers, block count and spacings for one channel of an FDD band, with one pilot per block.
 
-    The channel lies in the middle of the band. Where the two directions differ in width (n66, n70), it lies in
-    the middle of their paired part, counted from the lower edges, which keeps the band's duplex spacing.
+    The channel lies in the middle of the band. Where the two directions differ in width (n66, n70), it lies
+    in the middle of their paired part, counted from the lower edges, which keeps the band's duplex spacing.
     """
     name, (ul_low, ul_high), (dl_low, dl_high) = _paired_band(band)
     if scs_khz not in _BLOCKS:
@@ -29,7 +29,8 @@ def nr_cell_fields(band: str | int, bandwidth_mhz: float, scs_khz: float) -> dic
     blocks = _BLOCKS[scs_khz]
     if bandwidth_mhz not in blocks:
         raise Invalid(
-            f"NR has no bandwidth_mhz of {bandwidth_mhz:g} at {scs_khz:g} kHz; use {', '.join(map(str, blocks))}"
+            f"NR has no bandwidth_mhz of {bandwidth_mhz:g} at {scs_khz:g} kHz; "
+            f"use {', '.join(map(str, blocks))}"
         )
     width = min(ul_high - ul_low, dl_high - dl_low)
     if bandwidth_mhz > width:

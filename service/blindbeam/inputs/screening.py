@@ -42,16 +42,12 @@ def screen(samples: Array) -> tuple[str, ...]:
 
 
 def _is_ordinary(samples: Array) -> bool:
-    """One pass for NaN; then one row and one column, since any fault of a whole antenna or pilot shows there."""
+    """One pass for NaN; then a row and a column, where any fault of a whole antenna or pilot shows."""
     if not 1e-30 < float(np.vdot(samples, samples).real) < 1e30:
         return False
     row = samples[0].tolist()
-    return bool(
-        len({0, *row}) > len(row)
-        and np.count_nonzero(samples[:, 0]) == len(samples)
-        and row[0].imag
-        and row[0].real
-    )
+    distinct_and_live = len({0, *row}) > len(row)
+    return distinct_and_live and row[0].real * row[0].imag != 0 and bool(samples[:, 0].all())
 
 
 def _check_levels(samples: Array) -> None:
@@ -74,7 +70,8 @@ def _pilot_warnings(live: Array, count: int) -> list[str]:
     step = int(np.gcd.reduce(np.diff(live)))
     if step > 1:
         warnings.append(
-            f"the pilots form a comb: only one in {step} carries samples, so the delay window is 1/{step} as long"
+            f"the pilots form a comb: only one in {step} carries samples, "
+            f"so the delay window is 1/{step} as long"
         )
     if empty := sorted(set(range(live[0] % step, count, step)) - set(live.tolist())):
         warnings.append(f"empty pilots (all zero) were left out: {_runs(empty)}")
@@ -102,8 +99,8 @@ def _drop_copies(samples: Array, pilots: Array, antennas: Array) -> list[str]:
     if antennas.size - len(copies) < 2:
         samples[:] = 0
         return [
-            f"antennas {_runs(copies)} are duplicated columns, which leaves no angle to measure, so the sounding "
-            "was left out; send each antenna's own samples, to a cell with that many antennas"
+            f"antennas {_runs(copies)} are duplicated columns, which leaves no angle to measure, "
+            "so the sounding was left out; send each antenna's own samples, to a cell with that many antennas"
         ]
     samples[:, copies] = 0
     return [f"antennas {_runs(copies)} are duplicated columns (identical samples) and were left out"]

@@ -14,7 +14,7 @@ MEDIA_TYPES: Mapping[str, str] = {
     "application/x-npy": "A NumPy .npy array: complex, or I/Q pairs on a last axis of 2",
     "application/x-npz": "A NumPy .npz archive; `variable` chooses among several arrays",
     "application/x-matlab-data": "A MATLAB .mat file, v5 to v7.3; `variable` chooses among several arrays",
-    "application/x-fapi-srs": "The normalised I/Q matrix of a FAPI SRS.indication; `port` chooses the UE port",
+    "application/x-fapi-srs": "The normalised I/Q matrix of a FAPI SRS.indication; `port` picks the UE port",
     "application/octet-stream": "Any of these, recognised by content",
 }
 _DECLARED: dict[str, Format] = {
@@ -66,7 +66,8 @@ def format_of(body: bytes, content_type: str | None) -> Format:
     if declared is None and media_type not in _GENERIC:
         form = " as the body itself (with curl, --data-binary @FILE)" if "multipart" in media_type else ""
         raise UnknownFormat(
-            f"the content type {media_type[:64]!r} is not read; {_ACCEPTED}{form}, as one of {', '.join(MEDIA_TYPES)}"
+            f"the content type {media_type[:64]!r} is not read; {_ACCEPTED}{form}, "
+            f"as one of {', '.join(MEDIA_TYPES)}"
         )
     if not body:
         raise Invalid(f"the body is empty; {_ACCEPTED}")
@@ -98,7 +99,7 @@ def _by_magic(body: bytes) -> Format | None:
         return "npz"
     if body.startswith(_HDF5_MAGIC) or body.startswith(_HDF5_MAGIC, 512):
         return "hdf5"
-    # A level 5 file's first four bytes are not zero, which tells it from FAPI samples that look like its mark.
+    # A level 5 file starts with text, which tells it from FAPI samples that happen to spell its mark.
     if body.startswith((b"\x00\x01IM", b"\x01\x00MI"), 124) and min(body[:4]) > 1:
         return "mat5"
     return None

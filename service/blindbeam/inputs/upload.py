@@ -96,9 +96,7 @@ def decode_upload(body: bytes, content_type: str | None, variable: str | None = 
     if kind in _CONTAINERS:
         return Upload(_as_complex(_CONTAINERS[kind](body, variable)))
     if variable is not None:
-        raise Invalid(
-            f"`variable` chooses an array in a .npz or .mat file, but the body is {kind}; leave it out"
-        )
+        raise Invalid(f"`variable` is for .npz and .mat files, but the body is {kind}; leave it out")
     if kind == "npy":
         return Upload(_as_complex(read_npy(body)))
     if kind == "json":

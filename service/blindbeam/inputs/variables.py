@@ -21,7 +21,7 @@ class Variable(NamedTuple):
 
 
 def choose(variables: Sequence[Variable], wanted: str | None) -> int:
-    """The index of the variable called `wanted`; else of the one complex array, or the one array of I/Q pairs."""
+    """The index of the variable called `wanted`; else of the one complex array, or one of I/Q pairs."""
     if wanted is not None:
         found = [i for i, variable in enumerate(variables) if variable.name == wanted]
         if not found:
