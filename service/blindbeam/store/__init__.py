@@ -18,8 +18,25 @@ __all__ = [
 ]
 
 
-def open_store(url: str) -> Store:
-    """The store that a URL names. Nothing connects until the first call."""
+_REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+cluster", "rediss+cluster")
+
+
+def open_store(url: str, timeout_s: float = 1.0) -> Store:
+    """The store that a URL names. Nothing connects until the first call.
+
+    Args:
+        url: `memory://`, `redis://HOST:PORT`, `unix:///PATH` or `redis+cluster://HOST:PORT,HOST:PORT`;
+            `rediss` in place of `redis` is TLS.
+        timeout_s: How long one call may wait for Redis before it raises `Unavailable`.
+
+    Raises:
+        ValueError: The URL is malformed. The message never quotes it, since it may hold a password.
+    """
     if url == "memory://":
         return MemoryStore()
-    raise ValueError("the store URL must be memory://")
+    if not url.startswith(tuple(f"{scheme}://" for scheme in _REDIS_SCHEMES)):
+        schemes = ", ".join(f"{scheme}://" for scheme in _REDIS_SCHEMES)
+        raise ValueError(f"the store URL must be memory:// or start with one of {schemes}")
+    from blindbeam.store.redis import RedisStore  # a service in memory need not import redis-py
+
+    return RedisStore(url, timeout_s)

@@ -13,7 +13,8 @@ from blindbeam.store import rules
 from blindbeam.store.protocol import ABSENT, CellChange, Snapshot, StoredCell, StoredEstimate, Versioned
 
 if TYPE_CHECKING:
-    from blindbeam.phy import Cell, PathEstimate
+    from blindbeam.phy.cell import Cell
+    from blindbeam.phy.paths import PathEstimate
 
 
 @dataclass(slots=True)

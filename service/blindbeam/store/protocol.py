@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 if TYPE_CHECKING:
-    from blindbeam.phy import Cell, PathEstimate
+    from blindbeam.phy.cell import Cell
+    from blindbeam.phy.paths import PathEstimate
 
 
 class StoredCell(NamedTuple):

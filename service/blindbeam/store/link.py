@@ -1,0 +1,98 @@
+"""The connection to a Redis server or cluster: its URL, one deadline a call, and one kind of failure."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from redis.asyncio import Redis
+from redis.asyncio.cluster import ClusterNode, RedisCluster
+from redis.asyncio.retry import Retry
+from redis.backoff import NoBackoff
+from redis.exceptions import (
+    AuthenticationError,
+    NoScriptError,
+    OutOfMemoryError,
+    RedisClusterException,
+    RedisError,
+)
+
+from blindbeam.errors import Unavailable
+from blindbeam.store.scripts import Script
+
+Argument = str | bytes | int
+
+# The service's admission limit, not the pool, bounds the connections in use.
+_OPTIONS: dict[str, Any] = {"protocol": 2, "max_connections": 4096}
+
+
+class Link:
+    """Runs commands. It connects on demand, so it recovers by itself when Redis comes back."""
+
+    def __init__(self, url: str, timeout_s: float) -> None:
+        self._timeout_s = timeout_s
+        self._client: Any
+        try:
+            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
+        except (ValueError, TypeError, RedisError, RedisClusterException):
+            # The parser's own message may quote the password.
+            raise ValueError(
+                "the store URL is malformed; write redis://[:PASSWORD@]HOST:PORT[/DB] or "
+                "redis+cluster://[:PASSWORD@]HOST:PORT,HOST:PORT, with the password percent-encoded"
+            ) from None
+
+    async def run(self, script: Script, keys: Sequence[str], *arguments: Argument) -> Any:
+        """Run a script, sending its source only if this server has not seen it."""
+        try:
+            return await self.call("EVALSHA", script.sha, len(keys), *keys, *arguments)
+        except NoScriptError:
+            return await self.call("EVAL", script.source, len(keys), *keys, *arguments)
+
+    async def call(self, *command: Argument) -> Any:
+        """Run one command within the deadline, or raise `Unavailable`."""
+        try:
+            async with asyncio.timeout(self._timeout_s):
+                return await self._client.execute_command(*command)
+        except NoScriptError:
+            raise
+        except TimeoutError as error:
+            raise Unavailable(f"Redis did not answer within {self._timeout_s:g} s; try again") from error
+        except AuthenticationError as error:
+            raise Unavailable("Redis refused the user name or password of the store URL") from error
+        except OutOfMemoryError as error:
+            raise Unavailable("Redis is out of memory; raise its maxmemory, or delete users") from error
+        except (RedisError, RedisClusterException, OSError) as error:
+            raise Unavailable(f"Redis is not available ({type(error).__name__}: {error})") from error
+
+    async def close(self) -> None:
+        await self._client.aclose()
+
+
+def _server(url: str) -> Redis:
+    parts = urlsplit(url)
+    if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
+        raise ValueError  # redis-py would fall back to localhost, or to database 0
+    # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
+    client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, **_OPTIONS)
+    client.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # refuses unknown options now
+    return client
+
+
+def _cluster(url: str, timeout_s: float) -> RedisCluster:
+    parts = urlsplit(url)
+    seeds = [urlsplit(f"//{address}") for address in parts.netloc.rpartition("@")[2].split(",")]
+    if parts.path.strip("/") not in ("", "0") or parts.query or not all(seed.hostname for seed in seeds):
+        raise ValueError
+    return RedisCluster(
+        startup_nodes=[ClusterNode(str(seed.hostname), seed.port or 6379) for seed in seeds],
+        username=unquote(parts.username or "") or None,
+        password=unquote(parts.password or "") or None,
+        ssl=parts.scheme.startswith("rediss"),
+        dynamic_startup_nodes=False,
+        # One more try follows a slot to its new node, or replaces a connection that a restart closed.
+        retry=Retry(NoBackoff(), 1),
+        socket_connect_timeout=timeout_s,
+        # Reading the cluster's layout goes node by node, and must get past one that hangs.
+        socket_timeout=timeout_s,
+        **_OPTIONS,
+    )

@@ -1,0 +1,83 @@
+"""The bytes that Redis holds.
+
+A record is an 8-byte header (a 4-byte kind, then the format version as a little-endian u32) and a payload.
+An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import struct
+
+import numpy as np
+import orjson
+
+from blindbeam.errors import Conflict
+from blindbeam.phy.cell import Cell
+from blindbeam.phy.paths import PathEstimate
+from blindbeam.store import rules
+
+FORMAT_VERSION = 1
+
+_HEADER = struct.Struct("<4sI")
+_CELL, _ESTIMATE = b"BBCL", b"BBPE"
+_CALIBRATIONS = ("ul_calibration", "dl_calibration")
+
+
+def encode_estimate(estimate: PathEstimate) -> bytes:
+    return _HEADER.pack(_ESTIMATE, FORMAT_VERSION) + estimate.values.astype("<f8", copy=False).tobytes()
+
+
+def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
+    try:
+        _check_header(record, _ESTIMATE)
+        return PathEstimate(np.frombuffer(record, "<f8", offset=_HEADER.size).astype(np.float64))
+    except ValueError as error:
+        raise Conflict(
+            f"the stored estimate of user '{user_id}' cannot be read ({error}); sound that user again"
+        ) from error
+
+
+def encode_cell(cell: Cell) -> bytes:
+    fields = {field.name: getattr(cell, field.name) for field in dataclasses.fields(cell)}
+    for name in _CALIBRATIONS:
+        if fields[name] is not None:
+            fields[name] = [(factor.real, factor.imag) for factor in fields[name]]
+    return _HEADER.pack(_CELL, FORMAT_VERSION) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+@functools.lru_cache(maxsize=rules.MAX_CELLS)  # every request reads its cell, which seldom changes
+def decode_cell(record: bytes, cell_id: str) -> Cell:
+    try:
+        _check_header(record, _CELL)
+        fields = orjson.loads(record[_HEADER.size :])
+        for name in _CALIBRATIONS:
+            if fields[name] is not None:
+                fields[name] = tuple(complex(*pair) for pair in fields[name])
+        return Cell(**fields)
+    except (ValueError, TypeError, KeyError) as error:
+        raise Conflict(
+            f"the stored record of cell '{cell_id}' cannot be read ({error}); PUT the cell again"
+        ) from error
+
+
+def geometry_digest(cell: Cell) -> str:
+    """Equal for equal geometries, so that Redis can compare two without reading either.
+
+    Fields at their defaults are left out: a release that adds one must not drop everyone's estimates.
+    """
+    defaults = rules.geometry(Cell())
+    digest = hashlib.sha256()
+    for name, value in sorted(rules.geometry(cell).items()):
+        if value != defaults[name]:
+            numbers = np.asarray(value, np.complex128) + 0  # 1 is 1.0, and -0.0 is 0.0
+            digest.update(name.encode() + numbers.astype("<c16").tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _check_header(record: bytes, kind: bytes) -> None:
+    if len(record) < _HEADER.size or not record.startswith(kind):
+        raise ValueError("it is not a blindbeam record")
+    version = _HEADER.unpack_from(record)[1]
+    if version != FORMAT_VERSION:
+        raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")

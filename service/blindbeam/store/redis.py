@@ -1,0 +1,162 @@
+"""The store that replicas share, on one Redis server or on a cluster sharded by cell."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import orjson
+
+from blindbeam.phy.cell import Cell
+from blindbeam.phy.paths import PathEstimate
+from blindbeam.store import records, rules, scripts
+from blindbeam.store.link import Argument, Link
+from blindbeam.store.protocol import CellChange, Snapshot, StoredCell, StoredEstimate, Versioned
+from blindbeam.store.scripts import DONE, FULL, REGISTRY_KEY, Script, cell_keys
+
+_ABANDONED_AFTER_US = 60_000_000
+_CELLS_AT_ONCE = 16
+
+
+class RedisStore:
+    """A `Store` on Redis. Nothing is cached, so every read sees every write acknowledged before it.
+
+    The registry of cell ids lies on a node of its own in a cluster and cannot change atomically with a cell.
+    It may therefore name a cell that does not exist, which listings pass over, but never misses one: a put
+    registers before and after it writes, and a delete looks again after it has unregistered.
+    """
+
+    def __init__(self, url: str, timeout_s: float) -> None:
+        self._link = Link(url, timeout_s)
+
+    async def _run(self, script: Script, cell_id: str, *arguments: Argument) -> Any:
+        reply = await self._link.run(script, cell_keys(cell_id), *arguments)
+        if reply is None:
+            raise rules.unknown_cell(cell_id)
+        return reply
+
+    async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
+        if not await self._register(cell_id, rules.MAX_CELLS):
+            await self._unregister_abandoned()
+            if not await self._register(cell_id, rules.MAX_CELLS):
+                raise rules.too_many_cells()
+        record, geometry = records.encode_cell(cell), records.geometry_digest(cell)
+        created, dropped = await self._run(
+            scripts.PUT_CELL, cell_id, record, geometry, rules.new_generation(), int(replace)
+        )
+        await self._register(cell_id)
+        return CellChange(bool(created), dropped)
+
+    async def get_cell(self, cell_id: str) -> StoredCell:
+        record, generation, _ = await self._run(scripts.GET_CELL, cell_id)
+        return StoredCell(records.decode_cell(record, cell_id), generation.decode())
+
+    async def cells(self) -> dict[str, Cell]:
+        heads = await self._heads()
+        return {cell_id: records.decode_cell(head[0], cell_id) for cell_id, head in heads.items()}
+
+    async def delete_cell(self, cell_id: str) -> None:
+        await self._run(scripts.DELETE_CELL, cell_id)
+        await self._unregister(cell_id)
+
+    async def put_estimates(
+        self, cell_id: str, generation: str, estimates: Mapping[str, PathEstimate]
+    ) -> bool:
+        pairs: list[Argument] = []
+        for user_id, estimate in estimates.items():
+            pairs += user_id, records.encode_estimate(estimate)
+        outcome: int = await self._run(scripts.PUT_ESTIMATES, cell_id, generation, rules.MAX_USERS, *pairs)
+        if outcome == FULL:
+            raise rules.too_many_users(cell_id)
+        return outcome == DONE
+
+    async def read(
+        self,
+        cell_id: str,
+        users: Sequence[str] | None = None,
+        *,
+        limit: int | None = None,
+        keys: Sequence[str] = (),
+    ) -> Snapshot:
+        wanted = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
+        summary, cell, *blobs = await self._run(scripts.READ, cell_id, orjson.dumps([wanted, list(keys)]))
+        generation, user_count, now_us, found, times_us, versions = orjson.loads(summary)
+        estimates = {
+            user_id: StoredEstimate(records.decode_estimate(record, user_id), _seconds(time_us))
+            for user_id, time_us, record in zip(found, times_us, blobs[: len(found)], strict=True)
+        }
+        state = zip(keys, versions, blobs[len(found) :], strict=True)
+        return Snapshot(
+            cell=records.decode_cell(cell, cell_id),
+            generation=generation,
+            estimates=estimates if users is not None else dict(sorted(estimates.items())),
+            user_count=user_count,
+            state={key: Versioned(int(version), data) for key, version, data in state},
+            now_s=_seconds(now_us),
+        )
+
+    async def users(self, cell_id: str) -> dict[str, float]:
+        now_us, flat = orjson.loads(await self._run(scripts.USERS, cell_id))
+        now_s, flat = _seconds(now_us), list(flat)  # Lua writes an empty list as {}
+        pairs = sorted(zip(flat[::2], flat[1::2], strict=True))
+        return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in pairs}
+
+    async def user_counts(self) -> dict[str, int]:
+        return {cell_id: head[2] for cell_id, head in (await self._heads()).items()}
+
+    async def delete_user(self, cell_id: str, user_id: str) -> None:
+        if await self._run(scripts.DELETE_USER, cell_id, user_id) != DONE:
+            raise rules.unknown_user(cell_id, user_id)
+
+    async def swap_state(
+        self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
+    ) -> bool:
+        deleted = [key for key, data in values.items() if data is None]
+        pairs: list[Argument] = []
+        for key, data in values.items():
+            if data is not None:
+                pairs += key, data
+        outcome: int = await self._run(
+            scripts.SWAP_STATE,
+            cell_id,
+            generation,
+            orjson.dumps(dict(expected)),
+            orjson.dumps(deleted),
+            *pairs,
+        )
+        return outcome == DONE
+
+    async def ping(self) -> None:
+        # Unlike PING, a command with a key also fails while a cluster is down.
+        await self._link.call("EXISTS", REGISTRY_KEY)
+
+    async def close(self) -> None:
+        await self._link.close()
+
+    async def _heads(self) -> dict[str, Any]:
+        """What GET_CELL says of every cell, sorted by id."""
+        ids = sorted(name.decode() for name in await self._link.call("ZRANGE", REGISTRY_KEY, 0, -1))
+        heads = []
+        for start in range(0, len(ids), _CELLS_AT_ONCE):
+            batch = ids[start : start + _CELLS_AT_ONCE]
+            heads += await asyncio.gather(*(self._link.run(scripts.GET_CELL, cell_keys(c)) for c in batch))
+        return {cell_id: head for cell_id, head in zip(ids, heads, strict=True) if head is not None}
+
+    async def _register(self, cell_id: str, most_cells: int = 2**31) -> bool:
+        outcome: int = await self._link.run(scripts.REGISTER, [REGISTRY_KEY], cell_id, most_cells)
+        return outcome == DONE
+
+    async def _unregister(self, cell_id: str) -> None:
+        await self._link.call("ZREM", REGISTRY_KEY, cell_id)
+        if await self._link.call("EXISTS", cell_keys(cell_id)[0]):
+            await self._register(cell_id)
+
+    async def _unregister_abandoned(self) -> None:
+        """Free the places held by replicas that died between the registry and the cell."""
+        existing = await self._heads()
+        for name in await self._link.run(scripts.REGISTERED, [REGISTRY_KEY], _ABANDONED_AFTER_US):
+            if name.decode() not in existing:
+                await self._unregister(name.decode())
+
+
+def _seconds(microseconds: str) -> float:
+    return float(microseconds) / 1e6

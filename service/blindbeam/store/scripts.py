@@ -1,0 +1,159 @@
+"""The Lua that Redis runs. Each script is one atomic step and one round trip.
+
+A cell's scripts get the keys of `cell_keys`, and answer nil if there is no such cell. Times are whole
+microseconds by Redis's clock, kept as text because Lua would print them to 14 digits only.
+"""
+
+import hashlib
+
+REGISTRY_KEY = "blindbeam:cells"
+"""A sorted set of the cells' ids, scored by when each was last put."""
+
+REFUSED, DONE, FULL = 0, 1, 2
+
+
+def cell_keys(cell_id: str) -> tuple[str, ...]:
+    """A cell's keys. The braces are a hash tag, which keeps them on one node of a cluster."""
+    prefix = f"blindbeam:{{{cell_id}}}:"
+    return (
+        prefix + "cell",  # hash: record, geometry, generation, last_version
+        prefix + "estimates",  # hash: user -> record
+        prefix + "times",  # sorted set: user, by time of sounding
+        prefix + "state",  # hash: key -> the scheduler's bytes
+        prefix + "versions",  # hash: key -> version of those bytes
+    )
+
+
+_PRELUDE = f"""
+local cell, estimates, times, state, versions = unpack(KEYS)
+local REFUSED, DONE, FULL = {REFUSED}, {DONE}, {FULL}
+local function now()
+  local clock = redis.call('TIME')
+  return clock[1] .. string.format('%06d', clock[2])
+end
+"""
+
+
+class Script:
+    """Lua source, and the digest by which Redis remembers it."""
+
+    def __init__(self, body: str) -> None:
+        self.source = _PRELUDE + body
+        self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
+
+
+# record, geometry, a fresh generation, replace (0 or 1) -> created, dropped users
+PUT_CELL = Script("""
+local geometry = redis.call('HGET', cell, 'geometry')
+if geometry and ARGV[4] == '0' then return {0, 0} end
+redis.call('HSET', cell, 'record', ARGV[1])
+if geometry == ARGV[2] then return {0, 0} end
+local dropped = redis.call('ZCARD', times)
+redis.call('HSET', cell, 'geometry', ARGV[2], 'generation', ARGV[3])
+redis.call('UNLINK', estimates, times, state, versions)
+return {geometry and 0 or 1, dropped}
+""")
+
+# -> record, generation, user count
+GET_CELL = Script("""
+local head = redis.call('HMGET', cell, 'record', 'generation')
+if not head[1] then return nil end
+return {head[1], head[2], redis.call('ZCARD', times)}
+""")
+
+DELETE_CELL = Script("""
+if redis.call('UNLINK', unpack(KEYS)) == 0 then return nil end
+return DONE
+""")
+
+# generation, most users, then user, record, user, record...
+PUT_ESTIMATES = Script("""
+local generation = redis.call('HGET', cell, 'generation')
+if not generation then return nil end
+if generation ~= ARGV[1] then return REFUSED end
+local count = redis.call('ZCARD', times)
+for i = 3, #ARGV, 2 do count = count + 1 - redis.call('HEXISTS', estimates, ARGV[i]) end
+if count > tonumber(ARGV[2]) then return FULL end
+local time = now()
+for i = 3, #ARGV, 2 do
+  redis.call('HSET', estimates, ARGV[i], ARGV[i + 1])
+  redis.call('ZADD', times, time, ARGV[i])
+end
+return DONE
+""")
+
+# JSON [users or how many of the newest, state keys] -> JSON [generation, user count, now, users found,
+# their times, state versions], the cell's record, the users' records, the state.
+# The small things travel as JSON because redis-py spends microseconds on every element of a reply.
+READ = Script("""
+local head = redis.call('HMGET', cell, 'record', 'generation')
+if not head[1] then return nil end
+local users, keys = unpack(cjson.decode(ARGV[1]))
+if type(users) == 'number' then
+  users = users > 0 and redis.call('ZREVRANGE', times, 0, users - 1) or {}
+end
+local reply, found, found_times, key_versions = {'', head[1]}, {}, {}, {}
+for _, user in ipairs(users) do
+  local record = redis.call('HGET', estimates, user)
+  if record then
+    table.insert(reply, record)
+    table.insert(found, user)
+    table.insert(found_times, redis.call('ZSCORE', times, user))
+  end
+end
+for _, key in ipairs(keys) do
+  table.insert(reply, redis.call('HGET', state, key))
+  table.insert(key_versions, redis.call('HGET', versions, key) or '0')
+end
+reply[1] = cjson.encode({head[2], redis.call('ZCARD', times), now(), found, found_times, key_versions})
+return reply
+""")
+
+# -> JSON [now, [user, time, user, time...]]
+USERS = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+return cjson.encode({now(), redis.call('ZRANGE', times, 0, -1, 'WITHSCORES')})
+""")
+
+# user
+DELETE_USER = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+redis.call('ZREM', times, ARGV[1])
+return redis.call('HDEL', estimates, ARGV[1]) == 1 and DONE or REFUSED
+""")
+
+# generation, JSON {key: expected version}, JSON [keys to delete], then key, data, key, data...
+SWAP_STATE = Script("""
+local generation = redis.call('HGET', cell, 'generation')
+if not generation then return nil end
+if generation ~= ARGV[1] then return REFUSED end
+for key, expected in pairs(cjson.decode(ARGV[2])) do
+  if tonumber(redis.call('HGET', versions, key) or 0) ~= expected then return REFUSED end
+end
+local version = redis.call('HINCRBY', cell, 'last_version', 1)
+for _, key in ipairs(cjson.decode(ARGV[3])) do
+  redis.call('HDEL', state, key)
+  redis.call('HDEL', versions, key)
+end
+for i = 4, #ARGV, 2 do
+  redis.call('HSET', state, ARGV[i], ARGV[i + 1])
+  redis.call('HSET', versions, ARGV[i], version)
+end
+return DONE
+""")
+
+# The registry's scripts get REGISTRY_KEY alone.
+
+# cell id, most cells
+REGISTER = Script("""
+if not redis.call('ZSCORE', KEYS[1], ARGV[1]) and redis.call('ZCARD', KEYS[1]) >= tonumber(ARGV[2]) then
+  return FULL
+end
+redis.call('ZADD', KEYS[1], now(), ARGV[1])
+return DONE
+""")
+
+# least age in microseconds -> the ids registered at least so long ago
+REGISTERED = Script("""
+return redis.call('ZRANGEBYSCORE', KEYS[1], '-inf', string.format('%.0f', now() - ARGV[1]))
+""")

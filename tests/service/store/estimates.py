@@ -1,0 +1,19 @@
+import numpy as np
+
+from blindbeam.phy.paths import COUNT, HEADER, PathEstimate
+
+
+def estimate(seed, paths=2):
+    """A well-formed estimate of arbitrary numbers; a store does not look inside."""
+    values = np.random.default_rng(seed).standard_normal(HEADER + 4 * paths + 16 * paths**2)
+    values[COUNT] = paths
+    return PathEstimate(values)
+
+
+async def sound(store, cell_id, *users, seed=0):
+    generation = (await store.get_cell(cell_id)).generation
+    assert await store.put_estimates(cell_id, generation, dict.fromkeys(users, estimate(seed)))
+
+
+def holds(snapshot, user, seed):
+    return np.array_equal(snapshot.estimates[user].estimate.values, estimate(seed).values)

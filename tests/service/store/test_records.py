@@ -1,0 +1,72 @@
+"""Records written by one release must be read by the next, so their bytes are pinned here."""
+
+import struct
+
+import numpy as np
+import pytest
+
+from blindbeam.errors import Conflict
+from blindbeam.phy.cell import Cell
+from blindbeam.store import records
+from blindbeam.store.rules import geometry
+from tests.service.store.estimates import estimate
+
+CELL_V1 = (
+    b'BBCL\x01\x00\x00\x00{"antennas":2,"ul_carrier_hz":1950000000.0,"dl_carrier_hz":2140000000.0,'
+    b'"element_spacing_m":null,"resource_blocks":51,"rb_spacing_hz":360000.0,"pilot_spacing_hz":120000.0,'
+    b'"min_delay_s":null,"reciprocity":0.9,"max_paths":16,"false_alarm_rate":0.01,"max_age_s":null,'
+    b'"ul_calibration":[[1.0,0.0],[0.5,-0.25]],"dl_calibration":null}'
+)
+CELL = Cell(
+    antennas=2,
+    ul_carrier_hz=1.95e9,
+    dl_carrier_hz=2.14e9,
+    pilot_spacing_hz=120e3,
+    reciprocity=0.9,
+    ul_calibration=(1 + 0j, 0.5 - 0.25j),
+)
+
+
+def test_version_1_of_a_cell():
+    assert records.decode_cell(CELL_V1, "c") == CELL
+    assert records.encode_cell(CELL) == CELL_V1
+    assert records.geometry_digest(CELL) == "10c5ff000b8d240d20ae0d756ddd08fd"
+
+
+def test_the_digest_agrees_with_the_geometry():
+    cells = [
+        Cell(),
+        Cell(min_delay_s=0.0),
+        Cell(min_delay_s=-0.0),
+        Cell(reciprocity=0),
+        Cell(reciprocity=0.0),
+        Cell(antennas=2, ul_calibration=(1, 1j)),
+        Cell(antennas=2, ul_calibration=(1 + 0j, complex(-0.0, 1))),
+        Cell(antennas=2, ul_calibration=(1j, 1)),
+    ]
+    for a in cells:
+        for b in cells:
+            assert (records.geometry_digest(a) == records.geometry_digest(b)) == (geometry(a) == geometry(b))
+
+
+@pytest.mark.parametrize("paths", [0, 1, 64])
+def test_estimates_come_back_bit_for_bit(paths):
+    original = estimate(0, paths)
+    decoded = records.decode_estimate(records.encode_estimate(original), "u")
+    np.testing.assert_array_equal(decoded.values, original.values, strict=True)
+
+
+def test_every_truncated_record_is_refused():
+    record = records.encode_estimate(estimate(0, paths=1))
+    for decode, whole in ((records.decode_estimate, record), (records.decode_cell, CELL_V1)):
+        for length in range(len(whole)):
+            with pytest.raises(Conflict, match="'name' cannot be read"):
+                decode(whole[:length], "name")
+
+
+def test_a_record_of_a_later_release_or_another_kind_is_refused():
+    record = records.encode_estimate(estimate(0))
+    with pytest.raises(Conflict, match="format version 2, and this release reads 1"):
+        records.decode_estimate(record[:4] + struct.pack("<I", 2) + record[8:], "u")
+    with pytest.raises(Conflict, match="not a blindbeam record"):
+        records.decode_estimate(CELL_V1, "u")

@@ -1,0 +1,221 @@
+"""What only Redis has: other replicas, round trips, shards, and ways to fail."""
+
+import asyncio
+import itertools
+
+import pytest
+
+from blindbeam.errors import Conflict, NotFound, Unavailable
+from blindbeam.phy.cell import Cell
+from blindbeam.store import MAX_CELLS, MAX_USERS, open_store
+from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
+from deploy import processes
+from tests.deploy.support import require, wait_until
+from tests.service.store.conftest import admin, cluster_is_up, cluster_url
+from tests.service.store.estimates import estimate, holds, sound
+
+pytestmark = pytest.mark.anyio
+
+
+@pytest.fixture
+async def store(connect, server):
+    opened = connect(server.url)
+    await opened.put_cell("c", Cell())
+    await sound(opened, "c", "u")
+    return opened
+
+
+async def test_another_replica_sees_each_acknowledged_write(store, connect, server):
+    other = connect(server.url)
+    for seed in range(20):
+        await sound(store, "c", "u", seed=seed)
+        assert holds(await other.read("c"), "u", seed)
+    await store.put_cell("c", Cell(antennas=8))
+    assert (await other.read("c")).cell.antennas == 8
+
+
+async def test_a_read_is_one_round_trip_whose_size_ignores_the_users_held(store, server):
+    async def traffic():
+        await store.read("c", limit=16)
+        with admin(server) as connection:
+            connection.config_resetstat()
+            assert len((await store.read("c", limit=16, keys=["k"])).estimates) == 16
+            info = connection.info("all")
+        assert info["total_reads_processed"] == 2  # ours, and this INFO
+        return info["total_net_output_bytes"], info["total_commands_processed"]
+
+    await sound(store, "c", *(f"u{index:04}" for index in range(16)))
+    few_bytes, few_commands = await traffic()
+    await sound(store, "c", *(f"u{index:04}" for index in range(MAX_USERS - 1)))
+    assert await traffic() == (pytest.approx(few_bytes, abs=16), few_commands)
+
+
+async def test_deleting_a_cell_leaves_no_key(store, server):
+    await store.swap_state("c", (await store.get_cell("c")).generation, {}, {"k": b"x"})
+    with admin(server) as connection:
+        assert {key.decode() for key in connection.keys("*")} == {*cell_keys("c"), REGISTRY_KEY}
+        await store.delete_cell("c")
+        assert connection.keys() == []
+
+
+async def test_the_listing_has_the_cell_however_a_put_and_a_delete_interleave(store, connect, server):
+    """The put's three commands and the delete's first three run in every order."""
+    putter, deleter = connect(server.url), connect(server.url)
+    turns = []
+
+    def take_turns(replica):
+        call = replica._link.call
+
+        async def in_turn(*command):
+            while turns and turns[0] is not replica:
+                await asyncio.sleep(0)
+            reply = await call(*command)
+            del turns[:1]
+            return reply
+
+        replica._link.call = in_turn
+
+    await store.delete_cell("c")  # so that Redis knows every script, and a step is one command
+    take_turns(putter)
+    take_turns(deleter)
+    survived = set()
+    for places in itertools.combinations(range(6), 3):
+        await store.put_cell("c", Cell())
+        turns[:] = [putter if place in places else deleter for place in range(6)]
+        await asyncio.wait_for(asyncio.gather(putter.put_cell("c", Cell()), deleter.delete_cell("c")), 30)
+        try:
+            expected = {"c": (await store.get_cell("c")).cell}
+        except NotFound:
+            expected = {}
+        assert await store.cells() == expected
+        survived.add(bool(expected))
+    assert survived == {True, False}
+
+
+async def test_places_left_by_a_dead_replica_are_freed(store, server):
+    with admin(server) as connection:
+        connection.zadd(REGISTRY_KEY, {"c": 0} | {f"never-made-{index}": 0 for index in range(MAX_CELLS)})
+    assert (await store.put_cell("d", Cell())).created
+    assert list(await store.cells()) == ["c", "d"]
+
+
+async def test_a_damaged_record_is_named_and_can_be_replaced(store, server):
+    cell_key, estimates_key, *_ = cell_keys("c")
+    with admin(server) as connection:
+        connection.hset(estimates_key, "u", b"rubbish")
+        with pytest.raises(Conflict, match=r"user 'u'.*sound that user again"):
+            await store.read("c")
+        await sound(store, "c", "u", seed=1)
+        connection.hset(cell_key, "record", b"rubbish")
+    with pytest.raises(Conflict, match=r"cell 'c'.*PUT the cell again"):
+        await store.read("c")
+    await store.put_cell("c", Cell())
+    assert holds(await store.read("c"), "u", 1)
+
+
+async def test_a_full_redis_refuses_writes_and_still_reads_and_deletes(store, server):
+    with admin(server) as connection:
+        connection.config_set("maxmemory", 1)
+        try:
+            with pytest.raises(Unavailable, match="out of memory"):
+                await sound(store, "c", "u", seed=1)
+            assert holds(await store.read("c"), "u", 0)
+            await store.delete_user("c", "u")
+            await store.delete_cell("c")
+        finally:
+            connection.config_set("maxmemory", 0)
+
+
+async def test_a_late_answer_is_not_taken_for_the_next_one(store, connect, server):
+    await sound(store, "c", "v", seed=1)
+    hasty = connect(server.url, timeout_s=0.5)
+    await hasty.ping()
+    with server.frozen(), pytest.raises(Unavailable, match=r"within 0\.5 s"):
+        await hasty.read("c", ["u"])
+    assert holds(await hasty.read("c", ["v"]), "v", 1)
+
+
+async def test_idle_connections_survive_a_restart(store, server):
+    await asyncio.gather(*(store.ping() for _ in range(4)))
+    server.kill()
+    await asyncio.to_thread(server.start)
+    for snapshot in await asyncio.gather(*(store.read("c") for _ in range(4))):
+        assert holds(snapshot, "u", 0)
+
+
+async def test_passwords_and_unix_sockets(connect, tmp_path):
+    require("redis-server")
+    with processes.redis(tmp_path, "--requirepass", "s3/cret", "--unixsocket", "s") as server:
+        address = f"127.0.0.1:{server.wait_ready().port}"
+        await connect(f"redis://:s3%2Fcret@{address}/2").put_cell("c", Cell())
+        if len(str(tmp_path)) < 100:  # the limit on a socket's path
+            assert list(await connect(f"unix://:s3%2Fcret@{tmp_path}/s?db=2").cells()) == ["c"]
+        with pytest.raises(Unavailable, match="refused the user name or password") as caught:
+            await connect(f"redis://:hunter2@{address}").ping()
+    assert "hunter2" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        "hunter2",
+        "memory:hunter2",
+        "postgres://:hunter2@127.0.0.1",
+        "redis://:hunter2@",
+        "redis://:hunter2/x@127.0.0.1",
+        "redis://:hunter2@127.0.0.1:port",
+        "redis://:hunter2@127.0.0.1/one",
+        "redis://:hunter2@127.0.0.1?colour=red",
+        "redis+cluster://:hunter2@127.0.0.1:1,,",
+        "redis+cluster://:hunter2@127.0.0.1:1/3",
+    ],
+)
+def test_a_malformed_url_is_refused_without_being_quoted(url):
+    with pytest.raises(ValueError, match="store URL") as caught:
+        open_store(url)
+    assert "hunter2" not in str(caught.value)
+
+
+async def test_a_cluster_shards_by_cell(connect, cluster):
+    store = connect(cluster_url(cluster[:1]))  # one node leads to the others
+    cells = [f"cell{index}" for index in range(12)]
+    for cell_id in cells:
+        await store.put_cell(cell_id, Cell())
+        generation = (await store.get_cell(cell_id)).generation
+        await store.put_estimates(cell_id, generation, {"u": estimate(0)})
+        await store.swap_state(cell_id, generation, {}, {"k": b"x"})
+    homes = []
+    for node in cluster:
+        with admin(node) as connection:
+            keys = {key.decode() for key in connection.keys("*")} - {REGISTRY_KEY}
+        here = [cell_id for cell_id in cells if cell_keys(cell_id)[0] in keys]
+        assert here
+        assert keys == {key for cell_id in here for key in cell_keys(cell_id)}
+        homes += here
+    assert sorted(homes) == sorted(cells)
+
+
+async def test_a_cluster_serves_other_shards_while_one_is_lost_and_then_recovers(connect, cluster):
+    store = connect(cluster_url(cluster), timeout_s=1)
+    cells = [f"cell{index}" for index in range(12)]
+    for cell_id in cells:
+        await store.put_cell(cell_id, Cell())
+        await sound(store, cell_id, "u")
+    with admin(cluster[0]) as connection:
+        lost = {cell_id for cell_id in cells if cell_keys(cell_id)[0].encode() in connection.keys("*")}
+
+    async def unavailable():
+        outcomes = await asyncio.gather(*map(store.read, cells), return_exceptions=True)
+        assert all(isinstance(outcome, Unavailable) or holds(outcome, "u", 0) for outcome in outcomes)
+        return {c for c, outcome in zip(cells, outcomes, strict=True) if isinstance(outcome, Unavailable)}
+
+    try:
+        with cluster[0].frozen():
+            assert await unavailable() == lost
+        cluster[0].kill()
+        assert await unavailable() == lost
+    finally:
+        cluster[0].kill()
+        await asyncio.to_thread(cluster[0].start)
+        await asyncio.to_thread(wait_until, lambda: cluster_is_up(cluster))
+    assert await unavailable() == set()
