@@ -53,7 +53,9 @@ class Cell:
         if self.reciprocity is not None and not 0 <= self.reciprocity <= 1:
             raise ValueError(f"reciprocity must be 0 to 1, not {self.reciprocity}")
         if self.block_frequency_hz(0) <= 0:
-            raise ValueError("the downlink band reaches below 0 Hz: give dl_carrier_hz and rb_spacing_hz in Hz")
+            raise ValueError(
+                "the downlink band reaches below 0 Hz: give dl_carrier_hz and rb_spacing_hz in Hz"
+            )
         for name in ("ul_calibration", "dl_calibration"):
             factors = getattr(self, name)
             if factors is None:

@@ -1,0 +1,38 @@
+"""The physical layer: arrays in, arrays out.
+
+    estimates = [extract_paths(Sounding(srs), cell) for srs in soundings]
+    beams = precode(estimate_downlink(estimates, cell, 25), snr_db=20).beams
+
+A user with channel row h receives `h @ w`. The names below are public; the modules behind them are not.
+"""
+
+from blindbeam.phy.bound import cramer_rao_bound
+from blindbeam.phy.cell import Cell
+from blindbeam.phy.csit import Csit
+from blindbeam.phy.downlink import Ecm, estimate_downlink
+from blindbeam.phy.nomp import extract_paths
+from blindbeam.phy.paths import PathEstimate
+from blindbeam.phy.precoding import METHODS, Precoders, precode
+from blindbeam.phy.precoding.problem import PrecoderOptions
+from blindbeam.phy.rates import Rates, predict_rates
+from blindbeam.phy.sounding import Sounding
+from blindbeam.phy.startup import kernels_cached, warm_up
+
+__all__ = [
+    "METHODS",
+    "Cell",
+    "Csit",
+    "Ecm",
+    "PathEstimate",
+    "PrecoderOptions",
+    "Precoders",
+    "Rates",
+    "Sounding",
+    "cramer_rao_bound",
+    "estimate_downlink",
+    "extract_paths",
+    "kernels_cached",
+    "precode",
+    "predict_rates",
+    "warm_up",
+]

@@ -1,0 +1,1 @@
+"""Vector arithmetic, linear algebra and the FFT, for use inside kernels."""

@@ -1,0 +1,77 @@
+"""Fourier transforms of `WIDTH` columns at once."""
+
+import math
+
+from blindbeam.phy.arrays import Complexes
+from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.lanes import WIDTH, load, splat, store, times_j
+
+
+@leaf
+def phasor(turns: float) -> complex:
+    """exp(j 2 pi turns)."""
+    angle = 2 * math.pi * turns
+    return complex(math.cos(angle), math.sin(angle))
+
+
+@leaf
+def fill_phasors(out: Complexes, start: float, stride: float) -> None:
+    """out[n] = exp(j 2 pi (start + n stride))."""
+    value, turn = phasor(start), phasor(stride)
+    for n in range(WIDTH):
+        out[n] = value
+        value *= turn
+    lanes, leap = load(out, (0,)), splat(value * out[0].conjugate())
+    for n in range(WIDTH, len(out), WIDTH):
+        lanes = leap * lanes
+        store(out, (n,), lanes)
+
+
+@leaf
+def power_of_two(least: int) -> int:
+    """The smallest transform size that is not under `least`."""
+    size = WIDTH
+    while size < least:
+        size *= 2
+    return size
+
+
+@leaf
+def reverse_bits(index: int, size: int) -> int:
+    """Where `transform` leaves a bin, and which bin it leaves in a row."""
+    out = 0
+    while size > 1:
+        out, index, size = 2 * out + (index & 1), index >> 1, size >> 1
+    return out
+
+
+@leaf
+def transform(x: Complexes, twiddles: Complexes) -> None:
+    """X[k] = sum_m x[m] exp(+j 2 pi m k / size) down the rows, in place and in bit-reversed order.
+
+    Args:
+        x: [size, WIDTH], with size a power of two.
+        twiddles: exp(j 2 pi k / T) for k under T, a power of two that is at least the size.
+    """
+    size = span = x.shape[0]
+    while span >= 4:
+        quarter, stride = span // 4, len(twiddles) // span
+        for k in range(quarter):
+            w1, w2 = splat(twiddles[k * stride]), splat(twiddles[2 * k * stride])
+            w3 = splat(twiddles[3 * k * stride])
+            i = k
+            while i < size:
+                a, b = load(x, (i, 0)), load(x, (i + quarter, 0))
+                c, d = load(x, (i + 2 * quarter, 0)), load(x, (i + 3 * quarter, 0))
+                even, odd, left, right = a + c, b + d, a - c, times_j(b - d)
+                store(x, (i, 0), even + odd)
+                store(x, (i + quarter, 0), w2 * (even - odd))
+                store(x, (i + 2 * quarter, 0), w1 * (left + right))
+                store(x, (i + 3 * quarter, 0), w3 * (left - right))
+                i += span
+        span = quarter
+    if span == 2:
+        for i in range(0, size, 2):
+            a, b = load(x, (i, 0)), load(x, (i + 1, 0))
+            store(x, (i, 0), a + b)
+            store(x, (i + 1, 0), a - b)

@@ -1,0 +1,117 @@
+"""Eight real or complex numbers at a time, inside kernels.
+
+The kernels' loops are a few dozen elements long, too short for the compiler to vectorise well, so they
+name their vectors. Lanes take `+`, `-` and `*` with each other and with scalars, and real lanes take `/`.
+Nothing checks bounds: the last axis of an array that is loaded or stored is padded to a multiple of `WIDTH`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numba import types
+
+from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.lowering import COMPLEX, REAL, define, holding, widest
+from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
+
+Lanes = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _instruction(result: Callable[..., Any]) -> Callable[[_Function], _Function]:
+    def register(function: _Function) -> _Function:
+        define(function, result, *[types.Any] * function.__code__.co_argcount)
+        return function
+
+    return register
+
+
+@_instruction(lambda array, index: holding(array))
+def load(array: Any, index: tuple[int, ...]) -> Lanes:
+    """The elements that start at `index`."""
+
+
+@_instruction(lambda array, index, stride: COMPLEX)
+def load_column(array: Any, index: tuple[int, ...], stride: int) -> Lanes:
+    """The complex elements that start at `index` and lie `stride` elements apart."""
+
+
+@_instruction(lambda array, index, value: types.none)
+def store(array: Any, index: tuple[int, ...], value: Lanes) -> None:
+    """Write lanes, or one scalar in every lane, from `index` on."""
+
+
+@_instruction(lambda scalar: widest(REAL, scalar))
+def splat(scalar: complex) -> Lanes:
+    """One number in every lane."""
+
+
+@_instruction(lambda a, b, c: widest(a, b))
+def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """a * b + c, fused."""
+
+
+@_instruction(lambda a, b, c: COMPLEX)
+def fma_parts(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    """Re a Re b + j Im a Im b + c. The two parts of the total add up to Re(a^H b)."""
+
+
+@_instruction(lambda a: COMPLEX)
+def conj(a: Lanes) -> Lanes:
+    """The complex conjugate."""
+
+
+@_instruction(lambda a: COMPLEX)
+def times_j(a: Lanes) -> Lanes:
+    """j a."""
+
+
+@_instruction(lambda a: REAL)
+def real(a: Lanes) -> Lanes:
+    """The real parts."""
+
+
+@_instruction(lambda a: REAL)
+def imag(a: Lanes) -> Lanes:
+    """The imaginary parts."""
+
+
+@_instruction(lambda a: REAL)
+def power(a: Lanes) -> Lanes:
+    """|a|^2 of complex lanes."""
+
+
+@_instruction(lambda a, b: REAL)
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    """The larger of two reals, lane by lane."""
+
+
+@_instruction(lambda a: types.float64)
+def largest(a: Lanes) -> Any:
+    """The largest of the real lanes."""
+
+
+@_instruction(lambda a: types.float64 if a == REAL else types.complex128)
+def total(a: Lanes) -> Any:
+    """The sum over the lanes."""
+
+
+@leaf
+def padded(count: int) -> int:
+    """The next multiple of `WIDTH`."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@leaf
+def abs2(value: complex) -> float:
+    """|value|^2 of a scalar."""
+    return value.real * value.real + value.imag * value.imag
+
+
+@step
+def scratch(count: int) -> Any:
+    """Uninitialised complex storage that starts on a cache line, where loads cost half as much."""
+    spare = np.empty(count + 4, np.complex128)
+    skip = np.int64(-np.int64(spare.ctypes.data) % 64 // 16)
+    return spare[skip : skip + count]

@@ -1,0 +1,112 @@
+"""Products and positive-definite solves of small matrices, real or complex, padded to `WIDTH`.
+
+At these sizes a call into BLAS costs as much as the arithmetic, and its threads would fight the service's.
+"""
+
+import math
+from typing import Any
+
+from blindbeam.phy.arrays import Complexes
+from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, splat, store
+
+
+@leaf
+def clear(matrix: Any, rows: int, columns: int) -> None:
+    """Zero the top left corner."""
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(matrix, (i, j), 0.0)
+
+
+@leaf
+def adjoint(source: Complexes, first: int, out: Complexes, out_first: int, rows: int, columns: int) -> None:
+    """out[:rows, out_first:][:, :columns] = the conjugate transpose of source[:, first:]."""
+    stride = source.shape[1]
+    for i in range(rows):
+        for j in range(0, columns, WIDTH):
+            store(out, (i, out_first + j), conj(load_column(source, (j, first + i), stride)))
+
+
+@leaf
+def multiply(a: Complexes, b: Complexes, inner: int, out: Complexes) -> None:
+    """out = a[:, :inner] @ b[:inner], four rows at a time."""
+    for i in range(0, out.shape[0], 4):
+        for j in range(0, out.shape[1], WIDTH):
+            c0 = c1 = c2 = c3 = splat(0j)
+            for k in range(inner):
+                row = load(b, (k, j))
+                c0 = fma(a[i, k], row, c0)
+                c1 = fma(a[i + 1, k], row, c1)
+                c2 = fma(a[i + 2, k], row, c2)
+                c3 = fma(a[i + 3, k], row, c3)
+            store(out, (i, j), c0)
+            store(out, (i + 1, j), c1)
+            store(out, (i + 2, j), c2)
+            store(out, (i + 3, j), c3)
+
+
+@leaf
+def factor(m: Any, size: int, columns: int) -> bool:
+    """Turn [A | B] into [U | U^-H B] in place, where A = U^H U is Hermitian and only its upper half is read.
+
+    The diagonal holds the reciprocals of U's. Returns False if A is not positive definite.
+    """
+    for i in range(0, size, 4):
+        start = i - i % WIDTH
+        for j in range(start, columns, WIDTH):
+            c0, c1, c2, c3 = load(m, (i, j)), load(m, (i + 1, j)), load(m, (i + 2, j)), load(m, (i + 3, j))
+            for k in range(i):
+                row = load(m, (k, j))
+                c0 = fma(-m[k, i].conjugate(), row, c0)
+                c1 = fma(-m[k, i + 1].conjugate(), row, c1)
+                c2 = fma(-m[k, i + 2].conjugate(), row, c2)
+                c3 = fma(-m[k, i + 3].conjugate(), row, c3)
+            store(m, (i, j), c0)
+            store(m, (i + 1, j), c1)
+            store(m, (i + 2, j), c2)
+            store(m, (i + 3, j), c3)
+        for r in range(i, i + 4):
+            pivot = m[r, r].real
+            for k in range(i, r):
+                pivot -= (m[k, r] * m[k, r].conjugate()).real
+            if not pivot > 0:
+                return False
+            scale = 1 / math.sqrt(pivot)
+            for j in range(start, columns, WIDTH):
+                c0 = load(m, (r, j))
+                for k in range(i, r):
+                    c0 = fma(-m[k, r].conjugate(), load(m, (k, j)), c0)
+                store(m, (r, j), scale * c0)
+            m[r, r] = scale
+    return True
+
+
+@leaf
+def back_substitute(m: Any, size: int, columns: int) -> None:
+    """After `factor`, turn [U | Y] into [U | U^-1 Y], so that Y = U^-H B becomes A^-1 B."""
+    for i in range(size - 4, -1, -4):
+        for j in range(size, columns, WIDTH):
+            c0, c1, c2, c3 = load(m, (i, j)), load(m, (i + 1, j)), load(m, (i + 2, j)), load(m, (i + 3, j))
+            for k in range(i + 4, size):
+                row = load(m, (k, j))
+                c0 = fma(-m[i, k], row, c0)
+                c1 = fma(-m[i + 1, k], row, c1)
+                c2 = fma(-m[i + 2, k], row, c2)
+                c3 = fma(-m[i + 3, k], row, c3)
+            c3 = m[i + 3, i + 3].real * c3
+            c2 = m[i + 2, i + 2].real * (c2 - m[i + 2, i + 3] * c3)
+            c1 = m[i + 1, i + 1].real * (c1 - m[i + 1, i + 2] * c2 - m[i + 1, i + 3] * c3)
+            c0 = m[i, i].real * (c0 - m[i, i + 1] * c1 - m[i, i + 2] * c2 - m[i, i + 3] * c3)
+            store(m, (i, j), c0)
+            store(m, (i + 1, j), c1)
+            store(m, (i + 2, j), c2)
+            store(m, (i + 3, j), c3)
+
+
+@leaf
+def prepare(m: Any, count: int, size: int, columns: int) -> None:
+    """Start an [A | B] for a `count` x `count` A: zeros, with ones on the diagonal of A's padding."""
+    clear(m, size, columns)
+    for i in range(count, size):
+        m[i, i] = 1.0

@@ -1,0 +1,69 @@
+"""What a precoding method is given, and what it returns."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.reception import Link
+
+
+@dataclass(frozen=True, kw_only=True)
+class PrecoderOptions:
+    """Settings of the methods that optimise; the others ignore them.
+
+    The paper's printed iteration is `damping=1, tolerance=0.1, alpha=0.1, keep_best=False`.
+
+    Attributes:
+        weights: One per user, on its private rate; the common rate takes the largest. None is all 1.
+        tolerance: For `rsma` and `sdma`, the length of a step at which to stop (the paper's epsilon); for
+            `wmmse` and `fp-hfpi`, its gain in bit/s/Hz. None is the method's.
+        max_iterations: Per run; `rsma` makes up to two. None is the method's.
+        damping: How far the soft-min weights of `rsma` move in a step, above 0 and up to 1.
+        alpha: The softness of that minimum, in bit/s/Hz.
+        start: The private beams from which `rsma`, `sdma` and `wmmse` begin.
+        keep_best: False makes `rsma` and `sdma` one plain run that returns its last iterate.
+    """
+
+    weights: Sequence[float] | Reals | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    damping: float = 0.03
+    alpha: float = 0.1
+    start: Literal["rzf", "mrt"] = "rzf"
+    keep_best: bool = True
+
+    def __post_init__(self) -> None:
+        if self.weights is not None and not (
+            all(0 <= w < math.inf for w in self.weights) and any(self.weights)
+        ):
+            raise ValueError("weights must be finite and not negative, and at least one must be positive")
+        if self.tolerance is not None and not 0 <= self.tolerance < math.inf:
+            raise ValueError(f"tolerance must be finite and not negative, not {self.tolerance}")
+        if self.max_iterations is not None and self.max_iterations < 1:
+            raise ValueError(f"max_iterations must be at least 1, not {self.max_iterations}")
+        if not 0 < self.damping <= 1:
+            raise ValueError(f"damping must be above 0 and at most 1, not {self.damping}")
+        if not 0 < self.alpha < math.inf:
+            raise ValueError(f"alpha must be positive and finite, not {self.alpha}")
+        if self.start not in ("rzf", "mrt"):
+            raise ValueError(f"start must be rzf or mrt, not {self.start!r}")
+
+
+class Problem(NamedTuple):
+    """One precoding job, with the method's defaults filled in and the largest weight scaled to 1."""
+
+    link: Link
+    weights: Reals
+    tolerance: float
+    max_iterations: int
+    options: PrecoderOptions
+
+
+class Solution(NamedTuple):
+    """Beams in the layout of `reception`, of unit power or zero."""
+
+    w: Complexes
+    iterations: int = 0
+    converged: bool = True

@@ -1,0 +1,97 @@
+"""The linear systems that the methods share: weighted sums of the users' second moments, and their solutions.
+
+A system is [N, N + 2 K], padded: the matrix, then right-hand sides as columns.
+"""
+
+import numpy as np
+
+from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, scratch, splat, store
+from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor
+from blindbeam.phy.reception import Link
+
+
+@step
+def make_system(link: Link) -> Complexes:
+    """Room for one system."""
+    rows, width = link.h.shape
+    return scratch(width * (width + 2 * rows)).reshape((width, width + 2 * rows))
+
+
+@leaf
+def mix(link: Link, factors: Reals, loading: float, out: Complexes) -> None:
+    """out = sum_k factors[k] R_k + loading I, in the upper half."""
+    moments, width = link.moments, link.h.shape[1]
+    for i in range(0, width, 4):
+        for j in range(i - i % WIDTH, width, WIDTH):
+            c0 = c1 = c2 = c3 = splat(0j)
+            for k in range(len(moments)):
+                c0 = fma(factors[k], load(moments, (k, i, j)), c0)
+                c1 = fma(factors[k], load(moments, (k, i + 1, j)), c1)
+                c2 = fma(factors[k], load(moments, (k, i + 2, j)), c2)
+                c3 = fma(factors[k], load(moments, (k, i + 3, j)), c3)
+            store(out, (i, j), c0)
+            store(out, (i + 1, j), c1)
+            store(out, (i + 2, j), c2)
+            store(out, (i + 3, j), c3)
+    for i in range(width):
+        out[i, i] += loading
+
+
+@leaf
+def mirror(matrix: Complexes) -> None:
+    """Complete what `mix` left out of a square matrix."""
+    for i in range(WIDTH, len(matrix)):
+        for j in range(0, i - i % WIDTH, WIDTH):
+            store(matrix, (i, j), conj(load_column(matrix, (j, i), len(matrix))))
+
+
+@leaf
+def place_channels(link: Link, system: Complexes, first: int) -> None:
+    """Put the h_k in the columns from `first` on."""
+    rows, width = link.h.shape
+    for n in range(width):
+        for k in range(0, rows, WIDTH):
+            store(system, (n, first + k), load_column(link.h, (k, n), width))
+
+
+@leaf
+def solve_private(link: Link, system: Complexes, w: Complexes) -> bool:
+    """Set each private f_k to the matrix's inverse times h_k. False if the matrix is singular."""
+    rows, width = link.h.shape
+    place_channels(link, system, width)
+    if not factor(system, width, width + rows):
+        return False
+    back_substitute(system, width, width + rows)
+    adjoint(system, width, w[1:], np.int64(0), rows, width)
+    return True
+
+
+@leaf
+def solve_common(system: Complexes, w: Complexes) -> bool:
+    """Replace f_c by the matrix's inverse times f_c. False if the matrix is singular."""
+    width = len(system)
+    for n in range(width):
+        store(system, (n, width), w[0, n].conjugate())
+    if not factor(system, width, width + WIDTH):
+        return False
+    back_substitute(system, width, width + WIDTH)
+    for n in range(width):
+        w[0, n] = system[n, width].conjugate()
+    return True
+
+
+@leaf
+def scale_row(w: Complexes, row: int, by: complex) -> None:
+    """Multiply one beam."""
+    for j in range(0, w.shape[1], WIDTH):
+        store(w, (row, j), by * load(w, (row, j)))
+
+
+@leaf
+def copy(source: Complexes, out: Complexes) -> None:
+    """out = source."""
+    for i in range(len(out)):
+        for j in range(0, out.shape[1], WIDTH):
+            store(out, (i, j), load(source, (i, j)))

@@ -1,0 +1,172 @@
+"""The powers that users receive from a set of beams: what every rate and every iteration is made of.
+
+Beams are rows, [1 + padded K, padded N], with the common one first. Row w is the paper's f^H.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.csit import Csit
+from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.lanes import (
+    WIDTH,
+    abs2,
+    fma,
+    fma_parts,
+    load,
+    power,
+    scratch,
+    splat,
+    store,
+    total,
+)
+from blindbeam.phy.numerics.linalg import adjoint, clear, multiply
+
+
+class Link(NamedTuple):
+    """A `Csit` at one SNR, as kernels take it."""
+
+    h: Complexes
+    moments: Complexes
+    learns: bool
+    noise: float  # sigma^2 / P
+
+
+class Reception(NamedTuple):
+    """What each user receives. Powers include the noise."""
+
+    private_total: Reals  # a_k: all private streams
+    private_clutter: Reals  # b_k: those, less what counts as the user's signal
+    common_total: Reals  # A_k: all streams
+    common_clutter: Reals  # B_k
+    private_gain: Complexes  # h_k @ w_k
+    common_gain: Complexes  # h_k @ w_c
+    private_rows: Complexes  # w_k R_k
+    common_rows: Complexes  # w_c R_k
+    columns: Complexes  # the private f_k, [N, K]
+    sent: Complexes  # their sum of f_k f_k^H
+
+
+def make_link(csit: Csit, snr_db: float) -> Link:
+    """Join the knowledge of the channels with the noise level.
+
+    The noise is held within 120 dB below and 300 dB above the strongest user: past that, rounding would decide.
+    """
+    if not abs(snr_db) <= 1500:
+        raise ValueError(f"snr_db must be -1500 to 1500, not {snr_db}")
+    noise, strongest = 10 ** (-snr_db / 10), csit._moments.trace(0, 1, 2).real.max()
+    if strongest > 0:
+        noise = min(max(noise, 1e-12 * strongest), 1e30 * strongest)
+    return Link(csit._h, csit._moments, csit._learns, float(noise))
+
+
+@step
+def make_reception(link: Link) -> Reception:
+    """Room for `receive`."""
+    users, (rows, width) = len(link.moments), link.h.shape
+    return Reception(
+        np.empty(users),
+        np.empty(users),
+        np.empty(users),
+        np.empty(users),
+        scratch(users),
+        scratch(users),
+        scratch(rows * width).reshape((rows, width)),
+        scratch(rows * width).reshape((rows, width)),
+        scratch(width * rows).reshape((width, rows)),
+        scratch(width * width).reshape((width, width)),
+    )
+
+
+@leaf
+def receive(link: Link, w: Complexes, out: Reception) -> None:
+    """Fill `out` for beams of any total power; the noise scales with it, so that only their shape counts."""
+    users, (rows, width) = len(link.moments), link.h.shape
+    adjoint(w[1:], np.int64(0), out.columns, np.int64(0), width, rows)
+    multiply(out.columns, w[1:], users, out.sent)
+    noise, common = link.noise * energy(w, np.int64(0), users + 1), energy(w, np.int64(0), np.int64(1)) > 0
+    noise = noise if noise > 0 else link.noise
+    for k in range(users):
+        moment = link.moments[k]
+        everything = own = gain = splat(0j)
+        for j in range(0, width, WIDTH):
+            even = odd = other = splat(0j)
+            for n in range(0, width, 2):
+                first, second = load(moment, (n, j)), load(moment, (n + 1, j))
+                even, odd = fma(w[1 + k, n], first, even), fma(w[1 + k, n + 1], second, odd)
+                everything = fma_parts(first, load(out.sent, (n, j)), everything)
+                other = fma_parts(second, load(out.sent, (n + 1, j)), other)
+            beam = load(w, (1 + k, j))
+            store(out.private_rows, (k, j), even + odd)
+            everything, own = everything + other, fma_parts(even + odd, beam, own)
+            gain = fma(load(link.h, (k, j)), beam, gain)
+        out.private_gain[k] = total(gain)
+        signal = max(_parts(total(own)) if link.learns else abs2(out.private_gain[k]), 0.0)
+        out.private_clutter[k] = noise + max(_parts(total(everything)) - signal, 0.0)
+        out.private_total[k] = out.common_total[k] = out.common_clutter[k] = out.private_clutter[k] + signal
+        out.common_gain[k] = 0
+    if common:
+        receive_common(link, w, out)
+    else:
+        clear(out.common_rows, users, width)
+
+
+@leaf
+def receive_common(link: Link, w: Complexes, out: Reception) -> None:
+    """Fill the common stream's part of `out`, given the private part."""
+    width = link.h.shape[1]
+    for k in range(len(link.moments)):
+        moment = link.moments[k]
+        everything = gain = splat(0j)
+        for j in range(0, width, WIDTH):
+            even = odd = splat(0j)
+            for n in range(0, width, 2):
+                even, odd = (
+                    fma(w[0, n], load(moment, (n, j)), even),
+                    fma(w[0, n + 1], load(moment, (n + 1, j)), odd),
+                )
+            store(out.common_rows, (k, j), even + odd)
+            everything = fma_parts(even + odd, load(w, (0, j)), everything)
+            gain = fma(load(link.h, (k, j)), load(w, (0, j)), gain)
+        out.common_gain[k] = total(gain)
+        signal = abs2(out.common_gain[k])
+        out.common_clutter[k] = out.private_total[k] + max(_parts(total(everything)) - signal, 0.0)
+        out.common_total[k] = out.common_clutter[k] + signal
+
+
+@leaf
+def objective(at: Reception, weights: Reals) -> float:
+    """The weighted sum rate in bit/s/Hz; the common rate counts with the largest weight, which is 1."""
+    private, common = 0.0, math.inf
+    for k in range(len(weights)):
+        private += weights[k] * math.log2(at.private_total[k] / at.private_clutter[k])
+        common = min(common, at.common_total[k] / at.common_clutter[k])
+    return private + math.log2(common)
+
+
+@leaf
+def energy(w: Complexes, first: int, end: int) -> float:
+    """The squared norm of some rows."""
+    squares = splat(0.0)
+    for i in range(first, end):
+        for j in range(0, w.shape[1], WIDTH):
+            squares = squares + power(load(w, (i, j)))
+    return float(total(squares))
+
+
+@leaf
+def set_energy(w: Complexes, first: int, end: int, wanted: float) -> None:
+    """Scale some rows to this squared norm, unless they are zero."""
+    present = energy(w, first, end)
+    scale = math.sqrt(wanted / present) if present > 1e-300 else 0.0
+    for i in range(first, end):
+        for j in range(0, w.shape[1], WIDTH):
+            store(w, (i, j), scale * load(w, (i, j)))
+
+
+@leaf
+def _parts(value: complex) -> float:
+    return value.real + value.imag
