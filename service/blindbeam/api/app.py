@@ -11,7 +11,7 @@ from starlette.responses import Response
 from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
-from blindbeam.api import cells, operations, precoding, soundings, users
+from blindbeam.api import cells, operations, precoding, scheduling, soundings, users
 from blindbeam.api.gateway import DOCS_ASSETS, Gateway
 from blindbeam.api.metrics import Metrics
 from blindbeam.api.openapi import describe
@@ -23,7 +23,7 @@ from blindbeam.station import Station, Workers
 from blindbeam.station.workers import available_cores
 from blindbeam.store import Store, open_store
 
-_ROUTERS = (soundings.router, precoding.router, users.router, cells.router, operations.router)
+_ROUTERS = [module.router for module in (soundings, precoding, scheduling, users, cells, operations)]
 _ROUTES = [route for router in _ROUTERS for route in router.routes if isinstance(route, LeanRoute)]
 
 _DESCRIPTION = """\

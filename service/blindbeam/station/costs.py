@@ -1,13 +1,14 @@
 """Estimates of the longest a job can take, in seconds of one core of a current processor.
 
-They choose where a job runs and which requests are refused, so they must be cheap, the same on every
-machine, and rather too high than too low. `benchmarks/routes.py limits` holds them against the clock.
+They choose where a job runs and which requests are refused, so they must be cheap and the same on every
+machine. The terms are fitted to the kernels' worst cases; factors of the form `1 + size / ...` stand for
+arrays that outgrow the caches. `benchmarks/routes.py limits` holds them against the clock.
 """
 
 from blindbeam.inputs import is_quick
 from blindbeam.phy import METHODS, Cell, PrecoderOptions
 
-_CALL_S = 50e-6
+_CALL_S = 60e-6
 
 
 def decoding_s(body: bytes) -> float:
@@ -22,23 +23,32 @@ def screening_s(samples: int) -> float:
     return samples * 15e-9
 
 
-def sounding_s(samples: int, max_paths: int) -> float:
+def sounding_s(cell: Cell, pilots: int) -> float:
     """Extracting as many paths as the cell allows from one sounding."""
-    return _CALL_S + samples * max_paths * 20e-9 + max_paths**4 * 5e-9
-
-
-def precoding_s(cell: Cell, users: int, method: str, options: PrecoderOptions, blocks: int = 1) -> float:
-    """Estimating the channels of one group of blocks and iterating to the limit."""
-    antennas, entry = cell.antennas, METHODS[method]
-    steps = (
-        min(entry.max_iterations, 1)
-        if not entry.optimises
-        else options.max_iterations or entry.max_iterations
-    )
-    step_s = 2e-6 + 1e-9 * (users * antennas**2 + antennas**3 / 3)
-    return estimating_s(cell, users, blocks) + (2 + steps * entry.step_cost) * step_s
+    paths = min(cell.max_paths, pilots * cell.antennas // 4)
+    size = pilots * max(cell.antennas, 8)
+    return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + 4e-9 * paths**4
 
 
 def estimating_s(cell: Cell, users: int, blocks: int = 1) -> float:
-    """Building the second moments of some users, averaged over some blocks."""
-    return _CALL_S + users * blocks * cell.max_paths * cell.antennas**2 * 0.3e-9
+    """Building the second moments of some users. The average over blocks is in closed form, and free."""
+    paths = cell.max_paths
+    return _CALL_S + users * (3e-6 + 50e-9 * paths**2 + 0.6e-9 * (paths + paths**2 / 16) * cell.antennas**2)
+
+
+def iteration_s(cell: Cell, users: int, method: str) -> float:
+    """One iteration of a method."""
+    return METHODS[method].step_cost * _step_s(cell.antennas, users)
+
+
+def precoding_s(cell: Cell, users: int, method: str, options: PrecoderOptions, blocks: int = 1) -> float:
+    """Estimating the channels of one group of blocks, and iterating to the limit."""
+    row = METHODS[method]
+    steps = 3 + (options.max_iterations or row.max_iterations) * row.step_cost
+    return estimating_s(cell, users) + steps * _step_s(cell.antennas, users)
+
+
+def _step_s(antennas: int, users: int) -> float:
+    moments = users * antennas**2
+    products = 1.2 * moments * (1 + moments / 2**20) + 0.8 * users**2 * antennas + 0.15 * antennas**3
+    return 5e-6 + 0.3e-6 * users + 1e-9 * products

@@ -1,10 +1,9 @@
 """Downlink requests: stored paths, to channels and covariances, to precoders."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
-
-import numpy as np
 
 from blindbeam import phy
 from blindbeam.errors import Conflict, Invalid, NotFound
@@ -21,6 +20,8 @@ MAX_CANDIDATES = 256
 
 MAX_WEIGHTS = 2**21
 """How many antenna weights one answer may hold."""
+
+_FEWEST_ITERATIONS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +94,7 @@ async def precode(station: Station, order: Order, watch: Stopwatch) -> Precoded:
         raise Invalid(
             f"the answer would hold over {MAX_WEIGHTS} weights; lower num_rbs or raise rb_group_size"
         )
-    cost_s = len(groups) * costs.precoding_s(cell, len(users), order.method, order.options, len(groups[0]))
+    order, cost_s = _fit_to_limit(order, cell, len(users), len(groups), station.workers.max_work_s)
     station.workers.check(cost_s, "lower max_iterations, or ask for fewer users or blocks")
     precoders = await station.workers.map(
         lambda blocks: _precode(estimates, cell, blocks, order), groups, cost_s
@@ -127,6 +128,17 @@ def _check_weights(order: Order, users: int) -> None:
         )
 
 
+def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: float) -> tuple[Order, float]:
+    """The order and its cost. Where a method's default iterations would pass the limit, it gets fewer."""
+    cost_s = groups * costs.precoding_s(cell, users, order.method, order.options)
+    method = phy.METHODS[order.method]
+    if cost_s <= limit_s or order.options.max_iterations or not method.optimises:
+        return order, cost_s
+    excess = math.ceil((cost_s - limit_s) / (groups * costs.iteration_s(cell, users, order.method)))
+    options = replace(order.options, max_iterations=max(_FEWEST_ITERATIONS, method.max_iterations - excess))
+    return replace(order, options=options), groups * costs.precoding_s(cell, users, order.method, options)
+
+
 async def _choose(
     station: Station, order: Order, estimates: Sequence[PathEstimate], cell: Cell, blocks: range
 ) -> list[int]:
@@ -134,7 +146,7 @@ async def _choose(
         lambda: choose_users(
             estimates, cell, blocks, order.snr_db, ecm=order.ecm, max_users=MAX_PRECODER_USERS
         ),
-        costs.estimating_s(cell, len(estimates), len(blocks)),
+        costs.estimating_s(cell, len(estimates)) + (len(estimates) * cell.antennas) ** 2 * 0.1e-9,
     )
 
 
@@ -144,7 +156,7 @@ def _precode(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, order
         precoders = phy.precode(csit, order.snr_db, order.method, order.options)
     except ValueError as error:
         raise Invalid(str(error)) from None
-    if not np.isfinite(precoders.predicted.sum_rate):
+    if not math.isfinite(precoders.predicted.sum_rate):
         raise Invalid(
             f"snr_db={order.snr_db:g} is out of all proportion to the level of these users' soundings"
         )

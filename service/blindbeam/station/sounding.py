@@ -61,7 +61,7 @@ async def sound(
     readings = await workers.run(read, costs.screening_s(upload.array.size))
     watch.lap("decode")
 
-    cost_s = len(readings) * costs.sounding_s(readings[0][1].samples.size, cell.max_paths)
+    cost_s = len(readings) * costs.sounding_s(cell, len(readings[0][1].samples))
     workers.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
     results = await workers.map(lambda item: _extract(*item, cell, options), readings, cost_s)
     watch.lap("extract")

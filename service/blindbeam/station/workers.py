@@ -19,16 +19,16 @@ from blindbeam.errors import Invalid, Unavailable
 T = TypeVar("T")
 R = TypeVar("R")
 
-INLINE_S = 0.003
-"""The largest estimate that runs on the event loop."""
+INLINE_S = 0.005
+"""The largest estimate that runs on the event loop. Estimates are worst cases; a tenth of one is usual."""
 
 TURN_S = 0.002
 """Once one turn of the loop has computed for this long, further jobs go to the threads."""
 
-SHORT_S = 0.05
+SHORT_S = 0.1
 """The largest estimate that takes the short lane."""
 
-SPREAD_S = 0.001
+SPREAD_S = 0.002
 """The least work that is worth a thread of its own."""
 
 
@@ -74,8 +74,8 @@ class Workers:
 
     def __init__(self, *, threads: int, max_queue: int, max_work_s: float) -> None:
         self._threads = threads
-        self._max_work_s = max_work_s
-        self._short = _Lane("short", threads, threads + max_queue, threads * 1.0)
+        self.max_work_s = max_work_s
+        self._short = _Lane("short", threads, threads + max_queue, threads * 2.0)
         self._long = _Lane("long", threads, threads + max_queue // 8, threads * 2 * max_work_s)
         self._turn_s = 0.0
 
@@ -86,10 +86,10 @@ class Workers:
 
     def check(self, cost_s: float, advice: str = "ask for less at once") -> None:
         """Refuse work whose estimate is over the limit."""
-        if cost_s > self._max_work_s:
+        if cost_s > self.max_work_s:
             raise Invalid(
                 f"this request could take {cost_s:.3g} s of computing and the limit is "
-                f"{self._max_work_s:g} s (the setting max_work_s): {advice}"
+                f"{self.max_work_s:g} s (the setting max_work_s): {advice}"
             )
 
     async def run(self, job: Callable[[], R], cost_s: float) -> R:
