@@ -4,7 +4,7 @@ import signal
 
 import typer
 
-from blindbeam_client import load
+from blindbeam_client import load, schedule, sound
 from blindbeam_client.simulate import command as run
 from blindbeam_client.studies import command as reproduce
 
@@ -17,6 +17,8 @@ app = typer.Typer(
 app.command("run")(run.command)
 app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
 app.command("load")(load.command)
+app.command("schedule")(schedule.command)
+app.command("sound")(sound.command)
 
 
 def main() -> None:

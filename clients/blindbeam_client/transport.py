@@ -55,7 +55,7 @@ class Transport:
         self._timeout_s = timeout_s
         self._http = httpx.Client(
             base_url=base_url,
-            headers={"Authorization": f"Bearer {api_key}".encode()} if api_key else None,
+            headers={b"Authorization": f"Bearer {api_key}".encode()} if api_key else None,
             timeout=httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
             transport=transport,
             trust_env=base_url.host not in _LOOPBACK,  # a configured proxy cannot reach our loopback

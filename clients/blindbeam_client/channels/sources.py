@@ -1,7 +1,6 @@
 """Draws of true channels for one downlink block, from the model or from a file."""
 
 import functools
-import math
 import os
 from dataclasses import dataclass
 
@@ -66,6 +65,14 @@ class FileUsers:
         """The body of `PUT /cells/{cell_id}` for these channels."""
         return file_cell_fields(self.file)
 
+    def pick(self, rng: np.random.Generator) -> tuple[Complex, Complex]:
+        """Some users' uplinks, [K, M, N], and downlinks, [K, R, N], scaled as in `Draw`."""
+        file = self.file
+        chosen = rng.permutation(file.users)[: self.users]
+        uplink = file.h_ul[chosen].astype(np.complex128)
+        level = np.sqrt(file.antennas * np.mean(np.abs(uplink) ** 2, axis=(1, 2), keepdims=True))
+        return uplink / level, file.h_dl[chosen] / level
+
 
 def file_cell_fields(file: ChannelFile) -> dict[str, object]:
     """The body of `PUT /cells/{cell_id}` for a channel file. Its reciprocity is left unknown."""
@@ -78,11 +85,8 @@ def draw_channels(source: Scenario | FileUsers, rb: int, rng: np.random.Generato
     if isinstance(source, Scenario):
         paths = source.draw(rng)
         return Draw(paths.uplink(), paths.downlink(source.block_frequencies_hz[rb])[:, 0], paths)
-    file = source.file
-    chosen = rng.permutation(file.users)[: source.users]
-    uplink = file.h_ul[chosen].astype(np.complex128)
-    level = math.sqrt(file.antennas) * np.sqrt(np.mean(np.abs(uplink) ** 2, axis=(1, 2)))
-    return Draw(uplink / level[:, None, None], file.h_dl[chosen, rb] / level[:, None], None)
+    uplink, downlink = source.pick(rng)
+    return Draw(uplink, downlink[:, rb], None)
 
 
 @functools.lru_cache(maxsize=4)

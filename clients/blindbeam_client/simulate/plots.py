@@ -64,9 +64,8 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
 def _steering(cell: dict[str, Any], frequency_hz: float, angles_deg: Real) -> Complex:
     """The array's response, [angles, N]."""
     spacing = cell["element_spacing_m"] * frequency_hz / SPEED_OF_LIGHT_M_S
-    return np.exp(
-        -2j * np.pi * spacing * np.outer(np.sin(np.radians(angles_deg)), np.arange(cell["antennas"]))
-    )
+    cycles = spacing * np.outer(np.sin(np.radians(angles_deg)), np.arange(cell["antennas"]))
+    return np.asarray(np.exp(-2j * np.pi * cycles))
 
 
 def _draw_paths(axes: "Axes", sounded: Sounded, cell: dict[str, Any]) -> None:
