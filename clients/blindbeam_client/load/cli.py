@@ -1,0 +1,166 @@
+"""`blindbeam-sim load`."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import typer
+
+from blindbeam_client import terminal
+from blindbeam_client.load import capacity
+from blindbeam_client.load.clock import MAX_CONNECTIONS, Trace, drive
+from blindbeam_client.load.plot import plot_latency
+from blindbeam_client.load.report import Report, render, summarise
+from blindbeam_client.load.traffic import Traffic, Workload
+from blindbeam_client.load.wire import Target
+from blindbeam_client.service import connect
+
+_MAX_REQUESTS = 20_000_000  # 64 bytes each in the trace
+_SLOTS_A_TRIAL = 200  # fewer cannot tell 1% from none
+_REHEARSED_SLOTS = 3
+
+
+def _positive(value: float) -> float:
+    if not 0 < value < math.inf:
+        raise typer.BadParameter("must be positive and finite")
+    return value
+
+
+def command(
+    slot_ms: Annotated[
+        float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
+    ] = 1.0,
+    duration_s: Annotated[
+        float, typer.Option("--duration-s", "--duration", callback=_positive, help="Length of a run.")
+    ] = 5.0,
+    mode: Annotated[
+        Literal["block", "band"],
+        typer.Option(help="A request per sounding and per block, or one /soundings and one /precoders."),
+    ] = "block",
+    format: Annotated[Literal["npy", "json"], typer.Option(help="Of soundings and precoders.")] = "npy",
+    cells: Annotated[int, typer.Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1,
+    users: Annotated[int, typer.Option(min=1, max=4096, help="Users that each cell holds and sounds.")] = 16,
+    scheduled: Annotated[
+        int | None, typer.Option(min=1, max=64, show_default="up to 16", help="Users in each precoder.")
+    ] = None,
+    blocks: Annotated[
+        int | None, typer.Option(min=1, show_default="1, or all in band mode", help="Blocks precoded a slot.")
+    ] = None,
+    rb_group_size: Annotated[int, typer.Option(min=1, help="Blocks that share a precoder in band mode.")] = 4,
+    srs_period: Annotated[
+        int, typer.Option(min=0, help="Slots between a user's soundings; 0 is never.")
+    ] = 20,
+    antennas: Annotated[int, typer.Option(min=2, max=256, help="Of the generated channels.")] = 32,
+    pilots: Annotated[int, typer.Option(min=8, max=4096, help="Of the generated channels.")] = 128,
+    paths: Annotated[int, typer.Option(min=1, max=64, help="Of the generated channels.")] = 4,
+    channels: Annotated[
+        str | None, typer.Option(help="A channel file, or 'sample', in place of generated channels.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="The precoder.")] = "rsma",
+    ecm: Annotated[str, typer.Option(help="The error covariance it uses.")] = "structured",
+    snr_db: Annotated[float, typer.Option(help="Downlink SNR.")] = 20.0,
+    connections: Annotated[
+        int, typer.Option(min=1, max=MAX_CONNECTIONS, help="The most requests in flight.")
+    ] = 32,
+    timeout_s: Annotated[float, typer.Option(callback=_positive, help="When to give a request up.")] = 2.0,
+    find_capacity: Annotated[
+        bool, typer.Option("--find-capacity", help="Find the shortest slot that keeps misses under 1%.")
+    ] = False,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    seed: terminal.Seed = 0,
+    json: terminal.Json = False,
+    plot: terminal.Plot = None,
+) -> None:
+    """Send soundings and precoder requests on a slot clock, and report latency against the deadline."""
+    given = locals()
+    workload = Workload(**{field.name: given[field.name] for field in dataclasses.fields(Workload)})
+    with terminal.reporting_errors():
+        if url is not None:
+            Target(url)  # refuses https before anything is sent
+        with connect(url, api_key=api_key) as client:
+            traffic = Traffic(workload, Target(client.url, api_key))
+            test = _LoadTest(traffic, duration_s, connections, timeout_s)
+            with traffic.cells(client):
+                test.rehearse()
+                trace, report = test.search(slot_ms / 1e3) if find_capacity else test.run(slot_ms / 1e3)
+        if json:
+            settings = {**vars(traffic.workload), "duration_s": duration_s, "connections": connections}
+            found = {"capacity_slot_ms": report.slot_ms, "trials": test.trials} if find_capacity else {}
+            terminal.print_json({"settings": settings, **found, **vars(report)})
+        else:
+            terminal.show(_headline(traffic), "", *render(report))
+            if find_capacity:
+                terminal.show(f"The shortest slot with under 1% missed is {report.slot_ms:.3g} ms.")
+        if plot is not None:
+            plot_latency(plot, trace, report.slot_ms / 1e3)
+
+
+@dataclass
+class _LoadTest:
+    traffic: Traffic
+    duration_s: float
+    connections: int
+    timeout_s: float
+    trials: list[dict[str, float | bool]] = dataclasses.field(default_factory=list)
+
+    def rehearse(self) -> None:
+        """Send a few slots unmeasured, so that a request the service will always refuse fails now."""
+        requests = self.traffic.requests(_REHEARSED_SLOTS)
+        trace = drive(self.traffic.target, requests, slot_s=0, connections=1, timeout_s=60)
+        for status, cause in trace.causes.items():
+            if 400 <= status < 500:
+                raise ValueError(f"the service refuses this workload: {cause} (HTTP {status})")
+
+    def run(self, slot_s: float, *, trial: bool = False) -> tuple[Trace, Report]:
+        """One run. A trial stops as soon as it has missed too many slots to hold."""
+        slots = max(_SLOTS_A_TRIAL if trial else 1, round(min(self.duration_s / slot_s, 1e18)))
+        if slots * self.traffic.requests_per_slot > _MAX_REQUESTS:
+            raise ValueError(f"that is over {_MAX_REQUESTS:,} requests; shorten --duration-s")
+        if not trial:
+            terminal.note(f"Running {slots} slots of {slot_s * 1e3:.4g} ms.")
+        trace = drive(
+            self.traffic.target,
+            self.traffic.requests(slots),
+            slot_s=slot_s,
+            connections=self.connections,
+            timeout_s=self.timeout_s,
+            max_missed_slots=capacity.MISS_LIMIT * slots if trial else math.inf,
+        )
+        return trace, summarise(trace, slot_s)
+
+    def search(self, start_s: float) -> tuple[Trace, Report]:
+        """The run at the shortest slot that holds."""
+        runs: list[tuple[Trace, Report]] = []
+
+        def holds(slot_s: float) -> bool:
+            trace, report = self.run(slot_s, trial=True)
+            held, slots = report.miss_rate < capacity.MISS_LIMIT, report.slots
+            self.trials.append(
+                {"slot_ms": report.slot_ms, "held": held, "slots": slots.count, "missed": slots.missed}
+            )
+            verdict = "holds" if held else "too short"
+            terminal.note(
+                f"{report.slot_ms:8.3f} ms: {verdict}, {slots.missed} of {slots.count} slots missed"
+            )
+            if held:
+                runs[:] = [(trace, report)]  # each slot that holds is shorter than the one before
+            return held
+
+        if capacity.find_capacity(holds, start_s) is None:
+            raise ValueError(
+                f"even slots of {capacity.LONGEST_SLOT_S * 1e3:g} ms are missed; "
+                "run without --find-capacity to see why"
+            )
+        return runs[0]
+
+
+def _headline(traffic: Traffic) -> str:
+    load = traffic.workload
+    source = load.channels or f"{load.paths} paths"
+    return (
+        f"{load.cells} x {load.users} users, {load.antennas} antennas, {load.pilots} pilots, {source}; "
+        f"{load.method} for {load.scheduled} users on {load.blocks} block{'s' * (load.blocks != 1)}; "
+        f"{traffic.requests_per_slot:.3g} {load.format} requests a slot"
+    )

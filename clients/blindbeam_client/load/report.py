@@ -1,0 +1,172 @@
+"""From a trace to percentiles, missed deadlines and a verdict on the generator itself."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from rich.table import Table
+
+from blindbeam_client.arrays import Real
+from blindbeam_client.load.clock import BROKEN, NOT_SENT, TIMED_OUT, Trace
+from blindbeam_client.terminal import new_table
+
+SLOT = "whole slot"
+
+_PER_MILLE = {"p50": 500, "p90": 900, "p99": 990, "p99.9": 999, "max": 1000}
+_FAILURES = {BROKEN: "connection failed", TIMED_OUT: "timed out", NOT_SENT: "never sent"}
+_LAG_SHARE_OF_SLOT = 0.25
+_BUSY_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class Latency:
+    """A route's requests, or the slots. A slot ends with its last answer, and fails with any of them.
+
+    Attributes:
+        missed: How many failed or ended after their slot.
+        latency_ms: Percentiles, from when each was due. One that timed out counts with the time at which
+            it was given up; a refusal is quick but no answer, and is left out.
+    """
+
+    count: int
+    missed: int
+    errors: int
+    latency_ms: dict[str, float]
+
+
+@dataclass(frozen=True)
+class RouteLatency(Latency):
+    """A route's latency, and the parts of it for requests that were answered.
+
+    Attributes:
+        waiting_ms: From due to sent: the generator's lag, and the wait for a free connection.
+        server_ms: The service's own `Server-Timing` total.
+        transport_ms: The rest: the network, proxies, and the wait until the service reads the request.
+    """
+
+    waiting_ms: dict[str, float]
+    server_ms: dict[str, float]
+    transport_ms: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The requests that failed in one way, and the first one's explanation."""
+
+    kind: str
+    count: int
+    cause: str
+
+
+@dataclass(frozen=True)
+class Report:
+    """One run at one slot length."""
+
+    slot_ms: float
+    elapsed_s: float
+    answers_per_s: float
+    miss_rate: float
+    slots: Latency
+    routes: dict[str, RouteLatency]
+    failures: list[Failure]
+    lag_ms: dict[str, float]
+    generator_busy: float
+    warnings: list[str]
+
+
+def percentiles_ms(seconds: Real) -> dict[str, float]:
+    """Nearest-rank percentiles, so each is a value that was observed. NaN entries are left out."""
+    known = np.sort(seconds[~np.isnan(seconds)])
+    if not known.size:
+        return dict.fromkeys(_PER_MILLE, float("nan"))
+    return {name: float(known[(known.size * share - 1) // 1000]) * 1e3 for name, share in _PER_MILLE.items()}
+
+
+def latencies_s(trace: Trace) -> dict[str, Real]:
+    """The latency of each request by route, and of each slot under SLOT; NaN where it was refused."""
+    seconds = np.where(trace.ok | np.isin(trace.status, (TIMED_OUT, NOT_SENT)), trace.done_s, np.nan)
+    by_route = {name: seconds[trace.route == trace.routes.index(name)] for name in sorted(trace.routes)}
+    return by_route | {SLOT: np.maximum.reduceat(seconds, _slot_starts(trace))}
+
+
+def summarise(trace: Trace, slot_s: float) -> Report:
+    """Judge a trace against the deadline, which is the end of the slot in which a request was due."""
+    seconds, failed = latencies_s(trace), ~trace.ok
+
+    def judge(name: str, errors: NDArray[np.bool_]) -> Latency:
+        missed = errors | (seconds[name] > slot_s)
+        return Latency(errors.size, int(missed.sum()), int(errors.sum()), percentiles_ms(seconds[name]))
+
+    routes = {}
+    for name in sorted(trace.routes):
+        chosen = trace.route == trace.routes.index(name)
+        answered = chosen & trace.ok
+        routes[name] = RouteLatency(
+            **vars(judge(name, failed[chosen])),
+            waiting_ms=percentiles_ms(trace.sent_s[answered]),
+            server_ms=percentiles_ms(trace.server_s[answered]),
+            transport_ms=percentiles_ms((trace.done_s - trace.sent_s - trace.server_s)[answered]),
+        )
+    slots = judge(SLOT, np.logical_or.reduceat(failed, _slot_starts(trace)))
+    lag_ms = percentiles_ms(trace.lag_s)
+    return Report(
+        slot_ms=slot_s * 1e3,
+        elapsed_s=trace.elapsed_s,
+        answers_per_s=int(trace.ok.sum()) / trace.elapsed_s,
+        miss_rate=slots.missed / slots.count,
+        slots=slots,
+        routes=routes,
+        failures=[
+            Failure(_FAILURES.get(status, f"HTTP {status}"), int(np.sum(trace.status == status)), cause)
+            for status, cause in sorted(trace.causes.items())
+        ],
+        lag_ms=lag_ms,
+        generator_busy=trace.busy,
+        warnings=list(_warnings(lag_ms["p99"], trace.busy, slot_s * 1e3)),
+    )
+
+
+def _slot_starts(trace: Trace) -> NDArray[np.intp]:
+    return np.flatnonzero(np.diff(trace.slot, prepend=-1))
+
+
+def _warnings(lag_p99_ms: float, busy: float, slot_ms: float) -> Iterator[str]:
+    advice = "so these figures understate the service; give the generator a core or a machine of its own"
+    if busy > _BUSY_SHARE:
+        yield f"the generator is a bottleneck: it was busy {busy:.0%} of the time, {advice}"
+    elif lag_p99_ms > _LAG_SHARE_OF_SLOT * slot_ms:
+        yield f"the generator is a bottleneck: it sent 1% of requests over {lag_p99_ms:.2f} ms late, {advice}"
+
+
+def render(report: Report) -> Iterator[Table | str]:
+    """The report as tables and lines for a terminal."""
+    title = f"Latency in ms from when a request was due; the deadline is {report.slot_ms:.4g} ms"
+    latency = new_table("", "count", *_PER_MILLE, "missed", "errors", title=title)
+    for name, row in {**report.routes, SLOT: report.slots}.items():
+        cells = map(_milliseconds, row.latency_ms.values())
+        latency.add_row(name, str(row.count), *cells, f"{row.missed / row.count:.2%}", str(row.errors))
+    yield latency
+    yield ""
+    parts = new_table("", "waiting to be sent", "server", "transport", title="Its parts in ms, p50 / p99")
+    for name, route in report.routes.items():
+        shares = (route.waiting_ms, route.server_ms, route.transport_ms)
+        parts.add_row(name, *(f"{_milliseconds(ms['p50'])} / {_milliseconds(ms['p99'])}" for ms in shares))
+    yield parts
+    yield ""
+    yield (
+        f"{report.slots.missed} of {report.slots.count} slots missed their deadline; "
+        f"{report.answers_per_s:.0f} answers a second."
+    )
+    yield (
+        f"Generator: lag p50 {report.lag_ms['p50']:.3f} ms, p99 {report.lag_ms['p99']:.3f} ms; "
+        f"busy {report.generator_busy:.0%} of the time."
+    )
+    for failure in report.failures:
+        yield f"{failure.count} x {failure.kind}: {failure.cause}"
+    for warning in report.warnings:
+        yield f"warning: {warning}"
+
+
+def _milliseconds(value: float) -> str:
+    return "-" if np.isnan(value) else f"{value:.2f}"

@@ -1,0 +1,191 @@
+"""What a base station would send in each slot, as bytes ready for the wire."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+from urllib.parse import urlencode
+
+import numpy as np
+import orjson
+
+from blindbeam_client.arrays import NPY, to_npy, to_parts
+from blindbeam_client.channels.files import load_channels
+from blindbeam_client.channels.model import Scenario, complex_normal
+from blindbeam_client.channels.sources import file_cell_fields
+from blindbeam_client.client import Client
+from blindbeam_client.load.clock import Request
+from blindbeam_client.load.wire import Target
+from blindbeam_client.service import own_cell
+
+JSON = "application/json"
+
+_DISTINCT_CHANNELS = 64  # further users repeat these, which keeps the generator's memory small
+_NOISE_DRAWS = 2
+_UL_SNR_DB = 10.0
+_SAMPLES_A_FIRST_BATCH = 1 << 17
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workload:
+    """The requests of a slot, for each of `cells` cells.
+
+    Attributes:
+        mode: `block` sends a request per sounding and per block; `band` sends one of each kind.
+        users: How many a cell holds and sounds.
+        scheduled: How many of them each precoder serves, taking turns; None is 16, or all if fewer.
+        blocks: Blocks precoded per slot; None is one in `block` mode and the whole band in `band` mode.
+        srs_period: Slots between a user's soundings, spread evenly over the users; 0 sends none.
+        channels: A channel file, whose geometry then replaces `antennas`, `pilots` and `paths`.
+    """
+
+    mode: Literal["block", "band"] = "block"
+    format: Literal["npy", "json"] = "npy"
+    cells: int = 1
+    users: int = 16
+    scheduled: int | None = None
+    blocks: int | None = None
+    rb_group_size: int = 4
+    srs_period: int = 20
+    antennas: int = 32
+    pilots: int = 128
+    paths: int = 4
+    channels: str | None = None
+    method: str = "rsma"
+    ecm: str = "structured"
+    snr_db: float = 20.0
+    seed: int = 0
+
+
+class Traffic:
+    """A workload's requests. Soundings are drawn and encoded once, ahead of the run."""
+
+    def __init__(self, workload: Workload, target: Target) -> None:
+        self.target = target
+        self.cell_ids: list[str] = []
+        rng = np.random.default_rng(workload.seed)
+        distinct = min(workload.users, _DISTINCT_CHANNELS)
+        if workload.channels is None:
+            scenario = Scenario(
+                antennas=workload.antennas, users=distinct, paths=workload.paths, pilots=workload.pilots
+            )
+            clean, self.cell_fields = scenario.draw(rng).uplink(), scenario.cell_fields()
+            self._band = scenario.resource_blocks
+        else:
+            file = load_channels(workload.channels)
+            clean = file.h_ul[rng.permutation(file.users)[:distinct]].astype(np.complex128)
+            clean /= np.sqrt(np.mean(np.abs(clean) ** 2) * file.antennas)  # the model's level
+            self.cell_fields, self._band = file_cell_fields(file), file.resource_blocks
+        _, pilots, antennas = clean.shape
+        noise = complex_normal(rng, (_NOISE_DRAWS, *clean.shape)) / np.sqrt(
+            10 ** (_UL_SNR_DB / 10) * antennas
+        )
+        self._soundings = (clean + noise).astype(np.complex64)
+
+        self._scheduled = workload.scheduled or min(workload.users, 16)
+        self._blocks = workload.blocks or (1 if workload.mode == "block" else self._band)
+        if self._scheduled > workload.users:
+            raise ValueError(f"--scheduled {self._scheduled} is more than the cell's {workload.users} users")
+        if self._blocks > self._band:
+            raise ValueError(f"--blocks {self._blocks} is more than the band's {self._band}")
+        self.workload = dataclasses.replace(
+            workload, scheduled=self._scheduled, blocks=self._blocks, pilots=pilots, antennas=antennas
+        )
+        self._query = urlencode({"method": workload.method, "ecm": workload.ecm, "snr_db": workload.snr_db})
+        self._encoded = [[_encode(srs, workload.format) for srs in draw] for draw in self._soundings]
+
+    @contextlib.contextmanager
+    def cells(self, client: Client) -> Iterator[None]:
+        """Create the cells and sound every user once; delete them afterwards."""
+        with contextlib.ExitStack() as stack:
+            self.cell_ids = []
+            for _ in range(self.workload.cells):
+                cell = stack.enter_context(own_cell(client, **self.cell_fields))
+                self.cell_ids.append(cell.cell_id)
+                first = self._soundings[0]
+                step = min(32, max(1, _SAMPLES_A_FIRST_BATCH // first[0].size))
+                for start in range(0, self.workload.users, step):
+                    users = np.arange(start, min(start + step, self.workload.users))
+                    results = cell.sound_many([f"ue{user}" for user in users], first[users % len(first)])
+                    if not all(result.stored for result in results):
+                        raise ValueError("the service found no path for a user; use more pilots or antennas")
+            yield
+
+    @property
+    def requests_per_slot(self) -> float:
+        """The mean number of requests in a slot."""
+        load = self.workload
+        soundings = load.users / load.srs_period if load.srs_period else 0.0
+        return load.cells * (soundings + self._blocks if load.mode == "block" else min(soundings, 1) + 1)
+
+    def requests(self, slots: int) -> Iterator[Request]:
+        """Each slot's precoder requests, which have the nearer deadline on air, and then its soundings."""
+        for slot in range(slots):
+            for cell_id in self.cell_ids:
+                yield from self.precoder_requests(slot, cell_id)
+            for offset, cell_id in enumerate(self.cell_ids):
+                yield from self.sounding_requests(slot, cell_id, offset)
+
+    def precoder_requests(self, slot: int, cell_id: str) -> Iterator[Request]:
+        load = self.workload
+        accept = NPY if load.format == "npy" else JSON
+        users = _names(slot * self._scheduled % load.users, self._scheduled, load.users)
+        query = f"cell_id={cell_id}&users={users}&{self._query}"
+        if load.mode == "band":
+            path = f"/precoders?num_rbs={self._blocks}&rb_group_size={load.rb_group_size}&{query}"
+            yield Request(slot, "GET /precoders", self.target.get(path, accept))
+            return
+        for turn in range(slot * self._blocks, (slot + 1) * self._blocks):
+            path = f"/precoder?rb={turn % self._band}&{query}"
+            yield Request(slot, "GET /precoder", self.target.get(path, accept))
+
+    def sounding_requests(self, slot: int, cell_id: str, offset: int = 0) -> Iterator[Request]:
+        """The soundings due in a slot. `offset` shifts the pattern, so that cells do not peak together."""
+        load = self.workload
+        if not load.srs_period:
+            return
+        cycle, phase = divmod(slot + offset, load.srs_period)
+        due = range(*(-(-edge * load.users // load.srs_period) for edge in (phase, phase + 1)))
+        draw = self._encoded[(cycle + 1) % _NOISE_DRAWS]
+        if load.mode == "block":
+            for user in due:
+                data = self._post("/sounding", cell_id, "user_id", f"ue{user}", [draw[user % len(draw)]])
+                yield Request(slot, "POST /sounding", data)
+        elif due:
+            names, parts = [f"ue{user}" for user in due], [draw[user % len(draw)] for user in due]
+            yield Request(
+                slot, "POST /soundings", self._post("/soundings", cell_id, "user_ids", names, parts)
+            )
+
+    def _post(
+        self, path: str, cell_id: str, field: str, names: str | list[str], parts: Sequence[tuple[bytes, ...]]
+    ) -> bytes:
+        batch = isinstance(names, list)
+        if self.workload.format == "npy":
+            header = _npy_header((len(parts),) * batch + self._soundings.shape[2:])
+            path += f"?cell_id={cell_id}&{field}={','.join(names) if batch else names}"
+            return self.target.post(path, NPY, header, *(part[0] for part in parts))
+        real, imag = (b",".join(halves) for halves in zip(*parts, strict=True))
+        srs = b',"srs":{"real":[%b],"imag":[%b]}}' if batch else b',"srs":{"real":%b,"imag":%b}}'
+        fields = orjson.dumps({"cell_id": cell_id, field: names})[:-1]
+        return self.target.post(path, JSON, fields, srs % (real, imag))
+
+
+def _encode(srs: np.ndarray, form: str) -> tuple[bytes, ...]:
+    """A sounding's share of a body: its raw samples, or its real and imaginary parts as JSON."""
+    if form == "npy":
+        return (srs.tobytes(),)
+    return tuple(map(orjson.dumps, to_parts(srs).values()))
+
+
+@functools.lru_cache(maxsize=16)
+def _npy_header(shape: tuple[int, ...]) -> bytes:
+    array = np.zeros(shape, np.complex64)
+    return to_npy(array)[: -array.nbytes]
+
+
+@functools.lru_cache(maxsize=4096)
+def _names(first: int, count: int, users: int) -> str:
+    return ",".join(f"ue{user % users}" for user in range(first, first + count))
