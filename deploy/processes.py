@@ -91,6 +91,11 @@ class Process:
     def running(self) -> bool:
         return self._child is not None and self._child.poll() is None
 
+    @property
+    def pid(self) -> int:
+        assert self._child is not None
+        return self._child.pid
+
     def log(self) -> str:
         return (self._directory / "log").read_text(errors="replace")
 

@@ -21,7 +21,7 @@ __all__ = [
 _REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+cluster", "rediss+cluster")
 
 
-def open_store(url: str, timeout_s: float = 1.0) -> Store:
+def open_store(url: str, timeout_s: float = 0.5) -> Store:
     """The store that a URL names. Nothing connects until the first call.
 
     Args:

@@ -5,7 +5,8 @@ from redis import Redis
 
 from blindbeam.store import open_store
 from deploy import processes
-from tests.deploy.support import require, wait_until
+from tests.deploy.support import require
+from tests.servers import wait_until
 
 
 def admin(server):

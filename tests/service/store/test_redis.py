@@ -10,7 +10,8 @@ from blindbeam.phy.cell import Cell
 from blindbeam.store import MAX_CELLS, MAX_USERS, open_store
 from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
 from deploy import processes
-from tests.deploy.support import require, wait_until
+from tests.deploy.support import require
+from tests.servers import wait_until
 from tests.service.store.conftest import admin, cluster_is_up, cluster_url
 from tests.service.store.estimates import estimate, holds, sound
 

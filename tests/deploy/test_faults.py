@@ -1,0 +1,147 @@
+"""Replicas and Redis are killed, frozen and brought back under a running testbed."""
+
+import asyncio
+import contextlib
+import threading
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import httpx
+import pytest
+
+from blindbeam.store import open_store
+from deploy import processes
+from tests.deploy.support import STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
+from tests.servers import wait_until
+
+MOST_SOUNDINGS_A_THREAD = 1000
+
+
+@contextlib.contextmanager
+def sounding_load(web, servers, cell_id):
+    """Sound new users without pause, a thread for each server. Yields each acknowledged user's delays."""
+    acknowledged, done = {}, threading.Event()
+
+    def work(thread, server):
+        for index in range(MOST_SOUNDINGS_A_THREAD):
+            user = f"t{thread}-{index}"
+            try:
+                answer = sound(web, server, cell_id, user, index)
+            except httpx.TransportError:
+                answer = None
+            if answer is not None and answer.is_success:
+                acknowledged[user] = [path["delay_s"] for path in answer.json()["paths"]]
+            if done.wait(0 if user in acknowledged else 0.02):
+                return
+
+    with ThreadPoolExecutor(len(servers)) as pool:
+        threads = [pool.submit(work, *numbered) for numbered in enumerate(servers)]
+        try:
+            yield acknowledged
+        finally:
+            done.set()
+    for thread in threads:
+        thread.result()
+
+
+def await_more(acknowledged):
+    goal = len(acknowledged) + 100
+    wait_until(lambda: len(acknowledged) >= goal)
+
+
+def assert_all_stored(bed, cell_id, acknowledged):
+    async def read():
+        async with contextlib.AsyncExitStack() as stack:
+            store = open_store(bed.redis.url, 30)
+            stack.push_async_callback(store.close)
+            return await store.read(cell_id, list(acknowledged))
+
+    stored = asyncio.run(read()).estimates
+    assert {user: entry.estimate.delays_s.tolist() for user, entry in stored.items()} == acknowledged
+
+
+def test_a_replica_killed_under_load_loses_no_acknowledged_sounding(bed, web):
+    victim, survivor = bed.replicas
+    users = fill_cell(web, victim, "killed")
+    with sounding_load(web, [victim, victim, bed.nginx, bed.nginx], "killed") as acknowledged:
+        await_more(acknowledged)
+        users += list(acknowledged)[-4:]
+        before = precoder(web, victim, "killed", users).raise_for_status()
+        victim.kill()
+        await_more(acknowledged)
+
+    assert any(user.startswith(("t0", "t1")) for user in acknowledged)
+    assert_all_stored(bed, "killed", acknowledged)
+    for server in (survivor, bed.nginx):
+        assert precoder(web, server, "killed", users).content == before.content
+
+
+def test_nginx_sends_again_what_a_dying_replica_had_taken(bed, web):
+    put_cell(web, bed.nginx, "resent")
+    with ThreadPoolExecutor(6) as pool:
+        with bed.replicas[0].frozen():
+            sent = [pool.submit(sound, web, bed.nginx, "resent", f"ue{index}") for index in range(6)]
+            assert wait(sent, timeout=1).not_done
+            bed.replicas[0].kill()
+        assert [future.result().status_code for future in sent] == [200] * 6
+
+    bed.replicas[1].kill()
+    assert is_unavailable(sound(web, bed.nginx, "resent", "ue0"))
+
+
+@contextlib.contextmanager
+def stopped(server):
+    server.stop()
+    yield
+    server.start()
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [(stopped, "Redis is not available"), (processes.Process.frozen, f"within {STORE_TIMEOUT_S} s")],
+    ids=["stopped", "hung"],
+)
+def test_without_redis_the_answer_is_503_and_with_it_back_all_is_as_before(bed, web, fault, cause):
+    users = fill_cell(web, bed.nginx, "outage")
+    before = precoder(web, bed.nginx, "outage", users).raise_for_status()
+    servers = (*bed.replicas, bed.nginx)
+
+    with fault(bed.redis), ThreadPoolExecutor(12) as pool:
+        refused = [pool.submit(precoder, web, server, "outage", users) for server in servers]
+        refused += [pool.submit(sound, web, server, "outage", "ue0", 7) for server in servers]
+        refused += [pool.submit(web.get, f"{server.url}/readyz") for server in servers]
+        scrape = pool.submit(web.get, f"{bed.replicas[0].url}/metrics")
+        assert all(web.get(f"{server.url}/healthz").is_success for server in servers)
+        for future in refused:
+            assert is_unavailable(future.result())
+            assert cause in future.result().json()["detail"]
+        assert "blindbeam_store_up 0" in scrape.result().text
+
+    for server in servers:
+        assert web.get(f"{server.url}/readyz").is_success
+        assert precoder(web, server, "outage", users).content == before.content
+        assert sound(web, server, "outage", "newcomer").json()["stored"]
+
+
+def test_redis_killed_under_load_loses_no_acknowledged_sounding(bed, web):
+    put_cell(web, bed.nginx, "crash")
+    with sounding_load(web, [bed.nginx] * 3, "crash") as acknowledged:
+        await_more(acknowledged)
+        bed.redis.kill()
+        bed.redis.start()
+        await_more(acknowledged)
+    assert_all_stored(bed, "crash", acknowledged)
+
+
+def test_a_replica_may_start_before_redis_and_leaves_the_stored_default_cell_alone(bed, web):
+    web.put(f"{bed.nginx.url}/cells/default", json={"antennas": 6}).raise_for_status()
+    late = bed.replicas[0]
+
+    def waits_for_redis():
+        with contextlib.suppress(httpx.TransportError):
+            return "Redis" in web.get(f"{late.url}/readyz").json()["detail"]
+
+    late.stop()
+    with stopped(bed.redis):
+        late.start(wait=False)
+        wait_until(waits_for_redis, 120)
+    assert web.get(f"{late.wait_ready().url}/cells/default").json()["antennas"] == 6
