@@ -25,9 +25,9 @@ _Roles = tuple[str, ...]
 
 
 class Layout(NamedTuple):
-    """`array[index].transpose(order)` is [pilots, antennas], after an axis of users if there are several."""
+    """`array[picks].transpose(order)` is [pilots, antennas], after an axis of users if there are several."""
 
-    index: tuple[int | slice, ...]
+    picks: tuple[int | slice, ...]
     order: tuple[int, ...]
     warnings: tuple[str, ...]
 
@@ -42,9 +42,9 @@ def layout_of(shape: _Shape, antennas: int, users: int, axes: str | None, port: 
     else:
         roles = _parse(shape, axes)
     _check(shape, dict(zip(roles, shape, strict=True)), antennas, users, port)
-    index = tuple(slice(None) if role in wanted else (port or 0) if role == "port" else 0 for role in roles)
+    picks = tuple(slice(None) if role in wanted else (port or 0) if role == "port" else 0 for role in roles)
     kept = [role for role in roles if role in wanted]
-    return Layout(index, tuple(kept.index(role) for role in wanted), warnings)
+    return Layout(picks, tuple(kept.index(role) for role in wanted), warnings)
 
 
 def _with_unit_axes(shape: _Shape, roles: _Roles) -> _Roles:

@@ -42,7 +42,8 @@ def _names(fields: dict[str, Any]) -> str:
 
 def _numbers(nested: Any, name: str) -> Array:
     """Nested lists as an array. `struct` packs rows faster than NumPy reads them, and takes no text."""
-    shape, first = [], nested
+    shape: list[int] = []
+    first = nested
     while isinstance(first, list) and len(shape) <= MAX_AXES:
         shape.append(len(first))
         first = first[0] if first else None

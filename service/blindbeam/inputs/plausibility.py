@@ -1,30 +1,76 @@
-"""Warnings that only the extracted paths can give: a conjugated channel, or a delay beyond the window."""
+"""Warnings that only the extracted paths can give: a conjugated channel, or a delay beyond the window.
 
-from typing import Protocol
+Any sounding is some valid channel, so these are hints. They rest on what real channels look like: the paths
+lie close together, start near zero delay or after it, and fade with time. Delays here are in windows, which
+makes them periodic with period 1.
+"""
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.cell import Cell
+import math
+from itertools import pairwise
 
-_EARLY_CELLS = 0.03
+from blindbeam.phy import Cell, PathEstimate
 
-
-class Paths(Protocol):
-    """The part of a `PathEstimate` that is judged."""
-
-    @property
-    def delays_s(self) -> Reals: ...
-    @property
-    def gains(self) -> Complexes: ...
-    @property
-    def delay_window_s(self) -> tuple[float, float]: ...
+_SIGNIFICANT = 10 ** (-15 / 20)  # of the strongest path's amplitude
+_SLACK = 1 / 256
+_EDGE = 1 / 64
+_PRECURSOR = 1 / 8
+# A pattern counts only if delays spread evenly over the window would show it less often than this. A cell
+# that sets `min_delay_s` has said where its delays lie, and is doubted less readily.
+_CHANCE, _CHANCE_IN_A_SET_WINDOW = 0.2, 0.003
 
 
-def path_warnings(estimate: Paths, cell: Cell) -> list[str]:
-    """Say when the paths look like those of a conjugated channel or of aliased delays."""
-    start, end = estimate.delay_window_s
-    delays = estimate.delays_s
-    if cell.min_delay_s is None and len(delays) and delays[0] < -_EARLY_CELLS * (end - start):
+def path_warnings(estimate: PathEstimate, cell: Cell) -> list[str]:
+    """Say when the paths look like those of a conjugated channel, or of aliased delays."""
+    if not len(estimate):
+        return []
+    start_s, end_s = estimate.delay_window_s
+    window_s = end_s - start_s
+    amplitudes = [abs(gain) for gain in estimate.gains.tolist()]
+    every_delay = [delay_s / window_s for delay_s in estimate.delays_s.tolist()]
+    least = _SIGNIFICANT * amplitudes[0]
+    delays = [delay for delay, amplitude in zip(every_delay, amplitudes, strict=True) if amplitude >= least]
+    chance = _CHANCE if cell.min_delay_s is None else _CHANCE_IN_A_SET_WINDOW
+
+    if _ends_at_zero(delays, chance) and (delays[0] > 0.5 or _grows_with_time(every_delay, amplitudes)):
         return [
-            "the strongest path has a negative delay: the channel may be conjugated, or its delay aliased"
+            "the channel may be conjugated: its paths lie just before zero delay, or just before its alias. "
+            "Send h itself, not conj(h); in MATLAB, transpose with .' and not '. "
+            "If it is not conjugated, the delays may be aliased: check min_delay_s"
+        ]
+    if _straddles_the_edge(delays, chance) or (
+        cell.min_delay_s is None and _strays(delays, start_s / window_s)
+    ):
+        return [
+            f"a delay may be aliased: paths lie at or across the edge of the window, {start_s:.3g} to "
+            f"{end_s:.3g} s, and a wrong alias spoils the downlink phase. "
+            "Move min_delay_s, or use closer pilots"
         ]
     return []
+
+
+def _ends_at_zero(delays: list[float], chance: float) -> bool:
+    """Conjugation negates delays, so that all of them come shortly before zero."""
+    reach = max((_SLACK - delay) % 1 for delay in delays)
+    return reach < 0.5 and reach ** len(delays) < chance
+
+
+def _grows_with_time(delays: list[float], amplitudes: list[float]) -> bool:
+    """Whether the weaker paths precede the strongest. Timing advance alone leaves them after it."""
+    lags = [math.remainder(delay - delays[0], 1) for delay in delays]
+    lag = sum(lag * amplitude for lag, amplitude in zip(lags, amplitudes, strict=True))
+    return lag < -_SLACK * sum(amplitudes[1:])
+
+
+def _straddles_the_edge(delays: list[float], chance: float) -> bool:
+    """Whether the paths would be one compact group if the window began elsewhere."""
+    gap, after = max(((b - a, b) for a, b in pairwise(sorted(delays))), default=(0.0, 0.0))
+    longest = 0.5 if delays[0] >= after else 0.25  # a weak echo long after the strongest path is ordinary
+    return 1 - gap < longest and (len(delays) - 1) * (1 - gap) ** len(delays) < chance
+
+
+def _strays(delays: list[float], start: float) -> bool:
+    """Whether a path touches the window's edge, or has a negative delay far ahead of the strongest."""
+    earliest, latest = min(delays), max(delays)
+    if earliest < start + _EDGE or latest > start + 1 - _EDGE:
+        return True
+    return earliest < -_SLACK and delays[0] - earliest > _PRECURSOR

@@ -80,7 +80,7 @@ class Upload:
         if axes is not None and len(axes) > _MAX_AXES_CHARACTERS:
             raise Invalid("axes is too long; send one name for each axis, such as axes=antenna,pilot")
         layout = layout_of(self.array.shape, cell.antennas, users, axes, port)
-        return self.array[layout.index].transpose(layout.order), layout.warnings
+        return self.array[layout.picks].transpose(layout.order), layout.warnings
 
     def _reading(self, array: Array, warnings: tuple[str, ...], cell: Cell) -> Reading:
         samples = np.array(array, np.complex64 if array.itemsize == 8 else np.complex128, order="C")
@@ -89,7 +89,7 @@ class Upload:
 
 
 def decode_upload(body: bytes, content_type: str | None, variable: str | None = None) -> Upload:
-    """Decode a body in any format that is read; `variable` chooses among the arrays of a .npz or .mat file."""
+    """Decode a body in any format; `variable` chooses among the arrays of a .npz or .mat file."""
     if len(body) > MAX_BODY_BYTES:
         raise TooLarge(f"the body has {len(body)} bytes; send at most {MAX_BODY_BYTES}")
     kind = format_of(body, content_type)
