@@ -9,6 +9,7 @@ import orjson
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.paths import PathEstimate
 from blindbeam.store import records, rules, scripts
+from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.link import Argument, Link
 from blindbeam.store.protocol import CellChange, Snapshot, StoredCell, StoredEstimate, Versioned
 from blindbeam.store.scripts import DONE, FULL, REGISTRY_KEY, Script, cell_keys
@@ -18,7 +19,7 @@ _CELLS_AT_ONCE = 16
 
 
 class RedisStore:
-    """A `Store` on Redis. Nothing is cached, so every read sees every write acknowledged before it.
+    """A `Store` on Redis. Every read asks Redis, and so sees every write acknowledged before it.
 
     The registry of cell ids lies on a node of its own in a cluster and cannot change atomically with a cell.
     It may therefore name a cell that does not exist, which listings pass over, but never misses one: a put
@@ -27,6 +28,8 @@ class RedisStore:
 
     def __init__(self, url: str, timeout_s: float) -> None:
         self._link = Link(url, timeout_s)
+        self._known = KnownEstimates()
+        self._newest: dict[str, list[str]] = {}  # by cell, whom the last read without names found
 
     async def _run(self, script: Script, cell_id: str, *arguments: Argument) -> Any:
         reply = await self._link.run(script, cell_keys(cell_id), *arguments)
@@ -78,17 +81,29 @@ class RedisStore:
         keys: Sequence[str] = (),
     ) -> Snapshot:
         wanted = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
-        summary, cell, *blobs = await self._run(scripts.READ, cell_id, orjson.dumps([wanted, list(keys)]))
-        generation, user_count, now_us, found, times_us, versions = orjson.loads(summary)
-        estimates = {
-            user_id: StoredEstimate(records.decode_estimate(record, user_id), _seconds(time_us))
-            for user_id, time_us, record in zip(found, times_us, blobs[: len(found)], strict=True)
-        }
-        state = zip(keys, versions, blobs[len(found) :], strict=True)
+        copies = self._known.of(cell_id, self._newest.get(cell_id, ()) if users is None else users)
+        request = [wanted, {user_id: copy.stamp for user_id, copy in copies.items()}, list(keys)]
+        blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request)))
+        generation, user_count, now_us, found, stamps, versions = orjson.loads(next(blobs))
+        cell = records.decode_cell(next(blobs), cell_id)
+        estimates = {}
+        for user_id, stamp in zip(found, stamps, strict=True):
+            copy = copies.get(user_id)
+            if copy is None or copy.stamp != stamp:
+                estimate = records.decode_estimate(next(blobs), user_id)
+                copy = Copy(stamp, StoredEstimate(estimate, _seconds(stamp)))
+                self._known.keep(cell_id, user_id, copy)
+            estimates[user_id] = copy.stored
+        if users is None:
+            estimates = dict(sorted(estimates.items()))
+            if len(self._newest) > rules.MAX_CELLS:  # some must be of deleted cells
+                self._newest.clear()
+            self._newest[cell_id] = list(estimates)
+        state = zip(keys, versions, blobs, strict=True)
         return Snapshot(
-            cell=records.decode_cell(cell, cell_id),
+            cell=cell,
             generation=generation,
-            estimates=estimates if users is not None else dict(sorted(estimates.items())),
+            estimates=estimates,
             user_count=user_count,
             state={key: Versioned(int(version), data) for key, version, data in state},
             now_s=_seconds(now_us),

@@ -16,7 +16,7 @@ def cell_keys(cell_id: str) -> tuple[str, ...]:
     """A cell's keys. The braces are a hash tag, which keeps them on one node of a cluster."""
     prefix = f"blindbeam:{{{cell_id}}}:"
     return (
-        prefix + "cell",  # hash: record, geometry, generation, last_version
+        prefix + "cell",  # hash: record, geometry, generation, last_version, last_time
         prefix + "estimates",  # hash: user -> record
         prefix + "times",  # sorted set: user, by time of sounding
         prefix + "state",  # hash: key -> the scheduler's bytes
@@ -74,7 +74,10 @@ if generation ~= ARGV[1] then return REFUSED end
 local count = redis.call('ZCARD', times)
 for i = 3, #ARGV, 2 do count = count + 1 - redis.call('HEXISTS', estimates, ARGV[i]) end
 if count > tonumber(ARGV[2]) then return FULL end
-local time = now()
+local time, last = now(), tonumber(redis.call('HGET', cell, 'last_time') or 0)
+-- Replicas tell a user's soundings apart by their times, so a coarse clock must not repeat one.
+if last >= tonumber(time) and last < time + 1e6 then time = string.format('%.0f', last + 1) end
+redis.call('HSET', cell, 'last_time', time)
 for i = 3, #ARGV, 2 do
   redis.call('HSET', estimates, ARGV[i], ARGV[i + 1])
   redis.call('ZADD', times, time, ARGV[i])
@@ -82,24 +85,26 @@ end
 return DONE
 """)
 
-# JSON [users or how many of the newest, state keys] -> JSON [generation, user count, now, users found,
-# their times, state versions], the cell's record, the users' records, the state.
+# JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
+# -> JSON [generation, user count, now, users found, their times, state versions], the cell's record,
+#    the records of the users whose time is not the caller's, the state.
 # The small things travel as JSON because redis-py spends microseconds on every element of a reply.
 READ = Script("""
 local head = redis.call('HMGET', cell, 'record', 'generation')
 if not head[1] then return nil end
-local users, keys = unpack(cjson.decode(ARGV[1]))
-if type(users) == 'number' then
-  users = users > 0 and redis.call('ZREVRANGE', times, 0, users - 1) or {}
-end
+local users, copies, keys = unpack(cjson.decode(ARGV[1]))
 local reply, found, found_times, key_versions = {'', head[1]}, {}, {}, {}
-for _, user in ipairs(users) do
-  local record = redis.call('HGET', estimates, user)
-  if record then
-    table.insert(reply, record)
-    table.insert(found, user)
-    table.insert(found_times, redis.call('ZSCORE', times, user))
-  end
+local function add(user, time)
+  if not time then return end
+  table.insert(found, user)
+  table.insert(found_times, time)
+  if copies[user] ~= time then table.insert(reply, redis.call('HGET', estimates, user)) end
+end
+if type(users) == 'table' then
+  for _, user in ipairs(users) do add(user, redis.call('ZSCORE', times, user)) end
+elseif users > 0 then
+  local newest = redis.call('ZREVRANGE', times, 0, users - 1, 'WITHSCORES')
+  for i = 1, #newest, 2 do add(newest[i], newest[i + 1]) end
 end
 for _, key in ipairs(keys) do
   table.insert(reply, redis.call('HGET', state, key))

@@ -7,7 +7,8 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.phy.cell import Cell
-from blindbeam.store import MAX_CELLS, MAX_USERS, open_store
+from blindbeam.store import MAX_CELLS, MAX_USERS, StoredEstimate, open_store
+from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
 from deploy import processes
 from tests.deploy.support import require
@@ -35,20 +36,61 @@ async def test_another_replica_sees_each_acknowledged_write(store, connect, serv
     assert (await other.read("c")).cell.antennas == 8
 
 
-async def test_a_read_is_one_round_trip_whose_size_ignores_the_users_held(store, server):
-    async def traffic():
-        await store.read("c", limit=16)
-        with admin(server) as connection:
-            connection.config_resetstat()
-            assert len((await store.read("c", limit=16, keys=["k"])).estimates) == 16
-            info = connection.info("all")
-        assert info["total_reads_processed"] == 2  # ours, and this INFO
-        return info["total_net_output_bytes"], info["total_commands_processed"]
+async def cost_of_reading(store, server, users):
+    """The bytes that Redis sends and the commands that it runs for a read of 16 users."""
+    with admin(server) as connection:
+        connection.config_resetstat()
+        assert len((await store.read("c", users, limit=16, keys=["k"])).estimates) == 16
+        info = connection.info("all")
+    assert info["total_reads_processed"] == 2  # one round trip, and this INFO
+    return info["total_net_output_bytes"], info["total_commands_processed"]
 
+
+async def test_a_read_is_one_round_trip_whose_cost_ignores_the_users_held(store, server):
+    await store.read("c", [])  # connects, and teaches Redis the script
     await sound(store, "c", *(f"u{index:04}" for index in range(16)))
-    few_bytes, few_commands = await traffic()
+    few_bytes, few_commands = await cost_of_reading(store, server, None)
     await sound(store, "c", *(f"u{index:04}" for index in range(MAX_USERS - 1)))
-    assert await traffic() == (pytest.approx(few_bytes, abs=16), few_commands)
+    assert await cost_of_reading(store, server, None) == (pytest.approx(few_bytes, abs=16), few_commands)
+
+
+@pytest.mark.parametrize("named", [True, False])
+async def test_only_estimates_that_changed_are_fetched_again(store, connect, server, named):
+    users = [f"u{index:02}" for index in range(16)]
+    await sound(store, "c", *users)
+    asked = users if named else None
+    await store.read("c", asked, limit=16)
+    unchanged_bytes, _ = await cost_of_reading(store, server, asked)
+    await sound(connect(server.url), "c", "u03", "u09", seed=1)
+    changed_bytes, _ = await cost_of_reading(store, server, asked)
+    assert changed_bytes - unchanged_bytes == pytest.approx(2 * estimate(1).values.nbytes, abs=64)
+    snapshot = await store.read("c", asked, limit=16)
+    assert all(holds(snapshot, user, int(user in ("u03", "u09"))) for user in users)
+
+
+async def test_a_copy_is_not_served_once_another_replica_has_removed_the_estimate(store, connect, server):
+    other = connect(server.url)
+    for seed, removal in enumerate([other.delete_user("c", "u"), other.put_cell("c", Cell(antennas=8))]):
+        await sound(other, "c", "u", seed=seed)
+        assert holds(await store.read("c"), "u", seed)
+        await removal
+        assert (await store.read("c")).estimates == (await store.read("c", ["u"])).estimates == {}
+
+
+async def test_a_clock_that_stands_still_repeats_no_time(store, server):
+    ahead_us = int(((await store.read("c")).now_s + 0.9) * 1e6)
+    with admin(server) as connection:
+        connection.hset(cell_keys("c")[0], "last_time", ahead_us)
+        await sound(store, "c", "u")
+        assert connection.zscore(cell_keys("c")[2], "u") > ahead_us
+
+
+def test_copies_stay_within_their_bytes():
+    known = KnownEstimates(max_bytes=100_000)
+    for user in "aaaabcdb":
+        known.keep("c", user, Copy("1", StoredEstimate(estimate(0, paths=16), 1.0)))  # 33 kB
+    assert list(known.of("c", "abcd")) == ["b", "d"]
+    assert known.of("another", "abcd") == {}
 
 
 async def test_deleting_a_cell_leaves_no_key(store, server):
