@@ -32,7 +32,7 @@ def command(
         float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
     ] = 1.0,
     duration_s: Annotated[
-        float, typer.Option("--duration-s", "--duration", callback=_positive, help="Length of a run.")
+        float, typer.Option("--duration", "--duration-s", callback=_positive, help="Of a run, in seconds.")
     ] = 5.0,
     mode: Annotated[
         Literal["block", "band"],
@@ -117,7 +117,7 @@ class _LoadTest:
         """One run. A trial stops as soon as it has missed too many slots to hold."""
         slots = max(_SLOTS_A_TRIAL if trial else 1, round(min(self.duration_s / slot_s, 1e18)))
         if slots * self.traffic.requests_per_slot > _MAX_REQUESTS:
-            raise ValueError(f"that is over {_MAX_REQUESTS:,} requests; shorten --duration-s")
+            raise ValueError(f"that is over {_MAX_REQUESTS:,} requests; shorten --duration")
         if not trial:
             terminal.note(f"Running {slots} slots of {slot_s * 1e3:.4g} ms.")
         trace = drive(

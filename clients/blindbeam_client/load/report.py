@@ -15,7 +15,7 @@ SLOT = "whole slot"
 
 _PER_MILLE = {"p50": 500, "p90": 900, "p99": 990, "p99.9": 999, "max": 1000}
 _FAILURES = {BROKEN: "connection failed", TIMED_OUT: "timed out", NOT_SENT: "never sent"}
-_LAG_SHARE_OF_SLOT = 0.25
+_LAG_SHARE = 0.25
 _BUSY_SHARE = 0.7
 
 
@@ -123,7 +123,7 @@ def summarise(trace: Trace, slot_s: float) -> Report:
         ],
         lag_ms=lag_ms,
         generator_busy=trace.busy,
-        warnings=list(_warnings(lag_ms["p99"], trace.busy, slot_s * 1e3)),
+        warnings=list(_warnings(lag_ms["p99"], trace.busy, max(slot_s * 1e3, slots.latency_ms["p50"]))),
     )
 
 
@@ -131,11 +131,12 @@ def _slot_starts(trace: Trace) -> NDArray[np.intp]:
     return np.flatnonzero(np.diff(trace.slot, prepend=-1))
 
 
-def _warnings(lag_p99_ms: float, busy: float, slot_ms: float) -> Iterator[str]:
+def _warnings(lag_p99_ms: float, busy: float, scale_ms: float) -> Iterator[str]:
+    """`scale_ms` is the slot or, if longer, its median latency: a backlog makes a little lag harmless."""
     advice = "so these figures understate the service; give the generator a core or a machine of its own"
     if busy > _BUSY_SHARE:
         yield f"the generator is a bottleneck: it was busy {busy:.0%} of the time, {advice}"
-    elif lag_p99_ms > _LAG_SHARE_OF_SLOT * slot_ms:
+    elif lag_p99_ms > _LAG_SHARE * scale_ms:
         yield f"the generator is a bottleneck: it sent 1% of requests over {lag_p99_ms:.2f} ms late, {advice}"
 
 

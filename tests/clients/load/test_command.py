@@ -65,7 +65,7 @@ def test_the_capacity_is_the_shortest_trial_that_held(load, monkeypatch):
         ("--method best", "method"),
         ("--slot-ms 0", "positive"),
         ("--slot-ms nan", "positive"),
-        ("--duration 1e9", "shorten --duration-s"),
+        ("--duration 1e9", "shorten --duration"),
         ("--channels absent.npz", "absent.npz"),
         ("--url https://127.0.0.1:1", "plain HTTP"),
     ],

@@ -77,6 +77,10 @@ def test_a_slow_generator_is_called_out(lag_ms, busy, warns):
     assert any("generator is a bottleneck" in line for line in lines) == warns
 
 
+def test_the_generator_is_not_blamed_for_the_backlog_of_the_service():
+    assert summarise(trace_of([(0, 0, 200, 500), (1, 1, 200, 600)], lag_ms=0.4), 1e-3).warnings == []
+
+
 def test_a_run_without_one_answer_is_still_reported_and_drawn(tmp_path):
     trace = trace_of([(0, 0, 503, 0.1), (1, 1, 503, 0.1)])
     report = summarise(trace, 1e-3)
