@@ -1,4 +1,9 @@
-"""Proportional fairness: a bit is worth the inverse of its user's recent throughput."""
+"""Proportional fairness: a bit is worth the inverse of its user's recent throughput.
+
+Where some users' channels are far better known than others', that alone leaves the throughputs very
+uneven. So the weight is `exp(-levelling * average / typical) / average`, which holds back those who are
+ahead. A steeper power of the average would instead spend the cell on its most hopeless user.
+"""
 
 import numpy as np
 
@@ -11,8 +16,13 @@ FLOOR = 1e-3
 """Added to every average, in bit/s/Hz, so that a newcomer's weight is finite."""
 
 
+def tilt_for(averages: Reals, levelling: float) -> float:
+    """`levelling / typical`. The typical average is weighted by throughput, so idle users do not count."""
+    return levelling / max(float(averages @ averages) / (float(averages.sum()) + FLOOR), FORGETTING * 10)
+
+
 def share_out(averages: Reals, amount: float) -> Reals:
-    """The shares of `amount` that maximise the sum of the averages' logarithms: the lowest are levelled up."""
+    """The fairest shares of `amount`: the lowest averages are levelled up."""
     ascending = np.sort(averages)
     level = np.min((amount + ascending.cumsum()) / np.arange(1, len(averages) + 1))
     gifts: Reals = np.maximum(level - averages, 0.0)

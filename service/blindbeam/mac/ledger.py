@@ -81,11 +81,15 @@ class Ledger:
         considered = np.append(accounts["considered"], 0)[rows]  # Row -1 stands for all newcomers.
         priority = np.append(accounts["peak"] / (accounts["average"] + FLOOR), np.inf)[rows]
         priority[np.argsort(considered, kind="stable")[: SHORTLIST // 2]] = np.inf
+        priority[np.append(accounts["passed_over"], 0)[rows].argmax()] = np.inf  # next in line for a probe
         best = np.lexsort((considered, -priority))[:SHORTLIST]
         return [users[index] for index in np.sort(best)]
 
     def enter(self, plan: Plan, peaks: Reals) -> int:
-        """Number a plan and credit what it grants, as if all of it will be decoded.
+        """Record a plan and charge its users for what it grants.
+
+        They are charged whether or not they decode it. Fairness then needs no feedback, and a user who
+        decodes nothing cannot claim more than its share.
 
         Args:
             peaks: The rate that each of the plan's users would have alone.
@@ -93,13 +97,13 @@ class Ledger:
         Returns:
             The plan's place in the ring.
         """
-        plan.number, place = self.plans, self.plans % KEPT_PLANS
+        place = self.plans % KEPT_PLANS
         self.plans += 1
         self.slots[place : place + 1] = [plan.slot]
 
         rows = self.open(plan.users)
         accounts, members = self.accounts, plan.grants["user"]
-        granted = np.bincount(members, plan.throughputs().sum(axis=1), len(rows))
+        granted = np.bincount(members, plan.throughputs(), len(rows))
         accounts["average"] *= 1 - FORGETTING
         accounts["average"][rows] += FORGETTING * granted
         accounts["peak"][rows] = peaks
@@ -127,13 +131,7 @@ class Ledger:
         count = int(news.any(axis=1).sum())
 
         rows = np.array([self.rows.get(user, -1) for user in plan.users], np.int64)[grants["user"]]
-        known = rows >= 0
-        news &= known[:, None]
-        lost = (plan.throughputs() * (news & ~decoded)).sum(axis=1)
-        lost *= FORGETTING * (1 - FORGETTING) ** (self.plans - 1 - plan.number)
-        averages = self.accounts["average"]
-        averages[:] = np.maximum(averages - np.bincount(rows[known], lost[known], len(averages)), 0.0)
-
+        news &= (rows >= 0)[:, None]
         # A private block behind a missed common one never had its chance, and says nothing of its rate.
         news[:, PRIVATE] &= decoded[:, PRIVATE] | ~grants["missed_common"]
         excess_db = grants["predicted_db"] - plan.table.thresholds_db[grants["mcs"]]

@@ -16,8 +16,8 @@ SUBBANDS = 16
 LOOP = np.dtype([("offsets_db", "<f4", SUBBANDS), ("reports", "u1", SUBBANDS)])
 
 _START_DB = -2.0
-_OWN_STEP_DB = 0.8
-_FIRST_STEP_DB = 6.0
+_OWN_STEP_DB = 0.5
+_FIRST_STEP_DB = 4.0
 _SHARED_STEP = 0.12
 _REACH_DB = 4.0
 _LIMIT_DB = 100.0
@@ -64,7 +64,7 @@ def learn(
     moves_db += _SHARED_STEP * moves_db.sum(axis=1, keepdims=True)
     # A block that failed with a wide margin shows at once that the margin is not there.
     np.maximum.at(surprise_db, places, np.where(acked, 0.0, margin_db - _REACH_DB))
-    moves_db = moves_db.clip(-_FIRST_STEP_DB, _FIRST_STEP_DB) - surprise_db
+    moves_db = moves_db.clip(-_REACH_DB, _REACH_DB) - surprise_db
     offsets_db[touched] = (offsets_db[touched] + moves_db).clip(-_LIMIT_DB, _LIMIT_DB)
     reports[touched] = np.minimum(counts, 255)
 

@@ -1,5 +1,6 @@
 """What is asked for one slot, and what was decided."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -29,8 +30,14 @@ GRANT = np.dtype(
 )
 """One user's place in one group."""
 
-_HEAD = np.dtype([("slot", "<i8"), ("number", "<i8"), ("target_bler", "<f8"), ("mcs_table", "S8")])
+_HEAD = np.dtype([("slot", "<i8"), ("target_bler", "<f8"), ("mcs_table", "S8")])
 _SPAN = np.dtype([("first_rb", "<u2"), ("num_rbs", "<u2")])
+
+
+def band_shares(groups: Sequence[range]) -> Reals:
+    """Each group's share of the band."""
+    widths = np.array([len(blocks) for blocks in groups], np.float64)
+    return widths / float(widths.sum())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +46,7 @@ class Policy:
 
     Attributes:
         max_users: The most users in one group; None is half the antennas, and at least 4.
+        levelling: How firmly users who are ahead are held back; 0 is plain proportional fairness.
         target_bler: The block error rate that the outer loops aim at.
     """
 
@@ -46,6 +54,7 @@ class Policy:
     method: str = "rsma"
     ecm: Ecm = "structured"
     max_users: int | None = None
+    levelling: float = 1.0
     target_bler: float = 0.1
     mcs_table: McsTableName = "qam256"
 
@@ -58,14 +67,12 @@ class Plan:
     """The decisions of one slot, without its beams.
 
     Attributes:
-        number: How many plans the cell had made before this one.
         users: The ids of the users that were considered.
         groups: The blocks of each group.
         grants: `GRANT` entries, sorted by group and then by user.
     """
 
     slot: int
-    number: int = 0
     target_bler: float
     mcs_table: McsTableName
     users: list[str]
@@ -81,15 +88,14 @@ class Plan:
         return list(self.grants["group"].searchsorted(np.arange(len(self.groups) + 1)).tolist())
 
     def throughputs(self) -> Reals:
-        """What each grant's two streams bring its user if decoded, in bit/s/Hz of the whole band."""
-        widths = np.array([len(blocks) for blocks in self.groups])
-        rates: Reals = self.table.rates[self.grants["mcs"]]
-        rates *= (widths / widths.sum())[self.grants["group"], None]
-        rates[:, COMMON] *= self.grants["share"]
-        return rates
+        """What each grant brings its user if decoded, in bit/s/Hz of the whole band."""
+        rates = self.table.rates[self.grants["mcs"]]
+        own = rates[:, PRIVATE] + rates[:, COMMON] * self.grants["share"]
+        throughputs: Reals = own * band_shares(self.groups)[self.grants["group"]]
+        return throughputs
 
     def to_bytes(self) -> bytes:
-        head = np.array((self.slot, self.number, self.target_bler, self.mcs_table), _HEAD)
+        head = np.array((self.slot, self.target_bler, self.mcs_table), _HEAD)
         spans = np.array([(blocks.start, len(blocks)) for blocks in self.groups], _SPAN)
         ids = records.pack_ids(self.users)
         return records.pack(b"BBSP", head.tobytes(), ids, spans.tobytes(), self.grants.tobytes())
@@ -98,10 +104,9 @@ class Plan:
     def from_bytes(cls, record: bytes) -> Self:
         sizes = _HEAD.itemsize, 1, _SPAN.itemsize, GRANT.itemsize
         head, ids, spans, grants = records.unpack(record, b"BBSP", sizes)
-        slot, number, target_bler, mcs_table = np.frombuffer(head, _HEAD).item()
+        slot, target_bler, mcs_table = np.frombuffer(head, _HEAD).item()
         return cls(
             slot=slot,
-            number=number,
             target_bler=target_bler,
             mcs_table=mcs_table.decode(),
             users=records.unpack_ids(ids),

@@ -10,23 +10,22 @@ that much of k's channel is uncertain. The precoder then does the exact work, an
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.mac.fairness import FLOOR, FORGETTING
-from blindbeam.phy import Cell, Ecm, PathEstimate, estimate_downlink
+from blindbeam.mac.fairness import FLOOR, FORGETTING, tilt_for
+from blindbeam.phy import Cell, PathEstimate, estimate_downlink
 from blindbeam.phy.arrays import Integers, Reals
 from blindbeam.phy.jit import kernel
 
 _STEERING = 0.7
-_LEAKAGE = 0.3
-_LEAK_FLOOR = 0.01
+_LEAKAGE = 0.2
+_LEAK_FLOOR = 0.03
 _STRONGEST = 128
 
 
-@dataclass(frozen=True, eq=False)
-class Coupling:
+class Coupling(NamedTuple):
     """The terms of the model for C users.
 
     Attributes:
@@ -40,9 +39,13 @@ class Coupling:
     leaks: Reals
 
 
-def couple(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db: float, ecm: Ecm) -> Coupling:
-    """Weigh users against each other by the overlap `tr(R_j R_k) / (tr R_j tr R_k)` of their second moments."""
-    csit = estimate_downlink(estimates, cell, blocks, ecm)
+def couple(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db: float) -> Coupling:
+    """Weigh users against each other by the overlap `tr(R_j R_k) / (|R_j| |R_k|)` of their second moments.
+
+    These are the structured ones whatever the precoder is given: a diagonal covariance makes all uncertain
+    users look alike, and too few would be served.
+    """
+    csit = estimate_downlink(estimates, cell, blocks, "structured")
     moments = np.ascontiguousarray(csit.second_moments)
     powers = np.maximum(np.einsum("knn->k", moments).real, 1e-150)
     known = np.minimum((np.abs(csit.channels) ** 2).sum(axis=1) / powers, 1.0)
@@ -57,6 +60,13 @@ def couple(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db:
     )
 
 
+class _Rules(NamedTuple):
+    max_users: int
+    tilt: float
+    lowest_nats: float
+    highest_nats: float
+
+
 def select(
     coupling: Coupling,
     factors: Reals,
@@ -64,83 +74,77 @@ def select(
     widths: Reals,
     *,
     max_users: int,
-    rates: tuple[float, float],
-) -> Reals:
-    """Fill the groups one after another, each by proportional fairness after those before it.
+    levelling: float = 0.0,
+    rates: tuple[float, float] = (0.0, math.inf),
+) -> tuple[Reals, Reals]:
+    """Fill the groups one after another, each in the knowledge of what those before it granted.
 
     Args:
         factors: What the outer loops multiply each user's SINR by in each group, [G, C].
         averages: The users' throughputs so far, [C].
         widths: Each group's share of the band, [G].
+        levelling: See `fairness`.
         rates: The lowest and the highest rate that can be sent.
 
     Returns:
-        The fairness weight of each user in each group, [G, C]; 0 for those left out.
+        Each user's fairness weight in each group, 0 if it is left out, and the average behind it; [G, C].
     """
-    weights = np.zeros(factors.shape)
-    lowest, highest = (math.log(2) * rate for rate in rates)
-    credits = widths * (FORGETTING / math.log(2))
-    terms = coupling.snrs, coupling.log_gains, coupling.leaks
-    scratch = np.empty((6, len(averages)))
-    _fill(*terms, factors, averages + FLOOR, credits, max_users, lowest, highest, scratch, weights)
-    return weights
+    weights, standing = np.zeros(factors.shape), np.tile(averages + FLOOR, (len(factors) + 1, 1))
+    rules = _Rules(max_users, tilt_for(averages, levelling), math.log(2) * rates[0], math.log(2) * rates[1])
+    credits, scratch = widths * (FORGETTING / math.log(2)), np.empty((5, len(averages)))
+    _fill(coupling, np.ascontiguousarray(factors), credits, rules, scratch, standing, weights)
+    return weights, standing[:-1]
 
 
 @kernel
 def _fill(
-    snrs: Reals,
-    log_gains: Reals,
-    leaks: Reals,
+    coupling: Coupling,
     factors: Reals,
-    averages: Reals,
     credits: Reals,
-    max_users: int,
-    lowest: float,
-    highest: float,
+    rules: _Rules,
     scratch: Reals,
+    standing: Reals,
     weights: Reals,
 ) -> None:
-    """Add the user that raises the weighted sum rate most, until none does. Rates are in nats."""
+    """Add the user that raises the weighted sum rate most, until none does."""
+    snrs, log_gains, leaks = coupling
     count = len(snrs)
-    log_gain, leak, rate, harm, gain = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
+    weight, gain, leak, rate, harm = scratch[0], scratch[1], scratch[2], scratch[3], scratch[4]
     for group in range(len(factors)):
-        weight = weights[group]
+        averages, chosen = standing[group], weights[group]
         for k in range(count):
-            log_gain[k] = leak[k] = 0.0
-            gain[k] = 1.0
+            weight[k] = math.exp(-rules.tilt * averages[k]) / averages[k]
+            gain[k], leak[k] = factors[group, k], 0.0
         value = 0.0
-        for size in range(1, min(max_users, count) + 1):
-            # The members' rates once the power is split `size` ways, and what each newcomer would take
-            # from them, to first order.
+        for size in range(1, min(rules.max_users, count) + 1):
+            # Everyone's rate once the power is split `size` ways, and what each newcomer would take from
+            # the members, to first order.
             base = 0.0
             for k in range(count):
                 harm[k] = 0.0
             for j in range(count):
                 noise = size / snrs[j] + leak[j]
-                sinr = factors[group, j] * gain[j] / noise
-                rate[j] = min(math.log1p(sinr), highest)
-                if weight[j] > 0:
+                sinr = gain[j] / noise
+                rate[j] = min(math.log(1 + sinr), rules.highest_nats)
+                if chosen[j] > 0:
                     base += weight[j] * rate[j]
                     slope = weight[j] * sinr / (1 + sinr)
                     for k in range(count):
-                        crowding = leaks[j, k] / (noise + 0.5 * leaks[j, k])
-                        harm[k] += slope * (crowding - log_gains[j, k])
-            best, best_value = -1, value
+                        harm[k] += slope * (leaks[j, k] / (noise + 0.5 * leaks[j, k]) - log_gains[j, k])
+            best = -1
             for k in range(count):
-                if weight[k] == 0 and rate[k] >= lowest:
-                    candidate = base + rate[k] / averages[k] - harm[k]
-                    if candidate > best_value:
-                        best, best_value = k, candidate
+                candidate = base + weight[k] * rate[k] - harm[k]
+                if candidate > value and rate[k] >= rules.lowest_nats and chosen[k] == 0:
+                    best, value = k, candidate
             if best < 0:
                 break
-            weight[best], value = 1 / averages[best], best_value
+            chosen[best] = weight[best]
             for k in range(count):
                 if k != best:
                     gain[k] *= math.exp(log_gains[best, k])
                     leak[k] += leaks[k, best]
         for k in range(count):
-            if weight[k] > 0:
-                averages[k] += credits[group] * rate[k]
+            standing[group + 1, k] = averages[k] + (chosen[k] > 0) * credits[group] * rate[k]
 
 
 def choose_users(
@@ -149,19 +153,19 @@ def choose_users(
     blocks: int | range,
     snr_db: float,
     *,
-    ecm: Ecm = "structured",
     max_users: int = 64,
+    ecm: object = None,
 ) -> list[int]:
     """The users to serve together when all count alike, as ascending indices into `estimates`."""
     strongest: Integers = np.argsort([-estimate.power for estimate in estimates], kind="stable")[:_STRONGEST]
     blocks = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
-    coupling = couple([estimates[index] for index in strongest], cell, blocks, snr_db, ecm)
+    coupling = couple([estimates[index] for index in strongest], cell, blocks, snr_db)
     ones = np.ones((1, len(strongest)))
-    weights = select(coupling, ones, ones[0], np.ones(1), max_users=max_users, rates=(0.0, math.inf))
-    return sorted(strongest[weights[0] > 0].tolist())
+    weights, _ = select(coupling, ones, ones[0], np.ones(1), max_users=max_users)
+    return sorted(strongest[weights[0] > 0].tolist()) or [int(strongest[0])]
 
 
 def warm_up() -> None:
     """Compile or load the selection kernel."""
     one = np.ones((1, 1))
-    select(Coupling(one[0], -one, one), one, one[0], one[0], max_users=1, rates=(0.0, 1.0))
+    select(Coupling(one[0], -one, one), one, one[0], one[0], max_users=1)

@@ -1,0 +1,118 @@
+"""The users of one run: their true channels over the whole band, as time passes."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S, Multipath, Scenario
+from blindbeam_client.channels.sources import FileUsers
+
+_PATHS = 16
+_OVERSAMPLING = 2
+_ZOOM = np.linspace(-1, 1, 9)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """One band's channels as a sum of parts, each turning at its own Doppler shift.
+
+    Attributes:
+        parts: [K, P, F, N].
+        doppler_hz: [K, P].
+    """
+
+    parts: NDArray[np.complex64]
+    doppler_hz: Real
+
+    def at(self, time_s: float, users: slice = slice(None)) -> Complex:
+        """The channels of these users, [K, F, N]."""
+        parts = self.parts[users]
+        turns = np.exp(2j * np.pi * time_s * self.doppler_hz[users, None]).astype(np.complex64)
+        flat = parts.reshape(*parts.shape[:2], math.prod(parts.shape[2:]))
+        return (turns @ flat).reshape(len(parts), *parts.shape[2:]).astype(np.complex128)
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """Noise-free channels, scaled so that a user's uplink has a mean power of 1 / N."""
+
+    uplink: Link
+    downlink: Link
+
+    def __len__(self) -> int:
+        return len(self.uplink.parts)
+
+
+def draw_population(source: Scenario | FileUsers, speed_m_s: float, rng: np.random.Generator) -> Population:
+    """Draw users who all move at this speed, each path along a direction of its own."""
+    if isinstance(source, Scenario):
+        paths = dataclasses.replace(source, speed_m_s=speed_m_s).draw(rng)
+        if not speed_m_s:
+            return Population(_still(paths.uplink()), _still(paths.downlink()))
+        return Population(
+            _moving(paths, paths.ul_gains, source.pilot_frequencies_hz, source.ul_carrier_hz),
+            _moving(paths, paths.dl_gains, source.block_frequencies_hz, source.dl_carrier_hz),
+        )
+    file = source.file
+    uplink, downlink = source.pick(rng)
+    if not speed_m_s:
+        return Population(_still(uplink), _still(downlink))
+
+    # A file holds no paths, so they are recovered. A downlink one moves as the nearest uplink one does.
+    ul_parts, ul_places = zip(*map(split_paths, uplink), strict=True)
+    dl_parts, dl_places = zip(*map(split_paths, downlink), strict=True)
+    scale = np.array([file.rb_spacing_hz / file.pilot_spacing_hz, file.dl_carrier_hz / file.ul_carrier_hz])
+    apart = _wrap(np.array(dl_places)[:, :, None] - scale * np.array(ul_places)[:, None])
+    nearest = np.linalg.norm(apart * downlink.shape[1:], axis=-1).argmin(axis=-1)
+    closing = speed_m_s / SPEED_OF_LIGHT_M_S * np.cos(rng.uniform(0, 2 * np.pi, (len(uplink), _PATHS + 1)))
+    dl_closing = np.column_stack([np.take_along_axis(closing, nearest, axis=1), closing[:, -1]])
+    return Population(
+        Link(np.array(ul_parts), file.ul_carrier_hz * closing),
+        Link(np.array(dl_parts), file.dl_carrier_hz * dl_closing),
+    )
+
+
+def split_paths(channel: Complex) -> tuple[NDArray[np.complex64], Real]:
+    """Peel plane waves off a channel [F, N] by matching pursuit.
+
+    Returns:
+        The waves and then what is left, which sum to the channel, [P + 1, F, N]; and each wave's cycles
+        per frequency step and per element, [P, 2].
+    """
+    rest, parts, places = channel, [], []
+    rows, columns = (np.arange(size) for size in channel.shape)
+    grid = _OVERSAMPLING * np.array(channel.shape)
+    for _ in range(_PATHS):
+        spectrum = np.abs(np.fft.ifft2(rest, grid.tolist()))
+        place, reach = np.unravel_index(spectrum.argmax(), spectrum.shape) / grid, 1 / grid
+        for _ in range(3):
+            across, along = place[:, None] + reach[:, None] * _ZOOM
+            fits = np.abs(_waves(across, rows).conj() @ rest @ _waves(along, columns).conj().T)
+            row, column = np.unravel_index(fits.argmax(), fits.shape)
+            place, reach = np.array([across[row], along[column]]), reach / 4
+        wave = _waves(place[:1], rows).T @ _waves(place[1:], columns)
+        parts.append(wave * np.vdot(wave, rest) / wave.size)
+        places.append(_wrap(place))
+        rest = rest - parts[-1]
+    return np.array([*parts, rest], np.complex64), np.array(places)
+
+
+def _waves(cycles: Real, steps: NDArray[np.int64]) -> Complex:
+    return np.exp(-2j * np.pi * np.outer(cycles, steps))
+
+
+def _wrap(cycles: Real) -> Real:
+    return cycles - np.round(cycles)
+
+
+def _still(channels: Complex) -> Link:
+    return Link(channels[:, None].astype(np.complex64), np.zeros((len(channels), 1)))
+
+
+def _moving(paths: Multipath, gains: Complex, frequencies_hz: Real, carrier_hz: float) -> Link:
+    parts = [paths.response(gains * alone, frequencies_hz) for alone in np.eye(gains.shape[1])]
+    return Link(np.stack(parts, 1, dtype=np.complex64), paths.closing_m_s * carrier_hz / SPEED_OF_LIGHT_M_S)
