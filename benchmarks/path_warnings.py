@@ -37,7 +37,8 @@ def file_cases(file: ChannelFile) -> Iterator[Case]:
 
     def moved_to(delay_s: float) -> Channels:
         """The channels, timed so that each one's strongest path has this delay."""
-        return file.h_ul * np.exp(-2j * np.pi * np.outer(delay_s - strongest_s, offsets_hz))[:, :, None]
+        phases = np.exp(-2j * np.pi * np.outer(delay_s - strongest_s, offsets_hz))
+        return np.asarray(file.h_ul * phases[:, :, None])
 
     yield "clean", file.h_ul, cell
     yield "clean, strongest path at -100 ns", moved_to(-100e-9), cell
