@@ -55,7 +55,7 @@ def serve_in_process(*, store=None, wait=True, **settings):
     app = create_app(Settings(**settings), store=store)
     with (
         anyio.from_thread.start_blocking_portal() as portal,
-        portal.wrap_async_context_manager(app.router.lifespan_context(app)),
+        portal.wrap_async_context_manager(app.app.router.lifespan_context(app.app)),
     ):
         transport = AppTransport(app, portal)
         probe = httpx.Request("GET", "http://localhost/readyz")

@@ -12,7 +12,7 @@ import threading
 from pathlib import Path
 
 import uvicorn
-from fastapi import FastAPI
+from starlette.types import ASGIApp
 
 from blindbeam import logs
 from blindbeam.api import create_app
@@ -68,7 +68,7 @@ def serve(config: Path | None, **options: object) -> None:
         os._exit(0)  # The compiler cannot be interrupted, and may crash if the interpreter ends around it.
 
 
-def worker_app() -> FastAPI:
+def worker_app() -> ASGIApp:
     """The app of one worker among several."""
     config = os.environ.get(CONFIG_VARIABLE)
     settings = load_settings(Path(config) if config else None)
@@ -90,7 +90,7 @@ def exposure_warnings(settings: Settings) -> list[str]:
     ]
 
 
-def _tuned_app(settings: Settings) -> FastAPI:
+def _tuned_app(settings: Settings) -> ASGIApp:
     # Python's default lets a busy thread keep the event loop waiting for five slots at a time.
     sys.setswitchinterval(0.0005)
     return create_app(settings, on_warm=_freeze_heap)

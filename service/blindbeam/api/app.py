@@ -8,6 +8,7 @@ from fastapi import FastAPI, Request
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.responses import Response
+from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
@@ -16,7 +17,7 @@ from blindbeam.api.gateway import DOCS_ASSETS, Gateway
 from blindbeam.api.metrics import Metrics
 from blindbeam.api.openapi import describe
 from blindbeam.api.replies import problem_response
-from blindbeam.api.routing import LeanRoute
+from blindbeam.api.routing import RouteTable
 from blindbeam.errors import Invalid
 from blindbeam.settings import Settings
 from blindbeam.station import Station, Workers
@@ -24,19 +25,18 @@ from blindbeam.station.workers import available_cores
 from blindbeam.store import Store, open_store
 
 _ROUTERS = [module.router for module in (soundings, precoding, scheduling, users, cells, operations)]
-_ROUTES = [route for router in _ROUTERS for route in router.routes if isinstance(route, LeanRoute)]
 
 _DESCRIPTION = """\
 An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.
 
 A user with channel row `h` receives `h @ w`, with no conjugate. The precoders of one answer together have
-squared norm 1 at most. Rates are in bit/s/Hz. The examples work on a new service, from top to bottom.
+squared norm 1 at most. Rates are in bit/s/Hz. On a new service the examples work in order, deletions last.
 """
 
 
 def create_app(
     settings: Settings | None = None, *, store: Store | None = None, on_warm: Callable[[], None] | None = None
-) -> FastAPI:
+) -> ASGIApp:
     """The service as an ASGI app.
 
     Args:
@@ -65,14 +65,13 @@ def create_app(
         lifespan=lifespan,
         static_url=DOCS_ASSETS,
         redoc_url=None,
-        exception_handlers={HTTPException: _refuse_route},
+        exception_handlers={HTTPException: _refuse_docs},
     )
     for router in _ROUTERS:
         app.include_router(router)
-    app.add_middleware(Gateway, routes=_ROUTES, station=station, metrics=Metrics(), settings=settings)
     document = functools.partial(describe, app, needs_key=settings.api_key is not None)
     app.openapi = functools.cache(document)  # type: ignore[method-assign]
-    return app
+    return Gateway(app, RouteTable(_ROUTERS), station, Metrics(), settings)
 
 
 def open_configured_store(settings: Settings) -> Store:
@@ -83,15 +82,5 @@ def open_configured_store(settings: Settings) -> Store:
         raise Invalid(f"store_url: {error}") from None
 
 
-async def _refuse_route(request: Request, error: HTTPException) -> Response:
-    """Put the router's own refusals as problems."""
-    path = request.scope["path"]
-    if error.status_code == 404:
-        return problem_response(404, f"there is no route {path[:100]!r}; /docs lists the routes")
-    if error.status_code == 405:
-        methods = {
-            method for route in _ROUTES if route.path_regex.match(path) for method in route.methods or ()
-        }
-        allowed = ", ".join(sorted(methods)) or "GET, HEAD"
-        return problem_response(405, f"this route takes {allowed}, not {request.method}", {"Allow": allowed})
-    return problem_response(error.status_code, error.detail)
+async def _refuse_docs(request: Request, error: HTTPException) -> Response:
+    return problem_response(error.status_code, f"the docs do not serve this: {error.detail}", error.headers)

@@ -4,7 +4,6 @@ import hashlib
 import hmac
 import logging
 import time
-from collections.abc import Iterable
 
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
@@ -14,15 +13,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from blindbeam.api.limits import Intake
 from blindbeam.api.metrics import Metrics
 from blindbeam.api.replies import problem_response
-from blindbeam.api.routing import CALL_KEY, Call, LeanRoute
+from blindbeam.api.routing import Call, RouteTable
 from blindbeam.errors import BlindbeamError
 from blindbeam.settings import Settings
 from blindbeam.station import Station
 
 DOCS_ASSETS = "/docs/assets"
-OPEN_PATHS = frozenset({"/", "/healthz", "/readyz", "/docs", "/redoc", "/openapi.json"})
-"""Served without a key."""
+OPEN_ROUTES = frozenset({"/", "/healthz", "/readyz"})
+"""Served without a key, as the docs are."""
 
+_DOCS_PATHS = frozenset({"/docs", "/docs/", "/openapi.json"})
 _ALWAYS_ADMITTED = frozenset({"/healthz", "/readyz", "/metrics"})
 _SPARE_REQUESTS = 256
 _CLIENT_GONE = 499
@@ -31,33 +31,28 @@ log = logging.getLogger("blindbeam")
 
 
 class Gateway:
-    """Pure ASGI middleware. It calls routes with a fixed path itself and leaves the rest to FastAPI."""
+    """Wraps the FastAPI app. It calls the routes itself, and leaves the app start-up, stop and the docs."""
 
     def __init__(
         self,
         app: ASGIApp,
-        routes: Iterable[LeanRoute],
+        routes: RouteTable,
         station: Station,
         metrics: Metrics,
         settings: Settings,
     ) -> None:
-        self._app = app
+        self.app = app
         self._station = station
         self._metrics = metrics
         self._access_log = settings.access_log
         self._key = _digest(settings.api_key.get_secret_value()) if settings.api_key else None
         self._intake = Intake(2 * settings.max_queue + _SPARE_REQUESTS)
-        self._fixed = {
-            (method, route.path): route
-            for route in routes
-            for method in route.methods or ()
-            if "{" not in route.path
-        }
+        self._routes = routes
         self._next_complaint = 0.0
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
-            await self._app(scope, receive, send)
+            await self.app(scope, receive, send)
             return
         call = Call(scope, receive, self._station, self._metrics, self._intake)
         status = _CLIENT_GONE
@@ -83,29 +78,26 @@ class Gateway:
     async def _serve(self, call: Call, send: Send) -> None:
         scope = call.scope
         path = scope["path"].removeprefix(scope.get("root_path", ""))
-        route = self._fixed.get((scope["method"], path))
-        if route:
-            call.route = route.path
-        if self._key and path not in OPEN_PATHS and not path.startswith(f"{DOCS_ASSETS}/"):
+        if path in _DOCS_PATHS or path.startswith(f"{DOCS_ASSETS}/"):
+            await self.app(scope, call.receive, send)
+            return
+        route, path_ids = self._routes.find(scope["method"], path)
+        call.route = route.path
+        if self._key and route.path not in OPEN_ROUTES:
             _check_key(call, self._key)
-        counted = path not in _ALWAYS_ADMITTED
+        counted = route.path not in _ALWAYS_ADMITTED
         if counted:
             self._intake.enter()
         try:
-            if route:
-                response = await route.answer(call, {})
-                await response(scope, call.receive, send)
-            else:
-                scope[CALL_KEY] = call
-                await self._app(scope, call.receive, send)
+            response = await route.answer(call, path_ids)
+            await response(scope, call.receive, send)
         finally:
-            scope.pop(CALL_KEY, None)
             if counted:
                 self._intake.leave(call.held_bytes)
 
     def _problem(self, call: Call, error: Exception) -> Response:
         if isinstance(error, HTTPException):
-            return problem_response(error.status_code, error.detail)
+            return problem_response(error.status_code, error.detail, error.headers)
         if not isinstance(error, BlindbeamError):
             log.exception("a request failed", extra={"route": call.route})
             return problem_response(500, "the service failed on this request; its log has the cause")

@@ -36,16 +36,17 @@ class Metrics:
             "iterations", "Steps to a precoder", (*_COUNTS, 128, 256, 1024), "method"
         )
         self._users = histogram("precoder_users", "Users in a precoder", _COUNTS[1:])
-        self.paths = histogram("paths", "Paths found in a sounding", _COUNTS)
+        self._paths = histogram("paths", "Paths found in a sounding", _COUNTS)
         self.jobs = Gauge(
             "blindbeam_jobs",
             "Jobs on threads or waiting for one",
             registry=registry,
             multiprocess_mode="livesum",
         )
+        self._noted: list[tuple[Histogram, int]] = []
         # `labels` takes longer than an observation, so its results are kept.
         self._counters: dict[tuple[str, str, int], Counter] = {}
-        self._series: dict[tuple[Histogram | str, ...], Histogram] = {}
+        self._series: dict[tuple[Histogram, tuple[str, ...]], Histogram] = {}
 
     def count_request(self, route: str, method: str, status: int, watch: Stopwatch) -> None:
         """Record an answered request."""
@@ -56,11 +57,17 @@ class Metrics:
         self._labelled(self._seconds, route).observe(watch.total_s)
         for stage, seconds in watch.stages.items():
             self._labelled(self._stages, route, stage).observe(seconds)
+        while self._noted:
+            histogram, value = self._noted.pop()
+            histogram.observe(value)
+
+    def count_sounding(self, paths: int) -> None:
+        """Note a sounding. It is recorded with the request, after the answer has gone."""
+        self._noted.append((self._paths, paths))
 
     def count_precoder(self, method: str, users: int, iterations: int) -> None:
-        """Record one computed set of precoders."""
-        self._users.observe(users)
-        self._labelled(self._iterations, method).observe(iterations)
+        """Note one computed set of precoders, likewise."""
+        self._noted += (self._users, users), (self._labelled(self._iterations, method), iterations)
 
     def render(self, user_counts: Mapping[str, int] | None) -> bytes:
         """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
@@ -74,7 +81,7 @@ class Metrics:
         return generate_latest(registry)
 
     def _labelled(self, histogram: Histogram, *labels: str) -> Histogram:
-        key = (histogram, *labels)
+        key = (histogram, labels)
         series = self._series.get(key)
         if series is None:
             series = self._series[key] = histogram.labels(*labels)

@@ -7,7 +7,7 @@ from fastapi import FastAPI
 from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel
 
-from blindbeam.api.gateway import OPEN_PATHS
+from blindbeam.api.gateway import OPEN_ROUTES
 from blindbeam.api.replies import JSON, NPY, PROBLEM
 from blindbeam.fields import Strict
 
@@ -76,7 +76,7 @@ def describe(app: FastAPI, *, needs_key: bool) -> dict[str, Any]:
             if "requestBody" in operation:
                 statuses += [408, 413, 415]
                 _name_body(operation["requestBody"]["content"][JSON], schemas)
-            if needs_key and path not in OPEN_PATHS:
+            if needs_key and path not in OPEN_ROUTES:
                 statuses.append(401)
                 operation["security"] = [{"key": []}]
             responses = operation["responses"] | {str(status): _problem(status) for status in statuses}

@@ -9,7 +9,7 @@ from pydantic import Field
 from starlette.responses import Response
 
 from blindbeam.api.openapi import npy_answer, problems
-from blindbeam.api.replies import complex_json, json_response, npy_response, to_json
+from blindbeam.api.replies import RawHeaders, complex_json, json_response, npy_response, to_json
 from blindbeam.api.routing import Call, LeanRoute
 from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
 from blindbeam.errors import Invalid
@@ -220,11 +220,11 @@ def _beams_json(precoders: Precoders) -> dict[str, Any]:
     }
 
 
-def _npy_headers(result: Precoded) -> dict[str, str]:
+def _npy_headers(result: Precoded) -> RawHeaders:
     each = result.precoders
-    return {
-        "X-Users": ",".join(result.users),
-        "X-Predicted-Sum-Rate": ",".join([f"{precoders.predicted.sum_rate:.7g}" for precoders in each]),
-        "X-Iterations": ",".join([str(precoders.iterations) for precoders in each]),
-        "X-Converged": ",".join(["true" if precoders.converged else "false" for precoders in each]),
-    }
+    return (
+        (b"x-users", ",".join(result.users).encode()),
+        (b"x-predicted-sum-rate", b",".join([b"%.7g" % group.predicted.sum_rate for group in each])),
+        (b"x-iterations", b",".join([b"%d" % group.iterations for group in each])),
+        (b"x-converged", b",".join([b"true" if group.converged else b"false" for group in each])),
+    )

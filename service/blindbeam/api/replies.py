@@ -2,7 +2,7 @@
 
 import functools
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -15,7 +15,17 @@ JSON = "application/json"
 NPY = "application/x-npy"
 PROBLEM = "application/problem+json"
 
+RawHeaders = Sequence[tuple[bytes, bytes]]
+
 _STATUS_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
+
+
+class _Reply(Response):
+    """A response whose headers need no conversion."""
+
+    def __init__(self, body: bytes, status: int, media_type: bytes, headers: RawHeaders = ()) -> None:
+        self.body, self.status_code, self.background = body, status, None
+        self.raw_headers = [(b"content-type", media_type), (b"content-length", b"%d" % len(body)), *headers]
 
 
 def complex_json(values: NDArray[np.complexfloating[Any, Any]]) -> dict[str, NDArray[Any]]:
@@ -37,12 +47,12 @@ def _as_list(value: Any) -> Any:
 
 def json_response(content: Any, status: int = 200) -> Response:
     """An answer that holds plain values and NumPy arrays."""
-    return Response(to_json(content), status, media_type=JSON)
+    return _Reply(to_json(content), status, JSON.encode())
 
 
-def npy_response(values: NDArray[np.complexfloating[Any, Any]], headers: Mapping[str, str]) -> Response:
+def npy_response(values: NDArray[np.complexfloating[Any, Any]], headers: RawHeaders) -> Response:
     """An answer that holds one array, as complex64."""
-    return Response(_npy_header(values.shape) + values.astype("<c8").tobytes(), 200, headers, NPY)
+    return _Reply(_npy_header(values.shape) + values.astype("<c8").tobytes(), 200, NPY.encode(), headers)
 
 
 @functools.lru_cache(maxsize=256)

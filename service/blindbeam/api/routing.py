@@ -8,11 +8,11 @@ takes `call: Call`, at most one `query: Annotated[Model, Query()]`, and ids from
 import asyncio
 import inspect
 import re
-from collections.abc import Awaitable, Callable, Coroutine, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, TypeVar, get_args
 from urllib.parse import unquote
 
-from fastapi.routing import APIRoute
+from fastapi.routing import APIRoute, APIRouter
 from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
@@ -28,8 +28,6 @@ from blindbeam.inputs import decode_json
 from blindbeam.station import Station, Stopwatch
 
 M = TypeVar("M", bound=BaseModel)
-
-CALL_KEY = "blindbeam.call"
 
 _LIST_PARAMETERS = {"users", "user_ids", "weights"}
 _PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
@@ -63,6 +61,11 @@ class Call(Request):
             return accept == NPY
         return _quality(accept, NPY) >= max(_quality(accept, JSON), 0.001)
 
+    def hold(self, size: int) -> None:
+        """Count bytes against the process's budget for bodies, until this request ends."""
+        self._intake.hold(size)
+        self.held_bytes += size
+
     async def read(self, limit: int) -> bytes:
         """The body. One over the limit is refused as soon as its length or its chunks show that."""
         chunks = []
@@ -74,8 +77,8 @@ class Call(Request):
                     if message["type"] == "http.disconnect":
                         raise ClientDisconnect
                     chunks.append(message.get("body", b""))
-                    self._intake.hold(len(chunks[-1]))
-                    size = self.held_bytes = self.held_bytes + len(chunks[-1])
+                    self.hold(len(chunks[-1]))
+                    size = self.held_bytes
                     if size <= limit and not message.get("more_body"):
                         self.watch.lap("read")
                         return b"".join(chunks)
@@ -84,10 +87,10 @@ class Call(Request):
         raise TooLarge(f"the body is over this route's limit of {limit >> 20} MiB; send less at once")
 
     async def parse(self, model: type[M]) -> M:
-        """The body as JSON, whatever its content type says. An empty body has no fields."""
+        """The body as JSON, whatever its content type says."""
         body = await self.read(MAX_FIELDS_BYTES)
         parsed = await self.station.workers.run(
-            lambda: validate(model, decode_json(body) if body else {}), len(body) * _JSON_S_PER_BYTE
+            lambda: validate(model, decode_json(body)), len(body) * _JSON_S_PER_BYTE
         )
         self.watch.lap("decode")
         return parsed
@@ -104,7 +107,6 @@ class LeanRoute(APIRoute):
 
     def answer(self, call: Call, path_ids: Mapping[str, str]) -> Awaitable[Response]:
         """Validate the URL and call the handler."""
-        call.route = self.path
         for name, value in path_ids.items():
             if not re.fullmatch(ID_PATTERN, value):
                 raise Invalid(
@@ -117,11 +119,36 @@ class LeanRoute(APIRoute):
             validate(Strict, parameters, "parameter")
         return self._handler(call, **path_ids)
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        async def handle(request: Request) -> Response:
-            return await self.answer(request.scope[CALL_KEY], request.path_params)
 
-        return handle
+class RouteTable:
+    """Finds the route of a request."""
+
+    def __init__(self, routers: Iterable[APIRouter]) -> None:
+        self._routes = [
+            route for router in routers for route in router.routes if isinstance(route, LeanRoute)
+        ]
+        self._fixed = {
+            (method, route.path): route
+            for route in self._routes
+            for method in route.methods or ()
+            if not route.param_convertors
+        }
+
+    def find(self, method: str, path: str) -> tuple[LeanRoute, dict[str, str]]:
+        """The route and the ids in the path, or else a 404 or a 405."""
+        method = "GET" if method == "HEAD" else method
+        if route := self._fixed.get((method, path)):
+            return route, {}
+        allowed: set[str] = set()
+        for route in self._routes:
+            if match := route.path_regex.fullmatch(path.removesuffix("/")):
+                if method in (route.methods or ()):
+                    return route, match.groupdict()
+                allowed.update(route.methods or ())
+        if not allowed:
+            raise HTTPException(404, f"there is no route {path[:100]!r}; /docs lists the routes")
+        methods = ", ".join(sorted(allowed))
+        raise HTTPException(405, f"this route takes {methods}, not {method}", {"Allow": methods})
 
 
 def validate(model: type[M], values: object, noun: str = "field") -> M:

@@ -164,7 +164,9 @@ F = TypeVar("F", bound=SoundingFields)
 async def _receive(call: Call, query: FileQuery) -> inputs.Upload:
     await call.station.ready()
     body = await call.read(inputs.MAX_BODY_BYTES)
-    return await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
+    upload = await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
+    call.hold(max(0, upload.array.nbytes - len(body)))  # What a compressed body has grown by.
+    return upload
 
 
 def _merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
@@ -193,7 +195,7 @@ async def _sound(
     call.watch.lap("decode")
     results = await sounding.sound(call.station, fields.cell_id, users, upload, options, call.watch)
     for result in results:
-        call.metrics.paths.observe(len(result.estimate))
+        call.metrics.count_sounding(len(result.estimate))
     return [_result_json(fields.cell_id, result) for result in results]
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -93,7 +93,7 @@ class CellSpec(CellFields):
         except ValueError as error:
             raise Invalid(str(error)) from None
 
-    def _band_fields(self) -> dict[str, float]:
+    def _band_fields(self) -> dict[str, Any]:
         if self.band is not None and self.bandwidth_mhz is not None and self.scs_khz is not None:
             return dict(nr_cell_fields(self.band, self.bandwidth_mhz, self.scs_khz))
         missing = [name for name in ("band", "bandwidth_mhz", "scs_khz") if getattr(self, name) is None]

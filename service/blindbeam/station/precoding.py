@@ -143,9 +143,7 @@ async def _choose(
     station: Station, order: Order, estimates: Sequence[PathEstimate], cell: Cell, blocks: range
 ) -> list[int]:
     return await station.workers.run(
-        lambda: choose_users(
-            estimates, cell, blocks, order.snr_db, ecm=order.ecm, max_users=MAX_PRECODER_USERS
-        ),
+        lambda: choose_users(estimates, cell, blocks, order.snr_db, max_users=MAX_PRECODER_USERS),
         costs.estimating_s(cell, len(estimates)) + (len(estimates) * cell.antennas) ** 2 * 0.1e-9,
     )
 

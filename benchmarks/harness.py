@@ -1,0 +1,175 @@
+"""What the HTTP benchmarks share: server processes, one keep-alive client, interleaved timing and tables.
+
+Run as a script, this is the floor: a plain FastAPI app with one empty route.
+"""
+
+import contextlib
+import http.client
+import io
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+NPY = "application/x-npy"
+JSON = "application/json"
+
+
+class Connection:
+    """One keep-alive connection to a server process, through the standard library's client."""
+
+    def __init__(self, port: int, pid: int = 0) -> None:
+        self.port, self.pid = port, pid
+        self._http = http.client.HTTPConnection("127.0.0.1", port, timeout=600)
+        self._timing = ""
+
+    def request(
+        self, method: str, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None
+    ) -> tuple[int, bytes]:
+        """The status and the body of the answer."""
+        try:
+            self._http.request(method, path, body, dict(headers or {}))
+            response = self._http.getresponse()
+        except OSError:
+            self._http.close()
+            raise
+        self._timing = response.getheader("server-timing", "")
+        return response.status, response.read()
+
+    def call(
+        self, method: str, path: str, body: bytes | None = None, headers: Mapping[str, str] | None = None
+    ) -> bytes:
+        """The body of an answer that must be a success."""
+        status, content = self.request(method, path, body, headers)
+        if status >= 300:
+            raise RuntimeError(f"{method} {path[:80]}: {status} {content[:300]!r}")
+        return content
+
+    def call_json(self, method: str, path: str, content: object = None) -> Any:
+        body = None if content is None else json.dumps(content).encode()
+        return json.loads(self.call(method, path, body, {"Content-Type": JSON}))
+
+    def stages(self) -> dict[str, float]:
+        """The last answer's Server-Timing, in seconds."""
+        entries = (entry.split(";dur=") for entry in self._timing.split(", ") if entry)
+        return {name: float(ms) / 1e3 for name, ms in entries}
+
+    def memory_mb(self, kind: str = "VmRSS") -> float:
+        """The server's resident memory on Linux; `VmHWM` is its peak."""
+        with open(f"/proc/{self.pid}/status") as status:
+            return next(int(line.split()[1]) for line in status if line.startswith(kind)) / 1024
+
+    def wait_for(self, path: str, alive: Callable[[], bool] = lambda: True) -> None:
+        """Poll a route until it answers 200."""
+        deadline = time.monotonic() + 900
+        while alive() and time.monotonic() < deadline:
+            with contextlib.suppress(OSError):
+                if self.request("GET", path)[0] == 200:
+                    return
+            time.sleep(0.02)
+        raise RuntimeError(f"{path} never answered")
+
+
+@contextlib.contextmanager
+def _process(arguments: Sequence[str], path: str, env: Mapping[str, str]) -> Iterator[Connection]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("BLINDBEAM_")}
+    with subprocess.Popen([sys.executable, *arguments, str(port)], env=inherited | dict(env)) as process:
+        try:
+            connection = Connection(port, process.pid)
+            connection.wait_for(path, lambda: process.poll() is None)
+            yield connection
+        finally:
+            process.terminate()
+
+
+def service(until: str = "/readyz", **env: str) -> contextlib.AbstractContextManager[Connection]:
+    """A new `blindbeam serve` on loopback, with these environment variables."""
+    return _process(["-m", "blindbeam", "serve", "--port"], until, {"BLINDBEAM_LOG_LEVEL": "warning"} | env)
+
+
+def floor() -> contextlib.AbstractContextManager[Connection]:
+    """A plain FastAPI app on the same uvicorn, whose route `/empty` does nothing."""
+    return _process([__file__], "/empty", {})
+
+
+def to_npy(array: Any) -> bytes:
+    """An array as the .npy file of its complex64 form."""
+    file = io.BytesIO()
+    np.save(file, np.asarray(array, np.complex64))
+    return file.getvalue()
+
+
+@dataclass
+class Case:
+    """A request to time. `send(i)` makes the i-th, which should differ from the others."""
+
+    connection: Connection
+    send: Callable[[int], object]
+    seconds: list[float] = field(default_factory=list)
+    stages: list[dict[str, float]] = field(default_factory=list)
+
+    def ms(self, percentile: float = 50) -> float:
+        """A percentile of the round trips."""
+        return float(np.percentile(self.seconds, percentile)) * 1e3
+
+    def stage_ms(self, *names: str) -> float:
+        """The median of the time that the server reported for these stages together."""
+        return float(np.median([sum(stages.get(name, 0) for name in names) for stages in self.stages])) * 1e3
+
+
+def interleave(cases: Sequence[Case], rounds: int, burst: int = 20) -> None:
+    """Time the cases in turns of `burst` requests, so that a drift in the machine's speed meets all alike.
+
+    Each turn starts with one request that is not timed: it pays for waking a process that has sat idle.
+    """
+    for turn in range(rounds):
+        for case in cases:
+            first = turn * (burst + 1)
+            case.send(first)
+            for index in range(first + 1, first + 1 + burst):
+                start = time.perf_counter()
+                case.send(index)
+                case.seconds.append(time.perf_counter() - start)
+                case.stages.append(case.connection.stages())
+
+
+def print_table(rows: Sequence[Mapping[str, object]]) -> None:
+    """Print rows as Markdown."""
+    columns = list(dict.fromkeys(name for row in rows for name in row))
+    print("| " + " | ".join(columns) + " |\n|" + " --- |" * len(columns))
+    for row in rows:
+        print("| " + " | ".join(_cell(row.get(name, "")) for name in columns) + " |")
+    print(flush=True)
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.0f}" if value >= 100 else f"{value:.3g}"
+    return str(value)
+
+
+def _serve_floor(port: int) -> None:
+    import uvicorn
+    from fastapi import FastAPI
+
+    app = FastAPI()
+
+    @app.get("/empty")
+    async def empty() -> None:
+        return None
+
+    uvicorn.run(app, port=port, log_level="warning", access_log=False, timeout_keep_alive=600)
+
+
+if __name__ == "__main__":
+    _serve_floor(int(sys.argv[1]))

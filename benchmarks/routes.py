@@ -1,0 +1,283 @@
+"""Round trips through the service, as ratios within one run.
+
+    python benchmarks/routes.py [PART ...] [--channels FILE ...] [--json]
+
+Parts: slot, band, channels, scaling (these four by default), start, limits. Unless a row says otherwise:
+32 antennas, 16 users, 128 pilots, 4 paths, the default method, .npy. Every request differs from the last
+in its samples, or in its block and SNR.
+"""
+
+import argparse
+import itertools
+import json
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import JSON, NPY, Case, Connection, floor, interleave, print_table, service, to_npy
+
+from blindbeam_client.channels.files import load_channels
+from blindbeam_client.channels.model import Scenario, add_noise
+
+Row = dict[str, object]
+
+_POOL = 64  # distinct soundings per cell
+_KERNELS = ("extract", "precode")
+
+
+class Workload:
+    """A cell of its own with stored users, and requests to time on it."""
+
+    _numbers = itertools.count()
+
+    def __init__(self, link: Connection, fields: dict[str, Any], uplink: Any, users: int = 16) -> None:
+        self.link = link
+        self.cell = f"bench{next(self._numbers)}"
+        self.blocks = link.call_json("PUT", f"/cells/{self.cell}", fields)["resource_blocks"]
+        self.samples = add_noise(uplink, 10.0, np.random.default_rng(1))
+        self.bodies = [to_npy(samples) for samples in self.samples]
+        self.users = users
+        self.paths = [len(json.loads(self._sound(index))["paths"]) for index in range(len(uplink))]
+
+    @classmethod
+    def paper(cls, link: Connection, users: int = 16, pool: int = _POOL, **sizes: Any) -> "Workload":
+        scenario = Scenario(users=max(pool, users), **sizes)
+        return cls(link, scenario.cell_fields(), scenario.draw(np.random.default_rng(0)).uplink(), users)
+
+    @classmethod
+    def from_file(cls, link: Connection, path: str) -> "Workload":
+        file = load_channels(path)
+        names = ["antennas", "resource_blocks", "element_spacing_m"]
+        names += ["ul_carrier_hz", "dl_carrier_hz", "pilot_spacing_hz", "rb_spacing_hz"]
+        fields = {name: getattr(file, name) for name in names}
+        return cls(link, fields, file.h_ul / np.sqrt(file.antennas), min(16, file.users))
+
+    def store_users(self, count: int) -> None:
+        for index in range(len(self.bodies), count):
+            self._sound(index, user=index)
+
+    def sounding(self, form: str = NPY) -> Case:
+        if form == NPY:
+            return Case(self.link, self._sound)
+        bodies = [
+            json.dumps({"srs": {"real": samples.real.tolist(), "imag": samples.imag.tolist()}}).encode()
+            for samples in self.samples
+        ]
+        return Case(self.link, lambda index: self._sound(index, bodies=bodies, form=JSON))
+
+    def batch(self) -> Case:
+        starts = range(0, len(self.samples) - self.users + 1, self.users)
+        bodies = [to_npy(self.samples[start : start + self.users]) for start in starts]
+
+        def send(index: int) -> None:
+            turn = index % len(starts)
+            path = f"/soundings?cell_id={self.cell}&user_ids={self._ids(starts[turn])}"
+            self.link.call("POST", path, bodies[turn], {"Content-Type": NPY})
+
+        return Case(self.link, send)
+
+    def precoder(self, form: str = NPY, *, band: bool = False) -> Case:
+        user_lists = [self._ids(first) for first in range(len(self.bodies))]
+
+        def send(index: int) -> None:
+            route = "/precoders?" if band else f"/precoder?rb={index % self.blocks}&"
+            query = (
+                f"cell_id={self.cell}&users={user_lists[index % len(user_lists)]}&snr_db={20 + index * 1e-5}"
+            )
+            self.link.call("GET", route + query, headers={"Accept": form})
+
+        return Case(self.link, send)
+
+    def _ids(self, first: int) -> str:
+        return ",".join(f"u{(first + offset) % len(self.bodies)}" for offset in range(self.users))
+
+    def _sound(self, index: int, user: int = 0, bodies: list[bytes] | None = None, form: str = NPY) -> bytes:
+        index %= len(self.bodies)
+        path = f"/sounding?cell_id={self.cell}&user_id=u{user or index}"
+        return self.link.call("POST", path, (bodies or self.bodies)[index], {"Content-Type": form})
+
+
+def slot(options: argparse.Namespace) -> Iterator[Row]:
+    """Main routes against an empty route. Targets: .npy median 4 floors, p99 8; JSON adds at most 3."""
+    with service() as link, floor() as plain:
+        work = Workload.paper(link)
+        empty = Case(plain, lambda _: plain.call("GET", "/empty"))
+        cases = {
+            "empty FastAPI route": empty,
+            "GET /precoder, .npy": work.precoder(),
+            "GET /precoder, JSON": work.precoder(JSON),
+            "POST /sounding, .npy": work.sounding(),
+            "POST /sounding, JSON": work.sounding(JSON),
+        }
+        interleave(list(cases.values()), 5 * options.rounds)
+    for name, case in cases.items():
+        row: Row = {"request": name, "median ms": case.ms(), "p99 ms": case.ms(99)}
+        row |= {"median / floor": case.ms() / empty.ms(), "p99 / floor": case.ms(99) / empty.ms()}
+        if case is not empty:
+            row |= {"in service ms": case.stage_ms("total"), "of that maths ms": case.stage_ms(*_KERNELS)}
+        yield row
+
+
+def band(options: argparse.Namespace) -> Iterator[Row]:
+    """Whole-band calls against single ones. Target: 51 blocks in groups of 4 within 8 single calls."""
+    with service() as link, service(BLINDBEAM_THREADS="1") as narrow:
+        work, serial = Workload.paper(link), Workload.paper(narrow)
+        pairs = {
+            "GET /precoders, .npy": (work.precoder(band=True), work.precoder(), serial.precoder(band=True)),
+            "GET /precoders, JSON": (
+                work.precoder(JSON, band=True),
+                work.precoder(JSON),
+                serial.precoder(JSON, band=True),
+            ),
+            "POST /soundings, 16 users": (work.batch(), work.sounding(), serial.batch()),
+        }
+        interleave([case for cases in pairs.values() for case in cases], options.rounds, burst=10)
+    for name, (whole, single, one_thread) in pairs.items():
+        yield {
+            "request": name,
+            "median ms": whole.ms(),
+            "p99 ms": whole.ms(99),
+            "single calls": whole.ms() / single.ms(),
+            "on one thread ms": one_thread.ms(),
+            "maths, speed-up over one thread": one_thread.stage_ms(*_KERNELS) / whole.stage_ms(*_KERNELS),
+        }
+
+
+def channels(options: argparse.Namespace) -> Iterator[Row]:
+    """Channel files against the model's 4 paths. Target: a sounding within 4 times."""
+    with service() as link:
+        works = {"4 paths": Workload.paper(link)}
+        works |= {Path(path).stem: Workload.from_file(link, path) for path in options.channels}
+        yield from _compare(works, options.rounds, 20)
+
+
+def scaling(options: argparse.Namespace) -> Iterator[Row]:
+    """Larger jobs against the usual one. Target: time and memory grow no faster than the job."""
+    with service() as link:
+        works = {
+            "64 users stored": Workload.paper(link),
+            "640 users stored": Workload.paper(link),
+            "1280 pilots": Workload.paper(link, pool=16, pilots=1280, pilot_spacing_hz=40e3),
+            "(64, 32)": Workload.paper(link, users=32, pool=32, antennas=64),
+            "(256, 64)": Workload.paper(link, users=64, antennas=256),
+        }
+        works["640 users stored"].store_users(640)
+        yield from _compare(works, max(2, options.rounds // 4), 5)
+        yield {"cell": "all of these", "peak MB": link.memory_mb("VmHWM")}
+    with service() as link:
+        work = Workload.from_file(link, options.channels[0])
+        for count in (410, 4096):
+            work.store_users(count)
+            yield {
+                "cell": f"{count} users of {Path(options.channels[0]).stem}",
+                "peak MB": link.memory_mb("VmHWM"),
+            }
+
+
+def _compare(works: dict[str, Workload], rounds: int, burst: int) -> Iterator[Row]:
+    cases = {name: (work.sounding(), work.precoder()) for name, work in works.items()}
+    interleave([case for pair in cases.values() for case in pair], rounds, burst)
+    base_sounding, base_precoder = next(iter(cases.values()))
+    for name, (sounding, precoder) in cases.items():
+        yield {
+            "cell": name,
+            "mean paths": float(np.mean(works[name].paths)),
+            "sounding ms": sounding.ms(),
+            "sounding ratio": sounding.ms() / base_sounding.ms(),
+            "precoder ms": precoder.ms(),
+            "precoder ratio": precoder.ms() / base_precoder.ms(),
+        }
+
+
+def start(options: argparse.Namespace) -> Iterator[Row]:
+    """From launching the process. Targets: ready within 60 s with no kernels on disk, and 5 s with them."""
+    with tempfile.TemporaryDirectory() as cache:
+        for name in ("empty", "filled"):
+            launched = time.perf_counter()
+            with service("/healthz", NUMBA_CACHE_DIR=cache) as link:
+                alive_s = time.perf_counter() - launched
+                link.wait_for("/readyz")
+                yield {"kernel cache": name, "alive s": alive_s, "ready s": time.perf_counter() - launched}
+
+
+def limits(options: argparse.Namespace) -> Iterator[Row]:
+    """The costliest request of each kind that the default max_work_s lets in."""
+    rng = np.random.default_rng(0)
+    with service() as link:
+
+        def costliest(name: str, sizes: list[int], send: Callable[[int], tuple[int, bytes]]) -> Row:
+            for size in sizes:
+                started = time.perf_counter()
+                status, content = send(size)
+                if status == 200:
+                    row: Row = {"request": name.format(size), "s": time.perf_counter() - started}
+                    return row | {"peak MB so far": link.memory_mb("VmHWM")}
+                if status != 422:
+                    raise RuntimeError(content)
+            return {"request": name.format("any") + ": refused"}
+
+        for antennas, pilots, most in ((256, 2048, 4), (32, 128, 512)):
+            # With the noise understated, every one of the 64 paths is used and none converges early.
+            link.call_json("PUT", "/cells/rich", {"antennas": antennas, "max_paths": 64})
+            clutter = Scenario(antennas=antennas, pilots=pilots, users=1, paths=200).draw(rng).uplink()
+
+            def sound(users: int, clutter: Any = clutter) -> tuple[int, bytes]:
+                ids = ",".join(map(str, range(users)))
+                path = f"/soundings?cell_id=rich&noise_variance=0&user_ids={ids}"
+                return link.request("POST", path, to_npy(clutter.repeat(users, axis=0)))
+
+            yield costliest(f"{{}} soundings of {pilots} x {antennas}, 64 paths", _falling(most), sound)
+
+        for antennas, users in ((256, 64), (32, 16)):
+            scenario = Scenario(antennas=antennas, users=users, paths=64, pilots=32, resource_blocks=4096)
+            fields = scenario.cell_fields() | {"max_paths": 64, "reciprocity": None, "rb_spacing_hz": 15e3}
+            work = Workload(link, fields, 100 * scenario.draw(rng).uplink(), users)
+            common = f"cell_id={work.cell}&snr_db=0"
+            queries = {
+                f"{method}, {{}} iterations": (
+                    100_000,
+                    f"/precoder?rb=0&method={method}&tolerance=0&max_iterations=",
+                )
+                for method in ("rsma", "fp-hfpi", "wmmse")
+            }
+            queries["{} groups, JSON"] = (4096, "/precoders?rb_group_size=1&num_rbs=")
+            queries["one group of {} blocks"] = (4096, "/precoders?rb_group_size=4096&num_rbs=")
+            for name, (most, path) in queries.items():
+                yield costliest(
+                    f"({antennas}, {users}): {name}",
+                    _falling(most),
+                    lambda size, path=path, common=common: link.request("GET", f"{path}{size}&{common}"),  # type: ignore[misc]
+                )
+
+
+def _falling(most: int) -> list[int]:
+    return sorted({round(most * 0.9**step) or 1 for step in range(120)}, reverse=True)
+
+
+PARTS = {part.__name__: part for part in (slot, band, channels, scaling, start, limits)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
+    parser.add_argument("--rounds", type=int, default=20, help="more gives steadier figures")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if not PARTS.keys() >= set(options.parts):
+        parser.error(f"the parts are {', '.join(PARTS)}")
+    results = {}
+    for name in options.parts or list(PARTS)[:4]:
+        results[name] = list(PARTS[name](options))
+        if not options.json:
+            print(f"{PARTS[name].__doc__}\n")
+            print_table(results[name])
+    if options.json:
+        print(json.dumps(results, indent=2))
+
+
+if __name__ == "__main__":
+    main()
