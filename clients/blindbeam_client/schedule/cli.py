@@ -156,7 +156,7 @@ def _source(
 def _show(summaries: Mapping[str, Summary], source: Scenario | FileUsers) -> None:
     terminal.show(
         comparison_table(summaries),
-        "\nGoodput and the least user's throughput are in bit/s/Hz. `common` is the common streams' share of it.",
+        "\nGoodput and the least user's throughput are in bit/s/Hz; `common` is the common streams' share.",
         "Times are the median round trips of /schedule + /feedback. --json has every user's throughput.",
         "A block is one codeword per group and stream, and is lost if it fails: there is no soft combining.",
     )

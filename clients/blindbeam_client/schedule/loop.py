@@ -1,14 +1,14 @@
 """One run of one scheme against a cell, slot by slot."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Self
 
 import numpy as np
 
-from blindbeam_client.answers import Ack, SlotPlan
+from blindbeam_client.answers import Ack, ScheduledGroup
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.channels.model import add_noise
 from blindbeam_client.client import Client
@@ -99,15 +99,15 @@ class Trace:
     round_trip_s: Real
 
 
-def decode(plan: SlotPlan, channels: Complex, snr_db: float) -> Outcome:
-    """Receive a plan on the true channels [K, R, N], whose rows the user ids number.
+def decode(groups: Sequence[ScheduledGroup], channels: Complex, snr_db: float) -> Outcome:
+    """Receive a plan's groups on the true channels [K, R, N], whose rows the user ids number.
 
     A block is decoded where the mutual information, averaged over its group, reaches its rate. A private
     block needs the common one first.
     """
     delivered = np.zeros((len(channels), 2))
     blocks, errors, acks = np.zeros(2, int), np.zeros(2, int), []
-    for index, group in enumerate(plan.groups):
+    for index, group in enumerate(groups):
         if not group.users:
             continue
         users = [int(user) for user in group.users]
@@ -164,7 +164,7 @@ def run_loop(
             target_bler=settings.target_bler,
             mcs_table=settings.mcs_table,
         )
-        outcome = decode(plan, population.downlink.at(time_s), settings.snr_db)
+        outcome = decode(plan.groups, population.downlink.at(time_s), settings.snr_db)
         trace.delivered[slot] = outcome.delivered
         trace.blocks[slot], trace.errors[slot] = outcome.blocks, outcome.errors
         trace.group_users[slot] = len(outcome.acks) / len(plan.groups)

@@ -18,6 +18,8 @@ PROBE_AFTER = 32
 PROBE_EVERY = 8
 """At most one plan in this many gives a group away like that."""
 
+_HEADROOM = np.float32(1 - 2**-22)  # so that rounding to single precision never exceeds the power
+
 
 class Draft:
     """A slot whose users are chosen. `serve` each of its `busy` groups, on any thread, then `finish`.
@@ -98,4 +100,4 @@ class Draft:
             groups=self._groups,
             grants=grants[kept],
         )
-        return plan, Beams(common, private[kept])
+        return plan, Beams(common * _HEADROOM, private[kept] * _HEADROOM)

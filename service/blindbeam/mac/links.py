@@ -16,9 +16,9 @@ SUBBANDS = 16
 LOOP = np.dtype([("offsets_db", "<f4", SUBBANDS), ("reports", "u1", SUBBANDS)])
 
 _START_DB = -2.0
-_OWN_STEP_DB = 0.5
+_OWN_STEP_DB = 0.4
 _FIRST_STEP_DB = 4.0
-_SHARED_STEP = 0.12
+_SHARED_STEP = 0.1
 _REACH_DB = 4.0
 _LIMIT_DB = 100.0
 _RELAX = 0.002

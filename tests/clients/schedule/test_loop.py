@@ -1,0 +1,125 @@
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from blindbeam_client import Client
+from blindbeam_client.answers import ScheduledGroup
+from blindbeam_client.channels.model import Scenario
+from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.cli import app
+from blindbeam_client.schedule.cli import compare
+from blindbeam_client.schedule.loop import Scheme, Settings, decode
+from blindbeam_client.schedule.summary import jain_index, summarise
+
+SMALL = "--antennas 8 --users 5 --slots 6 --warm-up 2 --rb-group-size 26 "
+
+
+@pytest.fixture
+def run(server):
+    return lambda flags: CliRunner().invoke(app, ["schedule", "--url", server.url, *flags.split()])
+
+
+@pytest.fixture
+def loop(transport):
+    def summaries(source, schemes, settings, **options):
+        with Client(transport=transport) as client:
+            traces = compare(
+                client, source, {text: Scheme.parse(text) for text in schemes}, settings, **options
+            )
+        return [summarise(traces[text], settings.warm_up) for text in schemes]
+
+    return summaries
+
+
+@pytest.mark.parametrize(
+    ("common_rate", "private_rate", "flags", "delivered"),
+    [
+        (1.9, 2.9, (True, True), [1.9, 2.9]),
+        (1.9, 3.1, (True, False), [1.9, 0]),
+        (2.1, 0.3, (False, False), [0, 0]),
+    ],
+)
+def test_blocks_are_decoded_by_their_groups_mean_mutual_information(
+    common_rate, private_rate, flags, delivered
+):
+    # The private SINRs are 3 and 15, and the common ones 1 and 7: 3 and 2 bit/s/Hz on average.
+    channels = np.zeros((2, 4, 2), complex)
+    channels[1, 2:] = np.sqrt([[4, 3], [112, 15]])
+    group = ScheduledGroup(
+        first_rb=2,
+        num_rbs=2,
+        users=("1",),
+        beams=np.eye(2, dtype=complex),
+        common_mcs=1,
+        common_rate=common_rate,
+        common_shares=np.ones(1),
+        private_mcs=(1,),
+        private_rates=np.array([private_rate]),
+    )
+    outcome = decode([group], channels, 0.0)
+    assert [(ack.common, ack.private) for ack in outcome.acks] == [flags]
+    assert outcome.delivered == pytest.approx(np.array([[0, 0], delivered]) / 2)
+    assert (outcome.blocks, outcome.errors) == ((1, 1), (not flags[0], not flags[1]))
+
+
+def test_jains_index_runs_from_one_over_k_to_one():
+    assert [jain_index(np.array(rates)) for rates in ([2.0] * 4, [3.0, 0, 0, 0])] == [1, 0.25]
+
+
+def test_the_loop_meets_its_targets_on_ray_traced_channels(loop):
+    settings = Settings(warm_up=90, slots=60, rb_group_size=9, srs_period=80)
+    source = FileUsers("sample", 24)
+    ours, papers, alone = loop(source, ["rsma", "rsma:diagonal", "rsma:max_users=1"], settings)
+    assert 0.07 <= ours.bler <= 0.13
+    assert ours.goodput.mean >= max(1.25 * papers.goodput.mean, 2.5 * alone.goodput.mean)
+    assert ours.jain >= 0.7
+    assert ours.least_throughput > 0.05 * ours.throughputs.mean()
+
+
+def test_speed_ages_the_estimates_and_the_loops_still_hold_their_target(loop):
+    settings = Settings(warm_up=80, slots=80, rb_group_size=13, target_bler=0.2)
+    source = Scenario(users=10, antennas=8, pilots=64, dl_carrier_hz=7.28e9, centre_sine=0, sine_spread=0.8)
+    (still,), (moving,) = (loop(source, ["sdma"], settings, speed_m_s=speed) for speed in (0, 20))
+    assert moving.goodput.mean < 0.8 * still.goodput.mean
+    assert [still.bler, moving.bler] == pytest.approx([0.2, 0.2], abs=0.04)
+
+
+def test_json_holds_the_settings_and_a_seed_repeats_the_result(run):
+    flags = SMALL + "--schemes sdma,rzf:none:max_users=2 --draws 2 --speed-m-s 1 --levelling 0 --json --seed "
+    first, again, other = (json.loads(run(flags + seed).stdout) for seed in "112")
+    assert first["settings"]["schemes"]["rzf:none:max_users=2"] == {
+        "method": "rzf",
+        "ecm": "none",
+        "max_users": 2,
+    }
+    assert first["results"]["rzf:none:max_users=2"]["group_users"] <= 2
+    rates = [document["results"]["sdma"]["throughputs"] for document in (first, again, other)]
+    assert rates[0] == rates[1] != rates[2]
+    assert np.sum(rates[0]) / 2 == pytest.approx(first["results"]["sdma"]["goodput"]["mean"])
+
+
+@pytest.mark.parametrize("flags", ["", "--snr-db -60 --feedback-delay 31"])
+def test_the_table_and_the_plot_are_made_even_if_nothing_is_sent(run, tmp_path, flags):
+    result = run(f"{SMALL} {flags} --plot {tmp_path}/loop.png")
+    assert result.exit_code == 0, result.output
+    assert all(word in result.stdout for word in ("rsma:diagonal", "rzf", "BLER", "Jain", "soft combining"))
+    assert (tmp_path / "loop.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--schemes rsma,zf", "method"),
+        ("--schemes rsma:users=3", "max_users=K"),
+        ("--channels sample --paths 3", "--paths"),
+        ("--channels sample --users 999", "users must be"),
+        ("--scenario city", "paper or scattered"),
+        ("--snr-db nan", "finite"),
+        ("--target-bler 10 --users 1", "target_bler"),
+    ],
+)
+def test_bad_flags_get_one_line_that_names_the_cause(run, flags, words):
+    result = run(flags)
+    assert (result.exit_code, words in result.stderr) == (1, True), result.output
