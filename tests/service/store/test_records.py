@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from blindbeam.errors import Conflict
+from blindbeam.phy import paths
 from blindbeam.phy.cell import Cell
 from blindbeam.store import records
 from blindbeam.store.rules import geometry
@@ -25,6 +26,25 @@ CELL = Cell(
     reciprocity=0.9,
     ul_calibration=(1 + 0j, 0.5 - 0.25j),
 )
+
+ESTIMATE_V1 = b"BBPE\x01\x00\x00\x00" + struct.pack(
+    "<30d",
+    # paths, power, noise, unexplained, eta, eta given, window start, window, bandwidth, centre
+    *(1, 2.0, 0.02, 0.01, 0.9, 1, -0.25, 2.0, 5e7, -2e5),
+    *(1.5, 0.5, 3.0, -4.0),  # delay, sine, gain
+    *range(16),  # covariance
+)
+
+
+def test_version_1_of_an_estimate():
+    decoded = records.decode_estimate(ESTIMATE_V1, "u")
+    assert (decoded.delays_s, decoded.sines, decoded.gains) == ([1.5], [0.5], [3 - 4j])
+    np.testing.assert_array_equal(decoded.covariance, np.arange(16).reshape(4, 4))
+    assert (decoded.power, decoded.noise_variance, decoded.reciprocity) == (2.0, 0.02, 0.9)
+    assert decoded.delay_window_s == (-0.25, 1.75)
+    kernels_only = [paths.UNEXPLAINED, paths.ETA_GIVEN, paths.BANDWIDTH_HZ, paths.CENTRE_HZ]
+    assert decoded.values[kernels_only].tolist() == [0.01, 1, 5e7, -2e5]
+    assert records.encode_estimate(decoded) == ESTIMATE_V1
 
 
 def test_version_1_of_a_cell():
@@ -49,9 +69,9 @@ def test_the_digest_agrees_with_the_geometry():
             assert (records.geometry_digest(a) == records.geometry_digest(b)) == (geometry(a) == geometry(b))
 
 
-@pytest.mark.parametrize("paths", [0, 1, 64])
-def test_estimates_come_back_bit_for_bit(paths):
-    original = estimate(0, paths)
+@pytest.mark.parametrize("count", [0, 1, 64])
+def test_estimates_come_back_bit_for_bit(count):
+    original = estimate(0, count)
     decoded = records.decode_estimate(records.encode_estimate(original), "u")
     np.testing.assert_array_equal(decoded.values, original.values, strict=True)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import subprocess
 
 import pytest
 
@@ -196,6 +197,22 @@ async def test_passwords_and_unix_sockets(connect, tmp_path):
         with pytest.raises(Unavailable, match="refused the user name or password") as caught:
             await connect(f"redis://:hunter2@{address}").ping()
     assert "hunter2" not in str(caught.value)
+
+
+async def test_tls_checks_the_certificate(connect, tmp_path):
+    require("redis-server", "openssl")
+    request = "req -x509 -newkey rsa:2048 -nodes -keyout key -out cert -subj /CN=test"
+    command = ["openssl", *request.split(), "-addext", "subjectAltName=IP:127.0.0.1"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    port = processes.free_port()
+    options = f"--tls-port {port} --tls-cert-file cert --tls-key-file key --tls-auth-clients no"
+    with processes.redis(tmp_path, *options.split()) as server:
+        server.wait_ready()
+        trusting = connect(f"rediss://127.0.0.1:{port}?ssl_ca_certs={tmp_path}/cert")
+        assert (await trusting.put_cell("c", Cell())).created
+        await trusting.close()
+        with pytest.raises(Unavailable, match="certificate verify failed"):
+            await connect(f"rediss://127.0.0.1:{port}").ping()
 
 
 @pytest.mark.parametrize(
