@@ -57,6 +57,7 @@ class ScheduleOptions(TypedDict, total=False):
     max_users: int | None
     target_bler: float | None
     mcs_table: str | None
+    levelling: float | None
 
 
 class Client:

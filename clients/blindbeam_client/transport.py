@@ -6,6 +6,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import urlencode
 
 import httpx
 import orjson
@@ -53,13 +54,11 @@ class Transport:
             raise ValueError(f"need retries >= 0 and timeout_s > 0, not {retries} and {timeout_s}")
         self._retries = retries
         self._timeout_s = timeout_s
-        self._http = httpx.Client(
-            base_url=base_url,
-            headers={b"Authorization": f"Bearer {api_key}".encode()} if api_key else None,
-            timeout=httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)),
-            transport=transport,
-            trust_env=base_url.host not in _LOOPBACK,  # a configured proxy cannot reach our loopback
-        )
+        self._url = str(base_url).rstrip("/")
+        self._headers = {"Authorization": f"Bearer {api_key}"} if api_key else {}
+        self._timeouts = httpx.Timeout(timeout_s, connect=min(timeout_s, _CONNECT_TIMEOUT_S)).as_dict()
+        # A proxy named in the environment cannot reach our loopback.
+        self._http = httpx.Client(transport=transport, trust_env=base_url.host not in _LOOPBACK)
 
     def close(self) -> None:
         self._http.close()
@@ -80,7 +79,14 @@ class Transport:
         DELETE, whose repeat would answer 404. One that timed out is not: the service may still be at it.
         """
         params = {name: _text(value) for name, value in (query or {}).items() if value is not None}
-        request = self._http.build_request(method, path, params=params, content=content, headers=headers)
+        # Built here because httpx's `build_request` parses the URL three times, which costs a third of a call.
+        request = httpx.Request(
+            method,
+            self._url + path + (f"?{urlencode(params, safe=',:')}" if params else ""),
+            content=content,
+            headers=httpx.Headers({**self._headers, **(headers or {})}, encoding="utf-8"),
+            extensions={"timeout": self._timeouts},
+        )
         repeatable = method != "DELETE"
         attempt = 0
         while True:
@@ -90,12 +96,12 @@ class Transport:
             try:
                 response = self._http.send(request)
             except (httpx.ReadTimeout, httpx.WriteTimeout, httpx.PoolTimeout) as error:
-                message = f"no answer to {method} {path} from {self._http.base_url} in {self._timeout_s:g} s"
+                message = f"no answer to {method} {path} from {self._url} in {self._timeout_s:g} s"
                 raise UnreachableError(message) from error
             except httpx.RequestError as error:
                 never_left = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 if not (may_retry and (never_left or repeatable)):
-                    raise UnreachableError(f"cannot reach {self._http.base_url}: {error}") from error
+                    raise UnreachableError(f"cannot reach {self._url}: {error}") from error
             else:
                 if response.is_success:
                     return Reply(response, _timing(response, time.perf_counter() - started))
@@ -114,7 +120,7 @@ def _parse(url: str) -> httpx.URL:
         parsed = httpx.URL(url if "://" in url else f"http://{url}")
     except httpx.InvalidURL as error:
         raise ValueError(f"{url!r} is not a URL: {error}") from None
-    if parsed.scheme not in ("http", "https") or not parsed.host:
+    if parsed.scheme not in ("http", "https") or not parsed.host or parsed.query or parsed.fragment:
         raise ValueError(f"{url!r} is not an HTTP address such as http://127.0.0.1:8000")
     return parsed
 

@@ -31,11 +31,12 @@ def draw_curve(axes: "Axes", x: Any, points: list[Interval], label: str, **style
     axes.errorbar(x, [point.mean for point in points], half_widths, label=label, elinewidth=0.8, **style)
 
 
-def line_style(name: str, index: int) -> dict[str, Any]:
-    """The look of the method in position `index`."""
+def _line_style(name: str, index: int) -> dict[str, Any]:
+    """The look of the method in position `index`. Neighbours often coincide, and must both show."""
     if name == PERFECT:
         return {"color": "black", "linestyle": ":", "marker": "."}
-    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    look = {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
+    return look | ({"linestyle": (0, (3, 4))} if index % 2 else {"markersize": 9, "markerfacecolor": "none"})
 
 
 def plot_run(path: Path, client: Client, results: Results) -> None:
@@ -49,7 +50,7 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
         rates, paths, patterns = canvas.subplots(1, 3)
         for index, method in enumerate(experiment.names):
             points = [results.rate(method, snr) for snr in experiment.snrs_db]
-            draw_curve(rates, experiment.snrs_db, points, method, **line_style(method, index))
+            draw_curve(rates, experiment.snrs_db, points, method, **_line_style(method, index))
         rates.set(
             xlabel=SNR_LABEL, ylabel=RATE_LABEL, title=f"Means of {experiment.draws} draws, 95% intervals"
         )

@@ -1,17 +1,17 @@
 """Fig. 1: the error of the reconstructed channel against the duplex gap."""
 
+import itertools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from blindbeam_client.arrays import Real
-from blindbeam_client.channels.model import Scenario
+from blindbeam_client.channels.model import Multipath, Scenario
 from blindbeam_client.client import Client
 from blindbeam_client.scoring import mean_interval
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import Lab
-from blindbeam_client.simulate.plots import draw_curve
 from blindbeam_client.simulate.trial import sound_draw
 from blindbeam_client.studies.report import Plan, Report, interval_fields
 from blindbeam_client.terminal import new_table
@@ -28,40 +28,72 @@ _CURVES = {
     "cramer_rao": "Cramér-Rao bound",
     "ecm_trace": "trace of the observed-Fisher ECM",
 }
+_LOOKS: tuple[dict[str, Any], ...] = (
+    {"marker": "o"},
+    {"color": "black", "linestyle": ":"},
+    {"marker": "x", "linestyle": "--"},
+)
+_GROUPS = {"resolved": "Users whose paths are resolvable", "all": "All users"}
 
 
 def run(lab: Lab, plan: Plan) -> Report:
     """MSE against the duplex gap, with the Cramér-Rao bound and the ECM's trace."""
-    experiment = plan.experiment(draws=1600, channels=_SCENARIO, methods={"estimate": "mrt:diagonal"})
-    errors = np.array(lab.map(measure, [experiment], "fig1")[0])
+    experiment = plan.experiment(draws=1000, channels=_SCENARIO, methods={"estimate": "mrt:diagonal"})
+    measured = lab.map(measure, [experiment], "fig1")[0]
+    errors = np.array([values for values, _ in measured])
+    resolved = np.array([apart for _, apart in measured])
+    groups = {"resolved": errors[resolved], "all": errors} if resolved.any() else {"all": errors}
     gaps_mhz = np.round((_SCENARIO.block_frequencies_hz - _SCENARIO.ul_carrier_hz) / 1e6, 6).tolist()
     curves = {
-        name: [mean_interval(errors[:, index, rb]) for rb in range(len(gaps_mhz))]
+        (group, name): [mean_interval(at_gap) for at_gap in values[:, index].T]
+        for group, values in groups.items()
         for index, name in enumerate(_CURVES)
     }
 
     rows = []
-    table = new_table("gap, MHz", "MSE", "bound", "ECM's trace", title="Fig. 1: dB below the channel's power")
-    for rb, gap_mhz in enumerate(gaps_mhz):
-        fields = [interval_fields(name, curve[rb]) for name, curve in curves.items()]
-        rows.append((experiment, {"gap_mhz": gap_mhz} | fields[0] | fields[1] | fields[2]))
-        table.add_row(
-            f"{gap_mhz:g}", *(f"{-10 * math.log10(curve[rb].mean):.2f}" for curve in curves.values())
-        )
+    for group, rb in itertools.product(groups, range(len(gaps_mhz))):
+        row = {"users": group, "count": len(groups[group]), "gap_mhz": gaps_mhz[rb]}
+        for name in _CURVES:
+            row |= interval_fields(name, curves[group, name][rb])
+        rows.append((experiment, row))
+    table = new_table(
+        "gap, MHz", *(f"{gap:g}" for gap in gaps_mhz[::2]), title="Fig. 1: mean squared error, dB"
+    )
+    for (group, name), points in curves.items():
+        table.add_row(f"{group}: {_CURVES[name]}", *(f"{10 * math.log10(p.mean):.1f}" for p in points[::2]))
 
     def draw(canvas: "Figure") -> None:
-        axes = canvas.subplots()
-        looks = ({"marker": "o"}, {"color": "black", "linestyle": ":"}, {"marker": "x", "linestyle": "--"})
-        for (name, label), look in zip(_CURVES.items(), looks, strict=True):
-            draw_curve(axes, gaps_mhz, curves[name], label, **look)
-        axes.set(xlabel="Gap between uplink and downlink (MHz)", ylabel="Mean squared error", yscale="log")
-        axes.legend(loc="lower right")
+        panels = canvas.subplots(1, len(groups), sharey=True, squeeze=False)[0]
+        for axes, group in zip(panels, groups, strict=True):
+            for (name, label), look in zip(_CURVES.items(), _LOOKS, strict=True):
+                means = np.array([point.mean for point in curves[group, name]])
+                half_widths = np.nan_to_num([point.half_width for point in curves[group, name]])
+                axes.plot(gaps_mhz, means, label=label, **look)
+                if name == "mse":
+                    axes.fill_between(
+                        gaps_mhz, np.maximum(means - half_widths, means / 10), means + half_widths, alpha=0.2
+                    )
+            title = f"{_GROUPS[group]} ({len(groups[group])})"
+            axes.set(xlabel="Gap between uplink and downlink (MHz)", yscale="log", title=title)
+        panels[0].set_ylabel("Mean squared error")
+        panels[0].legend(loc="lower right")
 
-    return Report(rows=rows, tables=[table], draw=draw)
+    return Report(rows=rows, tables=[table], draw=draw, size_in=(7.2, 3.4))
 
 
-def measure(client: Client, experiment: Experiment, index: int) -> Real:
-    """For the first user of a draw: the squared error, its bound and its estimate, [3, blocks]."""
+def _resolved(paths: Multipath) -> bool:
+    """Whether every two of the first user's paths lie a resolution cell apart, in delay or in angle.
+
+    As two paths merge, the bound grows without limit, so a few such users govern its mean over all.
+    """
+    scenario = paths.scenario
+    delay_cells = paths.delays_s[0] * scenario.pilots * scenario.pilot_spacing_hz
+    pairs = itertools.combinations(zip(delay_cells, paths.sines[0] * scenario.antennas / 2, strict=True), 2)
+    return all(np.abs(np.subtract(one, other)).max() >= 1 for one, other in pairs)
+
+
+def measure(client: Client, experiment: Experiment, index: int) -> tuple[Real, bool]:
+    """For the first user: the squared error, its bound and its estimate, [3, blocks], and `_resolved`."""
     from blindbeam.phy import Cell, cramer_rao_bound  # loads Numba, which the client alone does without
 
     with sound_draw(client, experiment, index) as sounded:
@@ -83,10 +115,11 @@ def measure(client: Client, experiment: Experiment, index: int) -> Real:
         for rb in blocks
     ]
     errors = paths.downlink()[0] - [estimate.channel for estimate in estimates]
-    return np.array(
+    values = np.array(
         [
             np.sum(np.abs(errors) ** 2, axis=1),
             [np.trace(bound).real for bound in bounds],
             [np.trace(estimate.error_covariance).real for estimate in estimates],
         ]
     )
+    return values, _resolved(paths)

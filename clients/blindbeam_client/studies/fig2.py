@@ -17,21 +17,26 @@ if TYPE_CHECKING:
 
 _SNRS_DB = (0, 10, 20, 30, 40)
 
+# The proposal's published gains in percent: over no RS in Fig. 2a, and over each rival at 40 dB in Fig. 2b.
+PUBLISHED_2A = 15.8
+PUBLISHED_2B = {NO_RS: 22.7, FP_HFPI: 9.0, FP_HFPI_BLIND: 23.2, PROPOSED_BLIND: 21.1}
+
 
 def run_reciprocal(lab: Lab, plan: Plan) -> Report:
     """Sum SE against SNR, with the same path gains in both bands."""
     results = _sweep(lab, plan, lineup.RECIPROCAL, "fig2a")
     best = max((results.gain(PROPOSED, NO_RS, snr_db) for snr_db in _SNRS_DB), key=lambda gain: gain.mean)
-    return _report(results, "Fig. 2a", [Claim("Fig. 2a: proposed over no RS, at the best SNR", 15.8, best)])
+    return _report(
+        results, "Fig. 2a", [Claim("Fig. 2a: proposed over no RS, at the best SNR", PUBLISHED_2A, best)]
+    )
 
 
 def run_non_reciprocal(lab: Lab, plan: Plan) -> Report:
     """Sum SE against SNR, with each path's eta squared uniform in 0.9 to 1."""
     results = _sweep(lab, plan, lineup.NON_RECIPROCAL, "fig2b")
-    published = {NO_RS: 22.7, FP_HFPI: 9.0, FP_HFPI_BLIND: 23.2, PROPOSED_BLIND: 21.1}
     claims = [
         Claim(f"Fig. 2b, 40 dB: proposed over {rival}", gain, results.gain(PROPOSED, rival, 40))
-        for rival, gain in published.items()
+        for rival, gain in PUBLISHED_2B.items()
     ]
     return _report(results, "Fig. 2b", claims)
 

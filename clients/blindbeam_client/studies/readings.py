@@ -1,66 +1,58 @@
-"""Other ways to read the paper, or to have run it, that might explain its gain of rate splitting."""
+"""Other ways to read the paper, or to have run it, that might explain its gain of rate splitting.
+
+A reading is a choice of channels, normalisation, contestants and score. The first of each is our own.
+"""
 
 import dataclasses
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
 from blindbeam_client.arrays import Real
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.simulate.results import Results
 
-RSMA, SDMA = "proposed", "no RS"
+_UL_SNR_DB = 10.0
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One change, or a few, from our own reading of the paper.
+class Setting:
+    """The channels, and what the base station learns of them.
 
     Attributes:
-        rsma: The method that stands for "proposed", like `sdma` for "no RS".
         scenario: Fields of `Scenario` to change.
-        ul_snr_db: The uplink's SNR per sample.
-        snr_per_array: That SNR is the whole array's, which makes a sample's N times less.
-        unit_elements: Each element of a channel has unit power, which makes the downlink N times stronger.
+        snr_per_array: The uplink's 10 dB is the whole array's, which makes a sample's SNR N times less.
         printed_corollary: The ECM's identity term is not divided by N.
-        score: On the true channels; by the paper's bound with the diagonal ECM; or on the true channels
-            with the users' mean common rate in place of the least, as an ergodic code would achieve.
     """
 
-    label: str
-    rsma: str = "rsma:diagonal"
-    sdma: str = "sdma:diagonal"
     scenario: Mapping[str, Any] = field(default_factory=dict)
-    ul_snr_db: float = 10.0
     snr_per_array: bool = False
-    unit_elements: bool = False
     printed_corollary: bool = False
-    score: Literal["true", "bound", "mean common"] = "true"
 
-    def experiment_fields(self, scenario: Scenario, snr_db: float) -> dict[str, Any]:
-        """The fields of the `Experiment` that tries this reading on one of the paper's cases."""
-        array_db = 10 * math.log10(scenario.antennas)
-        fields: dict[str, Any] = {
-            "channels": dataclasses.replace(scenario, **self.scenario),
-            "methods": {RSMA: self.rsma, SDMA: self.sdma},
-            "snrs_db": [snr_db + array_db if self.unit_elements else snr_db],
-            "ul_snr_db": self.ul_snr_db - array_db if self.snr_per_array else self.ul_snr_db,
-            "bound": self.score == "bound",
-            "own_ecm": "diagonal",
-        }
-        return fields | (corollary_as_printed(fields["channels"]) if self.printed_corollary else {})
+    def experiment_fields(self, scenario: Scenario) -> dict[str, Any]:
+        """The fields of the `Experiment` that tries this setting on one of the paper's cases."""
+        ul_snr_db = _UL_SNR_DB - array_gain_db(scenario) if self.snr_per_array else _UL_SNR_DB
+        fields = {"channels": dataclasses.replace(scenario, **self.scenario), "ul_snr_db": ul_snr_db}
+        return fields | (corollary_as_printed(scenario) if self.printed_corollary else {})
 
-    def scores(self, results: Results, name: str) -> Real:
-        """One method's score on each draw."""
-        (snr_db,) = results.experiment.snrs_db
-        if self.score == "bound":
-            return results.samples(name, snr_db, "bound_rate")
-        rates = results.samples(name, snr_db)
-        if self.score == "true":
-            return rates
-        least, mean = (results.samples(name, snr_db, m) for m in ("common_rate", "mean_common_rate"))
-        return rates - least + mean
+
+class Contest(NamedTuple):
+    """The requests that stand for "proposed" and "no RS"."""
+
+    proposed: str
+    no_rs: str
+
+    @property
+    def without_ecm(self) -> str:
+        """The request for "proposed" without its ECM."""
+        return self.proposed.replace("diagonal", "none")
+
+
+def array_gain_db(scenario: Scenario) -> float:
+    """What channels with unit power per element gain over channels of unit norm."""
+    return 10 * math.log10(scenario.antennas)
 
 
 def corollary_as_printed(scenario: Scenario) -> dict[str, Any]:
@@ -75,26 +67,85 @@ def corollary_as_printed(scenario: Scenario) -> dict[str, Any]:
     return {"gain_db": 10 * math.log10(gain2), "cell": {"reciprocity": math.sqrt(eta2 / gain2)}}
 
 
-def _both(suffix: str) -> dict[str, Any]:
-    return {"rsma": f"rsma:diagonal:{suffix}", "sdma": f"sdma:diagonal:{suffix}"}
+def _private(results: Results, name: str, snr_db: float) -> Real:
+    return results.samples(name, snr_db) - results.samples(name, snr_db, "common_rate")
 
 
-READINGS = (
-    Reading("our reading"),
-    Reading("user power fades", scenario={"normalise": "mean"}),
-    Reading("unit power per element", unit_elements=True),
-    Reading("uplink SNR per array", snr_per_array=True),
-    Reading("scored by the bound", score="bound"),
-    Reading("mean common rate", score="mean common"),
-    Reading("Corollary 1 as printed", printed_corollary=True),
-    Reading("printed iteration", **_both("printed")),
-    Reading("MRT start", **_both("start=mrt")),
-    Reading("printed iteration, MRT start", **_both("printed:start=mrt")),
-    Reading("3 steps from MRT", **_both("printed:start=mrt:max_iterations=3")),
-    Reading("no RS alone stops early", sdma="sdma:diagonal:printed:start=mrt"),
-    Reading("no RS without the ECM", sdma="sdma:none"),
-    Reading("scattered paths", scenario={"centre_sine": 0.0, "sine_spread": 0.866}),
-    Reading("users in one 30° sector", scenario={"centre_sine": 0.16}),
-    Reading("Rician factor 10", scenario={"rician_factor": 10.0}),
-    Reading("pilots 30 kHz apart", scenario={"pilot_spacing_hz": 30e3}),
-)
+def _by_bound(results: Results, name: str, snr_db: float) -> Real:
+    return results.samples(name, snr_db, "bound_rate")
+
+
+def _with_mean_common(results: Results, name: str, snr_db: float) -> Real:
+    """As if the common stream were coded across draws, so that no one draw's weakest user limits it."""
+    return _private(results, name, snr_db) + results.samples(name, snr_db, "mean_common_rate")
+
+
+def _with_common_per_user(results: Results, name: str, snr_db: float) -> Real:
+    """Not achievable: the one common message is credited to every user in full."""
+    users = results.soundings()["users"]
+    return _private(results, name, snr_db) + users * results.samples(name, snr_db, "common_rate")
+
+
+_SCATTERED = {"centre_sine": 0.0, "sine_spread": 0.866}
+
+SETTINGS: Mapping[str, Setting] = {
+    "": Setting(),
+    "user power fades": Setting({"normalise": "mean"}),
+    "Corollary 1 as printed": Setting(printed_corollary=True),
+    "uplink SNR per array": Setting(snr_per_array=True),
+    "pilots 120 kHz apart": Setting({"pilot_spacing_hz": 120e3}),
+    "Rician factor 10": Setting({"rician_factor": 10.0}),
+    "users in a 30° sector": Setting({"centre_sine": 0.16}),
+    "scattered paths": Setting(_SCATTERED),
+    "scattered paths, uplink SNR per array": Setting(_SCATTERED, snr_per_array=True),
+    "scattered paths, pilots 120 kHz apart": Setting({**_SCATTERED, "pilot_spacing_hz": 120e3}),
+}
+NORMALISATIONS: Mapping[str, Callable[[Scenario], float]] = {
+    "": lambda scenario: 0.0,
+    "unit power per element": array_gain_db,
+}
+CONTESTS: Mapping[str, Contest] = {
+    "": Contest("rsma:diagonal", "sdma:diagonal"),
+    "printed iteration": Contest("rsma:diagonal:printed", "sdma:diagonal:printed"),
+    "printed iteration from MRT": Contest(
+        "rsma:diagonal:printed:start=mrt", "sdma:diagonal:printed:start=mrt"
+    ),
+    "no RS stops after one step": Contest(
+        "rsma:diagonal", "sdma:diagonal:printed:start=mrt:max_iterations=1"
+    ),
+    "no RS lacks the ECM": Contest("rsma:diagonal", "sdma:none"),
+    "printed iteration, no RS lacks the ECM": Contest("rsma:diagonal:printed", "sdma:none:printed"),
+}
+SCORES: Mapping[str, Callable[[Results, str, float], Real]] = {
+    "": Results.samples,
+    "scored by the bound": _by_bound,
+    "mean common rate": _with_mean_common,
+    "common rate counted K times": _with_common_per_user,
+}
+
+
+class Reading(NamedTuple):
+    """A key of each table above."""
+
+    setting: str
+    normalisation: str
+    contest: str
+    score: str
+
+    @property
+    def label(self) -> str:
+        return ", ".join(filter(None, self)) or "our reading"
+
+    @property
+    def changes(self) -> int:
+        """In how many of the four choices it departs from ours."""
+        return sum(map(bool, self))
+
+    @property
+    def fair(self) -> bool:
+        """Whether the contestants differ in the common stream alone, and are scored on the true channels."""
+        proposed, no_rs = CONTESTS[self.contest]
+        return not self.score and proposed.removeprefix("rsma") == no_rs.removeprefix("sdma")
+
+
+READINGS = tuple(itertools.starmap(Reading, itertools.product(SETTINGS, NORMALISATIONS, CONTESTS, SCORES)))

@@ -1,9 +1,13 @@
 """Table I: the rate at 20 dB as a percentage of WMMSE's with perfect CSIT."""
 
+import math
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.simulate.lab import Lab
+from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.plots import draw_curve
 from blindbeam_client.studies.lineup import DEFAULT, LINEUP, NO_RS, PROPOSED, STYLES
 from blindbeam_client.studies.report import Claim, Plan, Report, rows_of
@@ -57,6 +61,15 @@ def run(lab: Lab, plan: Plan) -> Report:
         if name in PUBLISHED[size]:
             table.add_row("    published", *(f"{value:.1f}" for value in PUBLISHED[size][name]))
 
+    # Private beams alone are an SDMA precoder, so RSMA leads the best SDMA by no more than its common rate.
+    ceiling = math.log2(1 + 10 ** (SNR_DB / 10))
+    title = f"The published lead in bit/s/Hz; a common stream carries {ceiling:.1f} at most"
+    leads = new_table("paths", *map(str, PATHS), title=title)
+    for size, values in PUBLISHED.items():
+        perfect = [runs[size, paths].rate(PERFECT, SNR_DB).mean for paths in PATHS]
+        bits = np.subtract(values[PROPOSED], values[NO_RS]) / 100 * perfect
+        leads.add_row(str(size), *(f"{lead:.1f}" for lead in bits))
+
     def draw(canvas: "Figure") -> None:
         panels = canvas.subplots(1, 2, sharey=True)
         for axes, size in zip(panels, PUBLISHED, strict=True):
@@ -68,4 +81,4 @@ def run(lab: Lab, plan: Plan) -> Report:
         panels[0].set_ylabel("Sum SE (% of perfect-CSIT WMMSE)")
         panels[0].legend(loc="lower left")
 
-    return Report(rows=rows, tables=[table], draw=draw, size_in=(7.2, 3.6), claims=claims)
+    return Report(rows=rows, tables=[table, leads], draw=draw, size_in=(7.2, 3.6), claims=claims)

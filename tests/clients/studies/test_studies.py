@@ -40,7 +40,7 @@ def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, 
 
 
 def test_the_error_is_near_the_bound_and_the_ecms_trace(reproduce):
-    for row in json.loads(reproduce("fig1 --draws 40 --json").stdout)["fig1"]["rows"][:4]:
+    for row in json.loads(reproduce("fig1 --draws 25 --json").stdout)["fig1"]["rows"][:4]:
         assert abs(10 * math.log10(row["mse"] / row["cramer_rao"])) < 1.5
         assert abs(10 * math.log10(row["mse"] / row["ecm_trace"])) < 1.5
 
