@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.arrays import Complexes, Integers
+from blindbeam.phy.arrays import Complexes, Integers, Reals
 from blindbeam.phy.numerics.lanes import WIDTH
 
 
@@ -19,6 +19,7 @@ class Csit:
 
     _h: Complexes  # [K, N], both padded
     _moments: Complexes  # [K, N, N], N padded
+    _steadiness: Reals  # [K], 1 less the variance of the power along h over its mean squared
     _antennas: int
     _learns: bool  # whether a user's own stream counts as signal along its error too
 
@@ -40,7 +41,7 @@ class Csit:
         padded_h = zero_rows(users, antennas)
         padded_moments = np.zeros((users, padded_h.shape[1], padded_h.shape[1]), np.complex128)
         padded_h[:users, :antennas], padded_moments[:, :antennas, :antennas] = h, moments
-        return cls(padded_h, padded_moments, antennas, False)
+        return cls(padded_h, padded_moments, np.ones(users), antennas, False)
 
     def __len__(self) -> int:
         return len(self._moments)
@@ -68,7 +69,7 @@ class Csit:
         chosen = np.asarray(indices, np.int64)
         h = zero_rows(len(chosen), self._antennas)
         h[: len(chosen)] = self._h[: len(self)][chosen]
-        return Csit(h, self._moments[chosen], self._antennas, self._learns)
+        return Csit(h, self._moments[chosen], self._steadiness[chosen], self._antennas, self._learns)
 
 
 def zero_rows(rows: int, columns: int) -> Complexes:

@@ -2,15 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
-from blindbeam.phy import paths as layout
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
-from blindbeam.phy.coherence import fill_coherence
 from blindbeam.phy.csit import Csit, zero_rows
+from blindbeam.phy.ecm import Paths, Target, add_diagonal_ecm, add_spread, fill_coherence, steadiness_along
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.fft import fill_phasors
 from blindbeam.phy.numerics.lanes import (
@@ -18,34 +17,33 @@ from blindbeam.phy.numerics.lanes import (
     abs2,
     conj,
     fma,
-    fma_parts,
-    imag,
     load,
+    load_column,
     padded,
     power,
-    real,
     scratch,
     splat,
     store,
     total,
 )
-from blindbeam.phy.numerics.linalg import adjoint, multiply
-from blindbeam.phy.paths import HEADER, PathEstimate
+from blindbeam.phy.numerics.linalg import multiply, row_times
+from blindbeam.phy.paths import (
+    DELAY_S,
+    GAIN_IMAG,
+    GAIN_REAL,
+    GIVEN_ETA,
+    HEADER,
+    MOMENT,
+    ROW,
+    SINE,
+    UNEXPLAINED,
+    PathEstimate,
+)
 
 Ecm = Literal["structured", "diagonal", "none"]
 _MODES = get_args(Ecm)
 _STRUCTURED, _DIAGONAL = _MODES.index("structured"), _MODES.index("diagonal")
-_TWO_PI = 2 * math.pi
-
-
-class _Target(NamedTuple):
-    """The blocks for which channels are wanted."""
-
-    antennas: int
-    gap_hz: float  # from the uplink carrier to their centre
-    turns_per_sine: float  # from one element to the next
-    blocks: int
-    block_spacing_hz: float
+_UNVOUCHED = 0.8  # the steadiness left where eta is unknown: even a lone atom may hide rays that fade
 
 
 def estimate_downlink(
@@ -67,7 +65,7 @@ def estimate_downlink(
     if not estimates:
         raise ValueError("no users were given")
     frequency_hz = cell.block_frequency_hz((span[0] + span[-1]) / 2)
-    target = _Target(
+    target = Target(
         int(cell.antennas),
         float(frequency_hz - cell.ul_carrier_hz),
         cell.spacing_m * frequency_hz / SPEED_OF_LIGHT_M_S,
@@ -76,195 +74,127 @@ def estimate_downlink(
     )
     h = zero_rows(len(estimates), cell.antennas)
     values = np.concatenate([estimate.values for estimate in estimates])
-    moments = _extrapolate(values, len(estimates), target, _MODES.index(ecm), h)
+    steadiness = np.ones(len(estimates))
+    moments = _extrapolate(values, target, _MODES.index(ecm), h, steadiness)
     if cell.dl_calibration is not None:
         chain = np.zeros(h.shape[1], np.complex128)
         chain[: cell.antennas] = np.reciprocal(np.array(cell.dl_calibration, np.complex128))
         h *= chain
         moments *= np.outer(chain, chain.conj())
-    return Csit(h, moments, cell.antennas, ecm == "structured")
+    return Csit(h, moments, steadiness, cell.antennas, ecm == "structured")
 
 
 @kernel
-def _extrapolate(values: Reals, users: int, target: _Target, mode: int, h: Complexes) -> Complexes:
-    """Fill h and return the second moments, for estimates laid end to end in `values`."""
-    width, most, at = h.shape[1], np.int64(1), 0
+def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadiness: Reals) -> Complexes:
+    """Fill h and `steadiness`, and return the second moments, for estimates laid end to end in `values`."""
+    users, width, most, at = len(steadiness), h.shape[1], np.int64(1), 0
     for _ in range(users):
         count = int(values[at])
-        most, at = max(most, count), at + HEADER + 4 * count + 16 * count * count
+        most, at = max(most, count), at + HEADER + ROW * count + 16 * count * count
     size = padded(most)
     moments = scratch(users * width * width).reshape((users, width, width))
-    atoms, mixed = scratch(size * width).reshape((size, width)), scratch(size * width).reshape((size, width))
-    columns, coherence = (
+    atoms, work = (
+        scratch(size * width).reshape((size, width)),
+        scratch(4 * size * width).reshape((4 * size, width)),
+    )
+    columns, products = (
         scratch(width * size).reshape((width, size)),
         scratch(size * size).reshape((size, size)),
     )
-    jacobian = scratch(4 * size * width).reshape((4 * size, width))
-    gains, spread, offsets = scratch(size), np.empty((size, 4)), np.empty(width)
-    for n in range(width):
-        offsets[n] = n
+    gains, lags, coherence, slopes = (
+        scratch(size),
+        scratch(3 * width),
+        np.empty((size, size)),
+        np.empty((size, 4)),
+    )
     at = 0
     for user in range(users):
-        count = int(values[at])
-        estimate = values[at : at + HEADER + 4 * count + 16 * count * count]
-        at += len(estimate)
-        rows, moment = padded(count), moments[user]
-        _fill_atoms(estimate, target, atoms, gains)
+        count, header, moment = int(values[at]), values[at : at + HEADER], moments[user]
+        middle = at + HEADER + ROW * count
+        rows, at = values[at + HEADER : middle].reshape((count, ROW)), middle + 16 * count * count
+        paths = Paths(rows, values[middle:at].reshape((4 * count, 4 * count)), atoms, gains)
+        known = header[GIVEN_ETA] >= 0
+        eta = header[GIVEN_ETA] if known else 1.0
+        _fill_atoms(paths, target, mode == _STRUCTURED)
         if mode == _STRUCTURED:
-            fill_coherence(estimate, target.gap_hz, target.turns_per_sine, target.antennas, coherence, spread)
+            fill_coherence(paths, target, coherence, slopes)
         else:
             for i in range(count):
                 for k in range(count):
-                    coherence[i, k] = estimate[layout.ETA] ** 2
-        _weigh(estimate, target, gains, coherence)
-        multiply(coherence, atoms, count, mixed[:rows])
-        _conjugate(mixed, count)
-        _transpose(atoms, rows, columns)
-        multiply(columns, mixed, count, moment)
+                    coherence[i, k] = eta**2
+        _fill_products(paths, target, coherence, products)
+        _sum_outer(paths, products, work, columns, moment)
         if mode == _STRUCTURED:
-            _add_spread(estimate, target, atoms, gains, spread, jacobian[0], jacobian[1], moment)
-        _leading_vector(moment, atoms, gains, count, h[user], jacobian[0])
-        if mode == _DIAGONAL:
-            _add_diagonal(estimate, target, atoms, gains, offsets, jacobian, moment)
+            add_spread(paths, target, header[UNEXPLAINED], lags, moment)
+        _leading_vector(paths, moment, h[user], work[0])
+        if mode == _STRUCTURED:
+            steadiness[user] = steadiness_along(paths, coherence, h[user], slopes) * (
+                1.0 if known else _UNVOUCHED
+            )
+        elif mode == _DIAGONAL:
+            add_diagonal_ecm(paths, target, eta, work, moment)
     return moments
 
 
 @leaf
-def _fill_atoms(estimate: Reals, target: _Target, atoms: Complexes, gains: Complexes) -> None:
-    """Each path's array response with its delay's phase, and its gain."""
-    count = int(estimate[layout.COUNT])
-    for i in range(count):
-        path = HEADER + 4 * i
-        fill_phasors(
-            atoms[i], -target.gap_hz * estimate[path] % 1, -target.turns_per_sine * estimate[path + 1]
-        )
-        for n in range(target.antennas, atoms.shape[1]):
-            atoms[i, n] = 0
-        gains[i] = complex(estimate[path + 2], estimate[path + 3])
+def _fill_atoms(paths: Paths, target: Target, judged: bool) -> None:
+    """Each path's array response with its delay's phase, and its gain: at the power judged for it, if asked."""
+    for i in range(len(paths.rows)):
+        row = paths.rows[i]
+        fill_phasors(paths.atoms[i], -target.gap_hz * row[DELAY_S] % 1, -target.turns_per_sine * row[SINE])
+        for n in range(target.antennas, paths.atoms.shape[1]):
+            paths.atoms[i, n] = 0
+        gain = complex(row[GAIN_REAL], row[GAIN_IMAG])
+        paths.gains[i] = gain * math.sqrt(row[MOMENT] / (abs2(gain) + 1e-300)) if judged else gain
 
 
 @leaf
-def _weigh(estimate: Reals, target: _Target, gains: Complexes, coherence: Complexes) -> None:
-    """Turn G into conj(E[g g^H]), averaged over the blocks."""
-    count = int(estimate[layout.COUNT])
-    for i in range(count):
-        for k in range(i, count):
-            value = coherence[i, k] * gains[i] * gains[k].conjugate()
-            if target.blocks > 1 and value != 0:
-                half = (
-                    math.pi * target.block_spacing_hz * (estimate[HEADER + 4 * i] - estimate[HEADER + 4 * k])
-                )
-                below = math.sin(half)
-                if abs(below) > 1e-9:
-                    value *= math.sin(target.blocks * half) / (target.blocks * below)
-                else:
-                    value *= math.cos(target.blocks * half) / math.cos(half)
-            coherence[i, k], coherence[k, i] = value.conjugate(), value
+def _fill_products(paths: Paths, target: Target, coherence: Reals, out: Complexes) -> None:
+    """out = E[g g^H], averaged over the blocks. The squint from one block to the next is ignored."""
+    for i in range(len(paths.rows)):
+        for k in range(i, len(paths.rows)):
+            share = coherence[i, k]
+            if target.blocks > 1 and k > i and share != 0:
+                half = math.pi * target.block_spacing_hz * (paths.rows[i, DELAY_S] - paths.rows[k, DELAY_S])
+                half += 1e-6 * (abs(math.sin(half)) < 1e-7)
+                share *= math.sin(target.blocks * half) / (target.blocks * math.sin(half))
+            out[i, k] = share * paths.gains[i] * paths.gains[k].conjugate()
+            out[k, i] = out[i, k].conjugate()
 
 
 @leaf
-def _conjugate(matrix: Complexes, rows: int) -> None:
-    for i in range(rows):
-        for n in range(0, matrix.shape[1], WIDTH):
-            store(matrix, (i, n), conj(load(matrix, (i, n))))
-
-
-@leaf
-def _transpose(atoms: Complexes, rows: int, columns: Complexes) -> None:
-    adjoint(atoms, np.int64(0), columns, np.int64(0), atoms.shape[1], rows)
-    _conjugate(columns, len(columns))
-
-
-@leaf
-def _add_spread(
-    estimate: Reals,
-    target: _Target,
-    atoms: Complexes,
-    gains: Complexes,
-    spread: Reals,
-    lags: Complexes,
-    row: Complexes,
-    moment: Complexes,
+def _sum_outer(
+    paths: Paths, products: Complexes, work: Complexes, columns: Complexes, moment: Complexes
 ) -> None:
-    """Add each path's angle error, about the array's centre."""
-    antennas, middle = target.antennas, (target.antennas - 1) / 2
-    for n in range(antennas):
-        lags[n] = 0
-    for i in range(int(estimate[layout.COUNT])):
-        weight = (
-            spread[i, 0] * abs2(gains[i]) * (_TWO_PI * target.turns_per_sine) ** 2 * atoms[i, 0].conjugate()
-        )
-        for n in range(antennas):
-            lags[n] += weight * atoms[i, n]
-    for a in range(antennas):
-        for b in range(antennas):
-            lag = lags[a - b] if a >= b else lags[b - a].conjugate()
-            moment[a, b] += (a - middle) * (b - middle) * lag
+    """moment = A^T products conj(A), for the atoms A as rows."""
+    count, (size, width) = len(paths.rows), paths.atoms.shape
+    for i in range(count):
+        for n in range(0, width, WIDTH):
+            store(work, (size + i, n), conj(load(paths.atoms, (i, n))))
+    for n in range(width):
+        for i in range(0, count, WIDTH):
+            store(columns, (n, i), load_column(paths.atoms, (i, n), width))
+    multiply(products, work[size:], count, work[: (count + 3) // 4 * 4])
+    multiply(columns, work, count, moment)
 
 
 @leaf
-def _leading_vector(
-    moment: Complexes, atoms: Complexes, gains: Complexes, count: int, h: Complexes, x: Complexes
-) -> None:
+def _leading_vector(paths: Paths, moment: Complexes, h: Complexes, product: Complexes) -> None:
     """h = R x / sqrt(x^H R x), by power steps from the sum of the paths. R - h h^H is never indefinite."""
-    width = len(h)
+    width, previous = len(h), 0.0
     for n in range(0, width, WIDTH):
         start = splat(0j)
-        for i in range(count):
-            start = fma(gains[i], load(atoms, (i, n)), start)
-        store(h, (n,), start)
-    previous = 0.0
+        for i in range(len(paths.rows)):
+            start = fma(paths.gains[i], load(paths.atoms, (i, n)), start)
+        store(h, (n,), conj(start))
     for _ in range(24):
+        quadratic = row_times(h, moment, product)
+        scale, energy = 1 / math.sqrt(quadratic) if quadratic > 0 else 0.0, splat(0.0)
         for n in range(0, width, WIDTH):
-            store(x, (n,), load(h, (n,)))
-        form, energy = splat(0j), splat(0.0)
-        for n in range(0, width, WIDTH):
-            even = odd = splat(0j)
-            for a in range(0, width, 2):
-                even = fma(x[a].conjugate(), load(moment, (a, n)), even)
-                odd = fma(x[a + 1].conjugate(), load(moment, (a + 1, n)), odd)
-            product = conj(even + odd)
-            store(h, (n,), product)
-            form, energy = fma_parts(product, load(x, (n,)), form), energy + power(product)
-        quadratic = total(form).real + total(form).imag
-        scale = 1 / math.sqrt(quadratic) if quadratic > 0 else 0.0
-        for n in range(0, width, WIDTH):
-            store(h, (n,), scale * load(h, (n,)))
-        value = total(energy) * scale * scale
-        if value - previous <= 1e-5 * value:
+            store(h, (n,), scale * load(product, (n,)))
+            energy = energy + power(load(h, (n,)))
+        if total(energy) - previous <= 1e-4 * previous:
             break
-        previous = value
-
-
-@leaf
-def _add_diagonal(
-    estimate: Reals,
-    target: _Target,
-    atoms: Complexes,
-    gains: Complexes,
-    offsets: Reals,
-    jacobian: Complexes,
-    moment: Complexes,
-) -> None:
-    """Add eta^2 diag(J C J^H) + (1 - eta^2) sum |gain|^2 I."""
-    count, kept = int(estimate[layout.COUNT]), estimate[layout.ETA] ** 2
-    size, fresh = 4 * count, 0.0
-    for i in range(count):
-        fresh += (1 - kept) * abs2(gains[i])
-    for n in range(0, len(offsets), WIDTH):
-        for i in range(count):
-            atom = load(atoms, (i, n))
-            turned = -1j * _TWO_PI * gains[i] * atom
-            store(jacobian, (4 * i, n), target.gap_hz * turned)
-            store(jacobian, (4 * i + 1, n), target.turns_per_sine * load(offsets, (n,)) * turned)
-            store(jacobian, (4 * i + 2, n), atom)
-            store(jacobian, (4 * i + 3, n), 1j * atom)
-        variance = splat(0j)
-        for i in range(size):
-            row = splat(0j)
-            for k in range(size):
-                row = fma(estimate[HEADER + size + i * size + k], load(jacobian, (k, n)), row)
-            variance = fma_parts(row, load(jacobian, (i, n)), variance)
-        store(jacobian, (0, n), real(variance) + imag(variance))
-    for n in range(target.antennas):
-        moment[n, n] += kept * max(jacobian[0, n].real, 0.0) + fresh
+        previous = total(energy)
+    for n in range(0, width, WIDTH):
+        store(h, (n,), conj(load(h, (n,))))

@@ -14,10 +14,10 @@ import numba
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _SOURCE_ROOT = Path(__file__).parents[2]
+# No fastmath: it lets a loop round differently from one address to the next, and answers must repeat exactly.
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz", "arcp"},  # NaN and infinity keep their meaning
     "no_cfunc_wrapper": True,
 }
 

@@ -9,12 +9,13 @@ from blindbeam.phy import paths as layout
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, make_grid
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
+from blindbeam.phy.clusters import judge_paths
 from blindbeam.phy.fisher import change_variables, invert_information
 from blindbeam.phy.jit import kernel, leaf, step
 from blindbeam.phy.likelihood import TWO_PI, Fit, gain_of, make_fit
 from blindbeam.phy.numerics.fft import phasor
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, load, padded, scratch, store
-from blindbeam.phy.paths import HEADER, PathEstimate
+from blindbeam.phy.paths import HEADER, ROW, PathEstimate
 from blindbeam.phy.pursuit import pursue
 from blindbeam.phy.sounding import Sounding
 
@@ -69,6 +70,8 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
         float(cell.window_start_s(stride * spacing_hz)),
     )
     given = sounding.noise_variance
+    eta = cell.reciprocity if sounding.reciprocity is None else sounding.reciprocity
+    given_eta = -1.0 if eta is None else float(eta)
     if pilots:
         used = slice(start, start + stride * (pilots - 1) + 1, stride)
         values = _extract(
@@ -80,6 +83,7 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
             amplitude,
             amplitude * gain,
             -1.0 if given is None else min(given / amplitude**2, 1e6),
+            given_eta,
             float(cell.false_alarm_rate),
             int(cell.max_paths),
         )
@@ -88,12 +92,8 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
 
     if given is not None:
         values[layout.NOISE] = min(given * gain**2, 1e300)
-    eta = cell.reciprocity if sounding.reciprocity is None else sounding.reciprocity
-    values[layout.ETA_GIVEN] = eta is not None
-    if eta is not None:
-        values[layout.ETA] = eta
+    values[layout.GIVEN_ETA] = given_eta
     values[layout.WINDOW_START_S], values[layout.WINDOW_S] = band.window_start_s, 1 / band.spacing_hz
-    values[layout.BANDWIDTH_HZ], values[layout.CENTRE_HZ] = pilots * band.spacing_hz, centre_hz
     return PathEstimate(values)
 
 
@@ -117,14 +117,13 @@ def _survey(samples: Complexes, live_pilots: Reals, live_antennas: Reals) -> tup
         live_antennas[n] = 0
     energy, rows, first, last, stride = 0.0, 0, 0, 0, 0
     for m in range(pilots):
-        row = 0.0
+        live = False
         for n in range(antennas):
             value = abs2(samples[m, n])
-            row += value
+            live |= value != 0
             live_antennas[n] += value
-        energy += row
-        live_pilots[m] = row != 0
-        if row != 0:
+        live_pilots[m] = live
+        if live:
             if rows == 0:
                 first = m
             gap = m - first
@@ -133,6 +132,7 @@ def _survey(samples: Complexes, live_pilots: Reals, live_antennas: Reals) -> tup
             rows, last = rows + 1, m
     columns = 0.0
     for n in range(antennas):
+        energy += live_antennas[n]
         live_antennas[n] = live_antennas[n] != 0
         columns += live_antennas[n]
     if rows == 0:
@@ -151,6 +151,7 @@ def _extract(
     amplitude: float,
     level: float,
     given_noise: float,
+    eta: float,
     false_alarm_rate: float,
     max_paths: int,
 ) -> Reals:
@@ -162,17 +163,19 @@ def _extract(
     room = np.empty((size, 2 * size))
     count, noise, residual = pursue(grid, y, fit, given_noise, false_alarm_rate, room)
 
-    values = np.empty(HEADER + 4 * count + 16 * count * count)
+    values = np.empty(HEADER + ROW * count + 16 * count * count)
     unexplained = max(residual - noise, 0.0) if count else 0.0
     values[layout.COUNT], values[layout.NOISE] = count, noise * level**2
     values[layout.POWER] = max(1 - residual + unexplained, 1e-9) * level**2 if count else 0.0
-    values[layout.UNEXPLAINED], values[layout.ETA] = unexplained * level**2, 1.0
+    values[layout.UNEXPLAINED] = unexplained * level**2
     if count:
         invert_information(grid, fit, count, max(noise, residual), room)
-        jacobian = np.empty((4, 4))
+        jacobian, verdicts = np.empty((4, 4)), np.empty((count, 3))
+        judge_paths(grid, fit, count, eta, verdicts)
         for path in range(count):
             _to_si_units(grid, band, level, fit, path, count, room, jacobian)
-        _write_strongest_first(fit, count, room, values)
+            verdicts[path, 1] *= level**2
+        _write_strongest_first(fit, count, verdicts, room, values)
     return values
 
 
@@ -223,7 +226,7 @@ def _to_si_units(
 
 
 @step
-def _write_strongest_first(fit: Fit, count: int, room: Reals, values: Reals) -> None:
+def _write_strongest_first(fit: Fit, count: int, verdicts: Reals, room: Reals, values: Reals) -> None:
     order = np.empty(count, np.int64)
     for path in range(count):
         at = path
@@ -231,9 +234,11 @@ def _write_strongest_first(fit: Fit, count: int, room: Reals, values: Reals) -> 
             order[at] = order[at - 1]
             at -= 1
         order[at] = path
-    size, at = padded(4 * count), HEADER + 4 * count
+    size, at = padded(4 * count), HEADER + ROW * count
+    for i in range(count):
+        for j in range(ROW):
+            values[HEADER + ROW * i + j] = fit.paths[order[i], j] if j < 4 else verdicts[order[i], j - 4]
     for i in range(4 * count):
-        values[HEADER + i] = fit.paths[order[i // 4], i % 4]
         row = room[4 * order[i // 4] + i % 4]
         for k in range(count):
             for j in range(4):

@@ -6,12 +6,11 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 
-# `PathEstimate.values` is this header, then [L, 4] paths, then their [4L, 4L] covariance. Stores keep it as it
-# is, so a change here is a new record format.
-COUNT, POWER, NOISE, UNEXPLAINED, ETA, ETA_GIVEN, WINDOW_START_S, WINDOW_S, BANDWIDTH_HZ, CENTRE_HZ = range(
-    10
-)
-HEADER = 10
+# `PathEstimate.values` is a header, a row per path, and the [4L, 4L] covariance of the rows' first four columns.
+# Stores keep it as it is, so a change here is a new record format. GIVEN_ETA is -1 for unknown.
+COUNT, POWER, NOISE, UNEXPLAINED, GIVEN_ETA, WINDOW_START_S, WINDOW_S = range(7)
+DELAY_S, SINE, GAIN_REAL, GAIN_IMAG, ETA, MOMENT = range(6)
+HEADER, ROW = 7, 6
 
 
 class PathEstimate:
@@ -30,7 +29,9 @@ class PathEstimate:
         if values.dtype != np.float64 or values.ndim != 1 or len(values) < HEADER:
             raise ValueError(f"a path estimate is a flat float64 array of at least {HEADER} values")
         count = values.item(COUNT)
-        if not (count >= 0 and count.is_integer() and len(values) == HEADER + 4 * count + 16 * count * count):
+        if not (
+            count >= 0 and count.is_integer() and len(values) == HEADER + ROW * count + 16 * count * count
+        ):
             raise ValueError(f"{len(values)} values are not those of an estimate with {count:g} paths")
         self.values, self._count = values, int(count)
 
@@ -41,14 +42,18 @@ class PathEstimate:
         return f"PathEstimate({self._count} paths, noise_variance={self.noise_variance:.3g})"
 
     @property
+    def _rows(self) -> Reals:
+        return self.values[HEADER : HEADER + ROW * self._count].reshape(self._count, ROW)
+
+    @property
     def delays_s(self) -> Reals:
         """[L]."""
-        return self.values[HEADER : HEADER + 4 * self._count : 4]
+        return self._rows[:, DELAY_S]
 
     @property
     def sines(self) -> Reals:
         """[L], of the angles from broadside. Noise can take one a little past 1."""
-        return self.values[HEADER + 1 : HEADER + 4 * self._count : 4]
+        return self._rows[:, SINE]
 
     @property
     def angles_deg(self) -> Reals:
@@ -58,12 +63,12 @@ class PathEstimate:
     @property
     def gains(self) -> Complexes:
         """[L]."""
-        return self.values[HEADER : HEADER + 4 * self._count].view(np.complex128)[1::2]
+        return self._rows.view(np.complex128)[:, GAIN_REAL // 2]
 
     @property
     def covariance(self) -> Reals:
         """[4L, 4L], the inverse observed Fisher matrix of each path's (delay_s, sine, Re gain, Im gain)."""
-        return self.values[HEADER + 4 * self._count :].reshape(4 * self._count, 4 * self._count)
+        return self.values[HEADER + ROW * self._count :].reshape(4 * self._count, 4 * self._count)
 
     @property
     def power(self) -> float:
@@ -84,8 +89,13 @@ class PathEstimate:
 
     @property
     def reciprocity(self) -> float:
-        """The paper's eta, as given or as judged from the paths."""
-        return self.values.item(ETA)
+        """The paper's eta, as given or as judged from the paths: their RMS, weighted by power."""
+        if (given := self.values.item(GIVEN_ETA)) >= 0:
+            return given
+        rows = self._rows.tolist()
+        if not (power := sum(row[MOMENT] for row in rows)):
+            return 1.0
+        return math.sqrt(sum(row[MOMENT] * row[ETA] ** 2 for row in rows) / power)
 
     @property
     def delay_window_s(self) -> tuple[float, float]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, subtract
+from blindbeam.phy.clusters import cells_apart
 from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.likelihood import Fit, gain_of
 from blindbeam.phy.numerics.lanes import abs2, scratch
@@ -14,6 +15,7 @@ from blindbeam.phy.spectrum import false_alarm_level, find_peaks, make_spectrum,
 
 NOISE_FLOOR = 1e-4  # of the sounding's power: people send noise-free channels
 _RIDGE = 4.0  # times the noise: keeps two atoms from merging into a derivative, with huge opposed gains
+_CLUSTER_FLOOR = 0.02  # in its place once two atoms share a cell: digging deeper only splits clusters wrongly
 _ROUND_STEPS, _FINAL_STEPS = 2, 6
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
@@ -34,10 +36,10 @@ def pursue(
     spectrum, peaks = make_spectrum(grid, np.int64(2)), np.empty((capacity + 4, 3))
     residual = scratch(y.size).reshape(y.shape)
     median = median_noise(grid, y) if given_noise < 0 else 0.0
-    count, cost, settled, work = np.int64(0), grid.samples, True, 0.0
+    count, cost, settled, work, floor = np.int64(0), grid.samples, True, 0.0, NOISE_FLOOR
     while count < capacity and work < _WORK:
         noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
-        source = y
+        threshold, source = max(threshold, floor * level), y
         for i in range(count):
             subtract(grid, source, fit.paths[i, 0], fit.paths[i, 1], gain_of(fit, i), residual)
             source = residual
@@ -45,13 +47,18 @@ def pursue(
         grown = _admit(grid, source, residual, peaks, found, threshold, fit, count)
         if grown == count:
             break
+        for i in range(count, grown):
+            for k in range(i):
+                floor = _CLUSTER_FLOOR if cells_apart(grid, fit, i, k) < 1.25 else floor
         count = grown
-        cost, settled = refine(grid, y, fit, count, noise, _RIDGE * noise, np.int64(_ROUND_STEPS), room)
+        cost, settled = refine(
+            grid, y, fit, count, noise, _RIDGE * max(noise, floor), np.int64(_ROUND_STEPS), room
+        )
         work += 3 * _ROUND_STEPS * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
     noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)
     if not settled:
         steps = _FINAL_STEPS if work < _WORK else 1
-        cost, _ = refine(grid, y, fit, count, noise, _RIDGE * noise, steps, room)
+        cost, _ = refine(grid, y, fit, count, noise, _RIDGE * max(noise, floor), steps, room)
         noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)
     return count, noise, cost / max(grid.samples - 2 * count, 1.0)
 
@@ -72,7 +79,7 @@ def _noise_and_threshold(
         noise, threshold = median, median * level * (1 + level / grid.samples * 4)
     else:
         noise, threshold = cost / freedom, -cost * math.expm1(-level / (freedom - 2))
-    return max(noise, NOISE_FLOOR), max(threshold, NOISE_FLOOR * level)
+    return max(noise, NOISE_FLOOR), threshold
 
 
 @leaf

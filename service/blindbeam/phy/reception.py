@@ -23,7 +23,7 @@ from blindbeam.phy.numerics.lanes import (
     store,
     total,
 )
-from blindbeam.phy.numerics.linalg import adjoint, clear, multiply
+from blindbeam.phy.numerics.linalg import adjoint, clear, multiply, row_times
 
 
 class Link(NamedTuple):
@@ -31,6 +31,7 @@ class Link(NamedTuple):
 
     h: Complexes
     moments: Complexes
+    steadiness: Reals
     learns: bool
     noise: float  # sigma^2 / P
 
@@ -60,7 +61,7 @@ def make_link(csit: Csit, snr_db: float) -> Link:
     noise, strongest = 10 ** (-snr_db / 10), csit._moments.trace(0, 1, 2).real.max()
     if strongest > 0:
         noise = min(max(noise, 1e-12 * strongest), 1e30 * strongest)
-    return Link(csit._h, csit._moments, csit._learns, float(noise))
+    return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise))
 
 
 @step
@@ -90,22 +91,10 @@ def receive(link: Link, w: Complexes, out: Reception) -> None:
     noise, common = link.noise * energy(w, np.int64(0), users + 1), energy(w, np.int64(0), np.int64(1)) > 0
     noise = noise if noise > 0 else link.noise
     for k in range(users):
-        moment = link.moments[k]
-        everything = own = gain = splat(0j)
-        for j in range(0, width, WIDTH):
-            even = odd = other = splat(0j)
-            for n in range(0, width, 2):
-                first, second = load(moment, (n, j)), load(moment, (n + 1, j))
-                even, odd = fma(w[1 + k, n], first, even), fma(w[1 + k, n + 1], second, odd)
-                everything = fma_parts(first, load(out.sent, (n, j)), everything)
-                other = fma_parts(second, load(out.sent, (n + 1, j)), other)
-            beam = load(w, (1 + k, j))
-            store(out.private_rows, (k, j), even + odd)
-            everything, own = everything + other, fma_parts(even + odd, beam, own)
-            gain = fma(load(link.h, (k, j)), beam, gain)
-        out.private_gain[k] = total(gain)
-        signal = max(_parts(total(own)) if link.learns else abs2(out.private_gain[k]), 0.0)
-        out.private_clutter[k] = noise + max(_parts(total(everything)) - signal, 0.0)
+        own = row_times(w[1 + k], link.moments[k], out.private_rows[k]) if link.learns else 0.0
+        out.private_gain[k] = gain(link, k, w, 1 + k)
+        signal = max(own, 0.0) if link.learns else abs2(out.private_gain[k])
+        out.private_clutter[k] = noise + max(_trace_of_product(link.moments[k], out.sent) - signal, 0.0)
         out.private_total[k] = out.common_total[k] = out.common_clutter[k] = out.private_clutter[k] + signal
         out.common_gain[k] = 0
     if common:
@@ -117,23 +106,11 @@ def receive(link: Link, w: Complexes, out: Reception) -> None:
 @leaf
 def receive_common(link: Link, w: Complexes, out: Reception) -> None:
     """Fill the common stream's part of `out`, given the private part."""
-    width = link.h.shape[1]
     for k in range(len(link.moments)):
-        moment = link.moments[k]
-        everything = gain = splat(0j)
-        for j in range(0, width, WIDTH):
-            even = odd = splat(0j)
-            for n in range(0, width, 2):
-                even, odd = (
-                    fma(w[0, n], load(moment, (n, j)), even),
-                    fma(w[0, n + 1], load(moment, (n + 1, j)), odd),
-                )
-            store(out.common_rows, (k, j), even + odd)
-            everything = fma_parts(even + odd, load(w, (0, j)), everything)
-            gain = fma(load(link.h, (k, j)), load(w, (0, j)), gain)
-        out.common_gain[k] = total(gain)
+        everything = row_times(w[0], link.moments[k], out.common_rows[k])
+        out.common_gain[k] = gain(link, k, w, np.int64(0))
         signal = abs2(out.common_gain[k])
-        out.common_clutter[k] = out.private_total[k] + max(_parts(total(everything)) - signal, 0.0)
+        out.common_clutter[k] = out.private_total[k] + max(everything - signal, 0.0)
         out.common_total[k] = out.common_clutter[k] + signal
 
 
@@ -168,5 +145,24 @@ def set_energy(w: Complexes, first: int, end: int, wanted: float) -> None:
 
 
 @leaf
-def _parts(value: complex) -> float:
-    return value.real + value.imag
+def gain(link: Link, user: int, w: Complexes, row: int) -> complex:
+    """h @ w, for one user and one beam."""
+    products = splat(0j)
+    for j in range(0, w.shape[1], WIDTH):
+        products = fma(load(link.h, (user, j)), load(w, (row, j)), products)
+    return complex(total(products))
+
+
+@leaf
+def _trace_of_product(a: Complexes, b: Complexes) -> float:
+    """tr(a b) of Hermitian matrices, from their upper halves."""
+    on = above = other = splat(0j)
+    for i in range(0, len(a), 2):
+        start = i - i % WIDTH
+        on = on + fma_parts(load(a, (i, start)), load(b, (i, start)), splat(0j))
+        on = fma_parts(load(a, (i + 1, start)), load(b, (i + 1, start)), on)
+        for j in range(start + WIDTH, len(a), WIDTH):
+            above = fma_parts(load(a, (i, j)), load(b, (i, j)), above)
+            other = fma_parts(load(a, (i + 1, j)), load(b, (i + 1, j)), other)
+    parts = total(on + 2.0 * (above + other))
+    return float(parts.real + parts.imag)

@@ -8,7 +8,7 @@ from typing import Any
 
 from blindbeam.phy.arrays import Complexes
 from blindbeam.phy.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, splat, store
+from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, fma_parts, load, load_column, splat, store, total
 
 
 @leaf
@@ -44,6 +44,23 @@ def multiply(a: Complexes, b: Complexes, inner: int, out: Complexes) -> None:
             store(out, (i + 1, j), c1)
             store(out, (i + 2, j), c2)
             store(out, (i + 3, j), c3)
+
+
+@leaf
+def row_times(row: Complexes, matrix: Complexes, out: Complexes) -> float:
+    """out = row @ matrix, for a Hermitian matrix. Returns the quadratic form out @ conj(row)."""
+    form = splat(0j)
+    for j in range(0, len(row), WIDTH):
+        store(out, (j,), 0.0)
+    for n in range(0, len(row), 4):
+        a, b, c, d = row[n], row[n + 1], row[n + 2], row[n + 3]
+        for j in range(0, len(row), WIDTH):
+            first = fma(a, load(matrix, (n, j)), fma(b, load(matrix, (n + 1, j)), load(out, (j,))))
+            store(out, (j,), fma(c, load(matrix, (n + 2, j)), fma(d, load(matrix, (n + 3, j)), first)))
+    for j in range(0, len(row), WIDTH):
+        form = fma_parts(load(out, (j,)), load(row, (j,)), form)
+    parts = total(form)
+    return float(parts.real + parts.imag)
 
 
 @leaf

@@ -42,8 +42,8 @@ class Method:
 
 METHODS: Mapping[str, Method] = MappingProxyType(
     {
-        "rsma": Method(rsma, True, 0.02, 40, 2.0),
-        "sdma": Method(sdma, True, 0.02, 40, 0.7),
+        "rsma": Method(rsma, True, 0.015, 60, 2.0),
+        "sdma": Method(sdma, True, 0.015, 60, 0.7),
         "fp-hfpi": Method(fp_hfpi, True, 1e-3, 300, MAX_PASSES),
         "wmmse": Method(wmmse, False, 1e-4, 500, 0.5),
         "rzf": Method(rzf, False),

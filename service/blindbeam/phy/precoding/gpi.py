@@ -2,6 +2,10 @@
 
 The paper's N(K+1) matrices are block diagonal, and the private blocks differ by a term of rank one. So a step
 takes one Cholesky factor for all private streams, Sherman-Morrison for each, and one more for the common stream.
+
+Two things speed it up without moving its fixed points, unless the plain iteration is asked for. The multiple of
+the identity that both matrices share is taken out of them, since at low SNR it makes every step tiny. And each
+step is carried on by momentum, as far as it keeps the last one's direction.
 """
 
 import math
@@ -11,13 +15,32 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import kernel, leaf
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, maximum, power, scratch, splat, store, total
+from blindbeam.phy.numerics.lanes import (
+    WIDTH,
+    conj,
+    fma,
+    fma_parts,
+    load,
+    maximum,
+    power,
+    scratch,
+    splat,
+    store,
+    total,
+)
 from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor, multiply
 from blindbeam.phy.precoding.linear import starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
+from blindbeam.phy.precoding.splitting import add_common_beam
 from blindbeam.phy.precoding.systems import copy, make_system, mirror, mix, place_channels, solve_common
 from blindbeam.phy.rates import expected_rates
 from blindbeam.phy.reception import Link, Reception, energy, make_reception, objective, receive, set_energy
+
+_MOMENTUM = 0.7
+_BOUND_PATIENCE = (
+    4  # the paper's bound is flatter near its top, so by default its steps must get this much shorter
+)
+_WORTH_A_RUN = -0.5  # bit/s/Hz that the common beam may cost before the private ones have adapted to it
 
 
 class _Settings(NamedTuple):
@@ -34,35 +57,44 @@ def sdma(problem: Problem) -> Solution:
 
 
 def rsma(problem: Problem) -> Solution:
-    """Maximise the weighted sum of the private rates and the least common rate."""
+    """Maximise the weighted sum of the private rates and the least common rate.
+
+    It is the better of a run without the common stream and a run with it, so it never predicts less than `sdma`.
+    """
+    link, weights = problem.link, problem.weights
     if not problem.options.keep_best:
-        return _run(problem, _with_common(starting_beams(problem), 1 / (len(problem.weights) + 1)))
+        return _run(problem, _split(problem, starting_beams(problem), 1 / (len(weights) + 1)))
     plain = sdma(problem)
-    split = _run(problem, _with_common(starting_beams(problem), 0.1 if problem.link.learns else 0.9))
+    if link.learns:
+        w = plain.w.copy()
+        if add_common_beam(link, weights, w, 0.0) < _WORTH_A_RUN:
+            return plain
+    else:
+        w = _split(problem, starting_beams(problem), 0.9)
+    split = _run(problem, w)
     best = max(plain, split, key=lambda solution: _value(problem, solution))
     return Solution(best.w, plain.iterations + split.iterations, best.converged)
 
 
 def _value(problem: Problem, solution: Solution) -> float:
     rates = expected_rates(problem.link, solution.w)
-    return rates.common_rate + float(problem.weights @ rates.private_rates)
+    return rates.common_rate + sum((problem.weights * rates.private_rates).tolist(), 0.0)
 
 
-def _with_common(w: Complexes, share: float) -> Complexes:
-    common = w.sum(axis=0)
-    w *= math.sqrt(1 - share)
-    w[0] = common * math.sqrt(share / max(np.vdot(common, common).real, 1e-300))
+def _split(problem: Problem, w: Complexes, share: float) -> Complexes:
+    add_common_beam(problem.link, problem.weights, w, share)
     return w
 
 
 def _run(problem: Problem, w: Complexes) -> Solution:
     options = problem.options
+    patience = _BOUND_PATIENCE if options.tolerance is None and not problem.link.learns else 1
     settings = _Settings(
-        problem.tolerance,
+        problem.tolerance / patience,
         problem.max_iterations,
         float(options.damping),
         float(options.alpha),
-        options.keep_best,
+        bool(options.keep_best),
     )
     return Solution(w, *_iterate(problem.link, problem.weights, settings, w))
 
@@ -73,6 +105,7 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
     users, (rows, width) = len(weights), link.h.shape
     at, system = make_reception(link), make_system(link)
     current, previous = scratch(w.size).reshape(w.shape), scratch(w.size).reshape(w.shape)
+    stepped, heading = scratch(w.size).reshape(w.shape), scratch(w.size).reshape(w.shape)
     gain_matrix = scratch(width * width).reshape((width, width))
     logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     for k in range(rows):
@@ -81,6 +114,9 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
     copy(w, current)
     receive(link, current, at)
     best, steps, converged = objective(at, weights), 0, False
+    length = 0.0
+    copy(w, heading)
+    copy(w, stepped)
     while steps < settings.max_iterations and not converged:
         if split:
             _soften(at, settings, logits, focus)
@@ -90,6 +126,8 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
             x[k] = weights[k] / at.private_total[k] + focus[k] / at.common_total[k]
             y[k] = own[k] + focus[k] / at.common_clutter[k]
             sum_x, sum_y = sum_x + x[k], sum_y + y[k]
+        if settings.keep_best:
+            sum_x, sum_y = 0.0, max(sum_y - sum_x, 1e-9 * sum_y)
         copy(current, previous)
         mix(link, x, link.noise * sum_x, gain_matrix)
         mirror(gain_matrix)
@@ -101,7 +139,11 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
         ):
             break
         set_energy(current, np.int64(0), users + 1, 1.0)
-        steps, converged = steps + 1, _distance(current, previous) <= settings.tolerance
+        length, cosine = _turn(current, previous, heading, length)
+        steps, converged = steps + 1, length <= settings.tolerance
+        if settings.keep_best:
+            _leap(current, stepped, _MOMENTUM * cosine * (1.0 if cosine > 0 else 0.4))
+            set_energy(current, np.int64(0), users + 1, 1.0)
         receive(link, current, at)
         value = objective(at, weights)
         if value > best or (not settings.keep_best and math.isfinite(value)):
@@ -196,9 +238,23 @@ def _step_common(
 
 
 @leaf
-def _distance(a: Complexes, b: Complexes) -> float:
-    squares = splat(0.0)
-    for i in range(len(a)):
-        for j in range(0, a.shape[1], WIDTH):
-            squares = squares + power(load(a, (i, j)) - load(b, (i, j)))
-    return math.sqrt(total(squares))
+def _turn(new: Complexes, old: Complexes, heading: Complexes, last_length: float) -> tuple[float, float]:
+    """The length of the step from `old` to `new`, and its cosine with the last, whose place in `heading` it takes."""
+    squares, along = splat(0.0), splat(0j)
+    for i in range(len(new)):
+        for j in range(0, new.shape[1], WIDTH):
+            move = load(new, (i, j)) - load(old, (i, j))
+            squares, along = squares + power(move), fma_parts(move, load(heading, (i, j)), along)
+            store(heading, (i, j), move)
+    length, parts = math.sqrt(total(squares)), total(along)
+    return length, (parts.real + parts.imag) / (length * last_length) if length * last_length > 0 else 0.0
+
+
+@leaf
+def _leap(w: Complexes, last: Complexes, momentum: float) -> None:
+    """Carry w on past where its step led, away from where the last step led, and note the former in `last`."""
+    for i in range(len(w)):
+        for j in range(0, w.shape[1], WIDTH):
+            now = load(w, (i, j))
+            store(w, (i, j), fma(momentum, now - load(last, (i, j)), now))
+            store(last, (i, j), now)

@@ -7,8 +7,8 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import leaf, step
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, scratch, splat, store
-from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor
+from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, scratch, store
+from blindbeam.phy.numerics.linalg import adjoint, back_substitute, clear, factor
 from blindbeam.phy.reception import Link
 
 
@@ -22,19 +22,24 @@ def make_system(link: Link) -> Complexes:
 @leaf
 def mix(link: Link, factors: Reals, loading: float, out: Complexes) -> None:
     """out = sum_k factors[k] R_k + loading I, in the upper half."""
-    moments, width = link.moments, link.h.shape[1]
-    for i in range(0, width, 4):
-        for j in range(i - i % WIDTH, width, WIDTH):
-            c0 = c1 = c2 = c3 = splat(0j)
-            for k in range(len(moments)):
-                c0 = fma(factors[k], load(moments, (k, i, j)), c0)
-                c1 = fma(factors[k], load(moments, (k, i + 1, j)), c1)
-                c2 = fma(factors[k], load(moments, (k, i + 2, j)), c2)
-                c3 = fma(factors[k], load(moments, (k, i + 3, j)), c3)
-            store(out, (i, j), c0)
-            store(out, (i + 1, j), c1)
-            store(out, (i + 2, j), c2)
-            store(out, (i + 3, j), c3)
+    moments, width, last = link.moments, link.h.shape[1], len(link.moments) - 1
+    clear(out, width, width)
+    for k0 in range(0, last + 1, 4):
+        k1, k2, k3 = min(k0 + 1, last), min(k0 + 2, last), min(k0 + 3, last)
+        f0, f1, f2, f3 = (
+            factors[k0],
+            factors[k1] * (k1 > k0),
+            factors[k2] * (k2 > k1),
+            factors[k3] * (k3 > k2),
+        )
+        for i in range(width):
+            for j in range(i - i % WIDTH, width, WIDTH):
+                first = fma(
+                    f0, load(moments, (k0, i, j)), fma(f1, load(moments, (k1, i, j)), load(out, (i, j)))
+                )
+                store(
+                    out, (i, j), fma(f2, load(moments, (k2, i, j)), fma(f3, load(moments, (k3, i, j)), first))
+                )
     for i in range(width):
         out[i, i] += loading
 
