@@ -31,6 +31,6 @@ WORKDIR /home/blindbeam
 RUN blindbeam compile
 
 EXPOSE 8000
-HEALTHCHECK --interval=5s --timeout=4s --start-period=180s \
+HEALTHCHECK --interval=5s --timeout=4s --start-period=300s \
     CMD ["python", "-c", "import http.client as h, os, sys; c = h.HTTPConnection('127.0.0.1', int(os.environ['BLINDBEAM_PORT']), 3); c.request('GET', '/readyz'); sys.exit(c.getresponse().status != 200)"]
 CMD ["blindbeam", "serve"]

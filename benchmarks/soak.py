@@ -1,0 +1,74 @@
+"""A worker that holds 4,096 users under steady soundings and precoders: is its memory small and flat?
+
+Needs Linux. One worker gets 4-path soundings and another ray-traced ones, side by side on the memory store.
+"""
+
+import argparse
+import json
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from harness import print_table, service
+
+from blindbeam_client.client import Client
+from blindbeam_client.load.clock import drive
+from blindbeam_client.load.traffic import Traffic, Workload
+from blindbeam_client.load.wire import Target
+
+USERS = 4096
+LIMIT_MB = 500
+FLAT_WITHIN = 0.02
+CHANNELS = {"4 paths": None, "ray-traced": "sample"}
+
+
+def soak(label: str, seconds: float) -> dict[str, object]:
+    """Sound every user in turn, four to each precoder, as fast as the worker answers."""
+    with service() as worker:
+        url = f"http://127.0.0.1:{worker.port}"
+        empty_mb = worker.memory_mb()
+        traffic = Traffic(Workload(users=USERS, srs_period=USERS // 4, channels=CHANNELS[label]), Target(url))
+        with Client(url) as client, traffic.cells(client):
+            filled_mb = worker.memory_mb()
+            requests = traffic.requests(sys.maxsize)
+            resident_mb, count, errors = [], 0, 0
+            start = time.monotonic()
+            while time.monotonic() - start < seconds:
+                batch = (next(requests) for _ in range(250))
+                trace = drive(traffic.target, batch, slot_s=0, connections=4, timeout_s=30)
+                count, errors = count + len(trace.slot), errors + int((~trace.ok).sum())
+                resident_mb.append(worker.memory_mb())
+            peak_mb = worker.memory_mb("VmHWM")
+    quarters = np.quantile(np.arange(len(resident_mb)), [0.25, 0.5, 0.75, 1]).astype(int)
+    _, half_mb, _, end_mb = at_quarters = [resident_mb[index] for index in quarters]
+    return {
+        "soundings": label,
+        "requests": count,
+        "errors": errors,
+        "empty, MB": empty_mb,
+        "filled, MB": filled_mb,
+        "after each quarter, MB": " ".join(f"{mb:.1f}" for mb in at_quarters),
+        "peak, MB": peak_mb,
+        f"under {LIMIT_MB} MB": peak_mb < LIMIT_MB,
+        f"second half within {FLAT_WITHIN:.0%}": end_mb <= (1 + FLAT_WITHIN) * half_mb,
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=45, help="600 for the full run")
+    parser.add_argument("--json", action="store_true")
+    arguments = parser.parse_args()
+    with service():  # A worker that compiles keeps the compiler's memory, so another fills the cache first.
+        pass
+    with ThreadPoolExecutor() as pool:
+        rows = list(pool.map(lambda label: soak(label, arguments.seconds), CHANNELS))
+    if arguments.json:
+        print(json.dumps(rows, indent=2))
+    else:
+        print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
