@@ -21,7 +21,7 @@ from blindbeam.phy.numerics.lanes import (
 from blindbeam.phy.paths import ETA, GAIN_IMAG, GAIN_REAL, SINE
 
 _TWO_PI = 2 * math.pi
-_CLUSTER_SPREAD = 0.005  # the variance of the sine within a cluster, in squared resolution cells
+_CLUSTER_SPREAD = 0.002  # the variance of the sine within a cluster, in squared resolution cells
 
 
 class Target(NamedTuple):
