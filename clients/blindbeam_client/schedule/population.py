@@ -33,7 +33,7 @@ class Link:
         parts = self.parts[users]
         turns = np.exp(2j * np.pi * time_s * self.doppler_hz[users, None]).astype(np.complex64)
         flat = parts.reshape(*parts.shape[:2], math.prod(parts.shape[2:]))
-        return (turns @ flat).reshape(len(parts), *parts.shape[2:]).astype(np.complex128)
+        return np.asarray(turns @ flat, np.complex128).reshape(len(parts), *parts.shape[2:])
 
 
 @dataclass(frozen=True, eq=False)

@@ -46,6 +46,7 @@ class Draft:
         offsets_db = accounts["loops"]["offsets_db"][:, :, self._subbands]
         self._offsets_db = np.ascontiguousarray(offsets_db.transpose(2, 0, 1), np.float64)  # [G, C, 2]
         self._weights = np.zeros((len(groups), len(rows)))
+        self._probed = -1
         self.peaks = np.zeros(len(rows))
         if estimates:
             table = MCS_TABLES[policy.mcs_table]
@@ -64,7 +65,8 @@ class Draft:
             overdue = accounts["passed_over"].argmax()
             turn, wait = divmod(ledger.plans, PROBE_EVERY)
             if not wait and accounts["passed_over"][overdue] >= PROBE_AFTER:
-                self._weights[turn % len(groups)] = np.arange(len(rows)) == overdue
+                self._probed = turn % len(groups)
+                self._weights[self._probed] = np.arange(len(rows)) == overdue
         self.busy: list[int] = np.flatnonzero(self._weights.any(axis=1)).tolist()
 
     def serve(self, group: int) -> Streams:
@@ -75,7 +77,8 @@ class Draft:
         weights, averages, offsets_db = (
             values[group, members] for values in (self._weights, self._averages, self._offsets_db)
         )
-        return Group(csit, weights, averages, offsets_db, self._widths[group], self._policy).serve()
+        selected = Group(csit, weights, averages, offsets_db, self._widths[group], self._policy)
+        return selected.probe() if group == self._probed else selected.serve()
 
     def finish(self, slot: int, served: Sequence[Streams]) -> tuple[Plan, Beams]:
         """Gather the busy groups' streams. Users who were left with none are no part of the plan."""

@@ -16,12 +16,12 @@ SUBBANDS = 16
 LOOP = np.dtype([("offsets_db", "<f4", SUBBANDS), ("reports", "u1", SUBBANDS)])
 
 _START_DB = -2.0
-_OWN_STEP_DB = 0.4
-_FIRST_STEP_DB = 4.0
-_SHARED_STEP = 0.1
-_REACH_DB = 4.0
+_FIRST_STEP_DB = 4.0  # shrinks with the root of a subband's count of reports
+_OWN_STEP_DB = 0.4  # down to this
+_SHARED_STEP = 0.1  # the part of a step that all subbands take
+_REACH_DB = 4.0  # how far from the rate sent a report is news, and the most that one batch moves a loop
 _LIMIT_DB = 100.0
-_RELAX = 0.002
+_RELAX = 0.002  # per slot
 
 
 def subband_of(blocks: range, resource_blocks: int) -> int:
@@ -66,7 +66,7 @@ def learn(
     np.maximum.at(surprise_db, places, np.where(acked, 0.0, margin_db - _REACH_DB))
     moves_db = moves_db.clip(-_REACH_DB, _REACH_DB) - surprise_db
     offsets_db[touched] = (offsets_db[touched] + moves_db).clip(-_LIMIT_DB, _LIMIT_DB)
-    reports[touched] = np.minimum(counts, 255)
+    reports[touched] = np.minimum(counts, 2**8 - 1)
 
 
 def relax(loops: NDArray[np.void], rows: Integers) -> None:

@@ -20,7 +20,7 @@ GRANT = np.dtype(
         ("group", "<u2"),
         ("user", "<u2"),  # indexes Plan.users
         ("subband", "u1"),
-        ("probe", "?"),
+        ("probe", "?"),  # sent at the lowest MCS to see whether the user is back
         ("mcs", "i1", 2),
         ("reported", "?", 2),
         ("missed_common", "?"),
@@ -104,7 +104,7 @@ class Plan:
     def from_bytes(cls, record: bytes) -> Self:
         sizes = _HEAD.itemsize, 1, _SPAN.itemsize, GRANT.itemsize
         head, ids, spans, grants = records.unpack(record, b"BBSP", sizes)
-        slot, target_bler, mcs_table = np.frombuffer(head, _HEAD).item()
+        slot, target_bler, mcs_table = np.frombuffer(head, _HEAD).tolist()[0]
         return cls(
             slot=slot,
             target_bler=target_bler,

@@ -19,10 +19,10 @@ from blindbeam.phy import Cell, PathEstimate, estimate_downlink
 from blindbeam.phy.arrays import Integers, Reals
 from blindbeam.phy.jit import kernel
 
-_STEERING = 0.7
-_LEAKAGE = 0.2
-_LEAK_FLOOR = 0.03
-_STRONGEST = 128
+_STEERING = 0.7  # c
+_LEAKAGE = 0.2  # of a user's uncertain power, at full overlap
+_LEAK_FLOOR = 0.03  # of all its power, since no estimate is exact
+_STRONGEST = 128  # how many users `choose_users` weighs
 
 
 class Coupling(NamedTuple):
@@ -154,7 +154,6 @@ def choose_users(
     snr_db: float,
     *,
     max_users: int = 64,
-    ecm: object = None,
 ) -> list[int]:
     """The users to serve together when all count alike, as ascending indices into `estimates`."""
     strongest: Integers = np.argsort([-estimate.power for estimate in estimates], kind="stable")[:_STRONGEST]

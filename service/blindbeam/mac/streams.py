@@ -27,7 +27,7 @@ class Streams:
         mcs: [K, 2]; both are `NOT_SENT` for a user who gets nothing.
         shares: Whose bits the common stream carries, [K].
         worth: The fairness-weighted rate.
-        probe: Whether the lowest MCS is sent against the prediction.
+        probe: Whether this is a try at the lowest MCS, to see if the user is back.
     """
 
     beams: Complexes
@@ -66,7 +66,7 @@ class Group:
         plain = self._adapt(beams, rates, common=False)
         if best is None or best.mcs[:, COMMON].max() == NOT_SENT or best.worth <= plain.worth:
             best = plain
-        return best if best.worth > 0 else self._probe()
+        return best if best.worth > 0 else self.probe()
 
     def _precode(self, method: str) -> tuple[Complexes, Rates]:
         weights = self.weights if METHODS[method].optimises else None
@@ -107,8 +107,8 @@ class Group:
                 own += shares * rate
         return Streams(beams, predicted_db, mcs, shares, float(self.weights @ own))
 
-    def _probe(self) -> Streams:
-        """Nobody reaches the lowest MCS, so try the neediest user alone: only feedback can say better."""
+    def probe(self) -> Streams:
+        """Serve the neediest user alone, at the lowest MCS if need be: only feedback can say better."""
         user = int(self.averages.argmin())
         alone = precode(self.csit.take([user]), self.policy.snr_db, "mrt")
         beams = np.zeros((len(self.weights) + 1, alone.beams.shape[1]), np.complex128)
@@ -118,7 +118,7 @@ class Group:
         index = MCS_TABLES[self.policy.mcs_table].choose((predicted_db + self.offsets_db)[user])[PRIVATE]
         mcs = np.full(predicted_db.shape, NOT_SENT)
         mcs[user, PRIVATE] = max(index, 0)
-        return Streams(beams, predicted_db, mcs, np.zeros(len(mcs)), 0.0, probe=index == NOT_SENT)
+        return Streams(beams, predicted_db, mcs, np.zeros(len(mcs)), 0.0, probe=index <= 0)
 
 
 def _powers(beams: Complexes) -> Reals:

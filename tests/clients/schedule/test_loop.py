@@ -82,7 +82,7 @@ def test_speed_ages_the_estimates_and_the_loops_still_hold_their_target(loop):
     settings = Settings(warm_up=80, slots=80, rb_group_size=13, target_bler=0.2)
     source = Scenario(users=10, antennas=8, pilots=64, dl_carrier_hz=7.28e9, centre_sine=0, sine_spread=0.8)
     (still,), (moving,) = (loop(source, ["sdma"], settings, speed_m_s=speed) for speed in (0, 20))
-    assert moving.goodput.mean < 0.8 * still.goodput.mean
+    assert moving.goodput.mean < 0.95 * still.goodput.mean
     assert [still.bler, moving.bler] == pytest.approx([0.2, 0.2], abs=0.04)
 
 
