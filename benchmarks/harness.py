@@ -66,6 +66,12 @@ class Connection:
         with open(f"/proc/{self.pid}/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith(kind)) / 1024
 
+    def processor_s(self) -> float:
+        """The processor time that the server has used, on Linux."""
+        with open(f"/proc/{self.pid}/stat") as stat:
+            user, system = stat.read().rpartition(")")[2].split()[11:13]
+        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+
     def wait_for(self, path: str, alive: Callable[[], bool] = lambda: True) -> None:
         """Poll a route until it answers 200."""
         deadline = time.monotonic() + 900

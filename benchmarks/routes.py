@@ -204,16 +204,17 @@ def start(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def limits(options: argparse.Namespace) -> Iterator[Row]:
-    """The costliest request of each kind that the default max_work_s lets in."""
+    """The costliest request of each kind that max_work_s lets in. Target: none takes much longer than that."""
     rng = np.random.default_rng(0)
-    with service() as link:
+    with service(BLINDBEAM_MAX_WORK_S=str(options.max_work_s)) as link:
 
         def costliest(name: str, sizes: list[int], send: Callable[[int], tuple[int, bytes]]) -> Row:
             for size in sizes:
-                started = time.perf_counter()
+                started, used_s = time.perf_counter(), link.processor_s()
                 status, content = send(size)
                 if status == 200:
                     row: Row = {"request": name.format(size), "s": time.perf_counter() - started}
+                    row["processor s"] = link.processor_s() - used_s
                     return row | {"peak MB so far": link.memory_mb("VmHWM")}
                 if status != 422:
                     raise RuntimeError(content)
@@ -265,6 +266,9 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
     parser.add_argument("--rounds", type=int, default=20, help="more gives steadier figures")
+    parser.add_argument(
+        "--max-work-s", type=float, default=20.0, help="for limits; the default is the service's"
+    )
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     if not PARTS.keys() >= set(options.parts):

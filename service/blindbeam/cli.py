@@ -1,5 +1,6 @@
 """The `blindbeam` command. Heavy imports wait until a command needs them, so that `--help` is quick."""
 
+import gc
 import os
 import time
 from pathlib import Path
@@ -43,6 +44,7 @@ def serve(
     # The kernels use no BLAS, and its idle threads would spin on the cores that requests need.
     for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
+    gc.set_threshold(50_000)  # At the default of 700, collecting takes a good part of start-up.
     from blindbeam import server
 
     try:

@@ -65,6 +65,7 @@ def create_app(
         lifespan=lifespan,
         static_url=DOCS_ASSETS,
         redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
         exception_handlers={HTTPException: _refuse_docs},
     )
     for router in _ROUTERS:

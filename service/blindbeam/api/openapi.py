@@ -81,8 +81,12 @@ def describe(app: FastAPI, *, needs_key: bool) -> dict[str, Any]:
                 operation["security"] = [{"key": []}]
             responses = operation["responses"] | {str(status): _problem(status) for status in statuses}
             operation["responses"] = dict(sorted(responses.items()))
-            for parameter in operation.get("parameters", ()):
+            parameters = operation.get("parameters", [])
+            parameters.sort(key=lambda parameter: not parameter["required"])
+            for parameter in parameters:
                 _as_url_parameter(parameter)
+                if "requestBody" in operation:  # The docs page would send it, against the body's value.
+                    parameter["schema"].pop("default", None)
     return document
 
 

@@ -30,8 +30,8 @@ def sounding_s(cell: Cell, pilots: int) -> float:
     return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + 4e-9 * paths**4
 
 
-def estimating_s(cell: Cell, users: int, blocks: int = 1) -> float:
-    """Building the second moments of some users. The average over blocks is in closed form, and free."""
+def estimating_s(cell: Cell, users: int) -> float:
+    """Building the second moments of some users. The number of blocks that they span costs nothing."""
     paths = cell.max_paths
     return _CALL_S + users * (3e-6 + 50e-9 * paths**2 + 0.6e-9 * (paths + paths**2 / 16) * cell.antennas**2)
 
@@ -41,7 +41,7 @@ def iteration_s(cell: Cell, users: int, method: str) -> float:
     return METHODS[method].step_cost * _step_s(cell.antennas, users)
 
 
-def precoding_s(cell: Cell, users: int, method: str, options: PrecoderOptions, blocks: int = 1) -> float:
+def precoding_s(cell: Cell, users: int, method: str, options: PrecoderOptions) -> float:
     """Estimating the channels of one group of blocks, and iterating to the limit."""
     row = METHODS[method]
     steps = 3 + (options.max_iterations or row.max_iterations) * row.step_cost

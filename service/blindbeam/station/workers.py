@@ -19,16 +19,16 @@ from blindbeam.errors import Invalid, Unavailable
 T = TypeVar("T")
 R = TypeVar("R")
 
-INLINE_S = 0.005
+INLINE_S = 0.01
 """The largest estimate that runs on the event loop. Estimates are worst cases; a tenth of one is usual."""
 
 TURN_S = 0.002
 """Once one turn of the loop has computed for this long, further jobs go to the threads."""
 
-SHORT_S = 0.1
+SHORT_S = 0.2
 """The largest estimate that takes the short lane."""
 
-SPREAD_S = 0.002
+SPREAD_S = 0.004
 """The least work that is worth a thread of its own."""
 
 

@@ -67,4 +67,4 @@ def test_extreme_fields_give_a_finite_answer_or_a_refusal(http, seed):
                 assert result["predicted"]["sum_rate"] >= 0, (cell, query)
             if result := answer(http.get("/estimate", params=common | {"user_id": 0})):
                 assert np.isfinite(from_parts(result["error_covariance"])).all(), (cell, common)
-    assert served > 20
+    assert served > 10

@@ -22,7 +22,7 @@ def on_loop():
 
 def test_only_small_jobs_run_on_the_loop(workers):
     assert asyncio.run(workers.run(on_loop, 1e-4))
-    assert not asyncio.run(workers.run(on_loop, 0.01))
+    assert not asyncio.run(workers.run(on_loop, 0.05))
     with pytest.raises(Invalid, match="limit is 10 s"):
         asyncio.run(workers.run(on_loop, 11))
 
@@ -50,7 +50,7 @@ def test_map_keeps_the_order_and_uses_every_thread(workers):
         both.wait()
         return item * 2
 
-    assert asyncio.run(workers.map(job, range(10), 0.01)) == list(range(0, 20, 2))
+    assert asyncio.run(workers.map(job, range(10), 0.05)) == list(range(0, 20, 2))
 
 
 def test_a_failure_stops_the_rest_of_a_map(workers):

@@ -1,0 +1,21 @@
+from blindbeam.phy import METHODS, Cell, PrecoderOptions
+from blindbeam.settings import Settings
+from blindbeam.station import costs
+from blindbeam.station.workers import INLINE_S, SHORT_S
+
+
+def test_the_usual_requests_need_no_thread_and_their_band_takes_the_short_lane():
+    precoder_s = costs.precoding_s(Cell(), 16, "rsma", PrecoderOptions())
+    assert max(precoder_s, costs.sounding_s(Cell(), 128), costs.decoding_s(b"{" * 200_000)) <= INLINE_S
+    assert 13 * precoder_s <= SHORT_S
+
+
+def test_an_archive_never_counts_as_small():
+    assert costs.decoding_s(b"PK\x03\x04") > SHORT_S
+
+
+def test_the_largest_cell_can_be_sounded_and_precoded_within_the_default_limit():
+    cell, limit_s = Cell(antennas=256, max_paths=64), Settings().max_work_s
+    assert costs.sounding_s(cell, 2048) < limit_s
+    for method in METHODS:
+        assert costs.precoding_s(cell, 64, method, PrecoderOptions(max_iterations=10)) < limit_s
