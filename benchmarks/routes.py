@@ -204,7 +204,7 @@ def start(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def limits(options: argparse.Namespace) -> Iterator[Row]:
-    """The costliest request of each kind that max_work_s lets in. Target: none takes much longer than that."""
+    """The costliest request of each kind that max_work_s lets in. Target: none takes much longer."""
     rng = np.random.default_rng(0)
     with service(BLINDBEAM_MAX_WORK_S=str(options.max_work_s)) as link:
 
