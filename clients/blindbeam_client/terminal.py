@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from blindbeam_client.errors import ClientError
+from blindbeam_client.errors import ClientError, UnauthorizedError
 
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -108,5 +108,6 @@ def reporting_errors() -> Iterator[None]:
     try:
         yield
     except (ClientError, ValueError, OSError) as error:
-        note(f"error: {error}")
+        hint = ". Give it with --api-key or BLINDBEAM_API_KEY" if isinstance(error, UnauthorizedError) else ""
+        note(f"error: {error}{hint}")
         raise typer.Exit(1) from error

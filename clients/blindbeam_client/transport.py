@@ -79,7 +79,7 @@ class Transport:
         DELETE, whose repeat would answer 404. One that timed out is not: the service may still be at it.
         """
         params = {name: _text(value) for name, value in (query or {}).items() if value is not None}
-        # Built here because httpx's `build_request` parses the URL three times, which costs a third of a call.
+        # Built here because httpx's `build_request` parses the URL three times, a third of a call's cost.
         request = httpx.Request(
             method,
             self._url + path + (f"?{urlencode(params, safe=',:')}" if params else ""),

@@ -55,6 +55,7 @@ def command(
         typer.Option(
             "--methods",
             "--method",
+            metavar="LIST",
             help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE.",
             show_default=_METHODS,
         ),
@@ -62,7 +63,9 @@ def command(
     snr_db: Annotated[
         list[str] | None,
         typer.Option(
-            help="Downlink SNRs: 20, or 10,20,30, or 0:10:40 as in MATLAB.", show_default="10,20,30"
+            metavar="LIST",
+            help="Downlink SNRs: 20, or 10,20,30, or 0:10:40 as in MATLAB.",
+            show_default="10,20,30",
         ),
     ] = None,
     ul_snr_db: Annotated[float, typer.Option(help="Uplink SNR per sample; inf is noise-free.")] = 10.0,
@@ -203,8 +206,11 @@ def _show(runs: list[Results], scenario: str) -> None:
         terminal.show(f"In {found['undetected']} soundings nothing was found; those users went unserved.")
     if len(runs) > 1:
         terminal.show("", _calibration_table(runs))
-    if isinstance(source, FileUsers) and source.file.notice:
-        terminal.show(f"\n{source.file.notice}")
+    if isinstance(source, FileUsers):  # the model's delays fill the window, so its warnings mean nothing
+        for warning, count in found["warnings"].items():
+            terminal.note(f"warning, for {count} of {found['users'] * experiment.draws} soundings: {warning}")
+        if source.file.notice:
+            terminal.show(f"\n{source.file.notice}")
 
 
 def _calibration_table(runs: list[Results]) -> Table:

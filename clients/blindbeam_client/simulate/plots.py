@@ -104,7 +104,8 @@ def _draw_beams(axes: "Axes", sounded: Sounded, beams: Complex, cell: dict[str, 
     for colour, row in zip(COLOURS, sorted(strongest), strict=False):
         found = sounded.results[sounded.detected[row]]
         axes.plot(angles_deg, level_db[:, row + 1], color=colour, lw=1, label=found.user_id)
-        axes.plot(found.angles_deg, np.full(len(found.gains), top_db + 2), "o", color=colour)
+        sizes = 40 * np.abs(found.gains / found.gains[0])
+        axes.scatter(found.angles_deg, np.full(len(sizes), top_db + 2), sizes, color=colour, linewidths=0)
     axes.set(
         xlabel="Angle (degrees)", ylabel="Array gain (dB)", xlim=(-90, 90), ylim=(top_db - 35, top_db + 9)
     )

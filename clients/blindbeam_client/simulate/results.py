@@ -1,6 +1,7 @@
 """What an experiment measured, draw by draw, and its summaries."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,8 @@ from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.trial import METRICS, Trial
 from blindbeam_client.terminal import new_table, render
 
+_WARNINGS_KEPT = 3
+
 
 class Results:
     """Every method's scores on the same draws. `print` shows them as a table."""
@@ -22,6 +25,7 @@ class Results:
         self.experiment = experiment
         self._metrics = {name: np.array([trial.metrics[name] for trial in trials]) for name in METRICS}
         self._paths = np.array([trial.paths for trial in trials])
+        self._warnings = Counter(warning for trial in trials for warning in trial.warnings)
         self._sounding_s = np.array([trial.sounding_s for trial in trials])
 
     def samples(self, name: str, snr_db: float, metric: str = "sum_rate") -> Real:
@@ -55,12 +59,13 @@ class Results:
             self._row(name, snr_db) for snr_db in self.experiment.snrs_db for name in self.experiment.names
         ]
 
-    def soundings(self) -> dict[str, float]:
-        """What the service found in the soundings, and its median time for those of one draw."""
+    def soundings(self) -> dict[str, Any]:
+        """What the service found in the soundings, its commonest warnings, and its median time for a draw."""
         return {
             "users": self._paths.shape[1],
             "mean_paths": float(self._paths.mean()),
             "undetected": int(np.sum(self._paths == 0)),
+            "warnings": dict(self._warnings.most_common(_WARNINGS_KEPT)),
             "round_trip_ms": 1e3 * _quantile(self.sounding_samples_s(), 0.5),
             "compute_ms": 1e3 * _quantile(self._sounding_s[:, 1], 0.5),
         }

@@ -65,10 +65,12 @@ class Trial:
     Attributes:
         metrics: For each of `METRICS`, [names, SNRs]; NaN where it does not apply.
         paths: How many were found for each user, [K].
+        warnings: What the service said of the soundings.
     """
 
     metrics: dict[str, Real]
     paths: Real
+    warnings: list[str]
     sounding_s: tuple[float, float]
 
 
@@ -118,7 +120,9 @@ def run_trial(client: Client, experiment: Experiment, index: int) -> Trial:
             for column, snr_db in enumerate(experiment.snrs_db):
                 for metric, value in designer.measure(name, snr_db).items():
                     metrics[metric][row, column] = value
-    return Trial(metrics, np.array([float(len(r.gains)) for r in sounded.results]), sounded.sounding_s)
+    paths = np.array([float(len(result.gains)) for result in sounded.results])
+    warnings = [warning for result in sounded.results for warning in result.warnings]
+    return Trial(metrics, paths, warnings, sounded.sounding_s)
 
 
 class Designer:

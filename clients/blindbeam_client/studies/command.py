@@ -32,7 +32,7 @@ def command(
     words: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[STUDY]... [FILE]...",
+            metavar="STUDY|FILE",
             help="Studies from the list below, or `all`; then any files for `channels`.",
             show_default="all",
         ),

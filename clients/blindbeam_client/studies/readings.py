@@ -82,7 +82,7 @@ def _with_mean_common(results: Results, name: str, snr_db: float) -> Real:
 
 def _with_common_per_user(results: Results, name: str, snr_db: float) -> Real:
     """Not achievable: the one common message is credited to every user in full."""
-    users = results.soundings()["users"]
+    users = int(results.soundings()["users"])
     return _private(results, name, snr_db) + users * results.samples(name, snr_db, "common_rate")
 
 

@@ -1,9 +1,11 @@
+import dataclasses
 import json
 
 import pytest
 from typer.testing import CliRunner
 
 from blindbeam_client import Client
+from blindbeam_client.channels.files import load_channels, save_channels
 from blindbeam_client.cli import app
 from blindbeam_client.simulate.command import parse_numbers
 
@@ -69,3 +71,10 @@ def test_bad_input_is_named(run, flags, cause):
 def test_numbers_and_ranges():
     assert parse_numbers(["-10:10:15, 0", "2.5"]) == [-10, 0, 2.5, 10]
     assert parse_numbers(["0:0.1:0.3"]) == [0, 0.1, 0.2, 0.3]
+
+
+def test_a_conjugated_file_is_warned_of(run, tmp_path):
+    file = load_channels("sample")
+    save_channels(tmp_path / "conj.mat", dataclasses.replace(file, h_ul=file.h_ul.conj()))
+    assert "conjugated" in run(f"--channels {tmp_path}/conj.mat --draws 1 --methods mrt").stderr
+    assert "conjugated" not in run("--channels sample --draws 1 --methods mrt").stderr

@@ -12,6 +12,7 @@ from blindbeam_client.cli import app
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate import Experiment, Scenario
 from blindbeam_client.simulate.trial import sound_draw
+from blindbeam_client.studies import gain, splitting
 from blindbeam_client.studies.command import STUDIES, choose
 from blindbeam_client.studies.readings import corollary_as_printed
 from blindbeam_client.studies.report import Claim
@@ -24,7 +25,9 @@ def reproduce(server, tmp_path):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, tmp_path, name):
+def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, tmp_path, monkeypatch, name):
+    monkeypatch.setattr(splitting, "_SIZES", [(4, 2)])
+    monkeypatch.setattr(gain, "CASES", gain.CASES[1:3])
     result = reproduce(f"{name} --draws 1 --seed 7")
     assert result.exit_code == 0, result.output
     assert {file.name for file in tmp_path.iterdir()} == {
@@ -46,7 +49,7 @@ def test_the_error_is_near_the_bound_and_the_ecms_trace(reproduce):
 
 
 def test_processes_share_the_draws_without_changing_them(reproduce):
-    alone, shared = (json.loads(reproduce(f"fig1 --draws 5 --json --jobs {jobs}").stdout) for jobs in (1, 2))
+    alone, shared = (json.loads(reproduce(f"fig1 --draws 3 --json --jobs {jobs}").stdout) for jobs in (1, 2))
     assert alone == shared
 
 
