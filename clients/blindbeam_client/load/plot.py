@@ -23,7 +23,7 @@ def plot_latency(path: Path, trace: Trace, slot_s: float) -> None:
             if count := slowest_first_ms.size:
                 ranks = np.unique(np.geomspace(1, count, _MOST_POINTS).round().astype(int))
                 style = {"color": "black", "linewidth": 0.9} if name == SLOT else {}
-                tail.step(slowest_first_ms[ranks - 1], 100 * ranks / count, label=name, **style)
+                tail.step(slowest_first_ms[ranks - 1], 100 * ranks / count, where="post", label=name, **style)
         tail.axvline(slot_s * 1e3, color="#777777", linestyle="--", label="deadline")
         tail.set(
             xscale="log", yscale="log", xlabel="latency from due (ms)", ylabel="share this slow or slower (%)"
