@@ -55,10 +55,13 @@ def pursue(
             grid, y, fit, count, noise, _RIDGE * max(noise, floor), np.int64(_ROUND_STEPS), room
         )
         work += 3 * _ROUND_STEPS * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
-    noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)
-    if not settled:
-        steps = _FINAL_STEPS if work < _WORK else 1
-        cost, _ = refine(grid, y, fit, count, noise, _RIDGE * max(noise, floor), steps, room)
+    noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
+    for steps in (_FINAL_STEPS if work < _WORK else 1, _ROUND_STEPS):
+        kept = _prune(grid, fit, count, max(threshold, floor * level))
+        if kept == count and settled:
+            break
+        cost, _ = refine(grid, y, fit, kept, noise, _RIDGE * max(noise, floor), steps, room)
+        count, settled = kept, True
         noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)
     return count, noise, cost / max(grid.samples - 2 * count, 1.0)
 
@@ -122,6 +125,21 @@ def _admit(
 
 
 @leaf
+def _prune(grid: Grid, fit: Fit, count: int, threshold: float) -> int:
+    """Drop the paths that refinement has emptied or moved onto an earlier one, and return the new count."""
+    kept = min(count, 1)
+    for i in range(1, count):
+        needed = abs2(gain_of(fit, i)) * grid.samples > 0.25 * threshold
+        for k in range(kept):
+            needed &= cells_apart(grid, fit, i, k) > 0.05
+        if needed:
+            for j in range(4):
+                fit.paths[kept, j] = fit.paths[i, j]
+            kept += 1
+    return kept
+
+
+@leaf
 def _climb_either_side(
     grid: Grid, x: Complexes, t: float, v: float, mu: Complexes
 ) -> tuple[float, float, complex]:
@@ -129,7 +147,8 @@ def _climb_either_side(
     t, v, value = climb(grid, x, t, v, mu)
     if abs(v) > 0.5 - 0.25 / grid.antennas:
         other_t, other_v, other = climb(grid, x, t, v - math.copysign(1.0, v), mu)
-        if abs2(other) > abs2(value) and abs(other_v) < 0.5 + 0.25 / grid.antennas:
+        outside = abs(v) >= 0.5 + 0.03 / grid.antennas
+        if (outside or abs2(other) > abs2(value)) and abs(other_v) < 0.5 + 0.03 / grid.antennas:
             return other_t, other_v, other
     return t, v, value
 

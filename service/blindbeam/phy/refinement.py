@@ -13,6 +13,7 @@ from blindbeam.phy.likelihood import (
     add_curvature,
     fill_gauss_newton,
     fill_gradient,
+    gain_of,
     solve_gains,
     take_moments,
 )
@@ -20,6 +21,7 @@ from blindbeam.phy.numerics.lanes import WIDTH, abs2, padded
 from blindbeam.phy.numerics.linalg import back_substitute, factor, prepare
 
 _SETTLED_CELLS = 0.06  # after a Newton step this short, the Taylor series gives the peak to 1e-3
+_EXTRA_STEPS = 8
 _CONVERGED = 0.02  # the fall in squared error, in noise variances, that is not worth another step
 
 
@@ -55,33 +57,40 @@ def refine(
 ) -> tuple[float, bool]:
     """Move all paths by damped Newton steps on their 4 L parameters, with least-squares gains after each.
 
+    Args:
+        steps: How many to take; more follow for as long as each cuts the error by a quarter.
+
     Returns:
         The squared error, and whether it has stopped falling. `fit` holds the moments at the result.
     """
     size = padded(4 * count)
     take_moments(grid, y, fit, count)
-    cost, damping = solve_gains(grid, fit, count, ridge), 0.0
-    for _ in range(steps):
+    cost, before, damping, settled = solve_gains(grid, fit, count, ridge), math.inf, 0.0, False
+    for taken in range(steps + _EXTRA_STEPS):
+        if taken >= steps and cost > 0.75 * before:
+            break
         variance = max(noise, cost / grid.samples)
-        fall = _newton_step(grid, fit, count, variance, ridge, damping, room)
-        if not fall > _CONVERGED * variance:
-            return cost, True
+        settled = not _newton_step(grid, fit, count, variance, ridge, damping, room) > _CONVERGED * variance
+        if settled:
+            break
         length = 1.0
         for i in range(count):
             cells = max(abs(room[4 * i, size]) * grid.pilots, abs(room[4 * i + 1, size]) * grid.antennas)
             length = min(length, 0.5 / (cells + 1e-9))
-        moved = 0.0
+        before, moved = cost, 0.0
         for attempt in (length, 0.3 * length, 0.0):
             for i in range(count):
                 fit.paths[i, 0] += (attempt - moved) * room[4 * i, size]
                 fit.paths[i, 1] += (attempt - moved) * room[4 * i + 1, size]
             moved = attempt
             take_moments(grid, y, fit, count)
-            trial = solve_gains(grid, fit, count, ridge)
-            if trial < cost:
+            cost = solve_gains(grid, fit, count, ridge)
+            if cost < before:
                 break
-        cost, damping = trial, (damping / 10 if moved == 1 else max(10 * damping, 1e-3))
-    return cost, False
+        damping = damping / 10 if moved == 1 else max(10 * damping, 1e-3)
+    for i in range(count):
+        cost -= ridge * abs2(gain_of(fit, i))
+    return max(cost, 0.0), settled
 
 
 @leaf
