@@ -1,0 +1,61 @@
+import os
+import subprocess
+import sys
+
+from blindbeam import phy
+from blindbeam.phy import jit
+
+
+def test_the_public_names():
+    assert set(phy.__all__) == {
+        *(
+            "Cell",
+            "Sounding",
+            "PathEstimate",
+            "Ecm",
+            "Csit",
+            "PrecoderOptions",
+            "Precoders",
+            "Rates",
+            "METHODS",
+        ),
+        *("extract_paths", "estimate_downlink", "precode", "predict_rates", "cramer_rao_bound"),
+        *("warm_up", "kernels_cached"),
+    }
+
+
+def test_after_warm_up_nothing_more_is_compiled_and_a_new_process_compiles_nothing():
+    phy.warm_up()
+    assert phy.kernels_cached()
+    script = """
+import numpy as np
+from numba.core import event
+from blindbeam.phy import *
+with event.install_recorder("numba:compile") as compiled:
+    warm_up()
+    cell = Cell(antennas=6, ul_carrier_hz=2_000_000_000, pilot_spacing_hz=360_000, reciprocity=1, min_delay_s=0)
+    samples = np.frombuffer(np.ones(120, np.complex64).tobytes(), np.complex64).reshape(6, 20).T
+    estimate = extract_paths(Sounding(samples, noise_variance=1, gain_db=3, first_pilot_hz=0), cell)
+    estimate = PathEstimate(np.frombuffer(estimate.values.tobytes()))
+    for ecm in ("structured", "diagonal"):
+        csit = estimate_downlink([estimate] * 3, cell, range(4), ecm).take([2, 0])
+        for method in METHODS:
+            beams = precode(csit, 20, method, PrecoderOptions(weights=[1, 2], tolerance=0, damping=1)).beams
+            predict_rates(csit, beams, 20)
+print(len(compiled.buffer))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0"
+
+
+def test_an_empty_cache_is_reported(tmp_path):
+    script = "from blindbeam.phy import kernels_cached; print(kernels_cached())"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], text=True, env=environment).strip() == "False"
+    )
+
+
+def test_a_change_in_a_called_step_gives_its_callers_a_new_cache(monkeypatch):
+    before, source = jit.cache_folder("blindbeam.phy.nomp"), jit._source
+    monkeypatch.setattr(jit, "_source", lambda module: source(module) + "#" * module.endswith("linalg"))
+    assert jit.cache_folder("blindbeam.phy.nomp") != before
