@@ -31,7 +31,7 @@ def plot_loops(path: Path, traces: Mapping[str, Sequence[Trace]], settings: Sett
         goodput.set_ylabel("Goodput (bit/s/Hz)")
         bler.set_ylabel("Block error rate (%)")
         users.set(xlabel="User throughput (bit/s/Hz)", ylabel="Share of users", xlim=(0, None))
-        times.set(xlabel="Round trip of POST /schedule (ms)", ylabel="Share of slots", xlim=(0, None))
+        times.set(xlabel="Round trip of POST /schedule (ms)", ylabel="Share of slots", xscale="log")
         canvas.legend(loc="outside lower center", ncols=min(len(traces), 5))
         canvas.suptitle(title, fontsize=9)
 

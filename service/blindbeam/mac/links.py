@@ -13,12 +13,13 @@ from blindbeam.phy.arrays import Flags, Integers, Reals
 
 SUBBANDS = 16
 
-LOOP = np.dtype([("offsets_db", "<f4", SUBBANDS), ("reports", "u1", SUBBANDS)])
+LOOP = np.dtype([("offsets_db", "<f4", SUBBANDS), ("reports", "u1", SUBBANDS), ("failed", "?")])
 
 _START_DB = -2.0
 _FIRST_STEP_DB = 4.0  # shrinks with the root of a subband's count of reports
 _OWN_STEP_DB = 0.4  # down to this
 _SHARED_STEP = 0.1  # the part of a step that all subbands take
+_SEARCH_DB = 0.5  # what each ACK adds to all subbands until a loop's first NACK
 _REACH_DB = 4.0  # how far from the rate sent a report is news, and the most that one batch moves a loop
 _LIMIT_DB = 100.0
 _RELAX = 0.002  # per slot
@@ -62,6 +63,8 @@ def learn(
     np.add.at(moves_db, places, steps_db)
     np.add.at(counts, places, 1)
     moves_db += _SHARED_STEP * moves_db.sum(axis=1, keepdims=True)
+    loops["failed"][rows[~acked]] = True
+    moves_db += (_SEARCH_DB * np.bincount(local) * ~loops["failed"][touched])[:, None]
     # A block that failed with a wide margin shows at once that the margin is not there.
     np.maximum.at(surprise_db, places, np.where(acked, 0.0, margin_db - _REACH_DB))
     moves_db = moves_db.clip(-_REACH_DB, _REACH_DB) - surprise_db
@@ -78,4 +81,4 @@ def restart(loops: NDArray[np.void], rows: Integers) -> None:
     """Take back half of what these loops have lost, and let them learn quickly again."""
     offsets_db = loops["offsets_db"][rows]
     loops["offsets_db"][rows] = np.maximum(offsets_db, (offsets_db + _START_DB) / 2)
-    loops["reports"][rows] = 0
+    loops["reports"][rows], loops["failed"][rows] = 0, False

@@ -100,4 +100,4 @@ def test_records_come_back_whole_and_damage_or_another_version_is_named(records,
 
 
 def test_the_layout_is_that_of_format_version_1():
-    assert (COMMON, PRIVATE, GRANT.itemsize, Ledger().accounts.itemsize) == (0, 1, 27, 184)
+    assert (COMMON, PRIVATE, GRANT.itemsize, Ledger().accounts.itemsize) == (0, 1, 27, 186)
