@@ -1,10 +1,12 @@
 """The service as a process: uvicorn, its workers, logs, signals and interpreter tuning."""
 
 import contextlib
+import ctypes
 import gc
 import ipaddress
 import logging
 import os
+import platform
 import signal
 import sys
 import tempfile
@@ -25,6 +27,8 @@ GRACE_S = 30
 
 KEEP_ALIVE_S = 75
 """Longer than the minute for which proxies keep an idle connection, so that they close it first."""
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 log = logging.getLogger("blindbeam")
 
@@ -93,7 +97,20 @@ def exposure_warnings(settings: Settings) -> list[str]:
 def _tuned_app(settings: Settings) -> ASGIApp:
     # Python's default lets a busy thread keep the event loop waiting for five slots at a time.
     sys.setswitchinterval(0.0005)
+    _keep_freed_memory()
     return create_app(settings, on_warm=_freeze_heap)
+
+
+def _keep_freed_memory() -> None:
+    """Stop glibc from returning a request's arrays to the system, only to fault them in again for the next.
+
+    The values are the highest that glibc moves to by itself. Below them, a sounding with a thousand pilots
+    spends more time in page faults than in the kernels.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
 
 
 def _freeze_heap() -> None:

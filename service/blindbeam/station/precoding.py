@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 from blindbeam import phy
@@ -24,8 +24,7 @@ MAX_WEIGHTS = 2**21
 _FEWEST_ITERATIONS = 10
 
 
-@dataclass(frozen=True, slots=True)
-class Order:
+class Order(NamedTuple):
     """A request for precoders. None is the cell's users, or the blocks to the band's end."""
 
     cell_id: str
@@ -136,7 +135,7 @@ def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: fl
         return order, cost_s
     excess = math.ceil((cost_s - limit_s) / (groups * costs.iteration_s(cell, users, order.method)))
     options = replace(order.options, max_iterations=max(_FEWEST_ITERATIONS, method.max_iterations - excess))
-    return replace(order, options=options), groups * costs.precoding_s(cell, users, order.method, options)
+    return order._replace(options=options), groups * costs.precoding_s(cell, users, order.method, options)
 
 
 async def _choose(

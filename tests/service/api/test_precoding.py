@@ -198,7 +198,7 @@ def test_groups_of_one_block_are_the_single_answers(start_app):
     http = start_app(threads=3)
     sound_users(http, 8)
     for group in ok(http.get("/precoders?first_rb=10&num_rbs=20&rb_group_size=1"))["groups"]:
-        np.testing.assert_allclose(beams_of(group), beams_of(precoder(http, rb=group["first_rb"])), atol=1e-9)
+        np.testing.assert_array_equal(beams_of(group), beams_of(precoder(http, rb=group["first_rb"])))
 
 
 def test_a_group_precoder_serves_its_blocks_better_than_that_of_its_centre(http):
