@@ -117,7 +117,8 @@ class Group:
         predicted_db[user] = _sinrs_db(alone.predicted)[0]
         index = MCS_TABLES[self.policy.mcs_table].choose((predicted_db + self.offsets_db)[user])[PRIVATE]
         mcs = np.full(predicted_db.shape, NOT_SENT)
-        mcs[user, PRIVATE] = max(index, 0)
+        if beams.any():  # With a reciprocity of 0, the paper's estimate is no direction at all.
+            mcs[user, PRIVATE] = max(index, 0)
         return Streams(beams, predicted_db, mcs, np.zeros(len(mcs)), 0.0, probe=index <= 0)
 
 

@@ -48,6 +48,13 @@ def test_two_antennas_with_many_users_give_a_sound_plan_at_any_snr(http, snr_db)
         ok(feedback(http, plan))
 
 
+def test_without_reciprocity_only_the_structured_estimate_has_anything_to_send_on(http):
+    sound_users(http, 3, reciprocity=0)
+    for slot, ecm in enumerate(["structured", "diagonal", "none"]):
+        check_plan(plan := schedule(http, slot, ecm=ecm))
+        assert bool(served(plan)) == (ecm == "structured")
+
+
 def test_the_level_of_the_soundings_changes_no_rate(start_app):
     rates = []
     for level_db in (0, -180, 120):
