@@ -210,7 +210,7 @@ def channels(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def scaling(_: argparse.Namespace) -> Iterator[Row]:
-    """Larger jobs. 2D-NOMP's job grows with pilots times antennas, the precoder's with users times antennas^2."""
+    """Larger jobs. 2D-NOMP's grows with pilots times antennas, the precoder's with users times antennas^2."""
     return _compare(
         {
             "(32, 16)": Bench.paper(),

@@ -66,7 +66,7 @@ def make_grid(live_pilots: Reals, live_antennas: Reals, squint: float) -> Grid:
         offsets[n] = n - (antennas - 1) / 2
         live[n] = live_antennas[n] if n < antennas else 0.0
         used_antennas += live[n]
-    tile = scratch(pilots * WIDTH).reshape((1, pilots, WIDTH))
+    tile = scratch((1, pilots, WIDTH))
     first, last = pilots, -1
     for m in range(pilots):
         store(tile, (0, m, 0), live_pilots[m])
@@ -74,10 +74,10 @@ def make_grid(live_pilots: Reals, live_antennas: Reals, squint: float) -> Grid:
         if live_pilots[m] == 0:
             first, last = min(first, m), m
     span = max(last + 1 - first, 0)
-    gaps = scratch(span * WIDTH).reshape((1, span, WIDTH))
+    gaps = scratch((1, span, WIDTH))
     for m in range(span):
         store(gaps, (0, m, 0), live_pilots[first + m] - 1)
-    work = scratch(5 * width).reshape((5, width))
+    work = scratch((5, width))
     return Grid(pilots, antennas, squint, used_pilots * used_antennas, offsets, live, tile, gaps, first, work)
 
 
@@ -142,7 +142,7 @@ def overlap(grid: Grid, a: Complexes, b: Complexes, t: float, v: float, out: Com
         steering = load(a, (2, n)) * conj(load(b, (2, n)))
         cosecant = 1.0 / imag(half)
         if not largest(cosecant * cosecant) < (pilots / _NEAR) ** 2:
-            correlate(grid, grid.live_pilots, np.int64(0), t, v, out)
+            correlate(grid, grid.live_pilots, 0, t, v, out)
             return
         cotangent = real(half) * cosecant
         value = imag(whole) * cosecant

@@ -19,10 +19,12 @@ def cramer_rao_bound(
 ) -> Complexes:
     """The least E[e e^H], [N, N], of an unbiased estimate of block `rb` from one centred sounding.
 
-    It is a yardstick and off the service's path, so it works on dense Jacobians. Gains are taken as reciprocal.
+    As a yardstick it shares nothing with the kernels. Gains are taken as reciprocal.
     """
     paths = np.asarray(delays_s, np.float64), np.asarray(sines, np.float64), np.asarray(gains, np.complex128)
-    uplink = _jacobian(cell, (np.arange(pilots) - pilots // 2) * cell.pilot_spacing_hz, *paths)
+    uplink = _jacobian(
+        cell, (np.arange(pilots, dtype=np.float64) - pilots // 2) * cell.pilot_spacing_hz, *paths
+    )
     downlink = _jacobian(cell, np.array([cell.block_frequency_hz(rb) - cell.ul_carrier_hz]), *paths)
     units = np.maximum(np.linalg.norm(uplink, axis=0), 1e-300)
     uplink, downlink = uplink / units, downlink / units

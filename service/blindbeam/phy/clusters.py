@@ -1,7 +1,7 @@
 """Telling true paths from atoms that stand for a cluster of unresolved rays.
 
-A true path keeps its phase across the duplex gap, and a cluster does not. A cluster gives itself away by taking
-several atoms close together, often with gains that are too large and cancel each other.
+A true path keeps its phase across the duplex gap, and a cluster does not. A cluster gives itself away by
+taking several atoms close together, often with gains that are too large and cancel each other.
 """
 
 import math
@@ -27,7 +27,7 @@ def cells_apart(grid: Grid, fit: Fit, i: int, k: int) -> float:
 
 @leaf
 def judge_paths(grid: Grid, fit: Fit, count: int, eta: float, out: Reals) -> None:
-    """Fill a row per path: its reciprocity, its power in the second moment, and its share of the fitted power.
+    """Fill a row per path: its reciprocity, its power in the second moment, and its part of the fit's.
 
     Args:
         eta: The reciprocity, if it is given; else negative.

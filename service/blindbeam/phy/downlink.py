@@ -53,7 +53,7 @@ def estimate_downlink(
 
     Args:
         blocks: One resource block, or neighbouring ones over which the second moment is averaged.
-        ecm: `diagonal` is the paper's Proposition 1 and Corollary 1, and `none` is its channel taken as exact.
+        ecm: `diagonal` is the paper's Proposition 1 and Corollary 1; `none` takes its channel as exact.
             `structured` is the second moment of the paths, given how much of their relative phases survives;
             its channel is the leading eigenvector.
     """
@@ -87,23 +87,23 @@ def estimate_downlink(
 @kernel
 def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadiness: Reals) -> Complexes:
     """Fill h and `steadiness`, and return the second moments, for estimates laid end to end in `values`."""
-    users, width, most, at = len(steadiness), h.shape[1], np.int64(1), 0
+    users, width, most, at = len(steadiness), h.shape[1], 1, 0
     for _ in range(users):
         count = int(values[at])
         most, at = max(most, count), at + HEADER + ROW * count + 16 * count * count
     size = padded(most)
-    moments = scratch(users * width * width).reshape((users, width, width))
+    moments = scratch((users, width, width))
     atoms, work = (
-        scratch(size * width).reshape((size, width)),
-        scratch(4 * size * width).reshape((4 * size, width)),
+        scratch((size, width)),
+        scratch((4 * size, width)),
     )
     columns, products = (
-        scratch(width * size).reshape((width, size)),
-        scratch(size * size).reshape((size, size)),
+        scratch((width, size)),
+        scratch((size, size)),
     )
     gains, lags, coherence, slopes = (
-        scratch(size),
-        scratch(3 * width),
+        scratch((size,)),
+        scratch((3 * width,)),
         np.empty((size, size)),
         np.empty((size, 4)),
     )
@@ -138,7 +138,7 @@ def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadin
 
 @leaf
 def _fill_atoms(paths: Paths, target: Target, judged: bool) -> None:
-    """Each path's array response with its delay's phase, and its gain: at the power judged for it, if asked."""
+    """Each path's array response with its delay's phase, and its gain, as fitted or at its judged power."""
     for i in range(len(paths.rows)):
         row = paths.rows[i]
         fill_phasors(paths.atoms[i], -target.gap_hz * row[DELAY_S] % 1, -target.turns_per_sine * row[SINE])

@@ -35,12 +35,20 @@ def kernel(function: _Function) -> _Function:
 
 def step(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return _inner(function)
 
 
 def leaf(function: _Function) -> _Function:
     """Compile a step that neither allocates nor returns arrays, and so needs no reference counts."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return _inner(function, _nrt=False)
+
+
+def _inner(function: _Function, **options: bool) -> _Function:
+    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    # Left alone, Numba compiles a step anew for each constant that it is called with.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, kws: resolve([*map(numba.types.unliteral, args)], kws)
+    return cast(_Function, dispatcher)
 
 
 def cache_folder(module: str) -> Path | None:

@@ -33,17 +33,17 @@ class Fit(NamedTuple):
 def make_fit(grid: Grid, capacity: int) -> Fit:
     """Room for this many paths."""
     size, width = padded(capacity), len(grid.offsets)
-    own = scratch(np.int64(MOMENTS))
+    own = scratch((MOMENTS,))
     for j in range(MOMENTS):
         own[j] = 0
-    correlate(grid, grid.live_pilots, np.int64(0), 0.0, 0.0, own)
+    correlate(grid, grid.live_pilots, 0, 0.0, 0.0, own)
     return Fit(
         np.empty((capacity, 4)),
-        scratch(capacity * MOMENTS).reshape((capacity, MOMENTS)),
-        scratch(capacity * capacity * MOMENTS).reshape((capacity, capacity, MOMENTS)),
+        scratch((capacity, MOMENTS)),
+        scratch((capacity, capacity, MOMENTS)),
         own,
-        scratch(capacity * 3 * width).reshape((capacity, 3, width)),
-        scratch(2 * size * size).reshape((size, 2 * size)),
+        scratch((capacity, 3, width)),
+        scratch((size, 2 * size)),
     )
 
 
@@ -61,7 +61,7 @@ def take_moments(grid: Grid, y: Complexes, fit: Fit, count: int) -> None:
         for j in range(MOMENTS):
             fit.data[k, j] = 0
             fit.gram[k, k, j] = fit.own[j]
-        correlate(grid, y, np.int64(0), t, v, fit.data[k])
+        correlate(grid, y, 0, t, v, fit.data[k])
         tabulate(grid, t, v, fit.tables[k])
         for i in range(k):
             for j in range(MOMENTS):
@@ -73,7 +73,7 @@ def take_moments(grid: Grid, y: Complexes, fit: Fit, count: int) -> None:
 
 @leaf
 def solve_gains(grid: Grid, fit: Fit, count: int, ridge: float) -> float:
-    """Set the gains g that minimise |y - U g|^2 + ridge |g|^2 for a y of unit power, and return that minimum."""
+    """Set the gains g that minimise |y - U g|^2 + ridge |g|^2, and return the minimum. y has unit power."""
     system, size = fit.system, padded(count)
     prepare(system, count, size, size + WIDTH)
     for i in range(count):
@@ -108,9 +108,9 @@ def fill_gradient(fit: Fit, count: int, m: Reals, column: int) -> None:
     """Put Re(J^H r), minus half the gradient of the squared error, in a column of m."""
     for i in range(count):
         slope = (-1j * TWO_PI * gain_of(fit, i)).conjugate()
-        plain = residual_moment(fit, count, i, np.int64(ONE))
-        m[4 * i, column] = (slope * residual_moment(fit, count, i, np.int64(P))).real
-        m[4 * i + 1, column] = (slope * residual_moment(fit, count, i, np.int64(Q))).real
+        plain = residual_moment(fit, count, i, ONE)
+        m[4 * i, column] = (slope * residual_moment(fit, count, i, P)).real
+        m[4 * i + 1, column] = (slope * residual_moment(fit, count, i, Q)).real
         m[4 * i + 2, column], m[4 * i + 3, column] = plain.real, plain.imag
 
 
@@ -137,9 +137,9 @@ def add_curvature(fit: Fit, count: int, m: Reals) -> None:
     """Add -Re(r^H d^2 y), the second term of Lemma 1, to the upper half of m. It couples no two paths."""
     for i in range(count):
         bend, r = TWO_PI**2 * gain_of(fit, i).conjugate(), 4 * i
-        m[r, r] += (bend * residual_moment(fit, count, i, np.int64(PP))).real
-        m[r, r + 1] += (bend * residual_moment(fit, count, i, np.int64(PQ))).real
-        m[r + 1, r + 1] += (bend * residual_moment(fit, count, i, np.int64(QQ))).real
+        m[r, r] += (bend * residual_moment(fit, count, i, PP)).real
+        m[r, r + 1] += (bend * residual_moment(fit, count, i, PQ)).real
+        m[r + 1, r + 1] += (bend * residual_moment(fit, count, i, QQ)).real
         for axis in range(2):
             mixed = -1j * TWO_PI * residual_moment(fit, count, i, P + axis)
             m[r + axis, r + 2] += mixed.real

@@ -54,8 +54,9 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
     )
     if not -cell.ul_carrier_hz < first_hz < first_hz + len(samples) * spacing_hz < cell.ul_carrier_hz:
         raise ValueError(
-            f"the pilots run from {first_hz:g} to {first_hz + len(samples) * spacing_hz:g} Hz from a carrier of "
-            f"{cell.ul_carrier_hz:g} Hz; give first_pilot_hz as an offset from the carrier, and spacings in Hz"
+            f"the pilots run from {first_hz:g} to {first_hz + len(samples) * spacing_hz:g} Hz from a "
+            f"carrier of {cell.ul_carrier_hz:g} Hz; give first_pilot_hz as an offset from the carrier, "
+            "and all in Hz"
         )
 
     live_pilots, live_antennas = np.empty(len(samples)), np.empty(cell.antennas)
@@ -182,7 +183,7 @@ def _extract(
 @step
 def _tiled(samples: Complexes, scale: float) -> Complexes:
     pilots, antennas = samples.shape
-    y = scratch(padded(antennas) * pilots).reshape((padded(antennas) // WIDTH, pilots, WIDTH))
+    y = scratch((padded(antennas) // WIDTH, pilots, WIDTH))
     whole = antennas // WIDTH
     for m in range(pilots):
         for tile in range(whole):

@@ -6,8 +6,9 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 
-# `PathEstimate.values` is a header, a row per path, and the [4L, 4L] covariance of the rows' first four columns.
-# Stores keep it as it is, so a change here is a new record format. GIVEN_ETA is -1 for unknown.
+# `PathEstimate.values` is a header, a row per path, and the [4L, 4L] covariance of the rows' first four
+# columns. Stores keep it as it is, so a change here is a new record format. GIVEN_ETA is -1 for unknown,
+# UNEXPLAINED is the channel's power outside the paths, and ETA and MOMENT come from `clusters.judge_paths`.
 COUNT, POWER, NOISE, UNEXPLAINED, GIVEN_ETA, WINDOW_START_S, WINDOW_S = range(7)
 DELAY_S, SINE, GAIN_REAL, GAIN_IMAG, ETA, MOMENT = range(6)
 HEADER, ROW = 7, 6

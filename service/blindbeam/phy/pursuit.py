@@ -33,10 +33,10 @@ def pursue(
         The number of paths, the noise variance, and the variance of the final residual.
     """
     capacity, level = len(fit.paths), false_alarm_level(grid, false_alarm_rate)
-    spectrum, peaks = make_spectrum(grid, np.int64(2)), np.empty((capacity + 4, 3))
-    residual = scratch(y.size).reshape(y.shape)
+    spectrum, peaks = make_spectrum(grid, 2), np.empty((capacity + 4, 3))
+    residual = scratch(y.shape)
     median = median_noise(grid, y) if given_noise < 0 else 0.0
-    count, cost, settled, work, floor = np.int64(0), grid.samples, True, 0.0, NOISE_FLOOR
+    count, cost, settled, work, floor = 0, grid.samples, True, 0.0, NOISE_FLOOR
     while count < capacity and work < _WORK:
         noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
         threshold, source = max(threshold, floor * level), y
@@ -51,9 +51,7 @@ def pursue(
             for k in range(i):
                 floor = _CLUSTER_FLOOR if cells_apart(grid, fit, i, k) < 1.25 else floor
         count = grown
-        cost, settled = refine(
-            grid, y, fit, count, noise, _RIDGE * max(noise, floor), np.int64(_ROUND_STEPS), room
-        )
+        cost, settled = refine(grid, y, fit, count, noise, _RIDGE * max(noise, floor), _ROUND_STEPS, room)
         work += 3 * _ROUND_STEPS * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
     noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
     for steps in (_FINAL_STEPS if work < _WORK else 1, _ROUND_STEPS):

@@ -54,7 +54,7 @@ class Reception(NamedTuple):
 def make_link(csit: Csit, snr_db: float) -> Link:
     """Join the knowledge of the channels with the noise level.
 
-    The noise is held within 120 dB below and 300 dB above the strongest user: past that, rounding would decide.
+    The noise is held within 120 dB below and 300 dB above the strongest user, past which rounding rules.
     """
     if not abs(snr_db) <= 1500:
         raise ValueError(f"snr_db must be -1500 to 1500, not {snr_db}")
@@ -73,12 +73,12 @@ def make_reception(link: Link) -> Reception:
         np.empty(users),
         np.empty(users),
         np.empty(users),
-        scratch(users),
-        scratch(users),
-        scratch(rows * width).reshape((rows, width)),
-        scratch(rows * width).reshape((rows, width)),
-        scratch(width * rows).reshape((width, rows)),
-        scratch(width * width).reshape((width, width)),
+        scratch((users,)),
+        scratch((users,)),
+        scratch((rows, width)),
+        scratch((rows, width)),
+        scratch((width, rows)),
+        scratch((width, width)),
     )
 
 
@@ -86,9 +86,9 @@ def make_reception(link: Link) -> Reception:
 def receive(link: Link, w: Complexes, out: Reception) -> None:
     """Fill `out` for beams of any total power; the noise scales with it, so that only their shape counts."""
     users, (rows, width) = len(link.moments), link.h.shape
-    adjoint(w[1:], np.int64(0), out.columns, np.int64(0), width, rows)
+    adjoint(w[1:], 0, out.columns, 0, width, rows)
     multiply(out.columns, w[1:], users, out.sent)
-    noise, common = link.noise * energy(w, np.int64(0), users + 1), energy(w, np.int64(0), np.int64(1)) > 0
+    noise, common = link.noise * energy(w, 0, users + 1), energy(w, 0, 1) > 0
     noise = noise if noise > 0 else link.noise
     for k in range(users):
         own = row_times(w[1 + k], link.moments[k], out.private_rows[k]) if link.learns else 0.0
@@ -108,7 +108,7 @@ def receive_common(link: Link, w: Complexes, out: Reception) -> None:
     """Fill the common stream's part of `out`, given the private part."""
     for k in range(len(link.moments)):
         everything = row_times(w[0], link.moments[k], out.common_rows[k])
-        out.common_gain[k] = gain(link, k, w, np.int64(0))
+        out.common_gain[k] = gain(link, k, w, 0)
         signal = abs2(out.common_gain[k])
         out.common_clutter[k] = out.private_total[k] + max(everything - signal, 0.0)
         out.common_total[k] = out.common_clutter[k] + signal

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import MOMENTS, ONE, PP, PQ, QQ, Grid, P, Q, correlate
 from blindbeam.phy.jit import leaf
@@ -32,7 +30,7 @@ def climb(grid: Grid, residual: Complexes, t: float, v: float, mu: Complexes) ->
     for _ in range(4):
         for j in range(MOMENTS):
             mu[j] = 0
-        correlate(grid, residual, np.int64(0), t, v, mu)
+        correlate(grid, residual, 0, t, v, mu)
         value, back = mu[ONE], mu[ONE].conjugate()
         slope_t, slope_v = -(back * mu[P]).imag, -(back * mu[Q]).imag
         tt, vv = (back * mu[PP]).real - abs2(mu[P]), (back * mu[QQ]).real - abs2(mu[Q])

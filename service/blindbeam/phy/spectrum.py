@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
 def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
     """Room for a periodogram that is oversampled at least this many times on each axis."""
     delays, angles = power_of_two(oversampling * grid.pilots), power_of_two(oversampling * grid.antennas)
-    twiddles = scratch(max(delays, angles))
+    twiddles = scratch((max(delays, angles),))
     fill_phasors(twiddles, 0.0, 1 / len(twiddles))
     delay_order, angle_order = np.empty(delays, np.int64), np.empty(angles, np.int64)
     for order in (delay_order, angle_order):
@@ -51,8 +51,8 @@ def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
     return Spectrum(
         np.empty((delays // WIDTH, angles, WIDTH)),
         np.empty(delays // WIDTH),
-        scratch(len(grid.offsets) * delays).reshape((len(grid.offsets) // WIDTH, delays, WIDTH)),
-        scratch(angles * WIDTH).reshape((angles, WIDTH)),
+        scratch((len(grid.offsets) // WIDTH, delays, WIDTH)),
+        scratch((angles, WIDTH)),
         twiddles,
         delay_order,
         angle_order,
@@ -62,7 +62,7 @@ def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
 @step
 def median_noise(grid: Grid, x: Complexes) -> float:
     """The noise variance per sample, from the median of the Hann-windowed periodogram."""
-    spectrum = make_spectrum(grid, np.int64(1))
+    spectrum = make_spectrum(grid, 1)
     along, across = np.empty(grid.pilots), np.empty(len(grid.offsets))
     _hann(along, grid.pilots)
     _hann(across, grid.antennas)
@@ -111,7 +111,7 @@ def find_peaks(grid: Grid, x: Complexes, spectrum: Spectrum, floor: float, depth
     """
     corner = math.pi / 4 * grid.pilots * grid.antennas * grid.squint
     sectors = min(int(corner / _SECTOR_SQUINT) + 1, _MAX_SECTORS)
-    count = np.int64(0)
+    count = 0
     for sector in range(sectors):
         centre = (sector + 0.5) / sectors - 0.5
         _straighten(grid, x, centre, spectrum.delays)
@@ -206,7 +206,7 @@ def _at(spectrum: Spectrum, delay: int, angle: int) -> float:
 
 @leaf
 def _vertex(left: float, middle: float, right: float) -> tuple[float, float]:
-    """Where a parabola through three amplitudes peaks, and its power over the middle's; 0 if that is no top."""
+    """Where a parabola through three amplitudes peaks, and its power over the middle's; 0 for a slope."""
     if left > middle or right >= middle:
         return 0.0, 0.0
     a, b = math.sqrt(left / middle), math.sqrt(right / middle)

@@ -7,7 +7,7 @@ from tests.service.phy.oracles import PAPER, as_rows, channel, draw_paths, gauss
 
 @pytest.mark.parametrize(("first_pilot_hz", "empty"), [(-4e6, []), (2e6, []), (-4e6, [7, 8, 15])])
 def test_covariance_inverts_the_hessian_of_the_log_likelihood(first_pilot_hz, empty):
-    """Lemma 1 against finite differences, with squint, and with noise enough for its second term to matter."""
+    """Lemma 1 against finite differences, with squint, and noise enough for its second term to matter."""
     rng, cell = np.random.default_rng(0), Cell(antennas=11, ul_carrier_hz=7e8, dl_carrier_hz=7.5e8)
     f, noise = first_pilot_hz + np.arange(25) * 360e3, 0.5
     paths = np.array([[3e-7, 0.3, 0.7, 0.4], [4.7e-7, 0.45, -0.3, 0.6]])
@@ -18,7 +18,7 @@ def test_covariance_inverts_the_hessian_of_the_log_likelihood(first_pilot_hz, em
     assert len(found) == 2
 
     def from_centre(point):
-        """Refer gains at the middle of the grid to the carrier: a Hessian is only as invariant as the slope is 0."""
+        """Refer gains from the grid's middle, where the likelihood is near quadratic, to the carrier."""
         middle = [channel(cell, [(*row[:2], 1, 0)], f[12])[0, 5] for row in point]
         gains = (point[:, 2] + 1j * point[:, 3]) / middle
         return np.column_stack([point[:, :2], gains.real, gains.imag])

@@ -33,15 +33,15 @@ from numba.core import event
 from blindbeam.phy import *
 with event.install_recorder("numba:compile") as compiled:
     warm_up()
-    cell = Cell(antennas=6, ul_carrier_hz=2_000_000_000, pilot_spacing_hz=360_000, reciprocity=1, min_delay_s=0)
+    cell = Cell(antennas=6, ul_carrier_hz=10**9, pilot_spacing_hz=360_000, reciprocity=1, min_delay_s=0)
     samples = np.frombuffer(np.ones(120, np.complex64).tobytes(), np.complex64).reshape(6, 20).T
     estimate = extract_paths(Sounding(samples, noise_variance=1, gain_db=3, first_pilot_hz=0), cell)
     estimate = PathEstimate(np.frombuffer(estimate.values.tobytes()))
     for ecm in ("structured", "diagonal"):
         csit = estimate_downlink([estimate] * 3, cell, range(4), ecm).take([2, 0])
         for method in METHODS:
-            beams = precode(csit, 20, method, PrecoderOptions(weights=[1, 2], tolerance=0, damping=1)).beams
-            predict_rates(csit, beams, 20)
+            options = PrecoderOptions(weights=[1, 2], tolerance=0, damping=1)
+            predict_rates(csit, precode(csit, 20, method, options).beams, 20)
 print(len(compiled.buffer))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0"

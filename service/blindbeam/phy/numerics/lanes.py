@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import types
 
+from blindbeam.phy.arrays import Complexes
 from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.numerics.lowering import COMPLEX, REAL, define, holding, widest
 from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
@@ -110,8 +111,11 @@ def abs2(value: complex) -> float:
 
 
 @step
-def scratch(count: int) -> Any:
-    """Uninitialised complex storage that starts on a cache line, where loads cost half as much."""
+def scratch(shape: tuple[int, ...]) -> Complexes:
+    """An uninitialised complex array that starts on a cache line, where loads cost half as much."""
+    count = 1
+    for size in shape:
+        count *= size
     spare = np.empty(count + 4, np.complex128)
-    skip = np.int64(-np.int64(spare.ctypes.data) % 64 // 16)
-    return spare[skip : skip + count]
+    skip = -np.int64(spare.ctypes.data) % 64 // 16
+    return spare[skip : skip + count].reshape(shape)

@@ -20,7 +20,7 @@ _RHO, _DUAL_TOLERANCE = 0.5, 1e-4
 
 
 def fp_hfpi(problem: Problem) -> Solution:
-    """Maximise the paper's bound, from 0.9 of the power on H's leading singular vector and the rest matched."""
+    """Maximise the paper's bound, from 0.9 of the power on H's leading singular vector and 0.1 on MRT."""
     link = problem.link._replace(learns=False)
     w = starting_beams(problem, matched=True) * math.sqrt(0.1)
     w[0] = math.sqrt(0.9) * np.linalg.svd(link.h, full_matrices=False)[2][0].conj() * link.h.any(axis=0)
@@ -37,9 +37,9 @@ def ascend(
     """
     users = len(weights)
     at, trial, system = make_reception(link), make_reception(link), make_system(link)
-    current = scratch(w.size).reshape(w.shape)
+    current = scratch(w.shape)
     duals, factors = np.empty(users), np.empty(users)
-    split = energy(w, np.int64(0), np.int64(1)) > 0
+    split = energy(w, 0, 1) > 0
     for k in range(users):
         duals[k] = 1 / users if split else 0.0
     copy(w, current)
@@ -54,7 +54,7 @@ def ascend(
             receive(link, current, trial)
             if _move_duals(at, trial, duals, factors) < _DUAL_TOLERANCE:
                 break
-        set_energy(current, np.int64(0), users + 1, 1.0)
+        set_energy(current, 0, users + 1, 1.0)
         receive(link, current, at)
         previous, value = value, objective(at, weights)
         if value > best:

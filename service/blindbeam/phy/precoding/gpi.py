@@ -1,10 +1,11 @@
 """Generalized power iteration (Theorem 1 of the paper), with and without the common stream.
 
-The paper's N(K+1) matrices are block diagonal, and the private blocks differ by a term of rank one. So a step
-takes one Cholesky factor for all private streams, Sherman-Morrison for each, and one more for the common stream.
+The paper's N(K+1) matrices are block diagonal, and the private blocks differ by a term of rank one. So a
+step takes one Cholesky factor for all private streams, Sherman-Morrison for each, and one more factor for the
+common stream.
 
-Two things speed it up without moving its fixed points, unless the plain iteration is asked for. The multiple of
-the identity that both matrices share is taken out of them, since at low SNR it makes every step tiny. And each
+Two things speed it up without moving its fixed points, unless the plain iteration is asked for. The multiple
+of the identity that both matrices share is taken out, since at low SNR it makes every step tiny. And each
 step is carried on by momentum, as far as it keeps the last one's direction.
 """
 
@@ -37,9 +38,7 @@ from blindbeam.phy.rates import expected_rates
 from blindbeam.phy.reception import Link, Reception, energy, make_reception, objective, receive, set_energy
 
 _MOMENTUM = 0.7
-_BOUND_PATIENCE = (
-    4  # the paper's bound is flatter near its top, so by default its steps must get this much shorter
-)
+_BOUND_PATIENCE = 4  # the paper's bound is flatter near its top: its default tolerance is this much less
 _WORTH_A_RUN = -0.5  # bit/s/Hz that the common beam may cost before the private ones have adapted to it
 
 
@@ -59,7 +58,7 @@ def sdma(problem: Problem) -> Solution:
 def rsma(problem: Problem) -> Solution:
     """Maximise the weighted sum of the private rates and the least common rate.
 
-    It is the better of a run without the common stream and a run with it, so it never predicts less than `sdma`.
+    It takes the better of two runs, with and without the common stream, so it never predicts below `sdma`.
     """
     link, weights = problem.link, problem.weights
     if not problem.options.keep_best:
@@ -101,16 +100,16 @@ def _run(problem: Problem, w: Complexes) -> Solution:
 
 @kernel
 def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> tuple[int, bool]:
-    """f <- B_KKT^-1 A_KKT f, normalised, in place. Returns the steps taken, and whether the last was short."""
+    """f <- B_KKT^-1 A_KKT f, normalised, in place. Returns the steps taken, and if the last was short."""
     users, (rows, width) = len(weights), link.h.shape
     at, system = make_reception(link), make_system(link)
-    current, previous = scratch(w.size).reshape(w.shape), scratch(w.size).reshape(w.shape)
-    stepped, heading = scratch(w.size).reshape(w.shape), scratch(w.size).reshape(w.shape)
-    gain_matrix = scratch(width * width).reshape((width, width))
+    current, previous = scratch(w.shape), scratch(w.shape)
+    stepped, heading = scratch(w.shape), scratch(w.shape)
+    gain_matrix = scratch((width, width))
     logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     for k in range(rows):
         logits[k] = focus[k] = own[k] = 0.0
-    split = energy(w, np.int64(0), np.int64(1)) > 0
+    split = energy(w, 0, 1) > 0
     copy(w, current)
     receive(link, current, at)
     best, steps, converged = objective(at, weights), 0, False
@@ -138,12 +137,12 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
             link, at, focus, link.noise * sum_x, link.noise * sum_y, x, system, current
         ):
             break
-        set_energy(current, np.int64(0), users + 1, 1.0)
+        set_energy(current, 0, users + 1, 1.0)
         length, cosine = _turn(current, previous, heading, length)
         steps, converged = steps + 1, length <= settings.tolerance
         if settings.keep_best:
             _leap(current, stepped, _MOMENTUM * cosine * (1.0 if cosine > 0 else 0.4))
-            set_energy(current, np.int64(0), users + 1, 1.0)
+            set_energy(current, 0, users + 1, 1.0)
         receive(link, current, at)
         value = objective(at, weights)
         if value > best or (not settings.keep_best and math.isfinite(value)):
@@ -177,7 +176,7 @@ def _step_private(
     old: Complexes,
     w: Complexes,
 ) -> bool:
-    """f_k <- (B - own_k h_k h_k^H)^-1 (A + own_k Phi_k) f_k, with B in `system`; Phi_k only if users learn."""
+    """f_k <- (B - own_k h_k h_k^H)^-1 (A + own_k Phi_k) f_k, with B in `system`; Phi_k if users learn."""
     rows, width = link.h.shape
     multiply(old[1:], gain_matrix, width, w[1:])
     if link.learns:
@@ -185,7 +184,7 @@ def _step_private(
             for j in range(0, width, WIDTH):
                 error = load(at.private_rows, (k, j)) - at.private_gain[k] * conj(load(link.h, (k, j)))
                 store(w, (1 + k, j), fma(own[k], error, load(w, (1 + k, j))))
-    adjoint(w[1:], np.int64(0), system, width, width, rows)
+    adjoint(w[1:], 0, system, width, width, rows)
     place_channels(link, system, width + rows)
     if not factor(system, width, width + 2 * rows):
         return False
@@ -202,7 +201,7 @@ def _step_private(
                 fma(along, load(system, (n, width + rows + k)), load(system, (n, width + k))),
             )
     back_substitute(system, width, width + rows)
-    adjoint(system, width, w[1:], np.int64(0), rows, width)
+    adjoint(system, width, w[1:], 0, rows, width)
     return True
 
 
@@ -239,7 +238,7 @@ def _step_common(
 
 @leaf
 def _turn(new: Complexes, old: Complexes, heading: Complexes, last_length: float) -> tuple[float, float]:
-    """The length of the step from `old` to `new`, and its cosine with the last, whose place in `heading` it takes."""
+    """The length of the step from `old` to `new`, and its cosine with `heading`, which it replaces."""
     squares, along = splat(0.0), splat(0j)
     for i in range(len(new)):
         for j in range(0, new.shape[1], WIDTH):
@@ -252,7 +251,7 @@ def _turn(new: Complexes, old: Complexes, heading: Complexes, last_length: float
 
 @leaf
 def _leap(w: Complexes, last: Complexes, momentum: float) -> None:
-    """Carry w on past where its step led, away from where the last step led, and note the former in `last`."""
+    """w += momentum (w - last), where `last` is the previous step's end and becomes this one's."""
     for i in range(len(w)):
         for j in range(0, w.shape[1], WIDTH):
             now = load(w, (i, j))

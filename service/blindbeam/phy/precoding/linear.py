@@ -1,4 +1,4 @@
-"""Precoders in closed form: regularised zero forcing, matched filtering, and the iterations' starting points."""
+"""Precoders in closed form: regularised zero forcing, matched filtering, and where iterations start."""
 
 import numpy as np
 
@@ -40,5 +40,5 @@ def _invert(link: Link, w: Complexes, regard: float, powers: Reals) -> Complexes
     solve_private(link, system, w)
     for k in range(len(powers)):
         set_energy(w, k + 1, k + 2, powers[k])
-    set_energy(w, np.int64(0), users + 1, 1.0)
+    set_energy(w, 0, users + 1, 1.0)
     return w

@@ -37,14 +37,14 @@ def add_common_beam(link: Link, weights: Reals, w: Complexes, share: float) -> f
         change += math.log2(1 + least * odds)
         if change > best:
             best, best_share = change, odds / (1 + odds)
-    set_energy(w, np.int64(0), np.int64(1), best_share)
-    set_energy(w, np.int64(1), users + 1, 1 - best_share)
+    set_energy(w, 0, 1, best_share)
+    set_energy(w, 1, users + 1, 1 - best_share)
     return best
 
 
 @leaf
 def _aim(link: Link, clutter: Reals, w: Complexes, gains: Complexes, pull: Reals) -> None:
-    """Sum the users' matched beams into w[0], each in phase with the sum, with more of those who hear least."""
+    """Sum the users' matched beams into w[0], each in phase with the sum, favouring who hears least."""
     users, width = len(clutter), w.shape[1]
     for k in range(users):
         pull[k], gains[k] = math.sqrt(clutter[k]) / (energy(link.h, k, k + 1) + 1e-12 * link.noise), 1.0
@@ -55,10 +55,10 @@ def _aim(link: Link, clutter: Reals, w: Complexes, gains: Complexes, pull: Reals
             factor = pull[k] * gains[k] / math.sqrt(abs2(gains[k])) if abs2(gains[k]) > 0 else pull[k] + 0j
             for j in range(0, width, WIDTH):
                 store(w, (0, j), fma(factor, conj(load(link.h, (k, j))), load(w, (0, j))))
-        set_energy(w, np.int64(0), np.int64(1), 1.0)
+        set_energy(w, 0, 1, 1.0)
         least = math.inf
         for k in range(users):
-            gains[k] = gain(link, k, w, np.int64(0))
+            gains[k] = gain(link, k, w, 0)
             least = min(least, abs2(gains[k]) / clutter[k])
         for k in range(users):
             pull[k] *= math.sqrt(max(math.sqrt(least * clutter[k] / (abs2(gains[k]) + 1e-300)), 0.1))

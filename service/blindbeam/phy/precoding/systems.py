@@ -3,8 +3,6 @@
 A system is [N, N + 2 K], padded: the matrix, then right-hand sides as columns.
 """
 
-import numpy as np
-
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, scratch, store
@@ -16,7 +14,7 @@ from blindbeam.phy.reception import Link
 def make_system(link: Link) -> Complexes:
     """Room for one system."""
     rows, width = link.h.shape
-    return scratch(width * (width + 2 * rows)).reshape((width, width + 2 * rows))
+    return scratch((width, width + 2 * rows))
 
 
 @leaf
@@ -69,7 +67,7 @@ def solve_private(link: Link, system: Complexes, w: Complexes) -> bool:
     if not factor(system, width, width + rows):
         return False
     back_substitute(system, width, width + rows)
-    adjoint(system, width, w[1:], np.int64(0), rows, width)
+    adjoint(system, width, w[1:], 0, rows, width)
     return True
 
 
