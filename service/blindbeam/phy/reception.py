@@ -10,7 +10,7 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.jit import kernel, leaf, step
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     abs2,
@@ -34,6 +34,7 @@ class Link(NamedTuple):
     steadiness: Reals
     learns: bool
     noise: float  # sigma^2 / P
+    strongest: float  # the largest trace of a moment
 
 
 class Reception(NamedTuple):
@@ -61,13 +62,32 @@ def make_link(csit: Csit, snr_db: float) -> Link:
     noise, strongest = 10 ** (-snr_db / 10), csit._moments.trace(0, 1, 2).real.max()
     if strongest > 0:
         noise = min(max(noise, 1e-12 * strongest), 1e30 * strongest)
-    return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise))
+    return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise), float(strongest))
+
+
+def narrowed(link: Link) -> Link:
+    """The same link in single precision, scaled so that its strongest user has unit power."""
+    h, moments = _narrow(link.h, link.moments, 1 / link.strongest)
+    return Link(h, moments, link.steadiness, link.learns, link.noise / link.strongest, 1.0)
+
+
+@kernel
+def _narrow(h: Complexes, moments: Complexes, scale: float) -> tuple[Complexes, Complexes]:
+    small_h, small_moments = scratch(h.shape, np.complex64), scratch(moments.shape, np.complex64)
+    for j in range(0, h.shape[1], WIDTH):
+        for k in range(len(h)):
+            store(small_h, (k, j), math.sqrt(scale) * load(h, (k, j)))
+    for k in range(len(moments)):
+        for i in range(h.shape[1]):
+            for j in range(0, h.shape[1], WIDTH):
+                store(small_moments, (k, i, j), scale * load(moments, (k, i, j)))
+    return small_h, small_moments
 
 
 @step
 def make_reception(link: Link) -> Reception:
     """Room for `receive`."""
-    users, (rows, width) = len(link.moments), link.h.shape
+    users, (rows, width), dtype = len(link.moments), link.h.shape, link.h.dtype
     return Reception(
         np.empty(users),
         np.empty(users),
@@ -75,10 +95,10 @@ def make_reception(link: Link) -> Reception:
         np.empty(users),
         scratch((users,)),
         scratch((users,)),
-        scratch((rows, width)),
-        scratch((rows, width)),
-        scratch((width, rows)),
-        scratch((width, width)),
+        scratch((rows, width), dtype),
+        scratch((rows, width), dtype),
+        scratch((width, rows), dtype),
+        scratch((width, width), dtype),
     )
 
 
@@ -155,14 +175,13 @@ def gain(link: Link, user: int, w: Complexes, row: int) -> complex:
 
 @leaf
 def _trace_of_product(a: Complexes, b: Complexes) -> float:
-    """tr(a b) of Hermitian matrices, from their upper halves."""
-    on = above = other = splat(0j)
-    for i in range(0, len(a), 2):
-        start = i - i % WIDTH
-        on = on + fma_parts(load(a, (i, start)), load(b, (i, start)), splat(0j))
-        on = fma_parts(load(a, (i + 1, start)), load(b, (i + 1, start)), on)
-        for j in range(start + WIDTH, len(a), WIDTH):
-            above = fma_parts(load(a, (i, j)), load(b, (i, j)), above)
-            other = fma_parts(load(a, (i + 1, j)), load(b, (i + 1, j)), other)
-    parts = total(on + 2.0 * (above + other))
+    """tr(a b) of Hermitian matrices."""
+    c0 = c1 = c2 = c3 = splat(0j)
+    for i in range(0, len(a), 4):
+        for j in range(0, len(a), WIDTH):
+            c0 = fma_parts(load(a, (i, j)), load(b, (i, j)), c0)
+            c1 = fma_parts(load(a, (i + 1, j)), load(b, (i + 1, j)), c1)
+            c2 = fma_parts(load(a, (i + 2, j)), load(b, (i + 2, j)), c2)
+            c3 = fma_parts(load(a, (i + 3, j)), load(b, (i + 3, j)), c3)
+    parts = total(c0 + c1 + c2 + c3)
     return float(parts.real + parts.imag)

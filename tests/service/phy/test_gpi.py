@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from blindbeam.phy import Csit, PrecoderOptions, Sounding, estimate_downlink, extract_paths, precode
+from blindbeam.phy.precoding import gpi
 from tests.service.phy.oracles import PAPER, channel, draw_paths, gaussian, jacobian, pilots_hz, power_step
 
 
@@ -91,3 +92,20 @@ def test_splitting_pays_when_errors_limit_the_private_streams():
     csits = [Csit.from_channels(*uncertain(seed, 4, 4)) for seed in range(10)]
     rsma, sdma = (sum(precode(csit, 40, m).predicted.sum_rate for csit in csits) for m in ("rsma", "sdma"))
     assert rsma > 1.05 * sdma
+
+
+@pytest.mark.parametrize("method", ["rsma", "sdma"])
+@pytest.mark.parametrize("snr_db", [-25, 0, 20, 36.9, 60])
+def test_single_precision_changes_no_rate(monkeypatch, method, snr_db):
+    """The SNR is the strongest user's: 36.9 dB is the most that single precision takes on."""
+    csits = [structured(3, 12), structured(4, 40), Csit.from_channels(*uncertain(5, 6, 8, error=1e-4))]
+    levels = [snr_db - 10 * np.log10(csit.second_moments.trace(0, 1, 2).real.max()) for csit in csits]
+
+    def rates():
+        return [
+            precode(csit, level, method).predicted.sum_rate for csit, level in zip(csits, levels, strict=True)
+        ]
+
+    chosen = rates()
+    monkeypatch.setattr(gpi, "_SINGLE_SNR", 0)
+    np.testing.assert_allclose(chosen, rates(), rtol=1e-3)

@@ -13,8 +13,8 @@ from numba import types
 
 from blindbeam.phy.arrays import Complexes
 from blindbeam.phy.jit import leaf, step
-from blindbeam.phy.numerics.lowering import COMPLEX, REAL, define, holding, widest
 from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
+from blindbeam.phy.numerics.lowering import Vector, combined, define, holding, is_complex
 
 Lanes = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -33,7 +33,7 @@ def load(array: Any, index: tuple[int, ...]) -> Lanes:
     """The elements that start at `index`."""
 
 
-@_instruction(lambda array, index, stride: COMPLEX)
+@_instruction(lambda array, index, stride: holding(array))
 def load_column(array: Any, index: tuple[int, ...], stride: int) -> Lanes:
     """The complex elements that start at `index` and lie `stride` elements apart."""
 
@@ -43,47 +43,47 @@ def store(array: Any, index: tuple[int, ...], value: Lanes) -> None:
     """Write lanes, or one scalar in every lane, from `index` on."""
 
 
-@_instruction(lambda scalar: widest(REAL, scalar))
+@_instruction(lambda scalar: Vector(is_complex(scalar), False))
 def splat(scalar: complex) -> Lanes:
     """One number in every lane."""
 
 
-@_instruction(lambda a, b, c: widest(a, b))
+@_instruction(lambda a, b, c: combined(a, b, c))
 def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """a * b + c, fused."""
 
 
-@_instruction(lambda a, b, c: COMPLEX)
+@_instruction(lambda a, b, c: combined(a, b, c))
 def fma_parts(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """Re a Re b + j Im a Im b + c. The two parts of the total add up to Re(a^H b)."""
 
 
-@_instruction(lambda a: COMPLEX)
+@_instruction(lambda a: a)
 def conj(a: Lanes) -> Lanes:
     """The complex conjugate."""
 
 
-@_instruction(lambda a: COMPLEX)
+@_instruction(lambda a: a)
 def times_j(a: Lanes) -> Lanes:
     """j a."""
 
 
-@_instruction(lambda a: REAL)
+@_instruction(lambda a: Vector(False, a.single))
 def real(a: Lanes) -> Lanes:
     """The real parts."""
 
 
-@_instruction(lambda a: REAL)
+@_instruction(lambda a: Vector(False, a.single))
 def imag(a: Lanes) -> Lanes:
     """The imaginary parts."""
 
 
-@_instruction(lambda a: REAL)
+@_instruction(lambda a: Vector(False, a.single))
 def power(a: Lanes) -> Lanes:
     """|a|^2 of complex lanes."""
 
 
-@_instruction(lambda a, b: REAL)
+@_instruction(lambda a, b: combined(a, b))
 def maximum(a: Lanes, b: Lanes) -> Lanes:
     """The larger of two reals, lane by lane."""
 
@@ -93,7 +93,7 @@ def largest(a: Lanes) -> Any:
     """The largest of the real lanes."""
 
 
-@_instruction(lambda a: types.float64 if a == REAL else types.complex128)
+@_instruction(lambda a: types.complex128 if a.is_complex else types.float64)
 def total(a: Lanes) -> Any:
     """The sum over the lanes."""
 
@@ -111,11 +111,11 @@ def abs2(value: complex) -> float:
 
 
 @step
-def scratch(shape: tuple[int, ...]) -> Complexes:
+def scratch(shape: tuple[int, ...], dtype: Any = np.complex128) -> Complexes:
     """An uninitialised complex array that starts on a cache line, where loads cost half as much."""
     count = 1
     for size in shape:
         count *= size
-    spare = np.empty(count + 4, np.complex128)
-    skip = -np.int64(spare.ctypes.data) % 64 // 16
+    spare = np.empty(count + 8, dtype)
+    skip = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
     return spare[skip : skip + count].reshape(shape)

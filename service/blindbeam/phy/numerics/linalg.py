@@ -8,7 +8,20 @@ from typing import Any
 
 from blindbeam.phy.arrays import Complexes
 from blindbeam.phy.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, fma_parts, load, load_column, splat, store, total
+from blindbeam.phy.numerics.lanes import (
+    WIDTH,
+    conj,
+    fma,
+    fma_parts,
+    load,
+    load_column,
+    splat,
+    store,
+    times_j,
+    total,
+)
+
+_PANEL = 32  # rows that stay in the cache while their columns are walked
 
 
 @leaf
@@ -52,11 +65,16 @@ def row_times(row: Complexes, matrix: Complexes, out: Complexes) -> float:
     form = splat(0j)
     for j in range(0, len(row), WIDTH):
         store(out, (j,), 0.0)
-    for n in range(0, len(row), 4):
-        a, b, c, d = row[n], row[n + 1], row[n + 2], row[n + 3]
+    for first in range(0, len(row), _PANEL):
+        part, panel = row[first : first + _PANEL], matrix[first : first + _PANEL]
         for j in range(0, len(row), WIDTH):
-            first = fma(a, load(matrix, (n, j)), fma(b, load(matrix, (n + 1, j)), load(out, (j,))))
-            store(out, (j,), fma(c, load(matrix, (n + 2, j)), fma(d, load(matrix, (n + 3, j)), first)))
+            by_real, by_imag, odd_by_real, odd_by_imag = load(out, (j,)), splat(0j), splat(0j), splat(0j)
+            for pair in range(len(part) // 2):
+                even, odd = load(panel, (2 * pair, j)), load(panel, (2 * pair + 1, j))
+                a, b = part[2 * pair], part[2 * pair + 1]
+                by_real, by_imag = fma(a.real, even, by_real), fma(a.imag, even, by_imag)
+                odd_by_real, odd_by_imag = fma(b.real, odd, odd_by_real), fma(b.imag, odd, odd_by_imag)
+            store(out, (j,), by_real + odd_by_real + times_j(by_imag + odd_by_imag))
     for j in range(0, len(row), WIDTH):
         form = fma_parts(load(out, (j,)), load(row, (j,)), form)
     parts = total(form)

@@ -35,9 +35,22 @@ from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.splitting import add_common_beam
 from blindbeam.phy.precoding.systems import copy, make_system, mirror, mix, place_channels, solve_common
 from blindbeam.phy.rates import expected_rates
-from blindbeam.phy.reception import Link, Reception, energy, make_reception, objective, receive, set_energy
+from blindbeam.phy.reception import (
+    Link,
+    Reception,
+    energy,
+    make_reception,
+    narrowed,
+    objective,
+    receive,
+    set_energy,
+)
 
 _MOMENTUM = 0.7
+_TRACE = (
+    1e-5 + 1e-5j
+)  # added and taken away, it rounds a dying beam to zero before it goes subnormal and slow
+_SINGLE_SNR = 5e3  # it bounds the condition number, and under this single precision is enough
 _BOUND_PATIENCE = 4  # the paper's bound is flatter near its top: its default tolerance is this much less
 _WORTH_A_RUN = -0.5  # bit/s/Hz that the common beam may cost before the private ones have adapted to it
 
@@ -95,7 +108,10 @@ def _run(problem: Problem, w: Complexes) -> Solution:
         float(options.alpha),
         bool(options.keep_best),
     )
-    return Solution(w, *_iterate(problem.link, problem.weights, settings, w))
+    link = problem.link
+    if options.keep_best and settings.tolerance >= 1e-3 and 1e-3 < link.strongest / link.noise < _SINGLE_SNR:
+        link = narrowed(link)
+    return Solution(w, *_iterate(link, problem.weights, settings, w))
 
 
 @kernel
@@ -103,19 +119,17 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
     """f <- B_KKT^-1 A_KKT f, normalised, in place. Returns the steps taken, and if the last was short."""
     users, (rows, width) = len(weights), link.h.shape
     at, system = make_reception(link), make_system(link)
-    current, previous = scratch(w.shape), scratch(w.shape)
-    stepped, heading = scratch(w.shape), scratch(w.shape)
-    gain_matrix = scratch((width, width))
+    current, previous = scratch(w.shape, link.h.dtype), scratch(w.shape, link.h.dtype)
+    stepped, heading = scratch(w.shape, link.h.dtype), scratch(w.shape, link.h.dtype)
+    gain_matrix = scratch((width, width), link.h.dtype)
     logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     for k in range(rows):
         logits[k] = focus[k] = own[k] = 0.0
-    split = energy(w, 0, 1) > 0
-    copy(w, current)
+    for beams in (current, stepped, heading):
+        copy(w, beams)
+    split = energy(current, 0, 1) > 0
     receive(link, current, at)
-    best, steps, converged = objective(at, weights), 0, False
-    length = 0.0
-    copy(w, heading)
-    copy(w, stepped)
+    best, steps, converged, length = objective(at, weights), 0, False, 0.0
     while steps < settings.max_iterations and not converged:
         if split:
             _soften(at, settings, logits, focus)
@@ -148,6 +162,7 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
         if value > best or (not settings.keep_best and math.isfinite(value)):
             best = value
             copy(current, w)
+    set_energy(w, 0, users + 1, 1.0)
     return steps, converged
 
 
@@ -255,5 +270,5 @@ def _leap(w: Complexes, last: Complexes, momentum: float) -> None:
     for i in range(len(w)):
         for j in range(0, w.shape[1], WIDTH):
             now = load(w, (i, j))
-            store(w, (i, j), fma(momentum, now - load(last, (i, j)), now))
+            store(w, (i, j), fma(momentum, now - load(last, (i, j)), now) + _TRACE - _TRACE)
             store(last, (i, j), now)

@@ -14,7 +14,7 @@ from blindbeam.phy.reception import Link
 def make_system(link: Link) -> Complexes:
     """Room for one system."""
     rows, width = link.h.shape
-    return scratch((width, width + 2 * rows))
+    return scratch((width, width + 2 * rows), link.h.dtype)
 
 
 @leaf
