@@ -14,6 +14,8 @@ from blindbeam.phy.jit import leaf
 from blindbeam.phy.likelihood import Fit, gain_of
 from blindbeam.phy.numerics.lanes import abs2
 
+NOISE_FLOOR = 1e-4  # of the sounding's power: people send noise-free channels
+CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as
 _REACH_CELLS = 4.0  # how far a neighbour casts doubt on a path
 _HEADROOM = 2.0  # true neighbours seldom cancel to less than half of their power
 

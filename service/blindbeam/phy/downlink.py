@@ -9,7 +9,15 @@ import numpy as np
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
 from blindbeam.phy.csit import Csit, zero_rows
-from blindbeam.phy.ecm import Paths, Target, add_diagonal_ecm, add_spread, fill_coherence, steadiness_along
+from blindbeam.phy.ecm import (
+    Paths,
+    Target,
+    add_diagonal_ecm,
+    add_spread,
+    doubt_of,
+    fill_coherence,
+    steadiness_along,
+)
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.fft import fill_phasors
 from blindbeam.phy.numerics.lanes import (
@@ -43,7 +51,7 @@ from blindbeam.phy.paths import (
 Ecm = Literal["structured", "diagonal", "none"]
 _MODES = get_args(Ecm)
 _STRUCTURED, _DIAGONAL = _MODES.index("structured"), _MODES.index("diagonal")
-_UNVOUCHED = 0.8  # the steadiness left where eta is unknown: even a lone atom may hide rays that fade
+_UNVOUCHED = 0.7  # the steadiness left where eta is unknown: even a lone atom may hide rays that fade
 
 
 def estimate_downlink(
@@ -112,7 +120,9 @@ def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadin
         count, header, moment = int(values[at]), values[at : at + HEADER], moments[user]
         middle = at + HEADER + ROW * count
         rows, at = values[at + HEADER : middle].reshape((count, ROW)), middle + 16 * count * count
-        paths = Paths(rows, values[middle:at].reshape((4 * count, 4 * count)), atoms, gains)
+        paths = Paths(
+            rows, values[middle:at].reshape((4 * count, 4 * count)), atoms, gains, doubt_of(header, rows)
+        )
         known = header[GIVEN_ETA] >= 0
         eta = header[GIVEN_ETA] if known else 1.0
         _fill_atoms(paths, target, mode == _STRUCTURED)

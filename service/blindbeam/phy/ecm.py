@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.clusters import CLUSTER_NOISE, NOISE_FLOOR
 from blindbeam.phy.jit import leaf
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
@@ -18,9 +19,10 @@ from blindbeam.phy.numerics.lanes import (
     store,
     total,
 )
-from blindbeam.phy.paths import ETA, GAIN_IMAG, GAIN_REAL, SINE
+from blindbeam.phy.paths import ETA, GAIN_IMAG, GAIN_REAL, GIVEN_ETA, NOISE, POWER, SINE, UNEXPLAINED
 
 _TWO_PI = 2 * math.pi
+_CLUSTERED = 0.7  # the judged reciprocity under which a path is taken for part of a cluster
 _CLUSTER_SPREAD = 0.002  # the variance of the sine within a cluster, in squared resolution cells
 
 
@@ -41,6 +43,18 @@ class Paths(NamedTuple):
     covariance: Reals  # [4L, 4L]
     atoms: Complexes  # [L, N], padded
     gains: Complexes  # [L], padded
+    doubt: float  # what the structured covariance multiplies `covariance` by
+
+
+@leaf
+def doubt_of(header: Reals, rows: Reals) -> float:
+    """How much too sure the Fisher matrix is. It counts only noise, but a cluster's atoms err without any."""
+    if header[GIVEN_ETA] < 0:
+        for i in range(len(rows)):
+            if rows[i, ETA] < _CLUSTERED:
+                counted = (header[NOISE] + header[UNEXPLAINED]) / header[POWER]
+                return float(max(CLUSTER_NOISE / max(counted, NOISE_FLOOR), 1.0))
+    return 1.0
 
 
 @leaf
@@ -65,6 +79,7 @@ def fill_coherence(paths: Paths, target: Target, out: Reals, slopes: Reals) -> N
             for a in range(4):
                 for b in range(4):
                     shared += slopes[i, a] * paths.covariance[4 * i + a, 4 * k + b] * slopes[k, b]
+            shared *= paths.doubt
             out[i, k] = shared if i == k else kept * math.exp(min(shared - (out[i, i] + out[k, k]) / 2, 0.0))
     for k in range(count):
         out[k, k] = 1.0
@@ -81,7 +96,7 @@ def add_spread(paths: Paths, target: Target, unexplained: float, lags: Complexes
     for n in range(0, width, WIDTH):
         store(lags, (width + n,), 0.0)
     for i in range(len(paths.rows)):
-        variance = paths.covariance[4 * i + SINE, 4 * i + SINE]
+        variance = paths.doubt * paths.covariance[4 * i + SINE, 4 * i + SINE]
         variance += _CLUSTER_SPREAD * (1 - paths.rows[i, ETA] ** 2) * cell**2
         slope = min(variance, cell**2 / 4) * (_TWO_PI * target.turns_per_sine) ** 2
         weight = slope * abs2(paths.gains[i]) * paths.atoms[i, 0]

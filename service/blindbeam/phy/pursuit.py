@@ -6,17 +6,14 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, subtract
-from blindbeam.phy.clusters import cells_apart
+from blindbeam.phy.clusters import CLUSTER_NOISE, NOISE_FLOOR, cells_apart
 from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.likelihood import Fit, gain_of
 from blindbeam.phy.numerics.lanes import abs2, scratch
 from blindbeam.phy.refinement import climb, refine
 from blindbeam.phy.spectrum import false_alarm_level, find_peaks, make_spectrum, median_noise
 
-NOISE_FLOOR = 1e-4  # of the sounding's power: people send noise-free channels
-_RIDGE = 4.0  # times the noise: keeps two atoms from merging into a derivative, with huge opposed gains
-_CLUSTER_FLOOR = 0.02  # in its place once two atoms share a cell: digging deeper only splits clusters wrongly
-_ROUND_STEPS, _FINAL_STEPS = 2, 6
+_ROUND_STEPS, _FINAL_STEPS = 1, 3
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
 
@@ -25,6 +22,9 @@ def pursue(
     grid: Grid, y: Complexes, fit: Fit, given_noise: float, false_alarm_rate: float, room: Reals
 ) -> tuple[int, float, float]:
     """Find the paths in y and leave them, with their moments, in `fit`.
+
+    Once two atoms share a resolution cell, the noise floor rises to the misfit of a cluster: digging deeper
+    would only split it wrongly. The noise is also the ridge on the gains, which are taken to be about 1.
 
     Args:
         given_noise: The noise variance; negative if unknown.
@@ -49,16 +49,16 @@ def pursue(
             break
         for i in range(count, grown):
             for k in range(i):
-                floor = _CLUSTER_FLOOR if cells_apart(grid, fit, i, k) < 1.25 else floor
+                floor = CLUSTER_NOISE if cells_apart(grid, fit, i, k) < 1.25 else floor
         count = grown
-        cost, settled = refine(grid, y, fit, count, noise, _RIDGE * max(noise, floor), _ROUND_STEPS, room)
-        work += 3 * _ROUND_STEPS * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
+        cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, room)
+        work += 6 * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
     noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
-    for steps in (_FINAL_STEPS if work < _WORK else 1, _ROUND_STEPS):
+    for steps in (_FINAL_STEPS, _ROUND_STEPS):
         kept = _prune(grid, fit, count, max(threshold, floor * level))
         if kept == count and settled:
             break
-        cost, _ = refine(grid, y, fit, kept, noise, _RIDGE * max(noise, floor), steps, room)
+        cost, _ = refine(grid, y, fit, kept, noise, max(noise, floor), steps, room)
         count, settled = kept, True
         noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)
     return count, noise, cost / max(grid.samples - 2 * count, 1.0)
