@@ -22,6 +22,7 @@ _STYLE: dict[Any, Any] = {
     "grid.color": "#e4e4e4",
     "legend.fontsize": 8,
     "legend.frameon": False,
+    "legend.handlelength": 3,
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
     "pdf.fonttype": 42,

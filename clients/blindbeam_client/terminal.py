@@ -83,6 +83,13 @@ def render(table: Table) -> str:
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
 
 
+def to_markdown(table: Table) -> str:
+    """A table as Markdown, under its title."""
+    columns = [[" ".join(str(cell).split()) for cell in (c.header, *c.cells)] for c in table.columns]
+    header, *rows = (f"| {' | '.join(cells)} |" for cells in zip(*columns, strict=True))
+    return "\n".join([f"*{table.title}*", "", header, "|---|" + "---:|" * (len(columns) - 1), *rows]) + "\n"
+
+
 def note(message: str) -> None:
     """Tell the user something that is no part of the result."""
     print(message, file=sys.stderr)

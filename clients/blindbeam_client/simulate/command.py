@@ -123,10 +123,7 @@ def command(
             tell_noise=tell_noise,
             cell={name: value for name, value in cell.items() if value is not None} | _told(reciprocity),
         )
-        experiments = [ideal]
-        if gain_error_db or phase_error_deg:
-            flawed = dataclasses.replace(ideal, gain_error_db=gain_error_db, phase_error_deg=phase_error_deg)
-            experiments += [flawed, dataclasses.replace(flawed, calibrate=True)]
+        experiments = with_antenna_errors(ideal, gain_error_db, phase_error_deg)
         with open_lab(url, api_key=api_key) as lab:
             runs = lab.run(experiments, "simulating")
             if as_json:
@@ -136,6 +133,14 @@ def command(
             if plot is not None:
                 plot_run(plot, lab.client, runs[0])
                 terminal.note(f"Drew {plot}")
+
+
+def with_antenna_errors(ideal: Experiment, gain_error_db: float, phase_error_deg: float) -> list[Experiment]:
+    """The experiment and, given errors, the same with them, uncalibrated and calibrated."""
+    if not (gain_error_db or phase_error_deg):
+        return [ideal]
+    flawed = dataclasses.replace(ideal, gain_error_db=gain_error_db, phase_error_deg=phase_error_deg)
+    return [ideal, flawed, dataclasses.replace(flawed, calibrate=True)]
 
 
 def parse_numbers(texts: list[str]) -> list[float]:
@@ -205,7 +210,7 @@ def _show(runs: list[Results], scenario: str) -> None:
     if found["undetected"]:
         terminal.show(f"In {found['undetected']} soundings nothing was found; those users went unserved.")
     if len(runs) > 1:
-        terminal.show("", _calibration_table(runs))
+        terminal.show("", calibration_table(runs))
     if isinstance(source, FileUsers):  # the model's delays fill the window, so its warnings mean nothing
         for warning, count in found["warnings"].items():
             terminal.note(f"warning, for {count} of {found['users'] * experiment.draws} soundings: {warning}")
@@ -213,7 +218,8 @@ def _show(runs: list[Results], scenario: str) -> None:
             terminal.show(f"\n{source.file.notice}")
 
 
-def _calibration_table(runs: list[Results]) -> Table:
+def calibration_table(runs: list[Results]) -> Table:
+    """The results of `with_antenna_errors` side by side."""
     flawed = runs[1].experiment
     title = f"With antenna errors of {flawed.gain_error_db:g} dB and {flawed.phase_error_deg:g}°, bit/s/Hz"
     table = terminal.new_table("method", "SNR", *_ARRAYS, title=title)

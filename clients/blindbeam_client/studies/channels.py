@@ -22,7 +22,10 @@ def run(lab: Lab, plan: Plan) -> Report:
     sources = [FileUsers(path) for path in plan.files]
     experiments = [plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB) for s in sources]
     runs = dict(zip(plan.files, lab.run(experiments, "channels"), strict=True))
-    tables = [results.rate_table(f"{path}: bit/s/Hz (% of perfect CSIT)") for path, results in runs.items()]
+    tables = [
+        results.rate_table(f"{Path(path).name}: bit/s/Hz (% of perfect CSIT)")
+        for path, results in runs.items()
+    ]
     columns, lines = min(len(runs), _COLUMNS), math.ceil(len(runs) / _COLUMNS)
 
     def draw(canvas: "Figure") -> None:

@@ -70,7 +70,7 @@ def command(
                     if not as_json:
                         terminal.show(*(item for table in report.tables for item in (table, "")))
                     terminal.note(
-                        f"{name}: {time.monotonic() - started:.0f} s, {out / name}.{{png,pdf,csv,json}}\n"
+                        f"{name}: {time.monotonic() - started:.0f} s, {out / name}.{{png,pdf,md,csv,json}}\n"
                     )
         finally:
             if documents and (left := [name for name in names if name not in documents]):

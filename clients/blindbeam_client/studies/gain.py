@@ -80,6 +80,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     groups = {
         "One change at a time": [reading for reading in READINGS if reading.changes <= 1],
         f"The closest of all {len(READINGS)} combinations": ranked[:_CLOSEST],
+        "The closest on our own channels": [reading for reading in ranked if not reading.setting][:1],
         "The closest fair contests": [reading for reading in ranked if reading.fair][:_CLOSEST],
     }
     rows = [
@@ -91,7 +92,7 @@ def run(lab: Lab, plan: Plan) -> Report:
         rows=rows,
         tables=[_table(groups, outcomes)],
         draw=lambda canvas: _draw(canvas, groups, outcomes),
-        size_in=(9.5, 8.0),
+        size_in=(9.5, 8.6),
     )
 
 

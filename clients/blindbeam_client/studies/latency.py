@@ -72,6 +72,6 @@ def run(lab: Lab, plan: Plan) -> Report:
         axes.set_xlabel("From pilots to precoder (ms)")
         axes.invert_yaxis()
         axes.grid(axis="y", visible=False)
-        canvas.legend(loc="outside upper center", ncols=5, columnspacing=1.2)
+        canvas.legend(loc="outside upper center", ncols=5, columnspacing=1.2, handlelength=1.5)
 
     return Report(rows=rows, tables=[table], draw=draw, size_in=(7.2, 3.0), claims=claims)

@@ -1,4 +1,4 @@
-"""What a study is given and what it leaves: a plot, CSV and JSON."""
+"""What a study is given and what it leaves: a plot, tables, CSV and JSON."""
 
 import csv
 import io
@@ -17,7 +17,7 @@ from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.results import Results
 from blindbeam_client.style import figure
-from blindbeam_client.terminal import new_table, to_json
+from blindbeam_client.terminal import new_table, to_json, to_markdown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -103,11 +103,12 @@ class Report:
         }
 
     def save(self, folder: Path, name: str, plan: Plan) -> None:
-        """Write NAME.json, .csv, .png and .pdf. An interruption leaves no half-written file."""
+        """Write NAME.json, .csv, .md, .png and .pdf. An interruption leaves no half-written file."""
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as staging:
             stem = Path(staging) / name
             stem.with_suffix(".json").write_bytes(to_json(self.document(name, plan)))
             stem.with_suffix(".csv").write_bytes(self._csv().encode())
+            stem.with_suffix(".md").write_bytes("\n".join(map(to_markdown, self.tables)).encode())
             with figure(stem.with_suffix(".png"), stem.with_suffix(".pdf"), size_in=self.size_in) as canvas:
                 self.draw(canvas)
             for file in list(Path(staging).iterdir()):

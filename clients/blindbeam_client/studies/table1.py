@@ -59,7 +59,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     for (size, name), points in shares.items():
         table.add_row(f"{size} {name}", *(f"{point:.1f}" for point in points))
         if name in PUBLISHED[size]:
-            table.add_row("    published", *(f"{value:.1f}" for value in PUBLISHED[size][name]))
+            table.add_row(f"{size} {name}, published", *(f"{value:.1f}" for value in PUBLISHED[size][name]))
 
     # Private beams alone are an SDMA precoder, so RSMA leads the best SDMA by no more than its common rate.
     ceiling = math.log2(1 + 10 ** (SNR_DB / 10))

@@ -31,7 +31,7 @@ def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, 
     result = reproduce(f"{name} --draws 1 --seed 7")
     assert result.exit_code == 0, result.output
     assert {file.name for file in tmp_path.iterdir()} == {
-        f"{name}.{e}" for e in ("png", "pdf", "csv", "json")
+        f"{name}.{e}" for e in ("png", "pdf", "md", "csv", "json")
     }
     document = json.loads((tmp_path / f"{name}.json").read_bytes())
     lines = list(csv.DictReader((tmp_path / f"{name}.csv").read_text(encoding="utf-8").splitlines()))

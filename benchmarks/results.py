@@ -1,0 +1,121 @@
+"""Refresh the tables and plots of docs/results.md and docs/simulator.md.
+
+    blindbeam-sim reproduce all FILE... --out out
+    python benchmarks/results.py out FILE...
+
+It copies what the studies wrote, and takes a minute or two to measure the few tables that no study holds.
+A table goes between the lines `<!-- NAME -->` and `<!-- end -->`.
+"""
+
+import argparse
+import json
+import math
+import re
+from pathlib import Path
+
+from PIL import Image
+
+from blindbeam_client.scoring import Interval, percent_gain
+from blindbeam_client.simulate import SCENARIOS, Experiment, FileUsers, Scenario
+from blindbeam_client.simulate.command import calibration_table, with_antenna_errors
+from blindbeam_client.simulate.lab import available_cores, open_lab
+from blindbeam_client.simulate.plots import plot_run
+from blindbeam_client.studies.command import STUDIES
+from blindbeam_client.studies.report import Claim, claims_table
+from blindbeam_client.terminal import new_table, to_markdown
+
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def claims(folder):
+    """The claims of every study but Table I, whose own table has the published values."""
+    documents = (folder / f"{name}.json" for name in STUDIES if name != "table1")
+    found = [
+        claim for path in documents if path.exists() for claim in json.loads(path.read_bytes())["claims"]
+    ]
+    return claims_table(
+        Claim(c["text"], c["published"], Interval(**c["measured"]), c["unit"], c["at_most"]) for c in found
+    )
+
+
+def default_over_proposal(lab):
+    methods = {"default": "rsma", "proposed": "rsma:diagonal"}
+    scenarios = {paths: Scenario(paths=paths, eta2_min=0.9) for paths in (4, 5)}
+    experiments = [
+        Experiment(methods=methods, channels=s, snrs_db=[40], draws=200) for s in scenarios.values()
+    ]
+    table = new_table("paths", "gain, %", title="The default over the proposal at 40 dB, η² in 0.9 to 1")
+    for paths, results in zip(scenarios, lab.run(experiments, "default"), strict=True):
+        table.add_row(str(paths), f"{results.gain('default', 'proposed', 40):+.1f}")
+    return table
+
+
+def exact_estimates(lab):
+    methods = {name: name for name in ("rsma", "sdma", "wmmse", "fp-hfpi")}
+    experiment = Experiment(methods=methods, channels=Scenario(antennas=16, users=8), ul_snr_db=60, draws=200)
+    (results,) = lab.run([experiment], "exact")
+    table = new_table("", *methods, title="(16, 8) at 20 dB with the uplink at 60 dB")
+    table.add_row("% of perfect CSIT", *(f"{results.share(name, 20):.1f}" for name in methods))
+    return table
+
+
+def cleaner_uplink(lab, files):
+    title = "The default with a cleaner uplink: change from an uplink at 10 dB, %"
+    table = new_table("file, downlink SNR", "uplink at 30 dB", "noise-free", title=title)
+    for path in files:
+        fields = {"methods": {"it": "rsma"}, "channels": FileUsers(path), "snrs_db": [20, 30], "draws": 100}
+        base, *cleaner = lab.run([Experiment(ul_snr_db=db, **fields) for db in (10, 30, math.inf)], "uplink")
+        for snr_db in fields["snrs_db"]:
+            gains = (percent_gain(run.samples("it", snr_db), base.samples("it", snr_db)) for run in cleaner)
+            table.add_row(f"{Path(path).name}, {snr_db} dB", *(f"{gain:+.1f}" for gain in gains))
+    return table
+
+
+def calibration(lab):
+    methods = {name: name for name in ("rsma", "rzf")}
+    ideal = Experiment(methods=methods, channels=FileUsers("sample"), snrs_db=[20, 30], draws=100)
+    return calibration_table(lab.run(with_antenna_errors(ideal, 1, 10), "calibration"))
+
+
+def example_plot(lab, path):
+    methods = {name: name for name in ("rsma", "rsma:diagonal", "rzf", "mrt")}
+    experiment = Experiment(methods=methods, channels=SCENARIOS["paper"], snrs_db=range(0, 41, 10), draws=20)
+    plot_run(path, lab.client, lab.run([experiment], "plot")[0])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="what `blindbeam-sim reproduce` wrote")
+    parser.add_argument("files", nargs="+", help="the channel files that it was given")
+    arguments = parser.parse_args()
+    folder = arguments.folder
+
+    with open_lab(None, jobs=available_cores()) as lab:
+        tables = {
+            "claims": claims(folder),
+            "default": default_over_proposal(lab),
+            "exact": exact_estimates(lab),
+            "uplink": cleaner_uplink(lab, arguments.files),
+            "calibration": calibration(lab),
+        }
+        example_plot(lab, folder / "run.png")
+    blocks = {name: to_markdown(table) for name, table in tables.items()}
+    blocks |= {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("*.md")}
+
+    (DOCS / "results").mkdir(exist_ok=True)
+    for path in folder.glob("*.png"):
+        with Image.open(path) as image:
+            image.convert("RGB").quantize(128, dither=Image.Dither.NONE).save(
+                DOCS / "results" / path.name, optimize=True
+            )
+    for page in (DOCS / "results.md", DOCS / "simulator.md"):
+        text = re.sub(
+            r"(?s)(<!-- (\w+) -->\n).*?(<!-- end -->)",
+            lambda block: f"{block[1]}\n{blocks[block[2]]}\n{block[3]}" if block[2] in blocks else block[0],
+            page.read_text(encoding="utf-8"),
+        )
+        page.write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
