@@ -50,7 +50,8 @@ def compare(url: str, request: Request, rounds: int) -> dict[str, object]:
         wrk_s, count = wrk(url, request)
         repeated = [request._replace(slot=slot) for slot in range(count)]
         closed = drive(Target(url), repeated, slot_s=0, connections=1)
-        clocked = drive(Target(url), repeated[: count // 3], slot_s=3 * wrk_s, connections=1)
+        slot_s = max(1e-3, 3 * wrk_s)
+        clocked = drive(Target(url), repeated[: round(1 / slot_s)], slot_s=slot_s, connections=1)
         if closed.causes or clocked.causes:
             raise RuntimeError(closed.causes | clocked.causes)
         ours = (closed.done_s - closed.sent_s, clocked.done_s, clocked.lag_s)
@@ -61,7 +62,7 @@ def compare(url: str, request: Request, rounds: int) -> dict[str, object]:
         "wrk, ms": wrk_ms,
         "closed loop, ms": closed_ms,
         "closed loop / wrk": closed_ms / wrk_ms,
-        "slot clock at a third of the rate, ms": clocked_ms,
+        "slot clock, ms": clocked_ms,
         "its lag, ms": lag_ms,
     }
 

@@ -31,6 +31,7 @@ from deploy.processes import Process, Topology, replica, topology
 Row = dict[str, object]
 Kind = Callable[[Traffic, int], Iterator[Request]]
 
+ROUNDS = 5
 CHANNELS = {"4 paths": None, "ray-traced": "sample"}
 
 
@@ -133,9 +134,13 @@ def measure(alone: Process, bed: Topology, seconds: float) -> dict[str, list[Row
                     "2 on Redis": (bed.replicas, "Redis"),
                     "2 behind nginx": ([bed.nginx], "Redis"),
                 }
-                for setup, (servers, store) in setups.items():
-                    figures = throughput(servers, traffics[store], kind, pids, seconds)
-                    tables["throughput"].append({"request": name, "replicas": setup, **figures})
+                runs: dict[str, list[dict[str, float]]] = {setup: [] for setup in setups}
+                for _ in range(ROUNDS):
+                    for setup, (servers, store) in setups.items():
+                        runs[setup].append(throughput(servers, traffics[store], kind, pids, seconds))
+                for setup, each in runs.items():
+                    medians = {figure: float(np.median([run[figure] for run in each])) for figure in each[0]}
+                    tables["throughput"].append({"request": name, "replicas": setup, **medians})
 
         with contextlib.ExitStack() as stack, Redis(port=bed.redis.port, host="127.0.0.1") as redis:
             before = redis.info("memory")["used_memory"]
@@ -151,7 +156,7 @@ def measure(alone: Process, bed: Topology, seconds: float) -> dict[str, list[Row
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=1.5, help="of each throughput run")
+    parser.add_argument("--seconds", type=float, default=0.6, help=f"of each of {ROUNDS} throughput runs")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     with (
