@@ -1,11 +1,11 @@
 import numpy as np
 
-from blindbeam.phy.paths import COUNT, HEADER, PathEstimate
+from blindbeam.phy.paths import COUNT, HEADER, ROW, PathEstimate
 
 
 def estimate(seed, paths=2):
     """A well-formed estimate of arbitrary numbers; a store does not look inside."""
-    values = np.random.default_rng(seed).standard_normal(HEADER + 4 * paths + 16 * paths**2)
+    values = np.random.default_rng(seed).standard_normal(HEADER + ROW * paths + 16 * paths**2)
     values[COUNT] = paths
     return PathEstimate(values)
 

@@ -28,10 +28,9 @@ CELL = Cell(
 )
 
 ESTIMATE_V1 = b"BBPE\x01\x00\x00\x00" + struct.pack(
-    "<30d",
-    # paths, power, noise, unexplained, eta, eta given, window start, window, bandwidth, centre
-    *(1, 2.0, 0.02, 0.01, 0.9, 1, -0.25, 2.0, 5e7, -2e5),
-    *(1.5, 0.5, 3.0, -4.0),  # delay, sine, gain
+    "<29d",
+    *(1, 2.0, 0.02, 0.01, 0.9, -0.25, 2.0),  # paths, power, noise, unexplained, given eta, delay window
+    *(1.5, 0.5, 3.0, -4.0, 0.8, 24.0),  # delay, sine, gain, eta, moment
     *range(16),  # covariance
 )
 
@@ -42,8 +41,8 @@ def test_version_1_of_an_estimate():
     np.testing.assert_array_equal(decoded.covariance, np.arange(16).reshape(4, 4))
     assert (decoded.power, decoded.noise_variance, decoded.reciprocity) == (2.0, 0.02, 0.9)
     assert decoded.delay_window_s == (-0.25, 1.75)
-    kernels_only = [paths.UNEXPLAINED, paths.ETA_GIVEN, paths.BANDWIDTH_HZ, paths.CENTRE_HZ]
-    assert decoded.values[kernels_only].tolist() == [0.01, 1, 5e7, -2e5]
+    kernels_only = [paths.UNEXPLAINED, paths.HEADER + paths.ETA, paths.HEADER + paths.MOMENT]
+    assert decoded.values[kernels_only].tolist() == [0.01, 0.8, 24.0]
     assert records.encode_estimate(decoded) == ESTIMATE_V1
 
 
