@@ -54,9 +54,9 @@ def gain_of(fit: Fit, path: int) -> complex:
 
 
 @leaf
-def take_moments(grid: Grid, y: Complexes, fit: Fit, count: int) -> None:
-    """Fill `fit.data` and `fit.gram` at the paths' present delays and angles."""
-    for k in range(count):
+def take_moments(grid: Grid, y: Complexes, fit: Fit, first: int, count: int) -> None:
+    """Bring `fit.data` and `fit.gram` up to date, where the paths from `first` on are new or have moved."""
+    for k in range(first, count):
         t, v = fit.paths[k, 0], fit.paths[k, 1]
         for j in range(MOMENTS):
             fit.data[k, j] = 0

@@ -8,7 +8,7 @@ from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, subtract
 from blindbeam.phy.clusters import CLUSTER_NOISE, NOISE_FLOOR, cells_apart
 from blindbeam.phy.jit import leaf, step
-from blindbeam.phy.likelihood import Fit, gain_of
+from blindbeam.phy.likelihood import Fit, gain_of, take_moments
 from blindbeam.phy.numerics.lanes import abs2, scratch
 from blindbeam.phy.refinement import climb, refine
 from blindbeam.phy.spectrum import false_alarm_level, find_peaks, make_spectrum, median_noise
@@ -50,6 +50,7 @@ def pursue(
         for i in range(count, grown):
             for k in range(i):
                 floor = CLUSTER_NOISE if cells_apart(grid, fit, i, k) < 1.25 else floor
+        take_moments(grid, y, fit, count, grown)
         count = grown
         cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, room)
         work += 6 * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
@@ -58,6 +59,7 @@ def pursue(
         kept = _prune(grid, fit, count, max(threshold, floor * level))
         if kept == count and settled:
             break
+        take_moments(grid, y, fit, 0 if kept < count else kept, kept)
         cost, _ = refine(grid, y, fit, kept, noise, max(noise, floor), steps, room)
         count, settled = kept, True
         noise, _ = _noise_and_threshold(grid, count, cost, given_noise, median, level)

@@ -10,7 +10,7 @@ from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.csit import Csit
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import abs2
-from blindbeam.phy.reception import Link, make_link, make_reception, receive
+from blindbeam.phy.reception import Link, Reception, make_link, make_reception, receive, zero_beams
 
 _LN2 = math.log(2)
 
@@ -45,7 +45,7 @@ def predict_rates(csit: Csit, beams: ArrayLike, snr_db: float) -> Rates:
     if given.shape != (len(csit) + 1, csit._antennas):
         raise ValueError(f"beams must have shape {(len(csit) + 1, csit._antennas)}, not {given.shape}")
     link = make_link(csit, snr_db)
-    w = np.zeros((1 + len(link.h), link.h.shape[1]), np.complex128)
+    w = zero_beams(link)
     w[: len(given), : csit._antennas] = given
     return expected_rates(link._replace(noise=link.noise / (float(np.vdot(w, w).real) or 1.0)), w)
 
@@ -58,9 +58,14 @@ def expected_rates(link: Link, w: Complexes) -> Rates:
 
 @kernel
 def _expect(link: Link, w: Complexes, common: Reals, private: Reals) -> float:
-    """Fill each user's rates, and return the common stream's."""
     at = make_reception(link)
     receive(link, w, at)
+    return fill_rates(link, at, common, private)
+
+
+@leaf
+def fill_rates(link: Link, at: Reception, common: Reals, private: Reals) -> float:
+    """Fill each user's rates, and return the common stream's."""
     least = least_variance = 0.0
     for k in range(len(common)):
         variance = 0.0

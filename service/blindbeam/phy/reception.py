@@ -7,10 +7,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.jit import kernel, leaf, step
+from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     abs2,
@@ -65,23 +67,39 @@ def make_link(csit: Csit, snr_db: float) -> Link:
     return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise), float(strongest))
 
 
-def narrowed(link: Link) -> Link:
+def in_precision(link: Link, single: bool | None) -> Link:
+    """Inside a kernel: the link itself if `single` is None, else a copy in single precision.
+
+    The two have different types, so the choice is made by the type of `single` when the kernel is compiled.
+    """
+    return link if single is None else _narrowed(link)
+
+
+overload(in_precision)(
+    lambda link, single: (
+        (lambda link, single: link) if single == types.none else (lambda link, single: _narrowed(link))
+    )
+)
+
+
+@step
+def _narrowed(link: Link) -> Link:
     """The same link in single precision, scaled so that its strongest user has unit power."""
-    h, moments = _narrow(link.h, link.moments, 1 / link.strongest)
-    return Link(h, moments, link.steadiness, link.learns, link.noise / link.strongest, 1.0)
-
-
-@kernel
-def _narrow(h: Complexes, moments: Complexes, scale: float) -> tuple[Complexes, Complexes]:
-    small_h, small_moments = scratch(h.shape, np.complex64), scratch(moments.shape, np.complex64)
-    for j in range(0, h.shape[1], WIDTH):
-        for k in range(len(h)):
-            store(small_h, (k, j), math.sqrt(scale) * load(h, (k, j)))
+    h, moments = scratch(link.h.shape, np.complex64), scratch(link.moments.shape, np.complex64)
+    scale, width = 1 / link.strongest, h.shape[1]
+    for k in range(len(h)):
+        for j in range(0, width, WIDTH):
+            store(h, (k, j), math.sqrt(scale) * load(link.h, (k, j)))
     for k in range(len(moments)):
-        for i in range(h.shape[1]):
-            for j in range(0, h.shape[1], WIDTH):
-                store(small_moments, (k, i, j), scale * load(moments, (k, i, j)))
-    return small_h, small_moments
+        for i in range(width):
+            for j in range(0, width, WIDTH):
+                store(moments, (k, i, j), scale * load(link.moments, (k, i, j)))
+    return Link(h, moments, link.steadiness, link.learns, link.noise * scale, 1.0)
+
+
+def zero_beams(link: Link) -> Complexes:
+    """Room for the beams of a link."""
+    return np.zeros((1 + len(link.h), link.h.shape[1]), np.complex128)
 
 
 @step

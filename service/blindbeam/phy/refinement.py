@@ -56,13 +56,13 @@ def refine(
     """Move all paths by damped Newton steps on their 4 L parameters, with least-squares gains after each.
 
     Args:
+        fit: The paths, with their moments taken.
         steps: How many to take; more follow for as long as each cuts the error by a quarter.
 
     Returns:
         The squared error, and whether it has stopped falling. `fit` holds the moments at the result.
     """
     size = padded(4 * count)
-    take_moments(grid, y, fit, count)
     cost, before, damping, settled = solve_gains(grid, fit, count, ridge), math.inf, 0.0, False
     for taken in range(steps + _EXTRA_STEPS):
         if taken >= steps and cost > 0.75 * before:
@@ -81,7 +81,7 @@ def refine(
                 fit.paths[i, 0] += (attempt - moved) * room[4 * i, size]
                 fit.paths[i, 1] += (attempt - moved) * room[4 * i + 1, size]
             moved = attempt
-            take_moments(grid, y, fit, count)
+            take_moments(grid, y, fit, 0, count)
             cost = solve_gains(grid, fit, count, ridge)
             if cost < before:
                 break

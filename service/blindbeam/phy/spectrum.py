@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from blindbeam.phy.arrays import Complexes, Integers, Reals
 from blindbeam.phy.atoms import Grid
@@ -27,9 +28,12 @@ _MAX_SECTORS = 8
 
 
 class Spectrum(NamedTuple):
-    """A 2D periodogram and the room to compute it. Bins are in bit-reversed order."""
+    """A 2D periodogram and the room to compute it. Bins are in bit-reversed order.
 
-    power: Reals  # [delays / WIDTH, angles, WIDTH]
+    It is in single precision, since its peaks only say where refinement starts.
+    """
+
+    power: NDArray[np.float32]  # [delays / WIDTH, angles, WIDTH]
     tops: Reals  # the largest value in each of its tiles
     delays: Complexes  # [antennas / WIDTH, delays, WIDTH], after the first transform
     angles: Complexes  # [angles, WIDTH]
@@ -49,10 +53,10 @@ def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
         for i in range(len(order)):
             order[i] = reverse_bits(i, len(order))
     return Spectrum(
-        np.empty((delays // WIDTH, angles, WIDTH)),
+        np.empty((delays // WIDTH, angles, WIDTH), np.float32),
         np.empty(delays // WIDTH),
-        scratch((len(grid.offsets) // WIDTH, delays, WIDTH)),
-        scratch((angles, WIDTH)),
+        scratch((len(grid.offsets) // WIDTH, delays, WIDTH), np.complex64),
+        scratch((angles, WIDTH), np.complex64),
         twiddles,
         delay_order,
         angle_order,
@@ -81,8 +85,9 @@ def median_noise(grid: Grid, x: Complexes) -> float:
     low, high = 1e-6 * unit, 4 * unit  # x has unit power
     for _ in range(12):
         middle, below = math.sqrt(low * high), 0
+        limit = np.float32(middle)
         for i in range(len(values)):
-            below += values[i] < middle
+            below += values[i] < limit
         low, high = (middle, high) if 2 * below < len(values) else (low, middle)
     return math.sqrt(low * high) / unit
 
@@ -185,7 +190,7 @@ def _collect(spectrum: Spectrum, least: float, centre: float, reach: float, peak
             if largest(load(spectrum.power, (block, row, 0))) < _GRID_LOSS * least:
                 continue
             for lane in range(WIDTH):
-                value = spectrum.power[block, row, lane]
+                value = np.float64(spectrum.power[block, row, lane])
                 if value < _GRID_LOSS * least:
                     continue
                 i, k = spectrum.delay_order[block * WIDTH + lane], spectrum.angle_order[row]
@@ -201,7 +206,7 @@ def _collect(spectrum: Spectrum, least: float, centre: float, reach: float, peak
 def _at(spectrum: Spectrum, delay: int, angle: int) -> float:
     row = spectrum.delay_order[delay & (len(spectrum.delay_order) - 1)]
     column = spectrum.angle_order[angle & (len(spectrum.angle_order) - 1)]
-    return float(spectrum.power[row // WIDTH, column, row % WIDTH])
+    return np.float64(spectrum.power[row // WIDTH, column, row % WIDTH])
 
 
 @leaf

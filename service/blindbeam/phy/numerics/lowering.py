@@ -40,9 +40,9 @@ class _Model(models.PrimitiveModel):  # type: ignore[misc]
         super().__init__(manager, vector, vector.ir)
 
 
-@lower_cast(Vector, Vector)
-def _narrow(_context: Any, builder: Any, _source: Vector, target: Vector, value: Any) -> Any:
-    return builder.fptrunc(value, target.ir)
+lower_cast(Vector, Vector)(
+    lambda _context, builder, _source, target, value: builder.fptrunc(value, target.ir)
+)
 
 
 def is_complex(kind: Any) -> bool:

@@ -100,4 +100,5 @@ def precode(
         )
     )
     beams = np.ascontiguousarray(solution.w[: users + 1, : csit._antennas])
-    return Precoders(beams, expected_rates(link, solution.w), solution.iterations, solution.converged)
+    predicted = solution.predicted or expected_rates(link, solution.w)
+    return Precoders(beams, predicted, solution.iterations, solution.converged)

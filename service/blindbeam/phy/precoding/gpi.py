@@ -30,7 +30,7 @@ from blindbeam.phy.numerics.lanes import (
     total,
 )
 from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor, multiply
-from blindbeam.phy.precoding.linear import starting_beams
+from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.splitting import add_common_beam
 from blindbeam.phy.precoding.systems import copy, make_system, mirror, mix, place_channels, solve_common
@@ -39,11 +39,12 @@ from blindbeam.phy.reception import (
     Link,
     Reception,
     energy,
+    in_precision,
     make_reception,
-    narrowed,
     objective,
     receive,
     set_energy,
+    zero_beams,
 )
 
 _MOMENTUM = 0.7
@@ -61,11 +62,12 @@ class _Settings(NamedTuple):
     damping: float
     alpha: float
     keep_best: bool
+    regard: float  # of the other users in the starting beams: 1 is RZF and 0 is MRT
 
 
 def sdma(problem: Problem) -> Solution:
     """Maximise the weighted sum of the private rates."""
-    return _run(problem, starting_beams(problem))
+    return _run(problem, zero_beams(problem.link))
 
 
 def rsma(problem: Problem) -> Solution:
@@ -73,50 +75,58 @@ def rsma(problem: Problem) -> Solution:
 
     It takes the better of two runs, with and without the common stream, so it never predicts below `sdma`.
     """
-    link, weights = problem.link, problem.weights
     if not problem.options.keep_best:
-        return _run(problem, _split(problem, starting_beams(problem), 1 / (len(weights) + 1)))
+        return _run(problem, _fresh_split(problem, 1 / (len(problem.weights) + 1)))
     plain = sdma(problem)
-    if link.learns:
-        w = plain.w.copy()
-        if add_common_beam(link, weights, w, 0.0) < _WORTH_A_RUN:
-            return plain
-    else:
-        w = _split(problem, starting_beams(problem), 0.9)
-    split = _run(problem, w)
-    best = max(plain, split, key=lambda solution: _value(problem, solution))
-    return Solution(best.w, plain.iterations + split.iterations, best.converged)
+    w = plain.w.copy()
+    promise, plain_rates = add_common_beam(problem, w)
+    if problem.link.learns and promise < _WORTH_A_RUN:
+        return Solution(plain.w, plain.iterations, plain.converged, plain_rates)
+    split = _run(problem, w if problem.link.learns else _fresh_split(problem, 0.9))
+    best, rates = max(
+        (plain, plain_rates),
+        (split, expected_rates(problem.link, split.w)),
+        key=lambda run: run[1].common_rate + sum((problem.weights * run[1].private_rates).tolist()),
+    )
+    return Solution(best.w, plain.iterations + split.iterations, best.converged, rates)
 
 
-def _value(problem: Problem, solution: Solution) -> float:
-    rates = expected_rates(problem.link, solution.w)
-    return rates.common_rate + sum((problem.weights * rates.private_rates).tolist(), 0.0)
-
-
-def _split(problem: Problem, w: Complexes, share: float) -> Complexes:
-    add_common_beam(problem.link, problem.weights, w, share)
+def _fresh_split(problem: Problem, share: float) -> Complexes:
+    w = starting_beams(problem)
+    add_common_beam(problem, w, share)
     return w
 
 
 def _run(problem: Problem, w: Complexes) -> Solution:
-    options = problem.options
-    patience = _BOUND_PATIENCE if options.tolerance is None and not problem.link.learns else 1
+    link, options = problem.link, problem.options
+    patience = _BOUND_PATIENCE if options.tolerance is None and not link.learns else 1
     settings = _Settings(
         problem.tolerance / patience,
         problem.max_iterations,
         float(options.damping),
         float(options.alpha),
         bool(options.keep_best),
+        float(options.start == "rzf"),
     )
-    link = problem.link
-    if options.keep_best and settings.tolerance >= 1e-3 and 1e-3 < link.strongest / link.noise < _SINGLE_SNR:
-        link = narrowed(link)
-    return Solution(w, *_iterate(link, problem.weights, settings, w))
+    single = (
+        options.keep_best and settings.tolerance >= 1e-3 and 1e-3 < link.strongest / link.noise < _SINGLE_SNR
+    )
+    return Solution(w, *_iterate(link, problem.weights, settings, w, single or None))
 
 
 @kernel
-def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> tuple[int, bool]:
-    """f <- B_KKT^-1 A_KKT f, normalised, in place. Returns the steps taken, and if the last was short."""
+def _iterate(
+    given: Link, weights: Reals, settings: _Settings, w: Complexes, single: bool | None
+) -> tuple[int, bool]:
+    """f <- B_KKT^-1 A_KKT f, normalised, in place; from the usual start if w is zero.
+
+    Args:
+        single: None for double precision. Numba compiles the two cases apart.
+
+    Returns:
+        The steps taken, and whether the last was within the tolerance.
+    """
+    link = in_precision(given, single)
     users, (rows, width) = len(weights), link.h.shape
     at, system = make_reception(link), make_system(link)
     current, previous = scratch(w.shape, link.h.dtype), scratch(w.shape, link.h.dtype)
@@ -125,8 +135,12 @@ def _iterate(link: Link, weights: Reals, settings: _Settings, w: Complexes) -> t
     logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     for k in range(rows):
         logits[k] = focus[k] = own[k] = 0.0
-    for beams in (current, stepped, heading):
-        copy(w, beams)
+    copy(w, current)
+    if energy(current, 0, users + 1) == 0:
+        invert(link, settings.regard, weights, x, system, current)
+        copy(current, w)
+    copy(current, stepped)
+    copy(current, heading)
     split = energy(current, 0, 1) > 0
     receive(link, current, at)
     best, steps, converged, length = objective(at, weights), 0, False, 0.0

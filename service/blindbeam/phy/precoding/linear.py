@@ -3,37 +3,38 @@
 import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import kernel
+from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.systems import make_system, mix, solve_private
-from blindbeam.phy.reception import Link, set_energy
+from blindbeam.phy.reception import Link, set_energy, zero_beams
 
 
 def rzf(problem: Problem) -> Solution:
     """F = (H H^H + K sigma^2 / P I)^-1 H, scaled to unit power."""
-    return Solution(_invert(problem.link, _zero_beams(problem.link), 1.0, np.empty(0)))
+    return Solution(_invert(problem.link, 1.0, np.empty(0), zero_beams(problem.link)))
 
 
 def mrt(problem: Problem) -> Solution:
     """F = H, scaled to unit power."""
-    return Solution(_invert(problem.link, _zero_beams(problem.link), 0.0, np.empty(0)))
+    return Solution(_invert(problem.link, 0.0, np.empty(0), zero_beams(problem.link)))
 
 
 def starting_beams(problem: Problem, matched: bool = False) -> Complexes:
     """Private beams along (sum_j R_j + K sigma^2 / P I)^-1 h_k, or along h_k, with powers as the weights."""
     regard = 0.0 if matched or problem.options.start == "mrt" else 1.0
-    return _invert(problem.link, _zero_beams(problem.link), regard, problem.weights)
-
-
-def _zero_beams(link: Link) -> Complexes:
-    return np.zeros((1 + len(link.h), link.h.shape[1]), np.complex128)
+    return _invert(problem.link, regard, problem.weights, zero_beams(problem.link))
 
 
 @kernel
-def _invert(link: Link, w: Complexes, regard: float, powers: Reals) -> Complexes:
-    """Set w from (regard sum_j R_j + K z I)^-1 H; with `powers`, scale each beam to its own."""
-    users, system = len(link.moments), make_system(link)
-    factors = np.empty(users)
+def _invert(link: Link, regard: float, powers: Reals, w: Complexes) -> Complexes:
+    invert(link, regard, powers, np.empty(len(link.moments)), make_system(link), w)
+    return w
+
+
+@leaf
+def invert(link: Link, regard: float, powers: Reals, factors: Reals, system: Complexes, w: Complexes) -> None:
+    """Set w from (regard sum_j R_j + K z I)^-1 H; `powers`, if any, weigh the users and their beams."""
+    users = len(link.moments)
     for k in range(users):
         factors[k] = regard * (powers[k] if len(powers) else 1.0)
     mix(link, factors, users * link.noise, system)
@@ -41,4 +42,3 @@ def _invert(link: Link, w: Complexes, regard: float, powers: Reals) -> Complexes
     for k in range(len(powers)):
         set_energy(w, k + 1, k + 2, powers[k])
     set_energy(w, 0, users + 1, 1.0)
-    return w

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.rates import Rates
 from blindbeam.phy.reception import Link
 
 
@@ -67,3 +68,4 @@ class Solution(NamedTuple):
     w: Complexes
     iterations: int = 0
     converged: bool = True
+    predicted: Rates | None = None  # if the method has worked them out already

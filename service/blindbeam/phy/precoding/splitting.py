@@ -7,24 +7,35 @@ import numpy as np
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, store
+from blindbeam.phy.precoding.problem import Problem
+from blindbeam.phy.rates import Rates, fill_rates
 from blindbeam.phy.reception import Link, energy, gain, make_reception, receive, set_energy
 
 _SHARES = (0.3, 0.6, 0.9, 0.99)
 _ROUNDS = 6
 
 
-@kernel
-def add_common_beam(link: Link, weights: Reals, w: Complexes, share: float) -> float:
-    """Move a share of the power of private beams to a common beam that serves the worst user best.
+def add_common_beam(problem: Problem, w: Complexes, share: float | None = None) -> tuple[float, Rates]:
+    """Move a share of the power of private beams to a common beam that serves the worst user best, in place.
 
     Args:
-        share: 0 takes the best of a few.
+        share: None takes the best of a few.
 
     Returns:
-        What this adds to the weighted sum rate, counting only the common stream's power along each h.
+        What this adds to the weighted sum rate, counting only the common stream's power along each h, and the
+        rates before.
     """
+    common, private = np.empty(len(problem.weights)), np.empty(len(problem.weights))
+    return _split(problem.link, problem.weights, w, share or 0.0, common, private), Rates(
+        common, 0.0, private
+    )
+
+
+@kernel
+def _split(link: Link, weights: Reals, w: Complexes, share: float, common: Reals, private: Reals) -> float:
     users, at = len(weights), make_reception(link)
     receive(link, w, at)
+    fill_rates(link, at, common, private)
     _aim(link, at.private_total, w, at.common_gain, np.empty(users))
     best, best_share = -math.inf, _SHARES[0]
     for candidate in _SHARES:
