@@ -20,6 +20,7 @@ class Csit:
     _h: Complexes  # [K, N], both padded
     _moments: Complexes  # [K, N, N], N padded
     _steadiness: Reals  # [K], 1 less the variance of the power along h over its mean squared
+    _strongest: float  # the largest trace of a moment
     _antennas: int
     _learns: bool  # whether a user's own stream counts as signal along its error too
 
@@ -38,10 +39,10 @@ class Csit:
         if not np.isfinite(moments).all():
             raise ValueError("channels and error_covariances must be finite")
         users, antennas = h.shape
-        padded_h = zero_rows(users, antennas)
+        padded_h = _zero_rows(users, antennas)
         padded_moments = np.zeros((users, padded_h.shape[1], padded_h.shape[1]), np.complex128)
         padded_h[:users, :antennas], padded_moments[:, :antennas, :antennas] = h, moments
-        return cls(padded_h, padded_moments, np.ones(users), antennas, False)
+        return cls(padded_h, padded_moments, np.ones(users), largest_trace(moments), antennas, False)
 
     def __len__(self) -> int:
         return len(self._moments)
@@ -67,11 +68,19 @@ class Csit:
     def take(self, indices: Sequence[int] | Integers) -> "Csit":
         """The knowledge of some of the users, in this order."""
         chosen = np.asarray(indices, np.int64)
-        h = zero_rows(len(chosen), self._antennas)
+        h = _zero_rows(len(chosen), self._antennas)
         h[: len(chosen)] = self._h[: len(self)][chosen]
-        return Csit(h, self._moments[chosen], self._steadiness[chosen], self._antennas, self._learns)
+        moments = self._moments[chosen]
+        return Csit(
+            h, moments, self._steadiness[chosen], largest_trace(moments), self._antennas, self._learns
+        )
 
 
-def zero_rows(rows: int, columns: int) -> Complexes:
+def largest_trace(moments: Complexes) -> float:
+    """The power of the strongest user."""
+    return float(moments.trace(0, 1, 2).real.max(initial=0.0))
+
+
+def _zero_rows(rows: int, columns: int) -> Complexes:
     """A zero matrix with both sizes padded for the kernels."""
     return np.zeros((-(-rows // WIDTH) * WIDTH, -(-columns // WIDTH) * WIDTH), np.complex128)

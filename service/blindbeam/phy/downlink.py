@@ -8,7 +8,7 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
-from blindbeam.phy.csit import Csit, zero_rows
+from blindbeam.phy.csit import Csit, largest_trace
 from blindbeam.phy.ecm import (
     Paths,
     Target,
@@ -34,7 +34,7 @@ from blindbeam.phy.numerics.lanes import (
     store,
     total,
 )
-from blindbeam.phy.numerics.linalg import multiply, row_times
+from blindbeam.phy.numerics.linalg import clear, multiply, row_times
 from blindbeam.phy.paths import (
     DELAY_S,
     GAIN_IMAG,
@@ -80,41 +80,34 @@ def estimate_downlink(
         len(span),
         float(cell.rb_spacing_hz),
     )
-    h = zero_rows(len(estimates), cell.antennas)
-    values = np.concatenate([estimate.values for estimate in estimates])
-    steadiness = np.ones(len(estimates))
-    moments = _extrapolate(values, target, _MODES.index(ecm), h, steadiness)
+    # NumPy's concatenate would hand the GIL over once for each user.
+    values = np.frombuffer(bytearray().join([estimate.values.data for estimate in estimates]))
+    h, moments, steadiness, strongest = _extrapolate(values, len(estimates), target, _MODES.index(ecm))
     if cell.dl_calibration is not None:
         chain = np.zeros(h.shape[1], np.complex128)
         chain[: cell.antennas] = np.reciprocal(np.array(cell.dl_calibration, np.complex128))
         h *= chain
         moments *= np.outer(chain, chain.conj())
-    return Csit(h, moments, steadiness, cell.antennas, ecm == "structured")
+        strongest = largest_trace(moments)
+    return Csit(h, moments, steadiness, strongest, cell.antennas, ecm == "structured")
 
 
 @kernel
-def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadiness: Reals) -> Complexes:
-    """Fill h and `steadiness`, and return the second moments, for estimates laid end to end in `values`."""
-    users, width, most, at = len(steadiness), h.shape[1], 1, 0
+def _extrapolate(
+    values: Reals, users: int, target: Target, mode: int
+) -> tuple[Complexes, Complexes, Reals, float]:
+    """The first four fields of a `Csit`, for estimates laid end to end in `values`."""
+    width, most, at = padded(target.antennas), 1, 0
     for _ in range(users):
         count = int(values[at])
         most, at = max(most, count), at + HEADER + ROW * count + 16 * count * count
     size = padded(most)
-    moments = scratch((users, width, width))
-    atoms, work = (
-        scratch((size, width)),
-        scratch((4 * size, width)),
-    )
-    columns, products = (
-        scratch((width, size)),
-        scratch((size, size)),
-    )
-    gains, lags, coherence, slopes = (
-        scratch((size,)),
-        scratch((3 * width,)),
-        np.empty((size, size)),
-        np.empty((size, 4)),
-    )
+    h, moments = scratch((padded(users), width)), scratch((users, width, width))
+    steadiness, strongest = np.empty(users), 0.0
+    clear(h, len(h), width)
+    atoms, gains, work = scratch((size, width)), scratch((size,)), scratch((4 * size, width))
+    columns, products, lags = scratch((width, size)), scratch((size, size)), scratch((3 * width,))
+    coherence, slopes = np.empty((size, size)), np.empty((size, 4))
     at = 0
     for user in range(users):
         count, header, moment = int(values[at]), values[at : at + HEADER], moments[user]
@@ -125,6 +118,7 @@ def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadin
         )
         known = header[GIVEN_ETA] >= 0
         eta = header[GIVEN_ETA] if known else 1.0
+        steadiness[user] = 1.0
         _fill_atoms(paths, target, mode == _STRUCTURED)
         if mode == _STRUCTURED:
             fill_coherence(paths, target, coherence, slopes)
@@ -143,7 +137,11 @@ def _extrapolate(values: Reals, target: Target, mode: int, h: Complexes, steadin
             )
         elif mode == _DIAGONAL:
             add_diagonal_ecm(paths, target, eta, work, moment)
-    return moments
+        trace = 0.0
+        for n in range(width):
+            trace += moment[n, n].real
+        strongest = max(strongest, trace)
+    return h, moments, steadiness, strongest
 
 
 @leaf

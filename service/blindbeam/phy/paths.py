@@ -34,7 +34,7 @@ class PathEstimate:
             count >= 0 and count.is_integer() and len(values) == HEADER + ROW * count + 16 * count * count
         ):
             raise ValueError(f"{len(values)} values are not those of an estimate with {count:g} paths")
-        self.values, self._count = values, int(count)
+        self.values, self._count = np.ascontiguousarray(values), int(count)
 
     def __len__(self) -> int:
         return self._count

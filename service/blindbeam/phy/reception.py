@@ -61,10 +61,10 @@ def make_link(csit: Csit, snr_db: float) -> Link:
     """
     if not abs(snr_db) <= 1500:
         raise ValueError(f"snr_db must be -1500 to 1500, not {snr_db}")
-    noise, strongest = 10 ** (-snr_db / 10), csit._moments.trace(0, 1, 2).real.max()
+    noise, strongest = 10 ** (-snr_db / 10), csit._strongest
     if strongest > 0:
         noise = min(max(noise, 1e-12 * strongest), 1e30 * strongest)
-    return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise), float(strongest))
+    return Link(csit._h, csit._moments, csit._steadiness, csit._learns, float(noise), strongest)
 
 
 def in_precision(link: Link, single: bool | None) -> Link:

@@ -84,7 +84,7 @@ def precode(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     row, users = METHODS[method], len(csit)
     if options.weights is None:
-        weights = np.ones(users)
+        weights = np.array([1.0] * users)
     elif len(options.weights) == users:
         weights = np.array(options.weights, np.float64) / max(options.weights)
     else:

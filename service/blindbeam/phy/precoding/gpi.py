@@ -29,7 +29,7 @@ from blindbeam.phy.numerics.lanes import (
     store,
     total,
 )
-from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor, multiply
+from blindbeam.phy.numerics.linalg import adjoint, back_substitute, clear, factor, multiply
 from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.splitting import add_common_beam
@@ -44,7 +44,6 @@ from blindbeam.phy.reception import (
     objective,
     receive,
     set_energy,
-    zero_beams,
 )
 
 _MOMENTUM = 0.7
@@ -62,12 +61,13 @@ class _Settings(NamedTuple):
     damping: float
     alpha: float
     keep_best: bool
+    fresh: bool  # whether to make the starting beams
     regard: float  # of the other users in the starting beams: 1 is RZF and 0 is MRT
 
 
 def sdma(problem: Problem) -> Solution:
     """Maximise the weighted sum of the private rates."""
-    return _run(problem, zero_beams(problem.link))
+    return _run(problem, None)
 
 
 def rsma(problem: Problem) -> Solution:
@@ -78,8 +78,7 @@ def rsma(problem: Problem) -> Solution:
     if not problem.options.keep_best:
         return _run(problem, _fresh_split(problem, 1 / (len(problem.weights) + 1)))
     plain = sdma(problem)
-    w = plain.w.copy()
-    promise, plain_rates = add_common_beam(problem, w)
+    w, promise, plain_rates = add_common_beam(problem, plain.w)
     if problem.link.learns and promise < _WORTH_A_RUN:
         return Solution(plain.w, plain.iterations, plain.converged, plain_rates)
     split = _run(problem, w if problem.link.learns else _fresh_split(problem, 0.9))
@@ -92,12 +91,10 @@ def rsma(problem: Problem) -> Solution:
 
 
 def _fresh_split(problem: Problem, share: float) -> Complexes:
-    w = starting_beams(problem)
-    add_common_beam(problem, w, share)
-    return w
+    return add_common_beam(problem, starting_beams(problem), share)[0]
 
 
-def _run(problem: Problem, w: Complexes) -> Solution:
+def _run(problem: Problem, start: Complexes | None) -> Solution:
     link, options = problem.link, problem.options
     patience = _BOUND_PATIENCE if options.tolerance is None and not link.learns else 1
     settings = _Settings(
@@ -106,11 +103,13 @@ def _run(problem: Problem, w: Complexes) -> Solution:
         float(options.damping),
         float(options.alpha),
         bool(options.keep_best),
+        start is None,
         float(options.start == "rzf"),
     )
     single = (
         options.keep_best and settings.tolerance >= 1e-3 and 1e-3 < link.strongest / link.noise < _SINGLE_SNR
     )
+    w = np.empty((1 + len(link.h), link.h.shape[1]), np.complex128) if start is None else start
     return Solution(w, *_iterate(link, problem.weights, settings, w, single or None))
 
 
@@ -118,7 +117,7 @@ def _run(problem: Problem, w: Complexes) -> Solution:
 def _iterate(
     given: Link, weights: Reals, settings: _Settings, w: Complexes, single: bool | None
 ) -> tuple[int, bool]:
-    """f <- B_KKT^-1 A_KKT f, normalised, in place; from the usual start if w is zero.
+    """f <- B_KKT^-1 A_KKT f, normalised, in place.
 
     Args:
         single: None for double precision. Numba compiles the two cases apart.
@@ -135,10 +134,12 @@ def _iterate(
     logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
     for k in range(rows):
         logits[k] = focus[k] = own[k] = 0.0
-    copy(w, current)
-    if energy(current, 0, users + 1) == 0:
+    if settings.fresh:
+        clear(current, len(current), width)
         invert(link, settings.regard, weights, x, system, current)
         copy(current, w)
+    else:
+        copy(w, current)
     copy(current, stepped)
     copy(current, heading)
     split = energy(current, 0, 1) > 0

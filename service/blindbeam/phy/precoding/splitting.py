@@ -8,6 +8,7 @@ from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, store
 from blindbeam.phy.precoding.problem import Problem
+from blindbeam.phy.precoding.systems import copy
 from blindbeam.phy.rates import Rates, fill_rates
 from blindbeam.phy.reception import Link, energy, gain, make_reception, receive, set_energy
 
@@ -15,25 +16,34 @@ _SHARES = (0.3, 0.6, 0.9, 0.99)
 _ROUNDS = 6
 
 
-def add_common_beam(problem: Problem, w: Complexes, share: float | None = None) -> tuple[float, Rates]:
-    """Move a share of the power of private beams to a common beam that serves the worst user best, in place.
+def add_common_beam(
+    problem: Problem, private: Complexes, share: float | None = None
+) -> tuple[Complexes, float, Rates]:
+    """Move a share of the power of private beams to a common beam that serves the worst user best.
 
     Args:
         share: None takes the best of a few.
 
     Returns:
-        What this adds to the weighted sum rate, counting only the common stream's power along each h, and the
-        rates before.
+        The new beams; what they add to the weighted sum rate, counting only the common stream's power along
+        each h; and the rates of the private beams alone.
     """
-    common, private = np.empty(len(problem.weights)), np.empty(len(problem.weights))
-    return _split(problem.link, problem.weights, w, share or 0.0, common, private), Rates(
-        common, 0.0, private
+    w, rates = (
+        np.empty_like(private),
+        Rates(np.empty(len(problem.weights)), 0.0, np.empty(len(problem.weights))),
     )
+    promise = _split(
+        problem.link, problem.weights, private, share or 0.0, w, rates.common_rates, rates.private_rates
+    )
+    return w, promise, rates
 
 
 @kernel
-def _split(link: Link, weights: Reals, w: Complexes, share: float, common: Reals, private: Reals) -> float:
+def _split(
+    link: Link, weights: Reals, source: Complexes, share: float, w: Complexes, common: Reals, private: Reals
+) -> float:
     users, at = len(weights), make_reception(link)
+    copy(source, w)
     receive(link, w, at)
     fill_rates(link, at, common, private)
     _aim(link, at.private_total, w, at.common_gain, np.empty(users))
