@@ -39,7 +39,7 @@ class Metrics:
         self._paths = histogram("paths", "Paths found in a sounding", _COUNTS)
         self.jobs = Gauge(
             "blindbeam_jobs",
-            "Jobs on threads or waiting for one",
+            "Jobs waiting, or on threads",
             registry=registry,
             multiprocess_mode="livesum",
         )

@@ -1,9 +1,9 @@
 """Where computing runs: on the event loop if it is small, else in one of two bounded lanes of threads.
 
-Handing a job to a thread costs about as much as a small kernel, so small jobs run in place. They get a
-budget for each turn of the event loop: without one, a burst would queue in the loop itself, unseen and
-unbounded, in front of the health checks. Long jobs have a lane of their own so that short ones never
-wait behind them.
+Handing a job to a thread costs about as much as a small kernel, so small jobs run on the loop, under load
+too: a burst sent to threads would cost twice as much and never clear. They get a budget for each turn of the
+loop, and past it a bounded queue, so that health checks get their turn. Long jobs have a lane of their own so
+that short ones never wait behind them.
 """
 
 import asyncio
@@ -12,18 +12,21 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from blindbeam.errors import Invalid, Unavailable
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+TRIVIAL_S = 2e-4
+"""The largest estimate that runs at once, since queueing it would cost as much."""
+
 INLINE_S = 0.01
 """The largest estimate that runs on the event loop. Estimates are worst cases; a tenth of one is usual."""
 
 TURN_S = 0.002
-"""Once one turn of the loop has computed for this long, further jobs go to the threads."""
+"""Once one turn of the loop has computed for this long, further jobs wait for the next."""
 
 SHORT_S = 0.2
 """The largest estimate that takes the short lane."""
@@ -35,6 +38,48 @@ SPREAD_S = 0.004
 def available_cores() -> int:
     """The cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _overloaded(jobs: int) -> Unavailable:
+    return Unavailable(f"overloaded: {jobs} jobs are ahead of this one; retry shortly")
+
+
+class _Turns:
+    """Runs jobs on the event loop, in order, for `TURN_S` in each turn."""
+
+    def __init__(self, max_waiting: int) -> None:
+        self.waiting: deque[tuple[Callable[[], Any], asyncio.Future[Any]]] = deque()
+        self._max_waiting = max_waiting
+        self._spent_s = 0.0
+
+    async def run(self, job: Callable[[], R]) -> R:
+        """Run a job now or in a later turn, or refuse it if too many wait."""
+        if self._spent_s <= TURN_S:
+            return self._timed(job)
+        if len(self.waiting) >= self._max_waiting:
+            raise _overloaded(len(self.waiting))
+        result: asyncio.Future[R] = asyncio.get_running_loop().create_future()
+        self.waiting.append((job, result))
+        return await result
+
+    def _timed(self, job: Callable[[], R]) -> R:
+        if not self._spent_s:
+            asyncio.get_running_loop().call_soon(self._next_turn)
+        start = perf_counter()
+        try:
+            return job()
+        finally:
+            self._spent_s += max(perf_counter() - start, 1e-9)
+
+    def _next_turn(self) -> None:
+        self._spent_s = 0.0
+        while self.waiting and self._spent_s <= TURN_S:
+            job, result = self.waiting.popleft()
+            if not result.cancelled():
+                try:
+                    result.set_result(self._timed(job))
+                except Exception as error:
+                    result.set_exception(error)
 
 
 class _Lane:
@@ -50,7 +95,7 @@ class _Lane:
     async def run(self, tasks: Sequence[Callable[[], R]], cost_s: float) -> list[R]:
         """Run the tasks of one job side by side, or refuse the job if the lane is full."""
         if self.jobs >= self._max_jobs or self._backlog_s > self._max_backlog_s:
-            raise Unavailable(f"overloaded: {self.jobs} jobs are ahead of this one; retry shortly")
+            raise _overloaded(self.jobs)
         loop = asyncio.get_running_loop()
         self.jobs += 1
         self._backlog_s += cost_s
@@ -68,7 +113,7 @@ class Workers:
 
     Args:
         threads: Threads in each lane.
-        max_queue: Jobs that may wait in the short lane; the long lane holds an eighth as many.
+        max_queue: Jobs that may wait for the loop, and in the short lane; the long lane holds an eighth.
         max_work_s: The largest estimate that one job may have.
     """
 
@@ -77,12 +122,12 @@ class Workers:
         self.max_work_s = max_work_s
         self._short = _Lane("short", threads, threads + max_queue, threads * 2.0)
         self._long = _Lane("long", threads, threads + max_queue // 8, threads * 2 * max_work_s)
-        self._turn_s = 0.0
+        self._turns = _Turns(max_queue)
 
     @property
     def jobs(self) -> int:
-        """How many jobs the threads run or have yet to."""
-        return self._short.jobs + self._long.jobs
+        """How many jobs wait, or run on threads."""
+        return len(self._turns.waiting) + self._short.jobs + self._long.jobs
 
     def check(self, cost_s: float, advice: str = "ask for less at once") -> None:
         """Refuse work whose estimate is over the limit."""
@@ -100,15 +145,11 @@ class Workers:
             Unavailable: Too many jobs are waiting.
         """
         self.check(cost_s)
-        if cost_s > INLINE_S or self._turn_s > TURN_S or self._short.jobs > self._threads:
-            return (await self._lane(cost_s).run([job], cost_s))[0]
-        if not self._turn_s:
-            asyncio.get_running_loop().call_soon(self._next_turn)
-        start = perf_counter()
-        try:
+        if cost_s <= TRIVIAL_S:
             return job()
-        finally:
-            self._turn_s += perf_counter() - start
+        if cost_s <= INLINE_S:
+            return await self._turns.run(job)
+        return (await self._lane(cost_s).run([job], cost_s))[0]
 
     async def map(self, job: Callable[[T], R], items: Sequence[T], cost_s: float) -> list[R]:
         """Run a job on each item, spread over the threads. `cost_s` is that of them all."""
@@ -140,6 +181,3 @@ class Workers:
 
     def _lane(self, cost_s: float) -> _Lane:
         return self._short if cost_s <= SHORT_S else self._long
-
-    def _next_turn(self) -> None:
-        self._turn_s = 0.0

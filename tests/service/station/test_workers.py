@@ -1,6 +1,7 @@
 import asyncio
 import threading
 import time
+from functools import partial
 
 import pytest
 
@@ -27,20 +28,35 @@ def test_only_small_jobs_run_on_the_loop(workers):
         asyncio.run(workers.run(on_loop, 11))
 
 
-def test_a_burst_of_small_jobs_spills_to_a_bounded_queue(workers):
-    def job():
+def test_a_burst_of_small_jobs_waits_in_order_in_a_bounded_queue_and_lets_the_loop_turn(workers):
+    events = []
+
+    def job(number):
         time.sleep(TURN_S)
+        events.append(number)
+        if number == 3:
+            raise Invalid("its own error")
         return on_loop()
 
-    async def burst():
-        results = await asyncio.gather(*(workers.run(job, 1e-4) for _ in range(30)), return_exceptions=True)
-        return results, await workers.run(on_loop, 1e-4)
+    async def health_checks():
+        while workers.jobs:
+            events.append("turn")
+            await asyncio.sleep(0)
 
-    results, inline_again = asyncio.run(burst())
-    assert results[:11] == [True] + [False] * 10
-    assert all(isinstance(result, Unavailable) for result in results[11:])
-    assert inline_again
-    assert workers.jobs == 0
+    async def burst():
+        jobs = [asyncio.create_task(workers.run(partial(job, number), 1e-3)) for number in range(30)]
+        await asyncio.sleep(0)
+        jobs[5].cancel()
+        await health_checks()
+        return await asyncio.gather(*jobs, return_exceptions=True), await workers.run(on_loop, 1e-3)
+
+    results, accepted_again = asyncio.run(burst())
+    assert [results[number] for number in (0, 1, 2, 4, 6, 7, 8)] == [True] * 7
+    assert str(results[3]) == "its own error"
+    assert all(isinstance(result, Unavailable) for result in results[9:])
+    assert events[::2] == [0, 1, 2, 3, 4, 6, 7, 8]
+    assert set(events[1::2]) == {"turn"}
+    assert accepted_again
 
 
 def test_map_keeps_the_order_and_uses_every_thread(workers):
