@@ -182,8 +182,8 @@ def _sum_outer(
     for n in range(width):
         for i in range(0, count, WIDTH):
             store(columns, (n, i), load_column(paths.atoms, (i, n), width))
-    multiply(products, work[size:], count, work[: (count + 3) // 4 * 4])
-    multiply(columns, work, count, moment)
+    multiply(products, work[size:], count, work[: (count + 3) // 4 * 4], False)
+    multiply(columns, work, count, moment, False)
 
 
 @leaf

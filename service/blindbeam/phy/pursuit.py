@@ -11,7 +11,7 @@ from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.likelihood import Fit, gain_of, take_moments
 from blindbeam.phy.numerics.lanes import abs2, scratch
 from blindbeam.phy.refinement import climb, refine
-from blindbeam.phy.spectrum import false_alarm_level, find_peaks, make_spectrum, median_noise
+from blindbeam.phy.spectrum import OVERSAMPLING, false_alarm_level, find_peaks, make_spectrum, median_noise
 
 _ROUND_STEPS, _FINAL_STEPS = 1, 3
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
@@ -33,7 +33,7 @@ def pursue(
         The number of paths, the noise variance, and the variance of the final residual.
     """
     capacity, level = len(fit.paths), false_alarm_level(grid, false_alarm_rate)
-    spectrum, peaks = make_spectrum(grid, 2), np.empty((capacity + 4, 3))
+    spectrum, peaks = make_spectrum(grid, OVERSAMPLING), np.empty((capacity + 4, 3))
     residual = scratch(y.shape)
     median = median_noise(grid, y) if given_noise < 0 else 0.0
     count, cost, settled, work, floor = 0, grid.samples, True, 0.0, NOISE_FLOOR

@@ -51,7 +51,7 @@ class Reception(NamedTuple):
     private_rows: Complexes  # w_k R_k
     common_rows: Complexes  # w_c R_k
     columns: Complexes  # the private f_k, [N, K]
-    sent: Complexes  # their sum of f_k f_k^H
+    sent: Complexes  # their sum of f_k f_k^H, folded into its upper half
 
 
 def make_link(csit: Csit, snr_db: float) -> Link:
@@ -125,7 +125,8 @@ def receive(link: Link, w: Complexes, out: Reception) -> None:
     """Fill `out` for beams of any total power; the noise scales with it, so that only their shape counts."""
     users, (rows, width) = len(link.moments), link.h.shape
     adjoint(w[1:], 0, out.columns, 0, width, rows)
-    multiply(out.columns, w[1:], users, out.sent)
+    multiply(out.columns, w[1:], users, out.sent, True)
+    _fold(out.sent)
     noise, common = link.noise * energy(w, 0, users + 1), energy(w, 0, 1) > 0
     noise = noise if noise > 0 else link.noise
     for k in range(users):
@@ -192,11 +193,19 @@ def gain(link: Link, user: int, w: Complexes, row: int) -> complex:
 
 
 @leaf
+def _fold(matrix: Complexes) -> None:
+    """Double the tiles above the diagonal, so that they stand for those below it too."""
+    for i in range(len(matrix)):
+        for j in range(i - i % WIDTH + WIDTH, len(matrix), WIDTH):
+            store(matrix, (i, j), 2.0 * load(matrix, (i, j)))
+
+
+@leaf
 def _trace_of_product(a: Complexes, b: Complexes) -> float:
-    """tr(a b) of Hermitian matrices."""
+    """tr(a b) of Hermitian matrices, b being folded."""
     c0 = c1 = c2 = c3 = splat(0j)
     for i in range(0, len(a), 4):
-        for j in range(0, len(a), WIDTH):
+        for j in range(i - i % WIDTH, len(a), WIDTH):
             c0 = fma_parts(load(a, (i, j)), load(b, (i, j)), c0)
             c1 = fma_parts(load(a, (i + 1, j)), load(b, (i + 1, j)), c1)
             c2 = fma_parts(load(a, (i + 2, j)), load(b, (i + 2, j)), c2)

@@ -22,7 +22,8 @@ from blindbeam.phy.numerics.lanes import (
     store,
 )
 
-_GRID_LOSS = 0.6  # a peak between the points of a twice oversampled grid keeps at least 0.66 of its power
+OVERSAMPLING = 1.6  # at least; sizes are powers of two
+_GRID_LOSS = 0.5  # a peak between the points of such a grid keeps more than this of its power
 _SECTOR_SQUINT = 1.5  # radians of squint at the corner of the grid that a plain FFT is left to ignore
 _MAX_SECTORS = 8
 
@@ -43,9 +44,12 @@ class Spectrum(NamedTuple):
 
 
 @step
-def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
+def make_spectrum(grid: Grid, oversampling: float) -> Spectrum:
     """Room for a periodogram that is oversampled at least this many times on each axis."""
-    delays, angles = power_of_two(oversampling * grid.pilots), power_of_two(oversampling * grid.antennas)
+    delays, angles = (
+        power_of_two(int(oversampling * grid.pilots)),
+        power_of_two(int(oversampling * grid.antennas)),
+    )
     twiddles = scratch((max(delays, angles),))
     fill_phasors(twiddles, 0.0, 1 / len(twiddles))
     delay_order, angle_order = np.empty(delays, np.int64), np.empty(angles, np.int64)
@@ -66,7 +70,7 @@ def make_spectrum(grid: Grid, oversampling: int) -> Spectrum:
 @step
 def median_noise(grid: Grid, x: Complexes) -> float:
     """The noise variance per sample, from the median of the Hann-windowed periodogram."""
-    spectrum = make_spectrum(grid, 1)
+    spectrum = make_spectrum(grid, 1.0)
     along, across = np.empty(grid.pilots), np.empty(len(grid.offsets))
     _hann(along, grid.pilots)
     _hann(across, grid.antennas)

@@ -42,10 +42,10 @@ def adjoint(source: Complexes, first: int, out: Complexes, out_first: int, rows:
 
 
 @leaf
-def multiply(a: Complexes, b: Complexes, inner: int, out: Complexes) -> None:
-    """out = a[:, :inner] @ b[:inner], four rows at a time."""
+def multiply(a: Complexes, b: Complexes, inner: int, out: Complexes, upper: bool) -> None:
+    """out = a[:, :inner] @ b[:inner], four rows at a time; if asked, in the upper half only."""
     for i in range(0, out.shape[0], 4):
-        for j in range(0, out.shape[1], WIDTH):
+        for j in range(i - i % WIDTH if upper else 0, out.shape[1], WIDTH):
             c0 = c1 = c2 = c3 = splat(0j)
             for k in range(inner):
                 row = load(b, (k, j))

@@ -8,45 +8,35 @@ from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, store
 from blindbeam.phy.precoding.problem import Problem
-from blindbeam.phy.precoding.systems import copy
-from blindbeam.phy.rates import Rates, fill_rates
-from blindbeam.phy.reception import Link, energy, gain, make_reception, receive, set_energy
+from blindbeam.phy.reception import Link, Reception, energy, gain, make_reception, receive, set_energy
 
 _SHARES = (0.3, 0.6, 0.9, 0.99)
 _ROUNDS = 6
 
 
-def add_common_beam(
-    problem: Problem, private: Complexes, share: float | None = None
-) -> tuple[Complexes, float, Rates]:
-    """Move a share of the power of private beams to a common beam that serves the worst user best.
-
-    Args:
-        share: None takes the best of a few.
-
-    Returns:
-        The new beams; what they add to the weighted sum rate, counting only the common stream's power along
-        each h; and the rates of the private beams alone.
-    """
-    w, rates = (
-        np.empty_like(private),
-        Rates(np.empty(len(problem.weights)), 0.0, np.empty(len(problem.weights))),
-    )
-    promise = _split(
-        problem.link, problem.weights, private, share or 0.0, w, rates.common_rates, rates.private_rates
-    )
-    return w, promise, rates
+def add_common_beam(problem: Problem, private: Complexes, share: float = 0.0) -> Complexes:
+    """New beams, with a share of the power moved to a common one; by default the best of a few shares."""
+    return _split(problem.link, problem.weights, share, private.copy())
 
 
 @kernel
-def _split(
-    link: Link, weights: Reals, source: Complexes, share: float, w: Complexes, common: Reals, private: Reals
-) -> float:
-    users, at = len(weights), make_reception(link)
-    copy(source, w)
+def _split(link: Link, weights: Reals, share: float, w: Complexes) -> Complexes:
+    at = make_reception(link)
     receive(link, w, at)
-    fill_rates(link, at, common, private)
-    _aim(link, at.private_total, w, at.common_gain, np.empty(users))
+    try_common_beam(link, at, weights, share, np.empty(len(weights)), w)
+    return w
+
+
+@leaf
+def try_common_beam(
+    link: Link, at: Reception, weights: Reals, share: float, room: Reals, w: Complexes
+) -> float:
+    """Give private beams, received as in `at`, a common beam that serves the worst user best, in place.
+
+    Returns what this adds to the weighted sum rate, counting only the common stream's power along each h.
+    """
+    users = len(weights)
+    _aim(link, at.private_total, w, at.common_gain, room)
     best, best_share = -math.inf, _SHARES[0]
     for candidate in _SHARES:
         odds = share / (1 - share) if share else candidate / (1 - candidate)
