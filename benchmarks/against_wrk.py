@@ -5,7 +5,6 @@ figure is higher by its lag, and by the time that an idle core takes to wake.
 """
 
 import argparse
-import json
 import shutil
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from harness import print_table, service
+from harness import report, service
 
 from blindbeam_client.client import Client
 from blindbeam_client.load.clock import Request, drive
@@ -79,10 +78,7 @@ def main() -> None:
         with traffic.cells(client):
             requests = [Request(0, "GET /healthz", traffic.target.get("/healthz")), *traffic.requests(1)]
             rows = [compare(client.url, request, arguments.rounds) for request in requests]
-    if arguments.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print_table(rows)
+    report(rows, arguments.json)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""What the HTTP benchmarks share: server processes, one keep-alive client, interleaved timing and tables.
+"""What the benchmarks share: server processes, one keep-alive client, interleaved timing and tables.
 
 Run as a script, this is the floor: a plain FastAPI app with one empty route.
 """
 
+import argparse
 import contextlib
 import http.client
 import io
@@ -12,7 +13,7 @@ import socket
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,6 +21,9 @@ import numpy as np
 
 NPY = "application/x-npy"
 JSON = "application/json"
+
+Row = dict[str, object]
+Part = Callable[[argparse.Namespace], Iterable[Row]]
 
 
 class Connection:
@@ -156,6 +160,34 @@ def print_table(rows: Sequence[Mapping[str, object]]) -> None:
     for row in rows:
         print("| " + " | ".join(_cell(row.get(name, "")) for name in columns) + " |")
     print(flush=True)
+
+
+def report(rows: Sequence[Mapping[str, object]], as_json: bool) -> None:
+    """Print rows as JSON or as Markdown."""
+    if as_json:
+        print(json.dumps(rows, indent=2))
+    else:
+        print_table(rows)
+
+
+def run_parts(
+    parser: argparse.ArgumentParser, parts: Mapping[str, Part], usual: Iterable[str] | None = None
+) -> None:
+    """Run the parts named on the command line, or the usual ones, and print each under its docstring."""
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if not parts.keys() >= set(options.parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    tables = {}
+    for name in options.parts or usual or parts:
+        tables[name] = list(parts[name](options))
+        if not options.json:
+            print(f"{parts[name].__doc__}\n")
+            print_table(tables[name])
+    if options.json:
+        print(json.dumps(tables, indent=2))
 
 
 def _cell(value: object) -> str:

@@ -15,7 +15,7 @@ from typing import Any
 import h5py
 import numpy as np
 import scipy.io
-from harness import print_table
+from harness import report
 
 from blindbeam.inputs import decode_upload
 from blindbeam.phy import Cell
@@ -76,10 +76,7 @@ def main() -> None:
         {"body": name, "time_us": time_us, "ratio": time_us / times["numpy.load alone"]}
         for name, time_us in times.items()
     ]
-    if options.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print_table(rows)
+    report(rows, options.json)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ Parts: numpy, peak, methods, cores, channels, scaling. Unless a row says otherwi
 """
 
 import argparse
-import json
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +17,7 @@ from typing import Any
 import numba
 import numpy as np
 import numpy_reference
-from harness import print_table
+from harness import Part, Row, run_parts
 from threadpoolctl import threadpool_limits
 
 from blindbeam import phy
@@ -28,7 +27,6 @@ from blindbeam_client.channels.model import Scenario, add_noise
 from blindbeam_client.channels.sources import file_cell_fields
 from blindbeam_client.scoring import sum_rate
 
-Row = dict[str, object]
 SNR_DB, RB = 20.0, 25
 
 
@@ -110,7 +108,6 @@ def against_numpy(_: argparse.Namespace) -> Iterator[Row]:
     yield {"kernel": "precoder", "ms": ours, "NumPy ms": theirs, "times": theirs / ours, "results": check}
 
 
-@numba.njit
 def _multiply_adds(count: int, factor: float) -> float:
     a, b, c, d = splat(1.0), splat(2.0), splat(3.0), splat(4.0)
     e, f, g, h = splat(5.0), splat(6.0), splat(7.0), splat(8.0)
@@ -120,6 +117,9 @@ def _multiply_adds(count: int, factor: float) -> float:
     return float(total(a + b + c + d + e + f + g + h))
 
 
+_fma_loop = numba.njit(nogil=True)(_multiply_adds)
+
+
 def peak(_: argparse.Namespace) -> Iterator[Row]:
     """The least arithmetic that each call needs, over its time, against one core's float64 multiply-adds."""
     bench, (m, n, k, paths) = Bench.paper(), (128, 32, 16, 4)
@@ -127,7 +127,7 @@ def peak(_: argparse.Namespace) -> Iterator[Row]:
     steps = float(np.median([phy.precode(csit, SNR_DB).iterations for csit in csits]))
     transforms = 5 * m * n * (math.log2(m * n) + 2 * (2 * math.log2(2 * m) + 4 * math.log2(2 * n)))
     work: dict[str, tuple[float, Callable[[int], object]]] = {
-        "multiply-add loop": (128 * 1e5, lambda _: _multiply_adds(100_000, 0.5)),
+        "multiply-add loop": (128 * 1e5, lambda _: _fma_loop(100_000, 0.5)),
         "2D-NOMP": (transforms + paths * m * n * (3 * 24 + 2 * 10), bench.extract),
         "per-block estimate": (k * n * n * (8 * paths + 8 * 2 + 6), bench.csit),
         "precoder": ((steps + 1) * (42 * n * n * k + 4 * n**3 / 3), lambda i: phy.precode(csits[i], SNR_DB)),
@@ -167,13 +167,12 @@ def cores(_: argparse.Namespace) -> Iterator[Row]:
     """Calls a second from one thread and from two. Target: 1.6 times."""
     bench = Bench.paper()
     calls = {"2D-NOMP": bench.extract, "estimate and precoder": lambda i: phy.precode(bench.csit(i), SNR_DB)}
-    loop = numba.njit(nogil=True)(_multiply_adds.py_func)
-    calls["multiply-add loop"] = lambda _: loop(200_000, 0.5)
-    loop(1, 0.5)
+    calls["multiply-add loop"] = lambda _: _fma_loop(200_000, 0.5)
+    _fma_loop(1, 0.5)
     for name, call in calls.items():
         rates: dict[int, list[float]] = {1: [], 2: []}
         with ThreadPoolExecutor(2) as pool:
-            for threads in (1, 2) * 7:
+            for threads in (1, 2) * 15:
                 start = time.perf_counter()
                 list(pool.map(lambda _, call=call: [call(i % 32) for i in range(320)], range(threads)))
                 rates[threads].append(320 * threads / (time.perf_counter() - start))
@@ -198,7 +197,7 @@ def _compare(benches: dict[str, Bench]) -> Iterator[Row]:
 
 
 def channels(options: argparse.Namespace) -> Iterator[Row]:
-    """Channel files against four paths. Target: 2D-NOMP at most 4 times."""
+    """Channel files against four paths."""
     benches = {"4 paths": Bench.paper(), "16 paths": Bench.paper(paths=16)}
     for path in options.channels:
         file = load_channels(path)
@@ -222,26 +221,13 @@ def scaling(_: argparse.Namespace) -> Iterator[Row]:
 
 
 def main() -> None:
-    parts = {"numpy": against_numpy} | {
+    parts: dict[str, Part] = {"numpy": against_numpy} | {
         part.__name__: part for part in (peak, methods, cores, channels, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
-    parser.add_argument("--json", action="store_true")
-    options = parser.parse_args()
-    if unknown := set(options.parts) - set(parts):
-        parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(parts)}")
     threadpool_limits(1)
     phy.warm_up()
-    tables = {}
-    for name in options.parts or parts:
-        tables[name] = list(parts[name](options))
-        if not options.json:
-            print(f"{parts[name].__doc__}\n")
-            print_table(tables[name])
-    if options.json:
-        print(json.dumps(tables, indent=1))
+    run_parts(parser, parts)
 
 
 if __name__ == "__main__":

@@ -28,7 +28,7 @@ def nomp(y: Complexes, squint: float, max_paths: int = 16) -> tuple[Reals, Compl
         atoms[:, 1:] = np.exp(-2j * np.pi * (t + n * v * squint))[:, None]
         flat = np.cumprod(atoms, axis=1, out=atoms).reshape(len(points), -1)
         adjoint = flat.conj()
-        gains = np.linalg.solve(adjoint @ flat.T, adjoint @ y.ravel())
+        gains = np.linalg.solve(adjoint @ flat.T, adjoint @ y.ravel()).view(np.complex128)
         return flat, gains, y.ravel() - gains @ flat
 
     def newton(atoms: Complexes, gains: Complexes, residual: Complexes) -> tuple[Reals, Reals, float]:
@@ -37,7 +37,7 @@ def nomp(y: Complexes, squint: float, max_paths: int = 16) -> tuple[Reals, Compl
         jacobian[2], jacobian[3] = atoms, 1j * atoms
         parts = jacobian.reshape(4 * len(atoms), -1).view(np.float64)
         gram, gradient = parts @ parts.T, parts @ residual.view(np.float64)
-        move = np.linalg.solve(gram, gradient)
+        move = np.linalg.solve(gram, gradient).view(np.float64)
         return move.reshape(4, -1)[:2].T, gram, float(move @ gradient)
 
     points, gains, residual, gram = np.empty((0, 2)), np.empty(0, np.complex128), y.ravel(), np.empty((0, 0))

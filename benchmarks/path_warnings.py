@@ -5,13 +5,12 @@ python benchmarks/path_warnings.py [CHANNEL_FILE ...] [--json]
 
 import argparse
 import dataclasses
-import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import print_table
+from harness import report
 from numpy.typing import NDArray
 
 from blindbeam.inputs import path_warnings
@@ -81,10 +80,7 @@ def main() -> None:
         for case in file_cases(load_channels(name))
     ]
     rows += [count("paper's model", case, rng) for case in model_cases(rng)]
-    if options.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print_table(rows)
+    report(rows, options.json)
 
 
 if __name__ == "__main__":

@@ -11,14 +11,16 @@ import argparse
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from PIL import Image
+from rich.table import Table
 
 from blindbeam_client.scoring import Interval, percent_gain
 from blindbeam_client.simulate import SCENARIOS, Experiment, FileUsers, Scenario
 from blindbeam_client.simulate.command import calibration_table, with_antenna_errors
-from blindbeam_client.simulate.lab import available_cores, open_lab
+from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
 from blindbeam_client.simulate.plots import plot_run
 from blindbeam_client.studies.command import STUDIES
 from blindbeam_client.studies.report import Claim, claims_table
@@ -27,7 +29,7 @@ from blindbeam_client.terminal import new_table, to_markdown
 DOCS = Path(__file__).parents[1] / "docs"
 
 
-def claims(folder):
+def claims(folder: Path) -> Table:
     """The claims of every study but Table I, whose own table has the published values."""
     documents = (folder / f"{name}.json" for name in STUDIES if name != "table1")
     found = [
@@ -38,7 +40,7 @@ def claims(folder):
     )
 
 
-def default_over_proposal(lab):
+def default_over_proposal(lab: Lab) -> Table:
     methods = {"default": "rsma", "proposed": "rsma:diagonal"}
     scenarios = {paths: Scenario(paths=paths, eta2_min=0.9) for paths in (4, 5)}
     experiments = [
@@ -50,7 +52,7 @@ def default_over_proposal(lab):
     return table
 
 
-def exact_estimates(lab):
+def exact_estimates(lab: Lab) -> Table:
     methods = {name: name for name in ("rsma", "sdma", "wmmse", "fp-hfpi")}
     experiment = Experiment(methods=methods, channels=Scenario(antennas=16, users=8), ul_snr_db=60, draws=200)
     (results,) = lab.run([experiment], "exact")
@@ -59,31 +61,31 @@ def exact_estimates(lab):
     return table
 
 
-def cleaner_uplink(lab, files):
+def cleaner_uplink(lab: Lab, files: list[str]) -> Table:
     title = "The default with a cleaner uplink: change from an uplink at 10 dB, %"
     table = new_table("file, downlink SNR", "uplink at 30 dB", "noise-free", title=title)
     for path in files:
-        fields = {"methods": {"it": "rsma"}, "channels": FileUsers(path), "snrs_db": [20, 30], "draws": 100}
-        base, *cleaner = lab.run([Experiment(ul_snr_db=db, **fields) for db in (10, 30, math.inf)], "uplink")
-        for snr_db in fields["snrs_db"]:
+        usual = Experiment(methods={"it": "rsma"}, channels=FileUsers(path), snrs_db=[20, 30], draws=100)
+        base, *cleaner = lab.run([replace(usual, ul_snr_db=db) for db in (10, 30, math.inf)], "uplink")
+        for snr_db in usual.snrs_db:
             gains = (percent_gain(run.samples("it", snr_db), base.samples("it", snr_db)) for run in cleaner)
             table.add_row(f"{Path(path).name}, {snr_db} dB", *(f"{gain:+.1f}" for gain in gains))
     return table
 
 
-def calibration(lab):
+def calibration(lab: Lab) -> Table:
     methods = {name: name for name in ("rsma", "rzf")}
     ideal = Experiment(methods=methods, channels=FileUsers("sample"), snrs_db=[20, 30], draws=100)
     return calibration_table(lab.run(with_antenna_errors(ideal, 1, 10), "calibration"))
 
 
-def example_plot(lab, path):
+def example_plot(lab: Lab, path: Path) -> None:
     methods = {name: name for name in ("rsma", "rsma:diagonal", "rzf", "mrt")}
     experiment = Experiment(methods=methods, channels=SCENARIOS["paper"], snrs_db=range(0, 41, 10), draws=20)
     plot_run(path, lab.client, lab.run([experiment], "plot")[0])
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="what `blindbeam-sim reproduce` wrote")
     parser.add_argument("files", nargs="+", help="the channel files that it was given")

@@ -17,12 +17,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import JSON, NPY, Case, Connection, floor, interleave, print_table, service, to_npy
+from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_parts, service, to_npy
 
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
-
-Row = dict[str, object]
 
 _POOL = 64  # distinct soundings per cell
 _KERNELS = ("extract", "precode")
@@ -263,24 +261,11 @@ PARTS = {part.__name__: part for part in (slot, band, channels, scaling, start, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
     parser.add_argument("--rounds", type=int, default=20, help="more gives steadier figures")
     parser.add_argument(
         "--max-work-s", type=float, default=20.0, help="for limits; the default is the service's"
     )
-    parser.add_argument("--json", action="store_true")
-    options = parser.parse_args()
-    if not PARTS.keys() >= set(options.parts):
-        parser.error(f"the parts are {', '.join(PARTS)}")
-    results = {}
-    for name in options.parts or list(PARTS)[:4]:
-        results[name] = list(PARTS[name](options))
-        if not options.json:
-            print(f"{PARTS[name].__doc__}\n")
-            print_table(results[name])
-    if options.json:
-        print(json.dumps(results, indent=2))
+    run_parts(parser, PARTS, list(PARTS)[:4])
 
 
 if __name__ == "__main__":

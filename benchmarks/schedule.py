@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import JSON, NPY, Case, Connection, interleave, print_table, service
+from harness import JSON, NPY, Case, Connection, interleave, report, service
 
 from blindbeam_client import Client
 from blindbeam_client.answers import ScheduledGroup
@@ -84,11 +84,9 @@ def main() -> None:
     options = parser.parse_args()
     files = [FileUsers(path, min(USERS, FileUsers(path).file.users)) for path in options.channels]
     with service() as link:
-        rows = [measure(link, source, options.rounds) for source in (Scenario(users=USERS), *files)]
-    if options.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print_table(rows)
+        rows = [measure(link, Scenario(users=USERS), options.rounds)]
+        rows += [measure(link, file, options.rounds) for file in files]
+    report(rows, options.json)
 
 
 if __name__ == "__main__":

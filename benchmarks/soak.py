@@ -4,13 +4,12 @@ Needs Linux. One worker gets 4-path soundings and another ray-traced ones, side 
 """
 
 import argparse
-import json
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from harness import print_table, service
+from harness import report, service
 
 from blindbeam_client.client import Client
 from blindbeam_client.load.clock import drive
@@ -64,10 +63,7 @@ def main() -> None:
         pass
     with ThreadPoolExecutor() as pool:
         rows = list(pool.map(lambda label: soak(label, arguments.seconds), CHANNELS))
-    if arguments.json:
-        print(json.dumps(rows, indent=2))
-    else:
-        print_table(rows)
+    report(rows, arguments.json)
 
 
 if __name__ == "__main__":

@@ -5,12 +5,12 @@ import numpy as np
 from blindbeam_client.simulate import Experiment, Scenario, simulate
 
 
-def robust_rzf(channels, error_covariances, snr_db):
+def robust_rzf(channels: np.ndarray, error_covariances: np.ndarray, snr_db: float) -> np.ndarray:
     """Regularised zero forcing that also steers clear of where the estimates may be wrong."""
     users, antennas = channels.shape
     moments = channels.T @ channels.conj() + error_covariances.sum(axis=0)
     beams = np.linalg.solve(moments + users * 10 ** (-snr_db / 10) * np.eye(antennas), channels.T).T.conj()
-    return beams / np.linalg.norm(beams)  # one beam a row; user k receives channels[k] @ beam
+    return np.asarray(beams / np.linalg.norm(beams))  # one beam a row; user k receives channels[k] @ beam
 
 
 experiment = Experiment(
