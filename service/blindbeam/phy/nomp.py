@@ -162,7 +162,7 @@ def _extract(
     fit = make_fit(grid, max(min(max_paths, int(grid.samples) // 4), 1))
     size = padded(4 * len(fit.paths))
     room = np.empty((size, 2 * size))
-    count, noise, residual = pursue(grid, y, fit, given_noise, false_alarm_rate, room)
+    count, noise, residual = pursue(grid, y, fit, given_noise, false_alarm_rate, eta > 0, room)
 
     values = np.empty(HEADER + ROW * count + 16 * count * count)
     unexplained = max(residual - noise, 0.0) if count else 0.0

@@ -13,13 +13,19 @@ from blindbeam.phy.numerics.lanes import abs2, scratch
 from blindbeam.phy.refinement import climb, refine
 from blindbeam.phy.spectrum import OVERSAMPLING, false_alarm_level, find_peaks, make_spectrum, median_noise
 
-_ROUND_STEPS, _FINAL_STEPS = 1, 3
+_ROUND_STEPS, _FINAL_STEPS, _THOROUGH_STEPS = 1, 3, 12
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
 
 @step
 def pursue(
-    grid: Grid, y: Complexes, fit: Fit, given_noise: float, false_alarm_rate: float, room: Reals
+    grid: Grid,
+    y: Complexes,
+    fit: Fit,
+    given_noise: float,
+    false_alarm_rate: float,
+    thorough: bool,
+    room: Reals,
 ) -> tuple[int, float, float]:
     """Find the paths in y and leave them, with their moments, in `fit`.
 
@@ -28,6 +34,7 @@ def pursue(
 
     Args:
         given_noise: The noise variance; negative if unknown.
+        thorough: Whether close atoms are true paths, and so worth refining to the end.
 
     Returns:
         The number of paths, the noise variance, and the variance of the final residual.
@@ -55,7 +62,7 @@ def pursue(
         cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, room)
         work += 6 * count * grid.antennas * (grid.pilots + count / 2 * grid.gaps.shape[1])
     noise, threshold = _noise_and_threshold(grid, count, cost, given_noise, median, level)
-    for steps in (_FINAL_STEPS, _ROUND_STEPS):
+    for steps in (_THOROUGH_STEPS if thorough and work < _WORK / 10 else _FINAL_STEPS, _ROUND_STEPS):
         kept = _prune(grid, fit, count, max(threshold, floor * level))
         if kept == count and settled:
             break
