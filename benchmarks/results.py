@@ -69,7 +69,7 @@ def cleaner_uplink(lab: Lab, files: list[str]) -> Table:
         base, *cleaner = lab.run([replace(usual, ul_snr_db=db) for db in (10, 30, math.inf)], "uplink")
         for snr_db in usual.snrs_db:
             gains = (percent_gain(run.samples("it", snr_db), base.samples("it", snr_db)) for run in cleaner)
-            table.add_row(f"{Path(path).name}, {snr_db} dB", *(f"{gain:+.1f}" for gain in gains))
+            table.add_row(f"{Path(path).name}, {snr_db:g} dB", *(f"{gain:+.1f}" for gain in gains))
     return table
 
 

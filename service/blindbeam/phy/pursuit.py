@@ -133,17 +133,41 @@ def _admit(
 
 @leaf
 def _prune(grid: Grid, fit: Fit, count: int, threshold: float) -> int:
-    """Drop the paths that refinement has emptied or moved onto an earlier one, and return the new count."""
+    """Drop the paths that refinement has emptied, merge those that one explains, and return the count."""
     kept = min(count, 1)
     for i in range(1, count):
-        needed = abs2(gain_of(fit, i)) * grid.samples > 0.25 * threshold
+        needed = abs2(gain_of(fit, i)) * grid.samples > 0.8 * threshold
         for k in range(kept):
-            needed &= cells_apart(grid, fit, i, k) > 0.05
+            needed = needed and not _absorb(grid, fit, k, i, threshold)
         if needed:
             for j in range(4):
                 fit.paths[kept, j] = fit.paths[i, j]
             kept += 1
     return kept
+
+
+@leaf
+def _absorb(grid: Grid, fit: Fit, path: int, other: int, threshold: float) -> bool:
+    """Move a path to its centroid with another, if the squared error would grow by less than the threshold.
+
+    That growth follows from the atoms' Taylor series about the centroid, to second order.
+    """
+    lag = fit.paths[other, 0] - fit.paths[path, 0]
+    wraps = np.rint(lag)
+    extra = gain_of(fit, other) * (
+        1 - 2 * (wraps * (grid.pilots - 1) % 2)
+    )  # an alias can have the other sign
+    apart, gain = cells_apart(grid, fit, path, other), gain_of(fit, path) + extra
+    if apart > 0.5 or abs2(gain) == 0:
+        return False
+    share, angle = extra / gain, 2 * math.pi * apart
+    growth = share.imag**2 * angle**2 / 12 + abs2(share * (1 - share)) * angle**4 / 720
+    if growth * abs2(gain) * grid.samples >= threshold:
+        return False
+    fit.paths[path, 0] += share.real * (lag - wraps)
+    fit.paths[path, 1] += share.real * (fit.paths[other, 1] - fit.paths[path, 1])
+    fit.paths[path, 2], fit.paths[path, 3] = gain.real, gain.imag
+    return True
 
 
 @leaf
