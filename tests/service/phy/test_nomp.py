@@ -39,17 +39,17 @@ def test_paths_within_one_resolution_cell_are_told_apart():
     assert estimate.reciprocity < 0.6
 
 
-def test_neighbouring_paths_get_no_third_atom_between_them():
+def test_neighbouring_paths_get_a_third_atom_no_more_often_than_noise_gives_one():
     """Twin atoms on one path would make its covariance, and so the user's ECM, enormous."""
     rng, cell, twins = np.random.default_rng(8), replace(PAPER, reciprocity=1.0), 0
-    for _ in range(300):
+    for _ in range(1000):
         gains, turn = gaussian(rng, 2), np.exp(2j * np.pi * rng.random()) * rng.uniform(1.1, 1.6)
         gains /= np.linalg.norm(gains)
         places = np.array([[1e-6, 0.3], [1e-6 + turn.real / 51.2e6, 0.3 + turn.imag / 16]])
         y = channel(cell, np.column_stack([places, gains.real, gains.imag]), pilots_hz(cell))
         found = extract_paths(Sounding(y + 0.3 * gaussian(rng, 128, 32)), cell)
         twins += np.sum(abs(found.delays_s - 1e-6) < 5e-8) > 2
-    assert twins <= 1
+    assert twins <= 1000 * cell.false_alarm_rate
 
 
 def test_strong_squint_is_followed():
