@@ -73,6 +73,19 @@ def cleaner_uplink(lab: Lab, files: list[str]) -> Table:
     return table
 
 
+def predictions(lab: Lab, files: list[str]) -> Table:
+    snrs_db = [20, 25, 30]
+    title = "The default's predicted sum rate over its scored one, %"
+    table = new_table("file", *(f"{snr_db} dB" for snr_db in snrs_db), title=title)
+    experiments = [
+        Experiment(methods={"it": "rsma"}, channels=FileUsers(p), snrs_db=snrs_db, draws=200) for p in files
+    ]
+    for path, run in zip(files, lab.run(experiments, "predicted"), strict=True):
+        pairs = ((run.samples("it", db, "predicted_sum_rate"), run.samples("it", db)) for db in snrs_db)
+        table.add_row(Path(path).name, *(f"{percent_gain(*pair):+.1f}" for pair in pairs))
+    return table
+
+
 def calibration(lab: Lab) -> Table:
     methods = {name: name for name in ("rsma", "rzf")}
     ideal = Experiment(methods=methods, channels=FileUsers("sample"), snrs_db=[20, 30], draws=100)
@@ -98,6 +111,7 @@ def main() -> None:
             "default": default_over_proposal(lab),
             "exact": exact_estimates(lab),
             "uplink": cleaner_uplink(lab, arguments.files),
+            "predicted": predictions(lab, arguments.files),
             "calibration": calibration(lab),
         }
         example_plot(lab, folder / "run.png")
