@@ -16,9 +16,7 @@ import numpy as np
 
 from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.jit import kernel
-from blindbeam.phy.numerics.lanes import (
-    scratch,
-)
+from blindbeam.phy.numerics.lanes import scratch
 from blindbeam.phy.numerics.linalg import clear
 from blindbeam.phy.precoding.gpi_step import leap, soften, step_common, step_private, turn
 from blindbeam.phy.precoding.linear import invert, starting_beams
@@ -49,6 +47,7 @@ class _Settings(NamedTuple):
     alpha: float
     keep_best: bool
     fresh: bool  # whether to make the starting beams
+    probe: bool  # whether to try a common beam on the result
     regard: float  # of the other users in the starting beams: 1 is RZF and 0 is MRT
 
 
@@ -57,7 +56,7 @@ class _Run(NamedTuple):
     iterations: int
     converged: bool
     predicted: Rates
-    promise: float  # what a common beam would add to a result that has none, in bit/s/Hz
+    promise: float  # what a common beam would add, in bit/s/Hz, if the run was asked to probe
 
 
 def sdma(problem: Problem) -> Solution:
@@ -73,7 +72,7 @@ def rsma(problem: Problem) -> Solution:
     if not problem.options.keep_best:
         start = add_common_beam(problem, starting_beams(problem), 1 / (len(problem.weights) + 1))
         return Solution(*_run(problem, start)[:4])
-    plain = _run(problem, None)
+    plain = _run(problem, None, probe=problem.link.learns)
     if not problem.link.learns:
         start = add_common_beam(problem, starting_beams(problem), 0.9)
     elif plain.promise >= _WORTH_A_RUN:
@@ -89,7 +88,7 @@ def _weighted(problem: Problem, rates: Rates) -> float:
     return rates.common_rate + sum((problem.weights * rates.private_rates).tolist(), 0.0)
 
 
-def _run(problem: Problem, start: Complexes | None) -> _Run:
+def _run(problem: Problem, start: Complexes | None, probe: bool = False) -> _Run:
     link, options = problem.link, problem.options
     patience = _BOUND_PATIENCE if options.tolerance is None and not link.learns else 1
     settings = _Settings(
@@ -99,6 +98,7 @@ def _run(problem: Problem, start: Complexes | None) -> _Run:
         float(options.alpha),
         bool(options.keep_best),
         start is None,
+        probe,
         float(options.start == "rzf"),
     )
     single = (
@@ -185,13 +185,11 @@ def _iterate(
             best = value
             copy(current, w)
     set_energy(w, 0, users + 1, 1.0)
-    final, spare = make_reception(given), scratch(w.shape)
+    final, promise = make_reception(given), 0.0
     receive(given, w, final)
     common_rate = fill_rates(given, final, common, private)
-    copy(w, spare)
-    return (
-        steps,
-        converged,
-        common_rate,
-        0.0 if split else try_common_beam(given, final, weights, 0.0, x, spare),
-    )
+    if settings.probe:
+        spare = scratch(w.shape)
+        copy(w, spare)
+        promise = try_common_beam(given, final, weights, 0.0, x, spare)
+    return steps, converged, common_rate, promise
