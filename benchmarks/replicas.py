@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from harness import print_table
+from harness import Row, print_table
 from redis import Redis
 
 from blindbeam_client.arrays import NPY
@@ -28,7 +28,6 @@ from blindbeam_client.load.wire import Target
 sys.path.append(str(Path(__file__).parents[1]))
 from deploy.processes import Process, Topology, replica, topology
 
-Row = dict[str, object]
 Kind = Callable[[Traffic, int], Iterator[Request]]
 
 ROUNDS = 5

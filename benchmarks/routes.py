@@ -21,6 +21,7 @@ from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_par
 
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
+from blindbeam_client.channels.sources import file_cell_fields
 
 _POOL = 64  # distinct soundings per cell
 _KERNELS = ("extract", "precode")
@@ -48,10 +49,7 @@ class Workload:
     @classmethod
     def from_file(cls, link: Connection, path: str) -> "Workload":
         file = load_channels(path)
-        names = ["antennas", "resource_blocks", "element_spacing_m"]
-        names += ["ul_carrier_hz", "dl_carrier_hz", "pilot_spacing_hz", "rb_spacing_hz"]
-        fields = {name: getattr(file, name) for name in names}
-        return cls(link, fields, file.h_ul / np.sqrt(file.antennas), min(16, file.users))
+        return cls(link, file_cell_fields(file), file.h_ul / np.sqrt(file.antennas), min(16, file.users))
 
     def store_users(self, count: int) -> None:
         for index in range(len(self.bodies), count):

@@ -101,7 +101,6 @@ SnrDb = Annotated[float, *number(ge=-300, le=300)]
 SpacingHz = Annotated[float, *number(ge=100, le=1e9)]
 Block = Annotated[int, *integer(ge=0, lt=MAX_BLOCKS)]
 BlockCount = Annotated[int, *integer(ge=1, le=MAX_BLOCKS)]
-RealList = Annotated[list[Number], OneOrMany]
 
 TextId = Annotated[str, StringConstraints(pattern=ID_PATTERN)]
 Id = Annotated[

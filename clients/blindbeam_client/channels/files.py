@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S
+
 FORMAT_VERSION = 1
 SAMPLE = "sample"
 
 _CHANNELS = {"h_ul": "users, pilots, antennas", "h_dl": "users, blocks, antennas"}
 _SCALARS = ("ul_carrier_hz", "dl_carrier_hz", "pilot_spacing_hz", "rb_spacing_hz")
 _PER_USER = ("path_gain_db", "los", "geo_delay_s", "geo_sin_angle")
-_SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 _Arrays = dict[str, NDArray[Any]]
 
@@ -180,7 +181,7 @@ def _checked(arrays: _Arrays) -> ChannelFile:
     if "element_spacing_m" in arrays:
         fields["element_spacing_m"] = _scalar(arrays, "element_spacing_m")
     else:
-        fields["element_spacing_m"] = _SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2
+        fields["element_spacing_m"] = SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2
     fields |= {name: _per_user(arrays, name, len(h_ul)) for name in _PER_USER if name in arrays}
     if "notice" in arrays and arrays["notice"].dtype.kind == "U":
         fields["notice"] = "\n".join(arrays["notice"].ravel().tolist())

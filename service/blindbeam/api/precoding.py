@@ -27,7 +27,7 @@ from blindbeam.fields import (
     integer,
 )
 from blindbeam.phy import PrecoderOptions, Precoders
-from blindbeam.station import precoding
+from blindbeam.station import costs, precoding
 from blindbeam.station.precoding import Order, Precoded
 
 router = APIRouter(route_class=LeanRoute, tags=["Precoders"])
@@ -36,7 +36,6 @@ _DEFAULTS = PrecoderOptions()
 _OPTION_NAMES = frozenset(
     {"weights", "tolerance", "max_iterations", "damping", "alpha", "start", "keep_best"}
 )
-_JSON_S_PER_WEIGHT = 150e-9
 _HEADERS = {
     "X-Users": "With .npy: the users in the order of the rows, comma-separated.",
     "X-Predicted-Sum-Rate": "With .npy: the predicted sum rate of each group, comma-separated.",
@@ -175,7 +174,7 @@ async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Res
         beams = np.array([precoders.beams for precoders in result.precoders], np.complex64)
         response = npy_response(beams, _npy_headers(result))
     else:
-        cost_s = len(result.groups) * result.precoders[0].beams.size * _JSON_S_PER_WEIGHT
+        cost_s = costs.encoding_s(len(result.groups) * result.precoders[0].beams.size)
         groups = await call.station.workers.run(lambda: _groups_json(result), cost_s)
         response = json_response(_served_json(query, result) | {"groups": groups})
     call.watch.lap("encode")

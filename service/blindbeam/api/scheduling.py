@@ -28,13 +28,11 @@ from blindbeam.fields import (
 )
 from blindbeam.mac.mcs import NOT_SENT, McsTableName
 from blindbeam.mac.plan import COMMON, PRIVATE, Beams, Plan, Policy
-from blindbeam.station import scheduling
+from blindbeam.station import costs, scheduling
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.store import MAX_USERS
 
 router = APIRouter(route_class=LeanRoute, tags=["Scheduling"])
-
-_JSON_S_PER_WEIGHT = 150e-9
 
 
 class SlotFields(Strict):
@@ -130,7 +128,7 @@ async def post_schedule(call: Call) -> Response:
     )
     order = scheduling.SlotOrder(body.cell_id, body.slot, body.users, body.rb_group_size, policy)
     plan, beams = await scheduling.schedule(call.station, order, call.watch)
-    cost_s = (beams.common.size + beams.private.size) * _JSON_S_PER_WEIGHT
+    cost_s = costs.encoding_s(beams.common.size + beams.private.size)
     groups = await call.station.workers.run(lambda: _groups_json(plan, beams), cost_s)
     response = json_response({"cell_id": body.cell_id, "slot": body.slot, "groups": groups})
     call.watch.lap("encode")

@@ -18,6 +18,11 @@ def decoding_s(body: bytes) -> float:
     return len(body) * 10e-9 if is_quick(body[:1024]) else 0.3
 
 
+def encoding_s(weights: int) -> float:
+    """Writing antenna weights as JSON."""
+    return weights * 150e-9
+
+
 def screening_s(samples: int) -> float:
     """Copying and checking the samples of a body."""
     return samples * 15e-9
