@@ -17,7 +17,7 @@ from blindbeam.errors import Invalid
 from blindbeam.fields import Fraction, Id, Ids, Maybe, SnrDb, SpacingHz, Strict, TextIds, integer, number
 from blindbeam.station import sounding
 from blindbeam.station.core import DEFAULT_CELL
-from blindbeam.station.sounding import Sounded, SoundingOptions
+from blindbeam.station.reading import Sounded, SoundingOptions
 
 router = APIRouter(route_class=LeanRoute, tags=["Soundings"])
 

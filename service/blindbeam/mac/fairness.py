@@ -7,7 +7,7 @@ ahead. A steeper power of the average would instead spend the cell on its most h
 
 import numpy as np
 
-from blindbeam.phy.arrays import Reals
+from blindbeam.phy.numerics.types import Reals
 
 FORGETTING = 0.01
 """The weight of one slot in a user's average throughput."""

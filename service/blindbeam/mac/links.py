@@ -9,7 +9,7 @@ subband most, and all the others a little. An ACK moves them up by `target` step
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.arrays import Flags, Integers, Reals
+from blindbeam.phy.numerics.types import Flags, Integers, Reals
 
 SUBBANDS = 16
 

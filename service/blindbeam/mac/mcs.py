@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from blindbeam.phy.arrays import Integers, Reals
+from blindbeam.phy.numerics.types import Integers, Reals
 
 McsTableName = Literal["qam64", "qam256"]
 

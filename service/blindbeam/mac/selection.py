@@ -16,8 +16,8 @@ import numpy as np
 
 from blindbeam.mac.fairness import FLOOR, FORGETTING, tilt_for
 from blindbeam.phy import Cell, PathEstimate, estimate_downlink
-from blindbeam.phy.arrays import Integers, Reals
-from blindbeam.phy.jit import kernel
+from blindbeam.phy.numerics.jit import kernel
+from blindbeam.phy.numerics.types import Integers, Reals
 
 _STEERING = 0.7  # c
 _LEAKAGE = 0.2  # of a user's uncertain power, at full overlap

@@ -6,6 +6,7 @@
 A user with channel row h receives `h @ w`. The names below are public; the modules behind them are not.
 """
 
+from blindbeam.phy.array import Panel
 from blindbeam.phy.bound import cramer_rao_bound
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
@@ -23,6 +24,7 @@ __all__ = [
     "Cell",
     "Csit",
     "Ecm",
+    "Panel",
     "PathEstimate",
     "PrecoderOptions",
     "Precoders",

@@ -14,9 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.numerics.fft import fill_phasors
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     conj,
@@ -32,6 +31,7 @@ from blindbeam.phy.numerics.lanes import (
     times_j,
     total,
 )
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 ONE, P, Q, PP, PQ, QQ = range(6)
 MOMENTS = 6

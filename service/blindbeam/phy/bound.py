@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 
 def cramer_rao_bound(

@@ -1,25 +1,41 @@
 """A cell: its array, its two bands and the rules by which its soundings are read."""
 
+import functools
 import math
 from dataclasses import dataclass
+
+from blindbeam.phy.array import Panel
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 
+class _Default(int):
+    """A count that nobody gave."""
+
+
+_DEFAULT_ANTENNAS = _Default(32)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cell:
-    """An FDD cell with a uniform linear array.
+    """An FDD cell.
 
     Attributes:
-        element_spacing_m: None is half the uplink wavelength.
+        antennas: With `array` it may be left out.
+        element_spacing_m: From one column to the next. None is half the uplink wavelength.
         min_delay_s: Start of the delay window; None is an eighth of the window before zero.
         reciprocity: The paper's eta, 0 to 1; None is unknown.
         max_age_s: Older estimates are not served; None keeps them.
         ul_calibration: Per antenna, the factor that corrects a received sample.
         dl_calibration: Per antenna, the factor that corrects a transmitted sample.
+        array: None is one row of `antennas` elements, in one polarisation.
+        beam_squint: False is one array response for each whole band, that of its carrier.
+        dl_element_spacing_m: The columns' spacing downlink, if it differs; the rows' scales alike.
+        memory: About how many of a user's soundings make its estimate; see `remember`.
+        max_delay_s: Later paths belong to someone else. None is the window's end.
     """
 
-    antennas: int = 32
+    antennas: int = _DEFAULT_ANTENNAS
     ul_carrier_hz: float = 7.25e9
     dl_carrier_hz: float = 7.75e9
     element_spacing_m: float | None = None
@@ -33,8 +49,21 @@ class Cell:
     max_age_s: float | None = None
     ul_calibration: tuple[complex, ...] | None = None
     dl_calibration: tuple[complex, ...] | None = None
+    array: Panel | None = None
+    beam_squint: bool = True
+    dl_element_spacing_m: float | None = None
+    memory: int = 1
+    max_delay_s: float | None = None
 
     def __post_init__(self) -> None:
+        if self.antennas is _DEFAULT_ANTENNAS:
+            object.__setattr__(self, "antennas", self.array.antennas if self.array else int(self.antennas))
+        if self.array and self.antennas != self.array.antennas:
+            raise ValueError(
+                f"antennas is {self.antennas}, but the array's {self.array.columns} columns, "
+                f"{self.array.rows} row(s) and {self.array.polarizations} polarization(s) make "
+                f"{self.array.antennas}; leave antennas out"
+            )
         for name in (
             "antennas",
             "ul_carrier_hz",
@@ -44,6 +73,8 @@ class Cell:
             "rb_spacing_hz",
             "pilot_spacing_hz",
             "max_paths",
+            "dl_element_spacing_m",
+            "memory",
         ):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
@@ -52,6 +83,8 @@ class Cell:
             raise ValueError(f"false_alarm_rate must lie between 0 and 1, not {self.false_alarm_rate}")
         if self.reciprocity is not None and not 0 <= self.reciprocity <= 1:
             raise ValueError(f"reciprocity must be 0 to 1, not {self.reciprocity}")
+        if self.max_delay_s is not None and not self.max_delay_s > (self.min_delay_s or 0.0):
+            raise ValueError(f"max_delay_s is {self.max_delay_s:g}; it must lie after min_delay_s, or 0")
         if self.block_frequency_hz(0) <= 0:
             raise ValueError(
                 "the downlink band reaches below 0 Hz: give dl_carrier_hz and rb_spacing_hz in Hz"
@@ -65,9 +98,14 @@ class Cell:
             if not all(1e-6 <= math.hypot(factor.real, factor.imag) <= 1e6 for factor in factors):
                 raise ValueError(f"every factor of {name} must have a magnitude from 1e-6 to 1e6")
 
+    @functools.cached_property
+    def panel(self) -> Panel:
+        """The array, given or by default."""
+        return self.array or Panel(columns=self.antennas)
+
     @property
     def spacing_m(self) -> float:
-        """The distance between elements, given or by default."""
+        """The distance between columns, given or by default."""
         if self.element_spacing_m is not None:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2

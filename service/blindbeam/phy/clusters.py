@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.arrays import Reals
 from blindbeam.phy.atoms import ONE, Grid
-from blindbeam.phy.jit import leaf
 from blindbeam.phy.likelihood import Fit, gain_of
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import abs2
+from blindbeam.phy.numerics.types import Reals
 
 NOISE_FLOOR = 1e-4  # of the sounding's power: people send noise-free channels
 CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as

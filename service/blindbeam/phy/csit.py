@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.arrays import Complexes, Integers, Reals
 from blindbeam.phy.numerics.lanes import WIDTH
+from blindbeam.phy.numerics.types import Complexes, Integers, Reals
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,6 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
 from blindbeam.phy.csit import Csit, largest_trace
 from blindbeam.phy.ecm import (
@@ -18,8 +17,8 @@ from blindbeam.phy.ecm import (
     fill_coherence,
     steadiness_along,
 )
-from blindbeam.phy.jit import kernel, leaf
 from blindbeam.phy.numerics.fft import fill_phasors
+from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     abs2,
@@ -35,6 +34,7 @@ from blindbeam.phy.numerics.lanes import (
     total,
 )
 from blindbeam.phy.numerics.linalg import clear, multiply, row_times
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.paths import (
     DELAY_S,
     GAIN_IMAG,

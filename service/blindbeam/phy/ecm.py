@@ -3,9 +3,8 @@
 import math
 from typing import NamedTuple
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.clusters import CLUSTER_NOISE, NOISE_FLOOR
-from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     abs2,
@@ -19,6 +18,7 @@ from blindbeam.phy.numerics.lanes import (
     store,
     total,
 )
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.paths import ETA, GAIN_IMAG, GAIN_REAL, GIVEN_ETA, NOISE, POWER, SINE, UNEXPLAINED
 
 _TWO_PI = 2 * math.pi

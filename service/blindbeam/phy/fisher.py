@@ -1,11 +1,11 @@
 """The observed Fisher matrix of Lemma 1, and the covariance of the paths that it gives."""
 
-from blindbeam.phy.arrays import Reals
 from blindbeam.phy.atoms import Grid
-from blindbeam.phy.jit import leaf
 from blindbeam.phy.likelihood import Fit, add_curvature, fill_gauss_newton
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import padded
 from blindbeam.phy.numerics.linalg import back_substitute, factor, prepare
+from blindbeam.phy.numerics.types import Reals
 
 
 @leaf

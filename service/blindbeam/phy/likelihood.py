@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import MOMENTS, ONE, PP, PQ, QQ, Grid, P, Q, correlate, overlap, tabulate
-from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, padded, scratch
 from blindbeam.phy.numerics.linalg import back_substitute, factor, prepare
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 TWO_PI = 2 * math.pi
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.phy import paths as layout
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, make_grid
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
 from blindbeam.phy.clusters import judge_paths
 from blindbeam.phy.fisher import change_variables, invert_information
-from blindbeam.phy.jit import kernel, leaf, step
 from blindbeam.phy.likelihood import TWO_PI, Fit, gain_of, make_fit
 from blindbeam.phy.numerics.fft import phasor
+from blindbeam.phy.numerics.jit import kernel, leaf, step
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, load, padded, scratch, store
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.paths import HEADER, ROW, PathEstimate
 from blindbeam.phy.pursuit import pursue
 from blindbeam.phy.sounding import Sounding

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 # `PathEstimate.values` is a header, a row per path, and the [4L, 4L] covariance of the rows' first four
 # columns. Stores keep it as it is, so a change here is a new record format. GIVEN_ETA is -1 for unknown,

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import Grid, subtract
 from blindbeam.phy.clusters import CLUSTER_NOISE, NOISE_FLOOR, cells_apart
-from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.likelihood import Fit, gain_of, take_moments
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import abs2, scratch
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.refinement import climb, refine
 from blindbeam.phy.spectrum import OVERSAMPLING, false_alarm_level, find_peaks, make_spectrum, median_noise
 

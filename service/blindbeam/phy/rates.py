@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.jit import kernel, leaf
+from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import abs2
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.reception import Link, Reception, make_link, make_reception, receive, zero_beams
 
 _LN2 = math.log(2)

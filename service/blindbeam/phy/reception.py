@@ -10,9 +10,8 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     abs2,
@@ -26,6 +25,7 @@ from blindbeam.phy.numerics.lanes import (
     total,
 )
 from blindbeam.phy.numerics.linalg import adjoint, clear, multiply, row_times
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 
 class Link(NamedTuple):

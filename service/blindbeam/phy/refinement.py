@@ -2,9 +2,7 @@
 
 import math
 
-from blindbeam.phy.arrays import Complexes, Reals
 from blindbeam.phy.atoms import MOMENTS, ONE, PP, PQ, QQ, Grid, P, Q, correlate
-from blindbeam.phy.jit import leaf
 from blindbeam.phy.likelihood import (
     TWO_PI,
     Fit,
@@ -15,8 +13,10 @@ from blindbeam.phy.likelihood import (
     solve_gains,
     take_moments,
 )
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, padded
 from blindbeam.phy.numerics.linalg import back_substitute, factor, prepare
+from blindbeam.phy.numerics.types import Complexes, Reals
 
 _SETTLED_CELLS = 0.06  # after a Newton step this short, the Taylor series gives the peak to 1e-3
 _EXTRA_STEPS = 8

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.arrays import Complexes, Integers, Reals
 from blindbeam.phy.atoms import Grid
-from blindbeam.phy.jit import leaf, step
 from blindbeam.phy.numerics.fft import fill_phasors, power_of_two, reverse_bits, transform
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     largest,
@@ -21,6 +20,7 @@ from blindbeam.phy.numerics.lanes import (
     splat,
     store,
 )
+from blindbeam.phy.numerics.types import Complexes, Integers, Reals
 
 OVERSAMPLING = 1.6  # at least; sizes are powers of two
 _GRID_LOSS = 0.5  # a peak between the points of such a grid keeps more than this of its power

@@ -15,8 +15,8 @@ from llvmlite import binding
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
 from blindbeam.phy.downlink import estimate_downlink
-from blindbeam.phy.jit import cache_folder
 from blindbeam.phy.nomp import extract_paths
+from blindbeam.phy.numerics.jit import cache_folder
 from blindbeam.phy.precoding import METHODS, precode
 from blindbeam.phy.sounding import Sounding
 

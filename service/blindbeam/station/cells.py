@@ -49,7 +49,7 @@ class Calibration(Strict):
 class CellFields(Strict):
     """An FDD cell with a uniform linear array."""
 
-    antennas: Annotated[int, *integer(ge=2, le=MAX_ANTENNAS)] = Cell.antennas
+    antennas: Annotated[int, *integer(ge=2, le=MAX_ANTENNAS)] = Cell().antennas
     ul_carrier_hz: CarrierHz = Cell.ul_carrier_hz
     dl_carrier_hz: CarrierHz = Cell.dl_carrier_hz
     """It may lie below the uplink."""

@@ -19,7 +19,7 @@ from blindbeam.mac.ledger import KEPT_PLANS, Ledger
 from blindbeam.mac.plan import Beams, Plan, Policy
 from blindbeam.mac.records import RecordError
 from blindbeam.phy import PrecoderOptions
-from blindbeam.phy.arrays import Flags
+from blindbeam.phy.numerics.types import Flags
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups

@@ -3,13 +3,14 @@ import subprocess
 import sys
 
 from blindbeam import phy
-from blindbeam.phy import jit
+from blindbeam.phy.numerics import jit
 
 
 def test_the_public_names():
     assert set(phy.__all__) == {
         *(
             "Cell",
+            "Panel",
             "Sounding",
             "PathEstimate",
             "Ecm",

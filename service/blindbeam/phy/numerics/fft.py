@@ -2,9 +2,9 @@
 
 import math
 
-from blindbeam.phy.arrays import Complexes
-from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import WIDTH, load, splat, store, times_j
+from blindbeam.phy.numerics.types import Complexes
 
 
 @leaf

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import types
 
-from blindbeam.phy.arrays import Complexes
-from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
 from blindbeam.phy.numerics.lowering import Vector, combined, define, holding, is_complex
+from blindbeam.phy.numerics.types import Complexes
 
 Lanes = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -6,8 +6,7 @@ At these sizes a call into BLAS costs as much as the arithmetic, and its threads
 import math
 from typing import Any
 
-from blindbeam.phy.arrays import Complexes
-from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     conj,
@@ -20,6 +19,7 @@ from blindbeam.phy.numerics.lanes import (
     times_j,
     total,
 )
+from blindbeam.phy.numerics.types import Complexes
 
 _PANEL = 32  # rows that stay in the cache while their columns are walked
 

@@ -6,8 +6,8 @@ from types import MappingProxyType
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes
 from blindbeam.phy.csit import Csit
+from blindbeam.phy.numerics.types import Complexes
 from blindbeam.phy.precoding.fp_hfpi import MAX_PASSES, fp_hfpi
 from blindbeam.phy.precoding.gpi import rsma, sdma
 from blindbeam.phy.precoding.linear import mrt, rzf

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import kernel, leaf
+from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, scratch, splat, store
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.linear import starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.systems import copy, make_system, mix, scale_row, solve_common, solve_private

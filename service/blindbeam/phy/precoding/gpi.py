@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import kernel
+from blindbeam.phy.numerics.jit import kernel
 from blindbeam.phy.numerics.lanes import scratch
 from blindbeam.phy.numerics.linalg import clear
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.gpi_step import leap, soften, step_common, step_private, turn
 from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution

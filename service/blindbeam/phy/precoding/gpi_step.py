@@ -2,8 +2,7 @@
 
 import math
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import leaf
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import (
     WIDTH,
     conj,
@@ -17,6 +16,7 @@ from blindbeam.phy.numerics.lanes import (
     total,
 )
 from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor, multiply
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.systems import mix, place_channels, solve_common
 from blindbeam.phy.reception import (
     Link,

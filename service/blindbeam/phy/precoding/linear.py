@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import kernel, leaf
+from blindbeam.phy.numerics.jit import kernel, leaf
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.systems import make_system, mix, solve_private
 from blindbeam.phy.reception import Link, set_energy, zero_beams

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from blindbeam.phy.arrays import Complexes, Reals
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.rates import Rates
 from blindbeam.phy.reception import Link
 

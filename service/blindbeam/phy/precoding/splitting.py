@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import kernel, leaf
+from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, store
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.problem import Problem
 from blindbeam.phy.reception import Link, Reception, energy, gain, make_reception, receive, set_energy
 

@@ -3,10 +3,10 @@
 A system is [N, N + 2 K], padded: the matrix, then right-hand sides as columns.
 """
 
-from blindbeam.phy.arrays import Complexes, Reals
-from blindbeam.phy.jit import leaf, step
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, load_column, scratch, store
 from blindbeam.phy.numerics.linalg import adjoint, back_substitute, clear, factor
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.reception import Link
 
 

@@ -13,7 +13,7 @@ import numba
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_SOURCE_ROOT = Path(__file__).parents[2]
+_SOURCE_ROOT = Path(__file__).parents[3]
 # No fastmath: it lets a loop round differently from one address to the next, and answers must repeat exactly.
 _OPTIONS = {
     "nogil": True,
