@@ -9,8 +9,6 @@ import http.client
 import io
 import json
 import os
-import socket
-import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -18,6 +16,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from blindbeam_client.processes import Process, free_port, memory_mb, service_process
 
 NPY = "application/x-npy"
 JSON = "application/json"
@@ -29,8 +29,8 @@ Part = Callable[[argparse.Namespace], Iterable[Row]]
 class Connection:
     """One keep-alive connection to a server process, through the standard library's client."""
 
-    def __init__(self, port: int, pid: int = 0) -> None:
-        self.port, self.pid = port, pid
+    def __init__(self, port: int, pid: int = 0, process: Process | None = None) -> None:
+        self.port, self.pid, self._process = port, pid, process
         self._http = http.client.HTTPConnection("127.0.0.1", port, timeout=600)
         self._timing = ""
 
@@ -67,8 +67,7 @@ class Connection:
 
     def memory_mb(self, kind: str = "VmRSS") -> float:
         """The server's resident memory on Linux; `VmHWM` is its peak."""
-        with open(f"/proc/{self.pid}/status") as status:
-            return next(int(line.split()[1]) for line in status if line.startswith(kind)) / 1024
+        return memory_mb(self.pid, kind)
 
     def processor_s(self) -> float:
         """The processor time that the server has used, on Linux."""
@@ -76,40 +75,27 @@ class Connection:
             user, system = stat.read().rpartition(")")[2].split()[11:13]
         return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
-    def wait_for(self, path: str, alive: Callable[[], bool] = lambda: True) -> None:
-        """Poll a route until it answers 200."""
-        deadline = time.monotonic() + 900
-        while alive() and time.monotonic() < deadline:
-            with contextlib.suppress(OSError):
-                if self.request("GET", path)[0] == 200:
-                    return
-            time.sleep(0.02)
-        raise RuntimeError(f"{path} never answered")
+    def wait_for(self, path: str) -> None:
+        """Poll a route of the server that this connection was started with until it answers 200."""
+        assert self._process is not None
+        self._process.wait_for(path)
 
 
 @contextlib.contextmanager
-def _process(arguments: Sequence[str], path: str, env: Mapping[str, str]) -> Iterator[Connection]:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    inherited = {name: value for name, value in os.environ.items() if not name.startswith("BLINDBEAM_")}
-    with subprocess.Popen([sys.executable, *arguments, str(port)], env=inherited | dict(env)) as process:
-        try:
-            connection = Connection(port, process.pid)
-            connection.wait_for(path, lambda: process.poll() is None)
-            yield connection
-        finally:
-            process.terminate()
+def _connected(process: Process, path: str) -> Iterator[Connection]:
+    with process:
+        yield Connection(process.port, process.wait_for(path).pid, process)
 
 
 def service(until: str = "/readyz", **env: str) -> contextlib.AbstractContextManager[Connection]:
     """A new `blindbeam serve` on loopback, with these environment variables."""
-    return _process(["-m", "blindbeam", "serve", "--port"], until, {"BLINDBEAM_LOG_LEVEL": "warning"} | env)
+    return _connected(service_process(env={"BLINDBEAM_LOG_LEVEL": "warning"} | env), until)
 
 
 def floor() -> contextlib.AbstractContextManager[Connection]:
     """A plain FastAPI app on the same uvicorn, whose route `/empty` does nothing."""
-    return _process([__file__], "/empty", {})
+    port = free_port()
+    return _connected(Process([sys.executable, __file__, str(port)], port=port), "/empty")
 
 
 def to_npy(array: Any) -> bytes:

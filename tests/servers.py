@@ -1,24 +1,15 @@
 """The service for tests: in this process, or as a process of its own on loopback."""
 
 import contextlib
-import os
-import socket
-import subprocess
-import sys
-import tempfile
 import time
-from pathlib import Path
 
 import anyio.from_thread
 import httpx
 
+from blindbeam_client.processes import free_port as free_port
+from blindbeam_client.processes import memory_mb, service_process
+
 READY_TIMEOUT_S = 600  # a cold kernel cache on a busy machine
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def wait_until(condition, timeout_s=30.0):
@@ -67,16 +58,10 @@ def serve_in_process(*, store=None, wait=True, **settings):
 class Server:
     """`blindbeam serve` on a free port. Keyword arguments are settings, passed as variables."""
 
-    def __init__(self, *arguments, wait=True, env=None, **settings):
-        self.port = settings.pop("port", None) or free_port()
-        self.url = f"http://127.0.0.1:{self.port}"
-        self._folder = tempfile.TemporaryDirectory()
-        self._log = Path(self._folder.name, "log")
-        variables = {name: text for name, text in os.environ.items() if not name.startswith("BLINDBEAM_")}
-        variables |= {f"BLINDBEAM_{name.upper()}": str(value) for name, value in settings.items()}
-        command = [sys.executable, "-m", "blindbeam", "serve", "--port", str(self.port), *arguments]
-        with self._log.open("wb") as log:
-            self.process = subprocess.Popen(command, env=variables | (env or {}), stdout=log, stderr=log)
+    def __init__(self, *arguments, wait=True, env=None, port=None, **settings):
+        self._server = service_process(*arguments, port=port, env=env, settings=settings).start(wait=False)
+        self.port, self.url, self.process = self._server.port, self._server.url, self._server.child
+        self.wait_for, self.log = self._server.wait_for, self._server.log
         self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
         if wait:
             try:
@@ -91,34 +76,14 @@ class Server:
     def __exit__(self, *exc_info):
         self.close()
 
-    def wait_for(self, path):
-        """Wait until a route answers 200."""
-
-        def answers():
-            assert self.process.poll() is None, f"the service ended:\n{self.log()}"
-            with contextlib.suppress(httpx.TransportError):
-                return self.http.get(path).status_code == 200
-
-        wait_until(answers, READY_TIMEOUT_S)
-
-    def log(self):
-        return self._log.read_text()
-
     def memory_mb(self, kind="VmRSS"):
-        """Resident memory on Linux; `VmHWM` is its peak."""
-        lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(kind)) / 1024
+        return memory_mb(self.process.pid, kind)
 
     def stop(self):
         """Ask the service to stop, and return its exit code."""
-        self.process.terminate()
-        try:
-            return self.process.wait(40)
-        except subprocess.TimeoutExpired:
-            self.process.kill()
-            return self.process.wait()
+        self._server.stop(timeout_s=40)
+        return self.process.returncode
 
     def close(self):
         self.http.close()
-        self.stop()
-        self._folder.cleanup()
+        self._server.close()

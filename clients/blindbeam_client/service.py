@@ -1,23 +1,18 @@
 """A service and a cell to simulate against, both cleaned up afterwards."""
 
 import contextlib
-import os
-import socket
-import subprocess
 import sys
-import tempfile
 import time
 import uuid
 from collections.abc import Callable, Iterator
 
 from blindbeam_client.client import Client
 from blindbeam_client.errors import ClientError, UnreachableError
+from blindbeam_client.processes import StartError, service_process
 
 PATIENT_TIMEOUT_S = 120.0
 
-_START_TIMEOUT_S = 900.0
 _SLOW_START_S = 8.0
-_STOP_TIMEOUT_S = 10.0
 
 
 @contextlib.contextmanager
@@ -29,28 +24,12 @@ def local_service(url: str | None = None) -> Iterator[str]:
     if url is not None:
         yield url
         return
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    url = f"http://127.0.0.1:{port}"
-    command = [sys.executable, "-m", "blindbeam", "serve", "--host", "127.0.0.1", "--port", str(port)]
-    env = {name: value for name, value in os.environ.items() if not name.upper().startswith("BLINDBEAM_")}
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, env=env, stdin=subprocess.DEVNULL, stdout=log, stderr=log) as process,
-    ):
+    with service_process() as process:
         try:
-            if not _await_ready(url, lambda: process.poll() is None):
-                log.seek(0)
-                said = log.read()[-2000:].decode(errors="replace")
-                raise UnreachableError(f"the local service did not start. It said:\n{said}")
-            yield url
-        finally:
-            process.terminate()
-            try:
-                process.wait(_STOP_TIMEOUT_S)
-            except subprocess.TimeoutExpired:
-                process.kill()
+            process.wait_ready(_telling_if_slow(lambda: process.answers("/readyz")))
+        except StartError as error:
+            raise UnreachableError(str(error)) from None
+        yield process.url
 
 
 @contextlib.contextmanager
@@ -60,8 +39,9 @@ def connect(url: str | None = None, *, api_key: str | None = None) -> Iterator[C
         local_service(url) as address,
         Client(address, api_key=api_key, timeout_s=PATIENT_TIMEOUT_S) as client,
     ):
-        if client.alive():
-            _await_ready(address, client.alive, timeout_s=PATIENT_TIMEOUT_S)
+        ready, deadline = _telling_if_slow(client.ready), time.monotonic() + PATIENT_TIMEOUT_S
+        while client.alive() and not ready() and time.monotonic() < deadline:
+            time.sleep(0.1)
         yield client
 
 
@@ -77,16 +57,15 @@ def own_cell(client: Client, **fields: object) -> Iterator[Client]:
             cell.delete_cell()
 
 
-def _await_ready(url: str, running: Callable[[], bool], timeout_s: float = _START_TIMEOUT_S) -> bool:
-    started = time.monotonic()
-    told = False
-    with Client(url, timeout_s=5) as client:
-        while not client.ready():
-            waited_s = time.monotonic() - started
-            if not running() or waited_s > timeout_s:
-                return False
-            if waited_s > _SLOW_START_S and not told:
-                print("Waiting for the service. Its first start compiles the kernels.", file=sys.stderr)
-                told = True
-            time.sleep(0.1)
-    return True
+def _telling_if_slow(ready: Callable[[], bool]) -> Callable[[], bool]:
+    """The same test, which explains once why it has failed for so long."""
+    tell_at: float | None = time.monotonic() + _SLOW_START_S
+
+    def test() -> bool:
+        nonlocal tell_at
+        if tell_at is not None and time.monotonic() > tell_at:
+            print("Waiting for the service. Its first start compiles the kernels.", file=sys.stderr)
+            tell_at = None
+        return ready()
+
+    return test

@@ -53,7 +53,7 @@ def to_json(value: object) -> bytes:
 
 def print_json(value: object) -> None:
     """Write JSON to standard output, which then holds nothing else."""
-    sys.stdout.write(to_json(value).decode())
+    print(to_json(value).decode(), end="", flush=True)
 
 
 def new_table(*columns: str, title: str | None = None) -> Table:
@@ -114,6 +114,8 @@ def reporting_errors() -> Iterator[None]:
     """Turn bad input and failed calls into one line on standard error and exit status 1."""
     try:
         yield
+    except BrokenPipeError:
+        raise  # the reader has had enough, as `head` does; that is no error to report
     except (ClientError, ValueError, OSError) as error:
         hint = ". Give it with --api-key or BLINDBEAM_API_KEY" if isinstance(error, UnauthorizedError) else ""
         note(f"error: {error}{hint}")
