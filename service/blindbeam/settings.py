@@ -13,7 +13,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from blindbeam.errors import BlindbeamError, Invalid
 from blindbeam.fields import AnyCase, Maybe, Strict, explain, integer, number, suggest
 from blindbeam.inputs import decode_text
-from blindbeam.station.cells import CellSpec
+from blindbeam.station.cells import Array, CellSpec
 
 PREFIX = "BLINDBEAM_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
@@ -80,12 +80,13 @@ def load_settings(config: Path | None = None, **options: object) -> Settings:
         variables = EnvSettingsSource(_Environment)()
     except SettingsError:
         raise Invalid(
-            f"{PREFIX}CELL must be a JSON object; or set one field, as {PREFIX}CELL__ANTENNAS"
+            f"{PREFIX}CELL and {PREFIX}CELL__ARRAY must be JSON objects; or set one field, as "
+            f"{PREFIX}CELL__ANTENNAS or {PREFIX}CELL__ARRAY__ROWS"
         ) from None
     values = _read_file(config) if config else {}
-    if isinstance(values.get("cell"), dict) and isinstance(variables.get("cell"), dict):
-        variables["cell"] = values["cell"] | variables["cell"]
-    values |= variables | {name: value for name, value in options.items() if value is not None}
+    values = _overlay(values, variables) | {
+        name: value for name, value in options.items() if value is not None
+    }
     try:
         settings = Settings.model_validate(values)
     except ValidationError as error:
@@ -103,11 +104,18 @@ def stray_variables(environ: Mapping[str, str] = os.environ) -> list[str]:
     """A warning for each `BLINDBEAM_*` variable that sets nothing. Other programs may own some."""
     known = [CONFIG_VARIABLE, *(PREFIX + name.upper() for name in Settings.model_fields)]
     known += [f"{PREFIX}CELL__{name.upper()}" for name in CellSpec.model_fields]
+    known += [f"{PREFIX}CELL__ARRAY__{name.upper()}" for name in Array.model_fields]
     return [
         f"{name} is not a setting and is ignored ({suggest(name, known)})"
         for name in sorted(environ)
         if name.upper().startswith(PREFIX) and name.upper() not in known
     ]
+
+
+def _overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """Both tables, merged at every depth."""
+    tables = (name for name in above if isinstance(above[name], dict) and isinstance(below.get(name), dict))
+    return below | above | {name: _overlay(below[name], above[name]) for name in tables}
 
 
 def _read_file(path: Path) -> dict[str, Any]:

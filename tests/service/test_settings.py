@@ -33,6 +33,17 @@ def test_options_win_over_variables_and_variables_over_the_file(config, monkeypa
     assert (settings.cell.antennas, settings.cell.max_paths) == (64, 4)
 
 
+def test_an_array_is_gathered_from_the_file_and_variables(config, monkeypatch):
+    for name, value in {"ARRAY__ROWS": "4", "BEAM_SQUINT": "false", "MEMORY": "8"}.items():
+        monkeypatch.setenv(f"BLINDBEAM_CELL__{name}", value)
+    cell = load_settings(config("[cell.array]\ncolumns = 8\nrows = 2\npolarizations = 2")).cell.to_cell()
+    assert (cell.antennas, cell.panel.rows, cell.beam_squint, cell.memory) == (64, 4, False, 8)
+    assert not stray_variables()
+    monkeypatch.delenv("BLINDBEAM_CELL__ARRAY__ROWS")
+    monkeypatch.setenv("BLINDBEAM_CELL__ARRAY", '{"columns": 2, "rows": 4}')
+    assert load_settings().cell.to_cell().antennas == 8
+
+
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [

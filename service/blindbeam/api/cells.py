@@ -1,5 +1,6 @@
 """Routes for cells."""
 
+import dataclasses
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path
@@ -11,7 +12,7 @@ from blindbeam.api.replies import json_response
 from blindbeam.api.routing import Call, LeanRoute
 from blindbeam.errors import Invalid
 from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
-from blindbeam.phy import Cell
+from blindbeam.phy import Cell, Panel
 from blindbeam.station import cells
 from blindbeam.station.cells import CellFields, CellSpec
 
@@ -34,6 +35,8 @@ class CellBody(CellSpec):
 
 class CellAnswer(CellFields):
     cell_id: str
+    min_delay_is_default: bool
+    """Whether `min_delay_s` was left out, and so follows each sounding's pilot spacing."""
 
 
 class CellPut(CellAnswer):
@@ -54,6 +57,13 @@ class CellList(Strict):
         CellBody,
         {"antennas": 16, "ul_carrier_hz": 1.95e9, "dl_carrier_hz": 2.14e9, "max_age_s": 10},
         {"band": "n1", "bandwidth_mhz": 20, "scs_khz": 30, "antennas": 32},
+        {
+            "band": "n1",
+            "bandwidth_mhz": 20,
+            "scs_khz": 30,
+            "element_spacing_m": 0.07,
+            "array": {"columns": 8, "rows": 2, "polarizations": 2, "row_spacing_m": 0.112},
+        },
     ),
 )
 async def put_cell(call: Call, cell_id: CellId) -> Response:
@@ -90,12 +100,11 @@ async def delete_cell(call: Call, cell_id: CellId) -> Response:
 
 def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
     shown = cells.spelt_out(cell)
-    return {"cell_id": cell_id} | {
-        name: _field_json(getattr(shown, name)) for name in CellFields.model_fields
-    }
+    fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields}
+    return {"cell_id": cell_id, **fields, "min_delay_is_default": cell.min_delay_s is None}
 
 
 def _field_json(value: object) -> object:
     if isinstance(value, tuple):
         return {"real": [factor.real for factor in value], "imag": [factor.imag for factor in value]}
-    return value
+    return dataclasses.asdict(value) if isinstance(value, Panel) else value

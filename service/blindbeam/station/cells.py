@@ -1,13 +1,13 @@
 """A cell as people describe it, in a request body or in the settings."""
 
+import cmath
 import contextlib
 import dataclasses
-import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from blindbeam.errors import Invalid, NotFound
+from blindbeam.errors import Conflict, Invalid, NotFound
 from blindbeam.fields import (
     BlockCount,
     Fraction,
@@ -21,12 +21,18 @@ from blindbeam.fields import (
     number,
 )
 from blindbeam.inputs import nr_cell_fields
-from blindbeam.phy import Cell
+from blindbeam.phy import Cell, Panel
 from blindbeam.store import CellChange, Store
 
 MAX_ANTENNAS = 256
+MAX_MEMORY = 256
+
+T = TypeVar("T", Cell, Panel)
 
 CarrierHz = Annotated[float, *number(ge=1e6, le=1e13)]
+SpacingM = Annotated[float, *number(ge=1e-6, le=1e3)]
+DelayS = Annotated[float, *number(ge=-1, le=1)]
+ElementCount = Annotated[int, *integer(ge=1, le=MAX_ANTENNAS)]
 PerAntenna = Annotated[list[Number], Field(max_length=MAX_ANTENNAS), OneOrMany]
 
 
@@ -46,20 +52,52 @@ class Calibration(Strict):
         return tuple(map(complex, self.real, self.imag))
 
 
+class Array(Strict):
+    """A planar panel. Each of its elements holds one antenna for each polarisation."""
+
+    columns: Maybe[ElementCount] = None
+    """By default as many as make up the cell's `antennas`."""
+    rows: ElementCount = Panel.rows
+    polarizations: Annotated[int, *integer(ge=1, le=2)] = Panel.polarizations
+    row_spacing_m: Maybe[SpacingM] = None
+    """By default the cell's `element_spacing_m`."""
+    order: Annotated[str, Field(max_length=64)] = Panel.order
+    """How antennas are listed, slowest index first; or 3gpp, sionna, matlab, quadriga or deepmimo."""
+
+    def to_panel(self, antennas: int) -> Panel:
+        """The panel described, in a cell of so many antennas; `ValueError` if there is none."""
+        columns, left_over = divmod(antennas, self.rows * self.polarizations)
+        if self.columns is None and left_over:
+            raise ValueError(
+                f"{antennas} antennas do not fill {self.rows} row(s) of {self.polarizations} "
+                "polarization(s); give array.columns"
+            )
+        panel = Panel(columns=self.columns or columns, **self.model_dump(exclude={"columns"}))
+        if panel.elements < 2:
+            raise ValueError("the array must have at least 2 columns or 2 rows")
+        if panel.antennas > MAX_ANTENNAS:
+            raise ValueError(
+                f"the array's columns, rows and polarizations make {panel.antennas} antennas; "
+                f"a cell has at most {MAX_ANTENNAS}"
+            )
+        return panel
+
+
 class CellFields(Strict):
-    """An FDD cell with a uniform linear array."""
+    """An FDD cell."""
 
     antennas: Annotated[int, *integer(ge=2, le=MAX_ANTENNAS)] = Cell().antennas
+    """With `array` it may be left out."""
     ul_carrier_hz: CarrierHz = Cell.ul_carrier_hz
     dl_carrier_hz: CarrierHz = Cell.dl_carrier_hz
     """It may lie below the uplink."""
-    element_spacing_m: Maybe[Annotated[float, *number(ge=1e-6, le=1e3)]] = None
-    """By default half the uplink wavelength."""
+    element_spacing_m: Maybe[SpacingM] = None
+    """From one column to the next. By default half the uplink wavelength."""
     resource_blocks: BlockCount = Cell.resource_blocks
     rb_spacing_hz: SpacingHz = Cell.rb_spacing_hz
     pilot_spacing_hz: SpacingHz = Cell.pilot_spacing_hz
     """A sounding may override it."""
-    min_delay_s: Maybe[Annotated[float, *number(ge=-1, le=1)]] = None
+    min_delay_s: Maybe[DelayS] = None
     """Start of the delay window, which is 1 / pilot_spacing_hz long; by default an eighth of it before 0."""
     reciprocity: Maybe[Fraction] = None
     """How much of a path's uplink gain carries over to the downlink (eta); null is unknown."""
@@ -72,6 +110,16 @@ class CellFields(Strict):
     """Multiplies each antenna's received samples."""
     dl_calibration: Maybe[Calibration] = None
     """Multiplies each antenna's precoder weights."""
+    array: Maybe[Array] = None
+    """Null is one row of `antennas` elements, in one polarisation."""
+    beam_squint: bool = Cell.beam_squint
+    """False is one array response for each whole band, as narrowband simulators make it."""
+    dl_element_spacing_m: Maybe[SpacingM] = None
+    """The columns' spacing downlink, where a simulator changes it; the rows' scales alike."""
+    memory: Annotated[int, *integer(ge=1, le=MAX_MEMORY)] = Cell.memory
+    """About how many of a user's soundings make its estimate; 1 is the newest alone."""
+    max_delay_s: Maybe[DelayS] = None
+    """Later paths belong to someone else. Null is the end of the delay window."""
 
 
 class CellSpec(CellFields):
@@ -83,13 +131,20 @@ class CellSpec(CellFields):
     """With `band`: the channel bandwidth."""
     scs_khz: Maybe[Number] = None
     """With `band`: the subcarrier spacing."""
+    min_delay_is_default: bool = False
+    """As in an answer. If true, a `min_delay_s` that equals its default counts as not given."""
 
     def to_cell(self) -> Cell:
         """The cell described; `Invalid` if the fields do not fit together."""
         given = {name: getattr(self, name) for name in self.model_fields_set & CellFields.model_fields.keys()}
         given |= {name: value.factors() for name, value in given.items() if isinstance(value, Calibration)}
         try:
-            return Cell(**(self._band_fields() | given))
+            if self.array:
+                given["array"] = self.array.to_panel(self.antennas)
+            cell = Cell(**(self._band_fields() | given))
+            if cell.panel.columns == cell.antennas:
+                cell = dataclasses.replace(cell, array=None)
+            return _without_echoed_delay(cell) if self.min_delay_is_default else cell
         except ValueError as error:
             raise Invalid(str(error)) from None
 
@@ -103,27 +158,46 @@ class CellSpec(CellFields):
 
 
 def spelt_out(cell: Cell) -> Cell:
-    """The cell with numbers for the defaults that follow from other fields."""
+    """The cell with numbers for the spacings and the start of the delay window.
+
+    The other defaults stay null, so that they follow when a caller changes one field of an answer.
+    """
+    array = cell.array and dataclasses.replace(
+        cell.array, row_spacing_m=cell.array.row_spacing_m or cell.spacing_m
+    )
     start_s = cell.window_start_s(cell.pilot_spacing_hz)
-    return dataclasses.replace(cell, element_spacing_m=cell.spacing_m, min_delay_s=start_s)
+    return dataclasses.replace(cell, element_spacing_m=cell.spacing_m, min_delay_s=start_s, array=array)
 
 
 async def put_cell(store: Store, cell_id: str, cell: Cell) -> CellChange:
     """Create or replace a cell. One that was read and is put back keeps its users."""
-    with contextlib.suppress(NotFound):
-        cell = _without_echoes(cell, (await store.get_cell(cell_id)).cell)
+    with contextlib.suppress(NotFound, Conflict):  # An unreadable record is mended by a put.
+        cell = _unrounded(cell, spelt_out((await store.get_cell(cell_id)).cell))
     return await store.put_cell(cell_id, cell)
 
 
-def _without_echoes(new: Cell, old: Cell) -> Cell:
-    """Take values that only repeat the old cell's, spelt out or rounded to 15 digits, as unchanged."""
-    shown = spelt_out(old)
-    if _same(new.element_spacing_m, shown.element_spacing_m):
-        new = dataclasses.replace(new, element_spacing_m=shown.element_spacing_m)
-    if new.pilot_spacing_hz == old.pilot_spacing_hz and _same(new.min_delay_s, shown.min_delay_s):
-        new = dataclasses.replace(new, min_delay_s=old.min_delay_s)
-    return new
+def _without_echoed_delay(cell: Cell) -> Cell:
+    default = dataclasses.replace(cell, min_delay_s=None, max_delay_s=None)
+    if _same(cell.min_delay_s, default.window_start_s(cell.pilot_spacing_hz)):
+        return dataclasses.replace(cell, min_delay_s=None)
+    return cell
 
 
-def _same(first: float | None, second: float | None) -> bool:
-    return first is not None and second is not None and math.isclose(first, second, rel_tol=1e-12)
+def _unrounded(new: T, old: T) -> T:
+    """Give their last digits back to the values that repeat old ones to 15 digits, as MATLAB writes them."""
+    restored: dict[str, Any] = {}
+    for field in dataclasses.fields(new):
+        value, old_value = getattr(new, field.name), getattr(old, field.name)
+        if isinstance(value, Panel) and old_value:
+            restored[field.name] = _unrounded(value, old_value)
+        elif _same(value, old_value):
+            restored[field.name] = old_value
+    return dataclasses.replace(new, **restored)
+
+
+def _same(first: object, second: object) -> bool:
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_same, first, second))
+    if isinstance(first, float | complex) and isinstance(second, float | complex):
+        return cmath.isclose(first, second, rel_tol=1e-12)
+    return False

@@ -46,7 +46,7 @@ class MemoryStore:
                 raise rules.too_many_cells()
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=True, dropped_users=0)
-        if replace and rules.geometry(cell) != rules.geometry(old.cell):
+        if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=False, dropped_users=len(old.estimates))
         if replace:

@@ -2,6 +2,9 @@
 
 A record is an 8-byte header (a 4-byte kind, then the format version as a little-endian u32) and a payload.
 An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON.
+
+Version 2 of a cell adds `_ADDED_IN_2`. A record is written in the lowest version that can hold it, so that
+replicas of an earlier release go on reading whatever they could serve.
 """
 
 import dataclasses
@@ -13,19 +16,21 @@ import numpy as np
 import orjson
 
 from blindbeam.errors import Conflict
+from blindbeam.phy.array import Panel
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.paths import PathEstimate
 from blindbeam.store import rules
 
-FORMAT_VERSION = 1
+NEWEST_VERSION = 2
 
 _HEADER = struct.Struct("<4sI")
 _CELL, _ESTIMATE = b"BBCL", b"BBPE"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
+_ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s")
 
 
 def encode_estimate(estimate: PathEstimate) -> bytes:
-    return _HEADER.pack(_ESTIMATE, FORMAT_VERSION) + estimate.values.astype("<f8", copy=False).tobytes()
+    return _HEADER.pack(_ESTIMATE, 1) + estimate.values.astype("<f8", copy=False).tobytes()
 
 
 def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
@@ -43,7 +48,12 @@ def encode_cell(cell: Cell) -> bytes:
     for name in _CALIBRATIONS:
         if fields[name] is not None:
             fields[name] = [(factor.real, factor.imag) for factor in fields[name]]
-    return _HEADER.pack(_CELL, FORMAT_VERSION) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
+    if cell.array:
+        fields["array"] = dataclasses.asdict(cell.array)
+    version = 1 if all(fields[name] == getattr(Cell, name) for name in _ADDED_IN_2) else 2
+    if version == 1:
+        fields = {name: value for name, value in fields.items() if name not in _ADDED_IN_2}
+    return _HEADER.pack(_CELL, version) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @functools.lru_cache(maxsize=rules.MAX_CELLS)  # every request reads its cell, which seldom changes
@@ -54,6 +64,8 @@ def decode_cell(record: bytes, cell_id: str) -> Cell:
         for name in _CALIBRATIONS:
             if fields[name] is not None:
                 fields[name] = tuple(complex(*pair) for pair in fields[name])
+        if fields.get("array") is not None:
+            fields["array"] = Panel(**fields["array"])
         return Cell(**fields)
     except (ValueError, TypeError, KeyError) as error:
         raise Conflict(
@@ -61,23 +73,23 @@ def decode_cell(record: bytes, cell_id: str) -> Cell:
         ) from error
 
 
-def geometry_digest(cell: Cell) -> str:
+def digest(geometry: rules.Geometry) -> str:
     """Equal for equal geometries, so that Redis can compare two without reading either.
 
     Fields at their defaults are left out: a release that adds one must not drop everyone's estimates.
     """
     defaults = rules.geometry(Cell())
-    digest = hashlib.sha256()
-    for name, value in sorted(rules.geometry(cell).items()):
+    hashed = hashlib.sha256()
+    for name, value in sorted(geometry.items()):
         if value != defaults[name]:
             numbers = np.asarray(value, np.complex128) + 0  # 1 is 1.0, and -0.0 is 0.0
-            digest.update(name.encode() + numbers.astype("<c16").tobytes())
-    return digest.hexdigest()[:32]
+            hashed.update(name.encode() + numbers.astype("<c16").tobytes())
+    return hashed.hexdigest()[:32]
 
 
 def _check_header(record: bytes, kind: bytes) -> None:
     if len(record) < _HEADER.size or not record.startswith(kind):
         raise ValueError("it is not a blindbeam record")
     version = _HEADER.unpack_from(record)[1]
-    if version != FORMAT_VERSION:
-        raise ValueError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
+    if not 1 <= version <= NEWEST_VERSION:
+        raise ValueError(f"it has format version {version}, and this release reads up to {NEWEST_VERSION}")

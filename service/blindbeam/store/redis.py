@@ -42,9 +42,9 @@ class RedisStore:
             await self._unregister_abandoned()
             if not await self._register(cell_id, rules.MAX_CELLS):
                 raise rules.too_many_cells()
-        record, geometry = records.encode_cell(cell), records.geometry_digest(cell)
+        record, geometries = records.encode_cell(cell), map(records.digest, rules.compatible_geometries(cell))
         created, dropped = await self._run(
-            scripts.PUT_CELL, cell_id, record, geometry, rules.new_generation(), int(replace)
+            scripts.PUT_CELL, cell_id, record, rules.new_generation(), int(replace), *geometries
         )
         await self._register(cell_id)
         return CellChange(bool(created), dropped)

@@ -42,14 +42,16 @@ class Script:
         self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-# record, geometry, a fresh generation, replace (0 or 1) -> created, dropped users
+# record, a fresh generation, replace (0 or 1), geometry, compatible geometries... -> created, dropped users
 PUT_CELL = Script("""
 local geometry = redis.call('HGET', cell, 'geometry')
-if geometry and ARGV[4] == '0' then return {0, 0} end
-redis.call('HSET', cell, 'record', ARGV[1])
-if geometry == ARGV[2] then return {0, 0} end
+if geometry and ARGV[3] == '0' then return {0, 0} end
+redis.call('HSET', cell, 'record', ARGV[1], 'geometry', ARGV[4])
+for i = 4, #ARGV do
+  if geometry == ARGV[i] then return {0, 0} end
+end
 local dropped = redis.call('ZCARD', times)
-redis.call('HSET', cell, 'geometry', ARGV[2], 'generation', ARGV[3])
+redis.call('HSET', cell, 'generation', ARGV[2])
 redis.call('UNLINK', estimates, times, state, versions)
 return {geometry and 0 or 1, dropped}
 """)

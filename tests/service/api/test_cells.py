@@ -14,6 +14,8 @@ from tests.service.api.radio import (
     to_parts,
 )
 
+PANEL = {"columns": 8, "rows": 2, "polarizations": 2}
+
 
 def user_count(http):
     return len(ok(http.get("/users"))["users"])
@@ -37,6 +39,12 @@ def test_the_default_cell_has_the_documented_defaults(http):
             "max_age_s": None,
             "ul_calibration": None,
             "dl_calibration": None,
+            "array": None,
+            "beam_squint": True,
+            "dl_element_spacing_m": None,
+            "memory": 1,
+            "max_delay_s": None,
+            "min_delay_is_default": True,
         }
     ]
 
@@ -83,12 +91,59 @@ def test_an_answer_that_is_put_back_keeps_the_users(http):
         ({"ul_calibration": to_parts(np.full(32, 1j))}, 2),
         ({"dl_calibration": to_parts(np.full(32, 1j))}, 0),
         ({"dl_carrier_hz": 7e9, "resource_blocks": 106, "max_age_s": 60}, 0),
+        ({"array": PANEL}, 2),
+        ({"array": {"columns": 32, "order": "deepmimo"}}, 0),
+        ({"beam_squint": False}, 2),
+        ({"max_delay_s": 1e-6}, 2),
+        ({"memory": 8, "dl_element_spacing_m": 0.02}, 0),
+        ({"min_delay_s": -1 / (8 * 360e3)}, 0),
     ],
 )
 def test_users_are_dropped_only_if_their_estimates_depend_on_the_change(http, change, dropped):
     sound_users(http, 2)
     assert ok(http.put("/cells/default", json=change))["dropped_users"] == dropped
     assert user_count(http) == 2 - dropped
+
+
+def test_a_panel_is_shown_and_can_be_put_back(http):
+    body = {"array": PANEL | {"order": "quadriga"}, "memory": 4, "beam_squint": False, "max_delay_s": 2e-6}
+    ok(http.put("/cells/site", json=body))
+    shown = ok(http.get("/cells/site"))
+    assert shown["antennas"] == 32
+    assert shown["array"] == body["array"] | {"row_spacing_m": shown["element_spacing_m"]}
+    assert (shown["memory"], shown["beam_squint"], shown["max_delay_s"]) == (4, False, 2e-6)
+    ok(http.put("/cells/site", json=shown))
+    assert ok(http.get("/cells/site")) == shown
+
+
+def test_columns_follow_from_the_antennas(http):
+    cell = ok(http.put("/cells/a", json={"antennas": 64, "array": {"rows": 4, "polarizations": 2}}))
+    assert cell["array"]["columns"] == 8
+
+
+@pytest.mark.parametrize("body", [{}, {"array": {"columns": 32}}])
+@pytest.mark.parametrize("change", [{"antennas": 16}, {"element_spacing_m": 0.01}, {"min_delay_s": 0}])
+def test_one_field_of_a_row_can_be_changed_in_an_answer(http, body, change):
+    shown = ok(http.put("/cells/a", json=body))
+    changed = ok(http.put("/cells/a", json=shown | change))
+    assert changed.items() >= (change | {"array": None, "dl_element_spacing_m": None}).items()
+
+
+def test_a_put_does_not_depend_on_what_the_cell_was(http):
+    def read(cell_id):
+        samples = draw_paths(0, count=3).sounding()
+        cell = ok(http.get(f"/cells/{cell_id}")) | {"cell_id": ""}
+        answer = ok(post_npy(http, samples, cell_id=cell_id, user_id="a", pilot_spacing_hz=9e6))
+        return cell, answer["paths"]
+
+    explicit = {"min_delay_s": -1 / (8 * 360e3)}
+    ok(http.put("/cells/old", json={}))
+    ok(http.put("/cells/old", json=explicit))
+    ok(http.put("/cells/new", json=explicit))
+    ok(http.put("/cells/copy", json=read("default")[0]))
+    assert read("old") == read("new")
+    assert read("copy") == read("default")
+    assert all(given != default for given, default in zip(read("new"), read("default"), strict=True))
 
 
 def test_calibration_undoes_the_errors_of_both_chains(http):
@@ -130,6 +185,16 @@ def test_an_nr_band_fills_in_what_is_not_given(http):
         ({"band": "n1"}, "add bandwidth_mhz and scs_khz"),
         ({"band": "n78", "bandwidth_mhz": 20, "scs_khz": 30}, "TDD"),
         ({"cell_id": "other"}, "the URL's is 'default'"),
+        ({"antennas": 16, "array": PANEL}, "make 32; leave antennas out"),
+        ({"array": {"rows": 3}}, "32 antennas do not fill 3 row(s)"),
+        ({"array": {"columns": 1, "polarizations": 2}}, "at least 2 columns or 2 rows"),
+        ({"array": PANEL | {"rows": 32}}, "make 512 antennas"),
+        ({"array": PANEL | {"polarizations": 3}}, "array.polarizations must be at most 2"),
+        ({"array": PANEL | {"order": "zigzag"}}, "'zigzag' is unknown"),
+        ({"array": PANEL | {"order": "deepmimo"}}, "no polarization axis"),
+        ({"array": {"polarisations": 2}}, "did you mean 'polarizations'"),
+        ({"memory": 257}, "memory must be at most 256"),
+        ({"max_delay_s": 1e-7, "min_delay_s": 1e-6}, "must lie after min_delay_s"),
         ([1], "the body must be an object"),
     ],
 )

@@ -7,7 +7,7 @@ import time
 import pytest
 
 from blindbeam.errors import Conflict, NotFound
-from blindbeam.phy.cell import Cell
+from blindbeam.phy import Cell, Panel
 from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Versioned
 from tests.service.store.estimates import estimate, holds, sound
 
@@ -24,6 +24,9 @@ GEOMETRY = {
     "max_paths": 3,
     "false_alarm_rate": 0.1,
     "ul_calibration": (1j, 0.3 - 0.1j),
+    "array": Panel(columns=1, rows=2, row_spacing_m=0.03),
+    "beam_squint": False,
+    "max_delay_s": 1e-6,
 }
 DOWNLINK = {
     "dl_carrier_hz": 7.0e9,
@@ -31,6 +34,8 @@ DOWNLINK = {
     "rb_spacing_hz": 180e3,
     "max_age_s": 5.0,
     "dl_calibration": (0.1, -1j),
+    "dl_element_spacing_m": 0.03,
+    "memory": 8,
 }
 
 
@@ -93,6 +98,7 @@ async def test_a_new_geometry_drops_estimates_and_state(store):
 async def test_other_changes_keep_them(store, generation):
     await sound(store, "c", "u")
     respelled = {"ul_carrier_hz": 7_250_000_000, "element_spacing_m": CELL.spacing_m}
+    respelled |= {"array": Panel(columns=2), "min_delay_s": CELL.window_start_s(CELL.pilot_spacing_hz)}
     for field, value in (DOWNLINK | respelled).items():
         changed = dataclasses.replace(CELL, **{field: value})
         assert await store.put_cell("c", changed) == CellChange(created=False, dropped_users=0), field

@@ -1,12 +1,13 @@
 """Records written by one release must be read by the next, so their bytes are pinned here."""
 
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from blindbeam.errors import Conflict
-from blindbeam.phy import paths
+from blindbeam.phy import Panel, paths
 from blindbeam.phy.cell import Cell
 from blindbeam.store import records
 from blindbeam.store.rules import geometry
@@ -49,7 +50,27 @@ def test_version_1_of_an_estimate():
 def test_version_1_of_a_cell():
     assert records.decode_cell(CELL_V1, "c") == CELL
     assert records.encode_cell(CELL) == CELL_V1
-    assert records.geometry_digest(CELL) == "10c5ff000b8d240d20ae0d756ddd08fd"
+    assert records.digest(geometry(CELL)) == "10c5ff000b8d240d20ae0d756ddd08fd"
+
+
+def test_version_2_of_a_cell():
+    record = (
+        b"BBCL\x02\x00\x00\x00"
+        + CELL_V1[8:-1]
+        + b',"array":{"columns":1,"rows":2,"polarizations":1,"row_spacing_m":0.1,"order":"deepmimo"},'
+        b'"beam_squint":false,"dl_element_spacing_m":0.07,"memory":8,"max_delay_s":0.001}'
+    )
+    cell = replace(
+        CELL,
+        array=Panel(columns=1, rows=2, row_spacing_m=0.1, order="deepmimo"),
+        beam_squint=False,
+        dl_element_spacing_m=0.07,
+        memory=8,
+        max_delay_s=1e-3,
+    )
+    assert cell.panel.in_standard_order
+    assert records.decode_cell(record, "c") == cell
+    assert records.encode_cell(cell) == record
 
 
 def test_the_digest_agrees_with_the_geometry():
@@ -62,10 +83,18 @@ def test_the_digest_agrees_with_the_geometry():
         Cell(antennas=2, ul_calibration=(1, 1j)),
         Cell(antennas=2, ul_calibration=(1 + 0j, complex(-0.0, 1))),
         Cell(antennas=2, ul_calibration=(1j, 1)),
+        Cell(beam_squint=False),
+        Cell(array=Panel(columns=32)),
+        Cell(array=Panel(columns=16, rows=2)),
+        Cell(array=Panel(columns=16, polarizations=2)),
+        Cell(array=Panel(columns=16, polarizations=2, order="sionna")),
+        Cell(array=Panel(columns=16, polarizations=2, order="quadriga")),
     ]
     for a in cells:
         for b in cells:
-            assert (records.geometry_digest(a) == records.geometry_digest(b)) == (geometry(a) == geometry(b))
+            assert (records.digest(geometry(a)) == records.digest(geometry(b))) == (
+                geometry(a) == geometry(b)
+            )
 
 
 @pytest.mark.parametrize("count", [0, 1, 64])
@@ -85,7 +114,7 @@ def test_every_truncated_record_is_refused():
 
 def test_a_record_of_a_later_release_or_another_kind_is_refused():
     record = records.encode_estimate(estimate(0))
-    with pytest.raises(Conflict, match="format version 2, and this release reads 1"):
-        records.decode_estimate(record[:4] + struct.pack("<I", 2) + record[8:], "u")
+    with pytest.raises(Conflict, match="format version 3, and this release reads up to 2"):
+        records.decode_estimate(record[:4] + struct.pack("<I", 3) + record[8:], "u")
     with pytest.raises(Conflict, match="not a blindbeam record"):
         records.decode_estimate(CELL_V1, "u")
