@@ -62,7 +62,7 @@ def nginx(directory: Path, replicas: Sequence[Process], port: int | None = None)
     config = (DEPLOY / "nginx.conf").read_text()
     addresses = {"listen 8080": port, "server replica1:8000": first.port, "server replica2:8000": second.port}
     for shipped, local_port in addresses.items():
-        assert config.count(shipped) == 1, f"nginx.conf no longer has one '{shipped}'"
+        assert shipped in config, f"nginx.conf no longer has '{shipped}'"
         config = config.replace(shipped, f"{shipped.split()[0]} 127.0.0.1:{local_port}")
     directory.mkdir(parents=True, exist_ok=True)
     (directory / "nginx.conf").write_text(config)

@@ -41,3 +41,7 @@ class Unavailable(BlindbeamError):
     """The service cannot answer now; the same request may work later."""
 
     status = 503
+
+
+class StoreFull(Unavailable):
+    """The store answers, but has no memory left for a write."""

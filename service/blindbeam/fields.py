@@ -61,7 +61,7 @@ def _id_text(value: Any) -> Any:
 
 def _listed(value: Any) -> Any:
     if isinstance(value, str):
-        return value.replace(" ", "").split(",") if value else []
+        return [item.strip() for item in value.split(",")] if value else []
     return as_list(value)
 
 

@@ -14,6 +14,7 @@ from blindbeam.errors import BlindbeamError, Invalid
 from blindbeam.fields import AnyCase, Maybe, Strict, explain, integer, number, suggest
 from blindbeam.inputs import decode_text
 from blindbeam.station.cells import Array, CellSpec
+from blindbeam.store import DEFAULT_MAX_MIB
 
 PREFIX = "BLINDBEAM_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
@@ -30,6 +31,8 @@ class Settings(Strict):
     """Cores that one process spreads a request over; by default its share of the machine."""
     store_url: SecretStr = SecretStr("memory://")
     store_timeout_s: Annotated[float, *number(gt=0, le=60)] = 0.5
+    store_max_mib: Annotated[float, *number(gt=0, le=2**30)] = DEFAULT_MAX_MIB
+    """What the memory store may hold; past it, writes that need more are refused."""
     api_key: Maybe[SecretStr] = None
     max_queue: Annotated[int, *integer(ge=0, le=65536)] = 128
     """Jobs that may wait for a thread before further ones get a 503."""

@@ -9,6 +9,7 @@ import httpx
 import pytest
 
 from blindbeam.store import open_store
+from blindbeam_client.processes import service_process
 from deploy import processes
 from tests.deploy.support import STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
 from tests.servers import wait_until
@@ -86,6 +87,22 @@ def test_nginx_sends_again_what_a_dying_replica_had_taken(bed, web):
 
     bed.replicas[1].kill()
     assert is_unavailable(sound(web, bed.nginx, "resent", "ue0"))
+
+
+def test_nginx_passes_over_a_replica_that_is_compiling(bed, web, tmp_path):
+    users = fill_cell(web, bed.nginx, "cold")
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "empty")}
+    with (
+        service_process(env=env, settings={"store_url": bed.redis.url}) as cold,
+        processes.nginx(tmp_path / "nginx", (cold, bed.replicas[0])) as front,
+    ):
+        cold.wait_for("/healthz")
+        front.wait_ready()
+        for _ in range(4):
+            assert sound(web, front, "cold", users[0]).json()["stored"]
+            assert precoder(web, front, "cold", users).is_success
+        assert 'status="503"' in web.get(f"{cold.url}/metrics").text
+        assert "compiling" in web.get(f"{cold.url}/readyz").json()["detail"]
 
 
 @contextlib.contextmanager

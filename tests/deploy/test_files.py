@@ -69,7 +69,8 @@ def test_nginx_and_prometheus_name_the_replicas_at_the_port_of_the_image():
     (port,) = re.findall(r"BLINDBEAM_PORT=(\d+)", DOCKERFILE)
     replicas = [f"{name}:{port}" for name in SERVICES if name.startswith("replica")]
     (job,) = yaml.safe_load((DEPLOY / "prometheus.yml").read_text())["scrape_configs"]
-    assert re.findall(r"server (\w+:\d+)", NGINX) == job["static_configs"][0]["targets"] == replicas
+    assert job["static_configs"][0]["targets"] == replicas
+    assert re.findall(r"server (\w+:\d+)", NGINX) == replicas * 2  # and again as backups
 
 
 def test_the_files_agree_with_the_service():

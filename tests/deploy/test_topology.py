@@ -49,6 +49,17 @@ def test_nginx_passes_the_largest_lists_of_users_and_bodies_over_its_memory_buff
         assert list(client.precoder(0, users=users, method="mrt", binary=True).users) == users
 
 
+def test_nginx_passes_the_headers_of_the_most_groups(bed, web):
+    users = [f"{index:064}" for index in range(4)]
+    cell = SCENARIO.cell_fields() | {"resource_blocks": 4096, "rb_spacing_hz": 15e3}
+    web.put(f"{bed.nginx.url}/cells/fine", json=cell).raise_for_status()
+    for index, user in enumerate(users):
+        sound(web, bed.nginx, "fine", user, index).raise_for_status()
+    query = {"cell_id": "fine", "rb_group_size": 1, "method": "mrt", "snr_db": -70}
+    answer = web.get(f"{bed.nginx.url}/precoders", params=query, headers={"Accept": NPY}).raise_for_status()
+    assert len(answer.headers["X-Predicted-Sum-Rate"].split(",")) == 4096
+
+
 def test_nginx_keeps_to_the_api_on_keys_and_oversized_bodies(bed, web):
     assert web.get(f"{bed.nginx.url}/cells", headers={"Authorization": ""}).status_code == 401
     answer = web.post(f"{bed.nginx.url}/sounding", content=bytes(2**25 + 1), headers={"Content-Type": NPY})

@@ -78,7 +78,9 @@ def create_app(
 def open_configured_store(settings: Settings) -> Store:
     """The store that the settings name; `Invalid` if its URL is wrong."""
     try:
-        return open_store(settings.store_url.get_secret_value(), settings.store_timeout_s)
+        return open_store(
+            settings.store_url.get_secret_value(), settings.store_timeout_s, settings.store_max_mib
+        )
     except ValueError as error:
         raise Invalid(f"store_url: {error}") from None
 

@@ -182,7 +182,7 @@ async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Res
 
 
 async def _compute(call: Call, order: Order) -> Precoded:
-    await call.station.ready()
+    await call.ready()
     call.watch.lap("decode")
     result = await precoding.precode(call.station, order, call.watch)
     for precoders in result.precoders:

@@ -29,7 +29,7 @@ from blindbeam.station import Station, Stopwatch
 
 M = TypeVar("M", bound=BaseModel)
 
-_LIST_PARAMETERS = {"users", "user_ids", "weights"}
+_LIST_PARAMETERS = {"users", "user_ids", "weights", "hop_positions"}
 _PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
 _JSON_S_PER_BYTE = 100e-9
 
@@ -60,6 +60,10 @@ class Call(Request):
         if accept == NPY or NPY not in accept:
             return accept == NPY
         return _quality(accept, NPY) >= max(_quality(accept, JSON), 0.001)
+
+    def ready(self) -> Awaitable[None]:
+        """Wait for the kernels. A proxy that has another replica to try sends `Prefer: wait=0`."""
+        return self.station.ready(patient=b"wait=0" not in self._fields.get(b"prefer", b""))
 
     def hold(self, size: int) -> None:
         """Count bytes against the process's budget for bodies, until this request ends."""

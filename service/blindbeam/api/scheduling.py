@@ -116,7 +116,7 @@ class FeedbackAnswer(Strict):
 async def post_schedule(call: Call) -> Response:
     """Choose users, precoders and rates for every group of blocks. The same slot gets the same plan."""
     body = await call.parse(ScheduleBody)
-    await call.station.ready()
+    await call.ready()
     policy = Policy(
         snr_db=body.snr_db,
         method=body.method,

@@ -92,7 +92,7 @@ class SoundingAnswer(Strict):
     cell_id: str
     user_id: str
     stored: bool
-    """False if nothing was detected. The user's earlier estimate then stays."""
+    """False if nothing was detected, or a later sounding or deletion of the user came first."""
     paths: list[PropagationPath]
     """Strongest first."""
     noise_variance: float
@@ -162,7 +162,7 @@ F = TypeVar("F", bound=SoundingFields)
 
 
 async def _receive(call: Call, query: FileQuery) -> inputs.Upload:
-    await call.station.ready()
+    await call.ready()
     body = await call.read(inputs.MAX_BODY_BYTES)
     upload = await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
     call.hold(max(0, upload.array.nbytes - len(body)))  # What a compressed body has grown by.
@@ -215,7 +215,7 @@ def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     return {
         "cell_id": cell_id,
         "user_id": result.user_id,
-        "stored": bool(paths),
+        "stored": bool(paths) and not result.superseded,
         "paths": paths,
         "noise_variance": estimate.noise_variance,
         "snr_db": estimate.snr_db,

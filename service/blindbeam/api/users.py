@@ -51,7 +51,7 @@ class UserList(Strict):
 @router.get("/estimate", response_model=EstimateAnswer, responses=problems(404, 409))
 async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> Response:
     """One user's reconstructed downlink channel at one block, and the covariance of its error."""
-    await call.station.ready()
+    await call.ready()
     snapshot, csit = await precoding.estimate(
         call.station, query.cell_id, query.user_id, query.rb, query.ecm, call.watch
     )

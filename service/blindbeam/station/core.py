@@ -8,7 +8,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 
 from blindbeam import mac, phy
-from blindbeam.errors import Conflict, Unavailable
+from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
 from blindbeam.station.workers import Workers
 from blindbeam.store import Store
 
@@ -52,7 +52,7 @@ class Station:
         try:
             await self._make_default_cell()
         except Unavailable as error:
-            log.warning("starting without the store, and trying again", extra={"cause": str(error)})
+            log.warning("starting without the cell 'default', and trying again", extra={"cause": str(error)})
         waiting = asyncio.create_task(self._await_store())
         try:
             yield
@@ -61,12 +61,12 @@ class Station:
             self.workers.close()
             await self.store.close()
 
-    async def ready(self) -> None:
-        """Return once the kernels can run. A request sent just after start-up waits a moment for that."""
+    async def ready(self, *, patient: bool = True) -> None:
+        """Return once the kernels can run. Just after start-up, a patient request waits a moment for that."""
         if self._warm.is_set():
             return
         try:
-            await asyncio.wait_for(self._warm.wait(), _PATIENCE_S)
+            await asyncio.wait_for(self._warm.wait(), _PATIENCE_S if patient else 0)
         except TimeoutError:
             raise Unavailable(self._cold_because) from None
 
@@ -75,7 +75,8 @@ class Station:
         if not self._warm.is_set():
             raise Unavailable(self._cold_because)
         await self.store.ping()
-        await self._make_default_cell()
+        with contextlib.suppress(StoreFull):  # The cells that it holds can be served.
+            await self._make_default_cell()
 
     def _warm_up(self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None) -> None:
         start = time.monotonic()
@@ -102,12 +103,15 @@ class Station:
         if self._has_default_cell:
             return
         try:
-            change = await self.store.put_cell(DEFAULT_CELL, self._default_cell, replace=False)
+            try:
+                stored = await self.store.get_cell(DEFAULT_CELL)  # A full store refuses even a needless put.
+            except NotFound:
+                await self.store.put_cell(DEFAULT_CELL, self._default_cell, replace=False)
+            else:
+                if stored.cell != self._default_cell:
+                    log.warning(
+                        "the stored cell 'default' differs from the settings and stays; PUT it to change it"
+                    )
         except Conflict as error:
             log.warning("the cell 'default' was not created", extra={"cause": str(error)})
-        else:
-            if not change.created and (await self.store.get_cell(DEFAULT_CELL)).cell != self._default_cell:
-                log.warning(
-                    "the stored cell 'default' differs from the settings and stays; PUT it to change it"
-                )
         self._has_default_cell = True

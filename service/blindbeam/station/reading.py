@@ -21,11 +21,12 @@ class SoundingOptions(NamedTuple):
 
 
 class Sounded(NamedTuple):
-    """What one sounding showed. It was stored if it has a path."""
+    """What one sounding showed. It was stored if it has a path and was not superseded."""
 
     user_id: str
     estimate: PathEstimate
     warnings: list[str]
+    superseded: bool = False
 
 
 def read(

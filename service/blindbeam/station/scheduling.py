@@ -4,9 +4,7 @@ A cell's ledger and a ring of its last plans live in the store. Every write comp
 so replicas agree. One that loses the race enters its work in the newer ledger, without computing again.
 """
 
-import asyncio
 import contextlib
-import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
@@ -23,6 +21,7 @@ from blindbeam.phy.numerics.types import Flags
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
+from blindbeam.station.races import TRIES, back_off
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -31,8 +30,6 @@ MAX_PLAN_WEIGHTS = 2**20
 """How many antenna weights one plan may hold."""
 
 _LEDGER = "scheduler"
-_TRIES = 24
-_PAUSE_S = 0.001
 _OPTIONS = PrecoderOptions()
 
 
@@ -68,8 +65,8 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
     store, cell_id = station.store, order.cell_id
     made: tuple[str, Plan, Beams, Draft] | None = None
     gone: set[str] = set()
-    for attempt in range(_TRIES):
-        await _back_off(attempt)
+    for attempt in range(TRIES):
+        await back_off(attempt)
         state = await store.read(cell_id, (), keys=[_LEDGER])
         ledger = _ledger(state, cell_id)
         if (place := ledger.place_of(order.slot)) is not None:
@@ -99,8 +96,8 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
 
 async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Report]) -> Tally:
     """Apply all of these reports, or none."""
-    for attempt in range(_TRIES):
-        await _back_off(attempt)
+    for attempt in range(TRIES):
+        await back_off(attempt)
         state = await store.read(cell_id, (), keys=[_LEDGER])
         ledger = _ledger(state, cell_id)
         if (place := ledger.place_of(slot)) is None:
@@ -209,12 +206,6 @@ def _reading(cell_id: str) -> Iterator[None]:
             f"the scheduler's state in cell '{cell_id}' cannot be read ({error}); "
             f"DELETE /schedule?cell_id={cell_id} starts it afresh"
         ) from error
-
-
-async def _back_off(attempt: int) -> None:
-    """The first race that is lost is run again at once; after that the pauses grow."""
-    if attempt > 1:
-        await asyncio.sleep(random.uniform(0, _PAUSE_S * attempt))
 
 
 def _contended(cell_id: str) -> Unavailable:

@@ -3,11 +3,17 @@
 from collections.abc import Sequence
 
 from blindbeam import inputs
-from blindbeam.errors import Conflict
 from blindbeam.station import costs
 from blindbeam.station.core import Station
+from blindbeam.station.keeping import Arrival, keep
 from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
 from blindbeam.station.stopwatch import Stopwatch
+from blindbeam.store import Skipped
+
+_NOT_STORED = {
+    Skipped.DELETED: "not stored: the user was deleted after this sounding arrived",
+    Skipped.OVERTAKEN: "not stored: a later sounding of this user was stored first, and stands",
+}
 
 
 async def receive(
@@ -27,9 +33,10 @@ async def sound(
     options: SoundingOptions,
     watch: Stopwatch,
 ) -> list[Sounded]:
-    """Extract and store the paths of one user, or of a batch. A batch is stored whole or not at all."""
+    """Extract and store the paths of one user, or of a batch. One refusal refuses a whole batch."""
     workers = station.workers
-    cell, generation = await station.store.get_cell(cell_id)
+    waited_s = watch.total_s  # Taken first, so that the arrival is never placed earlier than it was.
+    cell, generation, instant_s = await station.store.get_cell(cell_id)
     watch.lap("store")
 
     readings = await workers.run(
@@ -43,9 +50,10 @@ async def sound(
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}
-    if found and not await station.store.put_estimates(cell_id, generation, found):
-        raise Conflict(
-            f"cell '{cell_id}' was changed during this sounding, so nothing was stored; send it again"
-        )
+    skipped = await keep(station, Arrival(cell_id, cell, generation, instant_s - waited_s), found)
     watch.lap("store")
-    return results
+    return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
+
+
+def _superseded(result: Sounded, why: Skipped) -> Sounded:
+    return result._replace(superseded=True, warnings=[*result.warnings, _NOT_STORED[why]])

@@ -9,10 +9,9 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from blindbeam.store.protocol import StoredEstimate
+from blindbeam.store.rules import footprint
 
 MAX_BYTES = 64 << 20
-
-_OVERHEAD_BYTES = 600  # the Python objects around one estimate
 
 
 class Copy(NamedTuple):
@@ -35,12 +34,8 @@ class KnownEstimates:
 
     def keep(self, cell_id: str, user_id: str, copy: Copy) -> None:
         if (old := self._copies.pop((cell_id, user_id), None)) is not None:
-            self._free_bytes += _size(old)
+            self._free_bytes += footprint(old.stored.estimate)
         self._copies[cell_id, user_id] = copy
-        self._free_bytes -= _size(copy)
+        self._free_bytes -= footprint(copy.stored.estimate)
         while self._free_bytes < 0:
-            self._free_bytes += _size(self._copies.popitem(last=False)[1])
-
-
-def _size(copy: Copy) -> int:
-    return copy.stored.estimate.values.nbytes + _OVERHEAD_BYTES
+            self._free_bytes += footprint(self._copies.popitem(last=False)[1].stored.estimate)

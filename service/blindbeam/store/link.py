@@ -1,6 +1,7 @@
 """The connection to a Redis server or cluster: its URL, one deadline a call, and one kind of failure."""
 
 import asyncio
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote, urlsplit
@@ -17,7 +18,7 @@ from redis.exceptions import (
     RedisError,
 )
 
-from blindbeam.errors import Unavailable
+from blindbeam.errors import StoreFull, Unavailable
 from blindbeam.store.scripts import Script
 
 Argument = str | bytes | int
@@ -32,6 +33,7 @@ class Link:
     def __init__(self, url: str, timeout_s: float) -> None:
         self._timeout_s = timeout_s
         self._client: Any
+        self._refreshing: asyncio.Task[None] | None = None
         try:
             self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
@@ -56,15 +58,30 @@ class Link:
         except NoScriptError:
             raise
         except TimeoutError as error:
+            if isinstance(self._client, RedisCluster) and (not self._refreshing or self._refreshing.done()):
+                self._refreshing = asyncio.create_task(self._refresh_layout())
             raise Unavailable(f"Redis did not answer within {self._timeout_s:g} s; try again") from error
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
         except OutOfMemoryError as error:
-            raise Unavailable("Redis is out of memory; raise its maxmemory, or delete users") from error
+            raise StoreFull("Redis is out of memory; raise its maxmemory, or delete users") from error
         except (RedisError, RedisClusterException, OSError) as error:
             raise Unavailable(f"Redis is not available ({type(error).__name__}: {error})") from error
 
+    async def _refresh_layout(self) -> None:
+        """Ask the cluster who holds each slot now: a silent primary may have been replaced.
+
+        redis-py would do so after a timeout of its own, but our deadline cancels the call first. This runs
+        outside any deadline, since it may have to wait for the silent node before it asks another.
+        """
+        with contextlib.suppress(RedisError, RedisClusterException, OSError):
+            await self._client.initialize()
+            await self._client.nodes_manager.initialize()
+
     async def close(self) -> None:
+        if self._refreshing:
+            self._refreshing.cancel()
+            await asyncio.wait([self._refreshing])
         await self._client.aclose()
 
 

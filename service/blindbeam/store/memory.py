@@ -3,18 +3,42 @@
 from __future__ import annotations
 
 import itertools
+import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
+from blindbeam.errors import Conflict
 from blindbeam.store import rules
-from blindbeam.store.protocol import ABSENT, CellChange, Snapshot, StoredCell, StoredEstimate, Versioned
+from blindbeam.store.protocol import (
+    ABSENT,
+    CellChange,
+    Earlier,
+    Skipped,
+    Snapshot,
+    StoredCell,
+    StoredEstimate,
+    Versioned,
+)
 
 if TYPE_CHECKING:
     from blindbeam.phy.cell import Cell
     from blindbeam.phy.paths import PathEstimate
+
+
+DEFAULT_MAX_MIB = 2048
+
+
+class _Write(NamedTuple):
+    """The last write of a user's estimate."""
+
+    stamp: str
+    arrival_s: float
+
+
+_NEVER = _Write("", -math.inf)
 
 
 @dataclass(slots=True)
@@ -24,13 +48,36 @@ class _Entry:
     estimates: OrderedDict[str, StoredEstimate] = field(default_factory=OrderedDict)  # oldest first
     state: dict[str, Versioned] = field(default_factory=dict)
     last_version: int = 0
+    writes: dict[str, _Write] = field(default_factory=dict)
+    deletions: OrderedDict[str, float] = field(default_factory=OrderedDict)  # oldest first
+    size: int = 0  # of the estimates and the state, in bytes
+
+    def size_of(self, user_id: str) -> int:
+        stored = self.estimates.get(user_id)
+        return rules.footprint(stored.estimate) if stored else 0
+
+    def why_skip(self, user_id: str, arrival_s: float, stamps: Mapping[str, str] | None) -> Skipped | None:
+        last = self.writes.get(user_id, _NEVER)
+        if self.deletions.get(user_id, -math.inf) > arrival_s:
+            return Skipped.DELETED
+        if stamps is None:
+            return Skipped.OVERTAKEN if last.arrival_s > arrival_s else None
+        return Skipped.CHANGED if last.stamp != stamps.get(user_id, "") else None
 
 
 class MemoryStore:
-    """A `Store` in dictionaries. Estimates are kept as objects, so a read copies nothing."""
+    """A `Store` in dictionaries. Estimates are kept as objects, so a read copies nothing.
 
-    def __init__(self, clock: Callable[[], float] = time.time) -> None:
+    Args:
+        clock: Gives the estimates their ages.
+        max_mib: The most that the estimates and state of all cells may take.
+    """
+
+    def __init__(self, clock: Callable[[], float] = time.time, max_mib: float = DEFAULT_MAX_MIB) -> None:
         self._clock = clock
+        self._max_mib = max_mib
+        self._size = 0
+        self._stamps = map(str, itertools.count())
         self._entries: dict[str, _Entry] = {}
 
     def _entry(self, cell_id: str) -> _Entry:
@@ -38,6 +85,16 @@ class MemoryStore:
         if entry is None:
             raise rules.unknown_cell(cell_id)
         return entry
+
+    def _grow(self, entry: _Entry, size: int) -> None:
+        """Account for a change in bytes, or refuse it."""
+        if size > 0 and self._size + size > self._max_mib * 2**20:
+            raise Conflict(
+                f"the memory store is full at {self._max_mib:g} MiB, so nothing was stored; delete users, "
+                "cells or schedules, lower max_paths, or raise the setting store_max_mib"
+            )
+        self._size += size
+        entry.size += size
 
     async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
         old = self._entries.get(cell_id)
@@ -47,6 +104,7 @@ class MemoryStore:
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=True, dropped_users=0)
         if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
+            self._size -= old.size
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=False, dropped_users=len(old.estimates))
         if replace:
@@ -55,29 +113,46 @@ class MemoryStore:
 
     async def get_cell(self, cell_id: str) -> StoredCell:
         entry = self._entry(cell_id)
-        return StoredCell(entry.cell, entry.generation)
+        return StoredCell(entry.cell, entry.generation, time.perf_counter())
 
     async def cells(self) -> dict[str, Cell]:
         return {cell_id: self._entries[cell_id].cell for cell_id in sorted(self._entries)}
 
     async def delete_cell(self, cell_id: str) -> None:
-        if self._entries.pop(cell_id, None) is None:
-            raise rules.unknown_cell(cell_id)
+        self._size -= self._entry(cell_id).size
+        del self._entries[cell_id]
 
     async def put_estimates(
-        self, cell_id: str, generation: str, estimates: Mapping[str, PathEstimate]
-    ) -> bool:
+        self,
+        cell_id: str,
+        generation: str,
+        estimates: Mapping[str, PathEstimate],
+        arrival_s: float,
+        stamps: Mapping[str, str] | None = None,
+    ) -> dict[str, Skipped]:
         entry = self._entry(cell_id)
         if entry.generation != generation:
-            return False
-        held = entry.estimates
-        if len(held) + sum(user_id not in held for user_id in estimates) > rules.MAX_USERS:
+            raise rules.changed_cell(cell_id)
+        skipped = {user: why for user in estimates if (why := entry.why_skip(user, arrival_s, stamps))}
+        users, held = sorted(estimates.keys() - skipped), entry.estimates  # Redis orders equal times by id
+        if len(held) + sum(user not in held for user in users) > rules.MAX_USERS:
             raise rules.too_many_users(cell_id)
-        now_s = self._clock()
-        for user_id in sorted(estimates):  # Redis orders equal times by id
-            held[user_id] = StoredEstimate(estimates[user_id], now_s)
-            held.move_to_end(user_id)
-        return True
+        self._grow(entry, sum(rules.footprint(estimates[user]) - entry.size_of(user) for user in users))
+        now_s, stamp = self._clock(), next(self._stamps)
+        for user in users:
+            held[user] = StoredEstimate(estimates[user], now_s)
+            held.move_to_end(user)
+            entry.writes[user] = _Write(stamp, max(arrival_s, entry.writes.get(user, _NEVER).arrival_s))
+        return skipped
+
+    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
+        entry, now_s = self._entry(cell_id), self._clock()
+        found = {}
+        for user in users:
+            if stored := entry.estimates.get(user):
+                stamp, arrival_s = entry.writes[user]
+                found[user] = Earlier(stored.estimate, stamp, now_s - stored.time_s, arrival_s)
+        return found
 
     async def read(
         self,
@@ -108,8 +183,15 @@ class MemoryStore:
         return {cell_id: len(self._entries[cell_id].estimates) for cell_id in sorted(self._entries)}
 
     async def delete_user(self, cell_id: str, user_id: str) -> None:
-        if self._entry(cell_id).estimates.pop(user_id, None) is None:
+        entry = self._entry(cell_id)
+        entry.deletions[user_id] = time.perf_counter()
+        entry.deletions.move_to_end(user_id)
+        if len(entry.deletions) > rules.KEPT_DELETIONS:
+            entry.deletions.popitem(last=False)
+        if user_id not in entry.estimates:
             raise rules.unknown_user(cell_id, user_id)
+        self._grow(entry, -entry.size_of(user_id))
+        del entry.estimates[user_id], entry.writes[user_id]
 
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
@@ -119,6 +201,8 @@ class MemoryStore:
             return False
         if any(entry.state.get(key, ABSENT).version != version for key, version in expected.items()):
             return False
+        before = (entry.state.get(key, ABSENT).data for key in values)
+        self._grow(entry, sum(map(len, filter(None, values.values()))) - sum(map(len, filter(None, before))))
         entry.last_version += 1
         for key, data in values.items():
             if data is None:

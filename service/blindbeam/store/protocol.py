@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -15,11 +16,13 @@ class StoredCell(NamedTuple):
     """A cell and the generation of its geometry.
 
     The generation is an opaque token. It changes whenever the cell's estimates are dropped and never
-    comes back, even if the cell is deleted and made again.
+    comes back, even if the cell is deleted and made again. `instant_s` is when the cell was read, on the
+    clock by which the store orders soundings and deletions.
     """
 
     cell: Cell
     generation: str
+    instant_s: float
 
 
 class CellChange(NamedTuple):
@@ -34,6 +37,32 @@ class StoredEstimate(NamedTuple):
 
     estimate: PathEstimate
     time_s: float
+
+
+class Earlier(NamedTuple):
+    """What a new sounding is pooled with.
+
+    Attributes:
+        estimate: None if the record cannot be read.
+        stamp: Opaque; every write of the user's estimate changes it.
+        arrival_s: The latest arrival among its soundings; see `Store.put_estimates`.
+    """
+
+    estimate: PathEstimate | None
+    stamp: str
+    age_s: float
+    arrival_s: float
+
+
+class Skipped(enum.IntEnum):
+    """Why one user's estimate was not stored."""
+
+    DELETED = 1
+    """The user was deleted after the sounding arrived."""
+    OVERTAKEN = 2
+    """A sounding that arrived later is stored already."""
+    CHANGED = 3
+    """The estimate that it was pooled with has been replaced."""
 
 
 class Versioned(NamedTuple):
@@ -96,13 +125,26 @@ class Store(Protocol):
         """Remove a cell with its estimates and state."""
 
     async def put_estimates(
-        self, cell_id: str, generation: str, estimates: Mapping[str, PathEstimate]
-    ) -> bool:
-        """Store all of these users' estimates, or none.
+        self,
+        cell_id: str,
+        generation: str,
+        estimates: Mapping[str, PathEstimate],
+        arrival_s: float,
+        stamps: Mapping[str, str] | None = None,
+    ) -> dict[str, Skipped]:
+        """Store these users' estimates, and return the users that were skipped.
 
-        Returns False if the geometry is no longer that of `generation`. Raises `Conflict` if the cell
-        would hold more than `MAX_USERS`.
+        Args:
+            arrival_s: When the soundings reached the service, on the clock of `StoredCell.instant_s`.
+            stamps: For pooled estimates, the `Earlier.stamp` of each user that had one. These are stored in
+                whatever order they arrived, but only over the estimates that they were pooled with.
+
+        Raises:
+            Conflict: The geometry is no longer that of `generation`, or there is no room. Nothing is stored.
         """
+
+    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
+        """What the store holds of these users. Unknown ones are left out."""
 
     async def read(
         self,
@@ -128,7 +170,7 @@ class Store(Protocol):
         """How many users each cell holds, sorted by cell id."""
 
     async def delete_user(self, cell_id: str, user_id: str) -> None:
-        """Forget one user's estimate; `NotFound` if there is none."""
+        """Forget one user's estimate, and its soundings in progress; `NotFound` if there is no estimate."""
 
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
@@ -136,7 +178,7 @@ class Store(Protocol):
         """Compare and set: write all `values` (None deletes a key), or none.
 
         Returns False unless `generation` still stands and every key of `expected` has that version.
-        The caller bounds the number of keys.
+        The caller bounds the number of keys. A full store still deletes.
         """
 
     async def ping(self) -> None:

@@ -1,18 +1,28 @@
 """The store that replicas share, on one Redis server or on a cluster sharded by cell."""
 
 import asyncio
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import orjson
 
+from blindbeam.errors import Conflict
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.paths import PathEstimate
 from blindbeam.store import records, rules, scripts
 from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.link import Argument, Link
-from blindbeam.store.protocol import CellChange, Snapshot, StoredCell, StoredEstimate, Versioned
-from blindbeam.store.scripts import DONE, FULL, REGISTRY_KEY, Script, cell_keys
+from blindbeam.store.protocol import (
+    CellChange,
+    Earlier,
+    Skipped,
+    Snapshot,
+    StoredCell,
+    StoredEstimate,
+    Versioned,
+)
+from blindbeam.store.scripts import DONE, FULL, REFUSED, REGISTRY_KEY, Script, cell_keys
 
 _ABANDONED_AFTER_US = 60_000_000
 _CELLS_AT_ONCE = 16
@@ -50,8 +60,8 @@ class RedisStore:
         return CellChange(bool(created), dropped)
 
     async def get_cell(self, cell_id: str) -> StoredCell:
-        record, generation, _ = await self._run(scripts.GET_CELL, cell_id)
-        return StoredCell(records.decode_cell(record, cell_id), generation.decode())
+        record, generation, _, now_us = await self._run(scripts.GET_CELL, cell_id)
+        return StoredCell(records.decode_cell(record, cell_id), generation.decode(), _seconds(now_us))
 
     async def cells(self) -> dict[str, Cell]:
         heads = await self._heads()
@@ -62,15 +72,36 @@ class RedisStore:
         await self._unregister(cell_id)
 
     async def put_estimates(
-        self, cell_id: str, generation: str, estimates: Mapping[str, PathEstimate]
-    ) -> bool:
-        pairs: list[Argument] = []
+        self,
+        cell_id: str,
+        generation: str,
+        estimates: Mapping[str, PathEstimate],
+        arrival_s: float,
+        stamps: Mapping[str, str] | None = None,
+    ) -> dict[str, Skipped]:
+        arguments: list[Argument] = [generation, round(arrival_s * 1e6)]
+        arguments.append("" if stamps is None else orjson.dumps(dict(stamps)))
         for user_id, estimate in estimates.items():
-            pairs += user_id, records.encode_estimate(estimate)
-        outcome: int = await self._run(scripts.PUT_ESTIMATES, cell_id, generation, rules.MAX_USERS, *pairs)
+            arguments += user_id, records.encode_estimate(estimate)
+        outcome = await self._run(scripts.PUT_ESTIMATES, cell_id, *arguments)
+        if outcome == REFUSED:
+            raise rules.changed_cell(cell_id)
         if outcome == FULL:
             raise rules.too_many_users(cell_id)
-        return outcome == DONE
+        return {} if outcome == DONE else {user: Skipped(why) for user, why in orjson.loads(outcome).items()}
+
+    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
+        head, *blobs = await self._run(scripts.EARLIER, cell_id, orjson.dumps(list(users)))
+        now_us, rows = orjson.loads(head)
+        found = {}
+        for (user_id, stamp, arrival_us), record in zip(rows, blobs, strict=True):
+            estimate = None
+            with contextlib.suppress(Conflict):
+                estimate = records.decode_estimate(record, user_id)
+            found[user_id] = Earlier(
+                estimate, stamp, _seconds(now_us) - _seconds(stamp), _seconds(arrival_us)
+            )
+        return found
 
     async def read(
         self,
@@ -173,5 +204,5 @@ class RedisStore:
                 await self._unregister(name.decode())
 
 
-def _seconds(microseconds: str) -> float:
+def _seconds(microseconds: str | bytes) -> float:
     return float(microseconds) / 1e6

@@ -5,9 +5,13 @@ import secrets
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy.cell import Cell
+from blindbeam.phy.paths import PathEstimate
 
 MAX_CELLS = 256
 MAX_USERS = 4096
+
+KEPT_DELETIONS = 4096
+"""How many of a cell's deleted users are remembered, so that no sounding in progress revives them."""
 
 # Listed by exception, so that a field added to Cell drops estimates until someone decides otherwise.
 _READ_AFTER_SOUNDING = {
@@ -51,6 +55,11 @@ def _layout(cell: Cell) -> tuple[float, ...] | None:
     return (*panel.positions.shape, row_spacing_m, *panel.positions.ravel().tolist())
 
 
+def footprint(estimate: PathEstimate) -> int:
+    """The bytes that a process needs to keep an estimate, with the Python objects around it."""
+    return estimate.values.nbytes + 600
+
+
 def new_generation() -> str:
     """A token that no cell has had. A counter would repeat after a cell is deleted or Redis is emptied."""
     return secrets.token_hex(8)
@@ -62,6 +71,12 @@ def unknown_cell(cell_id: str) -> NotFound:
 
 def unknown_user(cell_id: str, user_id: str) -> NotFound:
     return NotFound(f"cell '{cell_id}' holds no estimate for user '{user_id}'; GET /users lists its users")
+
+
+def changed_cell(cell_id: str) -> Conflict:
+    return Conflict(
+        f"cell '{cell_id}' was changed during this sounding, so nothing was stored; send it again"
+    )
 
 
 def too_many_cells() -> Conflict:

@@ -2,9 +2,15 @@
 
 A cell's scripts get the keys of `cell_keys`, and answer nil if there is no such cell. Times are whole
 microseconds by Redis's clock, kept as text because Lua would print them to 14 digits only.
+
+A full Redis judges a script by its first write. Those that add begin with a command that it refuses, and
+those that free memory with one that it allows.
 """
 
 import hashlib
+
+from blindbeam.store.protocol import Skipped
+from blindbeam.store.rules import KEPT_DELETIONS, MAX_USERS
 
 REGISTRY_KEY = "blindbeam:cells"
 """A sorted set of the cells' ids, scored by when each was last put."""
@@ -21,11 +27,13 @@ def cell_keys(cell_id: str) -> tuple[str, ...]:
         prefix + "times",  # sorted set: user, by time of sounding
         prefix + "state",  # hash: key -> the scheduler's bytes
         prefix + "versions",  # hash: key -> version of those bytes
+        prefix + "arrivals",  # hash: user -> when its latest sounding reached the service
+        prefix + "deletions",  # sorted set: the last users deleted, by time
     )
 
 
 _PRELUDE = f"""
-local cell, estimates, times, state, versions = unpack(KEYS)
+local cell, estimates, times, state, versions, arrivals, deletions = unpack(KEYS)
 local REFUSED, DONE, FULL = {REFUSED}, {DONE}, {FULL}
 local function now()
   local clock = redis.call('TIME')
@@ -52,15 +60,15 @@ for i = 4, #ARGV do
 end
 local dropped = redis.call('ZCARD', times)
 redis.call('HSET', cell, 'generation', ARGV[2])
-redis.call('UNLINK', estimates, times, state, versions)
+redis.call('UNLINK', estimates, times, state, versions, arrivals, deletions)
 return {geometry and 0 or 1, dropped}
 """)
 
-# -> record, generation, user count
+# -> record, generation, user count, now
 GET_CELL = Script("""
 local head = redis.call('HMGET', cell, 'record', 'generation')
 if not head[1] then return nil end
-return {head[1], head[2], redis.call('ZCARD', times)}
+return {head[1], head[2], redis.call('ZCARD', times), now()}
 """)
 
 DELETE_CELL = Script("""
@@ -68,23 +76,61 @@ if redis.call('UNLINK', unpack(KEYS)) == 0 then return nil end
 return DONE
 """)
 
-# generation, most users, then user, record, user, record...
-PUT_ESTIMATES = Script("""
-local generation = redis.call('HGET', cell, 'generation')
-if not generation then return nil end
-if generation ~= ARGV[1] then return REFUSED end
-local count = redis.call('ZCARD', times)
-for i = 3, #ARGV, 2 do count = count + 1 - redis.call('HEXISTS', estimates, ARGV[i]) end
-if count > tonumber(ARGV[2]) then return FULL end
-local time, last = now(), tonumber(redis.call('HGET', cell, 'last_time') or 0)
+# generation, arrival, JSON {user: stamp} or '', then user, record, user, record...
+# -> REFUSED, FULL, DONE if nobody was skipped, or else JSON {user: why}
+PUT_ESTIMATES = Script(f"""
+local head = redis.call('HMGET', cell, 'generation', 'last_time')
+if not head[1] then return nil end
+if head[1] ~= ARGV[1] then return REFUSED end
+local time, arrival = now(), tonumber(ARGV[2])
+local stamps = ARGV[3] ~= '' and cjson.decode(ARGV[3])
+-- An instant in the future was taken before the clock was set back, and orders nothing.
+local function after_arrival(instant)
+  return instant and tonumber(instant) > arrival and tonumber(instant) <= tonumber(time)
+end
+local count, taken, overtaken, skipped = redis.call('ZCARD', times), {{}}, {{}}, {{}}
+for i = 4, #ARGV, 2 do
+  local user = ARGV[i]
+  local stamp = redis.call('ZSCORE', times, user)
+  overtaken[i] = stamp and after_arrival(redis.call('HGET', arrivals, user))
+  if after_arrival(redis.call('ZSCORE', deletions, user)) then
+    skipped[user] = {Skipped.DELETED}
+  elseif stamps and (stamps[user] or false) ~= stamp then
+    skipped[user] = {Skipped.CHANGED}
+  elseif overtaken[i] and not stamps then
+    skipped[user] = {Skipped.OVERTAKEN}
+  else
+    table.insert(taken, i)
+    if not stamp then count = count + 1 end
+  end
+end
+if count > {MAX_USERS} then return FULL end
 -- Replicas tell a user's soundings apart by their times, so a coarse clock must not repeat one.
+local last = tonumber(head[2] or 0)
 if last >= tonumber(time) and last < time + 1e6 then time = string.format('%.0f', last + 1) end
 redis.call('HSET', cell, 'last_time', time)
-for i = 3, #ARGV, 2 do
+for _, i in ipairs(taken) do
   redis.call('HSET', estimates, ARGV[i], ARGV[i + 1])
   redis.call('ZADD', times, time, ARGV[i])
+  if not overtaken[i] then redis.call('HSET', arrivals, ARGV[i], ARGV[2]) end
 end
-return DONE
+return next(skipped) and cjson.encode(skipped) or DONE
+""")
+
+# JSON [users] -> JSON [now, [[user, time, arrival]...]], then the records of those users
+EARLIER = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+local reply, found, clock = {''}, {}, now()
+for _, user in ipairs(cjson.decode(ARGV[1])) do
+  local time = redis.call('ZSCORE', times, user)
+  if time then
+    local arrival = redis.call('HGET', arrivals, user) or '0'
+    table.insert(found, {user, time, tonumber(arrival) <= tonumber(clock) and arrival or '0'})
+    table.insert(reply, redis.call('HGET', estimates, user))
+  end
+end
+reply[1] = cjson.encode({clock, found})
+return reply
 """)
 
 # JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
@@ -123,9 +169,12 @@ return cjson.encode({now(), redis.call('ZRANGE', times, 0, -1, 'WITHSCORES')})
 """)
 
 # user
-DELETE_USER = Script("""
+DELETE_USER = Script(f"""
 if redis.call('EXISTS', cell) == 0 then return nil end
 redis.call('ZREM', times, ARGV[1])
+redis.call('HDEL', arrivals, ARGV[1])
+redis.call('ZADD', deletions, now(), ARGV[1])
+redis.call('ZREMRANGEBYRANK', deletions, 0, -1 - {KEPT_DELETIONS})
 return redis.call('HDEL', estimates, ARGV[1]) == 1 and DONE or REFUSED
 """)
 
@@ -137,7 +186,7 @@ if generation ~= ARGV[1] then return REFUSED end
 for key, expected in pairs(cjson.decode(ARGV[2])) do
   if tonumber(redis.call('HGET', versions, key) or 0) ~= expected then return REFUSED end
 end
-local version = redis.call('HINCRBY', cell, 'last_version', 1)
+local version = #ARGV > 3 and redis.call('HINCRBY', cell, 'last_version', 1)
 for _, key in ipairs(cjson.decode(ARGV[3])) do
   redis.call('HDEL', state, key)
   redis.call('HDEL', versions, key)

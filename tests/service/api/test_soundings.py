@@ -153,9 +153,9 @@ def test_a_bad_batch_stores_nothing(http, user_ids, words):
 
 def test_a_sounding_that_races_a_cell_change_is_not_stored(start_app):
     class ChangingStore(MemoryStore):
-        async def put_estimates(self, cell_id, generation, estimates):
+        async def put_estimates(self, cell_id, *arguments):
             await self.put_cell(cell_id, Cell(antennas=16))
-            return await super().put_estimates(cell_id, generation, estimates)
+            return await super().put_estimates(cell_id, *arguments)
 
     http = start_app(store=ChangingStore())
     assert "was changed" in refusal(post_npy(http, SAMPLES, user_id="a"), 409)

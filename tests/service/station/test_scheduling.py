@@ -8,8 +8,6 @@ import pytest
 from blindbeam.mac.ledger import Ledger
 from blindbeam.phy import Cell
 from blindbeam.store import MemoryStore
-from deploy import processes
-from tests.deploy.support import require
 from tests.service.api.radio import ok, refusal, sound_users
 from tests.service.api.slots import acks_for, feedback, schedule, served
 
@@ -94,13 +92,9 @@ def test_unreadable_state_is_named_and_can_be_reset(http, store):
 
 
 @pytest.fixture
-def replicas(start_app, tmp_path):
-    require("redis-server")
-    with processes.redis(tmp_path) as redis:
-        url = redis.wait_ready().url
-        pair = [start_app(store_url=url, store_timeout_s=30) for _ in range(2)]
-        sound_users(pair[0], 3)
-        yield pair
+def replicas(on_redis):
+    sound_users(on_redis[0], 3)
+    return on_redis
 
 
 def test_replicas_that_take_turns_plan_as_one_process_does(replicas, http):

@@ -43,24 +43,34 @@ def shared_redis(tmp_path_factory):
         yield server.wait_ready()
 
 
-@pytest.fixture(scope="session")
-def shared_cluster(tmp_path_factory):
-    """Three masters with a third of the slots each."""
+@contextlib.contextmanager
+def cluster_of(directory, *options, replicated=False):
+    """Three primaries with a third of the slots each, and then a replica of each if `replicated`."""
     require("redis-server")
-    buses = [str(processes.free_port()) for _ in range(3)]
+    buses = [str(processes.free_port()) for _ in range(6 if replicated else 3)]
     with contextlib.ExitStack() as stack:
         nodes = []
         for index, bus in enumerate(buses):
-            options = ("--cluster-enabled", "yes", "--cluster-port", bus)
-            nodes.append(stack.enter_context(processes.redis(tmp_path_factory.mktemp("node"), *options)))
+            own = ("--cluster-enabled", "yes", "--cluster-port", bus)
+            nodes.append(stack.enter_context(processes.redis(directory / str(index), *own, *options)))
             with admin(nodes[-1].wait_ready()) as connection:
                 connection.execute_command("CLUSTER SET-CONFIG-EPOCH", index + 1)
-                connection.execute_command(
-                    "CLUSTER ADDSLOTS", *range(index * 16384 // 3, (index + 1) * 16384 // 3)
-                )
+                if index < 3:
+                    slots = range(index * 16384 // 3, (index + 1) * 16384 // 3)
+                    connection.execute_command("CLUSTER ADDSLOTS", *slots)
                 for other, other_bus in zip(nodes[:-1], buses, strict=False):
                     connection.execute_command("CLUSTER MEET", "127.0.0.1", other.port, other_bus)
         wait_until(lambda: cluster_is_up(nodes))
+        for primary, replica in zip(nodes, nodes[3:], strict=False):
+            with admin(primary) as leader, admin(replica) as follower:
+                follower.execute_command("CLUSTER REPLICATE", leader.execute_command("CLUSTER MYID"))
+                wait_until(lambda: follower.info("replication").get("master_link_status") == "up")
+        yield nodes
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(tmp_path_factory):
+    with cluster_of(tmp_path_factory.mktemp("cluster")) as nodes:
         yield nodes
 
 

@@ -11,8 +11,8 @@ def estimate(seed, paths=2):
 
 
 async def sound(store, cell_id, *users, seed=0):
-    generation = (await store.get_cell(cell_id)).generation
-    assert await store.put_estimates(cell_id, generation, dict.fromkeys(users, estimate(seed)))
+    _, generation, instant_s = await store.get_cell(cell_id)
+    assert not await store.put_estimates(cell_id, generation, dict.fromkeys(users, estimate(seed)), instant_s)
 
 
 def holds(snapshot, user, seed):

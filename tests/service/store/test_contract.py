@@ -8,7 +8,7 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy import Cell, Panel
-from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Versioned
+from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped, Versioned
 from tests.service.store.estimates import estimate, holds, sound
 
 pytestmark = pytest.mark.anyio
@@ -72,7 +72,8 @@ async def test_every_call_names_an_unknown_cell(store):
         store.read("nope"),
         store.users("nope"),
         store.delete_user("nope", "u"),
-        store.put_estimates("nope", "0", {"u": estimate(0)}),
+        store.put_estimates("nope", "0", {"u": estimate(0)}, 0),
+        store.earlier("nope", ["u"]),
         store.swap_state("nope", "0", {}, {"k": b"x"}),
     ):
         with pytest.raises(NotFound, match="no cell 'nope'"):
@@ -89,7 +90,8 @@ async def test_a_new_geometry_drops_estimates_and_state(store):
         changed = dataclasses.replace(CELL, **{field: value})
 
         assert await store.put_cell("c", changed) == CellChange(created=False, dropped_users=2), field
-        assert not await store.put_estimates("c", old, {"late": estimate(0)})
+        with pytest.raises(Conflict, match="was changed"):
+            await store.put_estimates("c", old, {"late": estimate(0)}, 0)
         assert not await store.swap_state("c", old, {}, {"k": b"late"})
         after = await store.read("c", keys=["k"])
         assert (after.cell, after.estimates, after.state) == (changed, {}, {"k": Versioned(0, None)})
@@ -118,7 +120,8 @@ async def test_a_generation_never_returns(store, generation):
     await store.delete_cell("c")
     assert await store.cells() == {}
     await store.put_cell("c", CELL)
-    assert not await store.put_estimates("c", generation, {"u": estimate(0)})
+    with pytest.raises(Conflict, match="was changed"):
+        await store.put_estimates("c", generation, {"u": estimate(0)}, 0)
     assert await store.users("c") == {}
 
 
@@ -163,6 +166,44 @@ async def test_deleting_a_user_touches_no_other_user_or_cell(store):
         await store.delete_user("c", "u")
     assert list((await store.read("c")).estimates) == list(await store.users("c")) == ["v"]
     assert list(await store.users("d")) == ["u"]
+
+
+async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skipped(store):
+    await sound(store, "c", "gone", "back", "old")
+    _, generation, arrival_s = await store.get_cell("c")
+    await store.delete_user("c", "gone")
+    await store.delete_user("c", "back")
+    with pytest.raises(NotFound):
+        await store.delete_user("c", "never")
+    await sound(store, "c", "back", "newer", seed=1)
+
+    late = dict.fromkeys(["gone", "back", "never", "newer", "old", "first"], estimate(2))
+    deleted = dict.fromkeys(["gone", "back", "never"], Skipped.DELETED)
+    assert await store.put_estimates("c", generation, late, arrival_s) == deleted | {
+        "newer": Skipped.OVERTAKEN
+    }
+    after = await store.read("c")
+    seeds = {"back": 1, "first": 2, "newer": 1, "old": 2}
+    assert list(after.estimates) == list(seeds)
+    assert all(holds(after, user, seed) for user, seed in seeds.items())
+
+
+async def test_a_pooled_estimate_replaces_only_the_one_that_it_was_made_from(store):
+    _, generation, arrival_s = await store.get_cell("c")
+    await sound(store, "c", "same", "changed")
+    users = ["same", "changed", "absent", "appeared"]
+    earlier = await store.earlier("c", users)
+    assert list(earlier) == users[:2]
+    assert (earlier["same"].estimate.values == estimate(0).values).all()
+    assert earlier["same"].arrival_s > arrival_s
+    await sound(store, "c", "changed", "appeared", seed=1)
+
+    stamps = {user: entry.stamp for user, entry in earlier.items()}
+    skipped = await store.put_estimates("c", generation, dict.fromkeys(users, estimate(2)), arrival_s, stamps)
+    assert skipped == dict.fromkeys(["changed", "appeared"], Skipped.CHANGED)
+    after = await store.read("c")
+    assert all(holds(after, user, 1 if user in skipped else 2) for user in users)
+    assert (await store.earlier("c", ["same"]))["same"].arrival_s == earlier["same"].arrival_s
 
 
 async def test_a_full_cell_refuses_a_whole_batch_but_takes_known_users(store):
@@ -223,9 +264,13 @@ async def test_a_sounding_that_races_a_cell_change_never_outlives_its_geometry(s
 
     async def sounder(user):
         for _ in range(40):
-            cell, generation = await store.get_cell("c")
+            cell, generation, instant_s = await store.get_cell("c")
             await asyncio.sleep(0)
-            accepted.append(await store.put_estimates("c", generation, {user: estimate(cell.antennas)}))
+            try:
+                await store.put_estimates("c", generation, {user: estimate(cell.antennas)}, instant_s)
+                accepted.append(True)
+            except Conflict:
+                accepted.append(False)
 
     async def changer():
         for antennas in range(3, 20):

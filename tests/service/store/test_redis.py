@@ -1,6 +1,7 @@
 """What only Redis has: other replicas, round trips, shards, and ways to fail."""
 
 import asyncio
+import contextlib
 import itertools
 import subprocess
 
@@ -14,7 +15,9 @@ from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
 from deploy import processes
 from tests.deploy.support import require
 from tests.servers import wait_until
-from tests.service.store.conftest import admin, cluster_is_up, cluster_url
+from tests.service.api.radio import ok, precoder, sound_users
+from tests.service.api.slots import schedule
+from tests.service.store.conftest import admin, cluster_is_up, cluster_of, cluster_url
 from tests.service.store.estimates import estimate, holds, sound
 
 pytestmark = pytest.mark.anyio
@@ -94,7 +97,19 @@ def test_copies_stay_within_their_bytes():
     assert known.of("another", "abcd") == {}
 
 
+async def test_a_clock_that_was_set_back_holds_up_no_sounding(store, server):
+    *_, arrivals_key, deletions_key = cell_keys("c")
+    tomorrow_us = int(((await store.read("c")).now_s + 86400) * 1e6)
+    with admin(server) as connection:
+        connection.hset(arrivals_key, "u", tomorrow_us)
+        connection.zadd(deletions_key, {"v": tomorrow_us})
+    await sound(store, "c", "u", "v", seed=1)
+    assert holds(await store.read("c"), "u", 1)
+
+
 async def test_deleting_a_cell_leaves_no_key(store, server):
+    await sound(store, "c", "v")
+    await store.delete_user("c", "v")
     await store.swap_state("c", (await store.get_cell("c")).generation, {}, {"k": b"x"})
     with admin(server) as connection:
         assert {key.decode() for key in connection.keys("*")} == {*cell_keys("c"), REGISTRY_KEY}
@@ -149,6 +164,7 @@ async def test_a_damaged_record_is_named_and_can_be_replaced(store, server):
         connection.hset(estimates_key, "u", b"rubbish")
         with pytest.raises(Conflict, match=r"user 'u'.*sound that user again"):
             await store.read("c")
+        assert (await store.earlier("c", ["u"]))["u"].estimate is None
         await sound(store, "c", "u", seed=1)
         connection.hset(cell_key, "record", b"rubbish")
     with pytest.raises(Conflict, match=r"cell 'c'.*PUT the cell again"):
@@ -157,17 +173,45 @@ async def test_a_damaged_record_is_named_and_can_be_replaced(store, server):
     assert holds(await store.read("c"), "u", 1)
 
 
-async def test_a_full_redis_refuses_writes_and_still_reads_and_deletes(store, server):
+@contextlib.contextmanager
+def full(server):
     with admin(server) as connection:
         connection.config_set("maxmemory", 1)
         try:
-            with pytest.raises(Unavailable, match="out of memory"):
-                await sound(store, "c", "u", seed=1)
-            assert holds(await store.read("c"), "u", 0)
-            await store.delete_user("c", "u")
-            await store.delete_cell("c")
+            yield
         finally:
             connection.config_set("maxmemory", 0)
+
+
+async def test_a_full_redis_refuses_writes_and_still_reads_and_deletes(store, server):
+    generation = (await store.get_cell("c")).generation
+    await store.swap_state("c", generation, {}, {"k": b"x"})
+    with full(server):
+        with pytest.raises(Unavailable, match="out of memory"):
+            await sound(store, "c", "u", seed=1)
+        with pytest.raises(Unavailable, match="out of memory"):
+            await store.swap_state("c", generation, {}, {"k": b"y"})
+        assert holds(await store.read("c"), "u", 0)
+        assert await store.swap_state("c", generation, {}, {"k": None})
+        assert (await store.read("c", keys=["k"])).state["k"].data is None
+        await store.delete_user("c", "u")
+        await store.delete_cell("c")
+
+
+@pytest.mark.parametrize("has_default", [True, False])
+def test_a_replica_that_starts_on_a_full_redis_is_ready_and_serves(start_app, server, has_default):
+    first = start_app(store_url=server.url, store_timeout_s=30)
+    ok(first.put("/cells/c", json={}))
+    sound_users(first, 2, cell_id="c")
+    schedule(first, 0, cell_id="c")
+    if not has_default:
+        first.delete("/cells/default")
+    with full(server):
+        late = start_app(store_url=server.url, store_timeout_s=30, wait=False)
+        wait_until(lambda: late.get("/readyz").is_success)
+        assert precoder(late, cell_id="c") == precoder(first, cell_id="c")
+        assert late.delete("/schedule?cell_id=c").status_code == 204
+    wait_until(lambda: late.get("/cells/default").is_success)
 
 
 async def test_a_late_answer_is_not_taken_for_the_next_one(store, connect, server):
@@ -242,7 +286,8 @@ async def test_a_cluster_shards_by_cell(connect, cluster):
     for cell_id in cells:
         await store.put_cell(cell_id, Cell())
         generation = (await store.get_cell(cell_id)).generation
-        await store.put_estimates(cell_id, generation, {"u": estimate(0)})
+        await sound(store, cell_id, "u", "v")
+        await store.delete_user(cell_id, "v")
         await store.swap_state(cell_id, generation, {}, {"k": b"x"})
     homes = []
     for node in cluster:
@@ -279,3 +324,32 @@ async def test_a_cluster_serves_other_shards_while_one_is_lost_and_then_recovers
         await asyncio.to_thread(cluster[0].start)
         await asyncio.to_thread(wait_until, lambda: cluster_is_up(cluster))
     assert await unavailable() == set()
+
+
+async def test_the_store_follows_a_hung_primary_to_its_promoted_replica(connect, tmp_path):
+    options = "--cluster-node-timeout 1000 --cluster-replica-validity-factor 0 --repl-diskless-sync-delay 0"
+    with cluster_of(tmp_path, *options.split(), replicated=True) as nodes:
+        stores = [connect(cluster_url(seeds), timeout_s=0.5) for seeds in (nodes, nodes[:1])]
+        patient, cells = connect(cluster_url(nodes)), [f"cell{index}" for index in range(12)]
+        for cell_id in cells:
+            await patient.put_cell(cell_id, Cell())
+            await sound(patient, cell_id, "u")
+
+        async def all_served(store):
+            while True:
+                outcomes = await asyncio.gather(*map(store.read, cells), return_exceptions=True)
+                if not any(isinstance(outcome, Unavailable) for outcome in outcomes):
+                    return all(holds(snapshot, "u", 0) for snapshot in outcomes)
+                await asyncio.sleep(0.1)
+
+        async with asyncio.timeout(60):
+            assert all(await asyncio.gather(*map(all_served, stores)))
+            with admin(nodes[0]) as primary, admin(nodes[3]) as replica:
+                wait_until(lambda: 0 < primary.dbsize() == replica.dbsize())
+            with nodes[0].frozen():
+                stores.append(connect(cluster_url(nodes[:2]), timeout_s=0.5))  # It starts in the outage.
+                assert all(await asyncio.gather(*map(all_served, stores)))
+                with admin(nodes[3]) as replica:
+                    assert replica.info("replication")["role"] == "master"
+        for store in (patient, *stores):
+            await store.close()
