@@ -1,25 +1,45 @@
 """Routes for uplink soundings: one user, or many in one array."""
 
+import asyncio
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
+import orjson
 from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
 from blindbeam import inputs
 from blindbeam.api.openapi import BINARY, json_body, problems
-from blindbeam.api.replies import JSON, json_response
+from blindbeam.api.replies import JSON, json_response, to_json
 from blindbeam.api.routing import Call, LeanRoute, validate
 from blindbeam.api.schemas import ComplexMatrix, ComplexNumber
 from blindbeam.errors import Invalid
-from blindbeam.fields import Fraction, Id, Ids, Maybe, SnrDb, SpacingHz, Strict, TextIds, integer, number
+from blindbeam.fields import (
+    AnyCase,
+    Fraction,
+    Id,
+    Ids,
+    Maybe,
+    OneOrMany,
+    SnrDb,
+    SpacingHz,
+    Strict,
+    TextIds,
+    integer,
+    number,
+)
 from blindbeam.station import sounding
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.station.reading import Sounded, SoundingOptions
 
 router = APIRouter(route_class=LeanRoute, tags=["Soundings"])
+
+HopPositions = Annotated[
+    list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
+]
+_RESULTS_PER_TURN = 64
 
 
 class SoundingFields(Strict):
@@ -39,7 +59,13 @@ class SoundingFields(Strict):
     axes: Maybe[Annotated[str, Field(max_length=200)]] = None
     """The order of the array's axes where its shape does not tell, such as `antenna,pilot`."""
     port: Maybe[Annotated[int, *integer(ge=0, le=65535)]] = None
-    """Which of the user's ports to take, from 0."""
+    """Which one of the user's ports to take, from 0. By default all that were sent."""
+    subcarrier_order: Maybe[Annotated[inputs.SubcarrierOrder, AnyCase]] = "ascending"
+    """`fft` is DC first, with the negative frequencies in the second half."""
+    hop_positions: Maybe[HopPositions] = None
+    """For pilots that are equal frequency hops: where each lies, in hop widths, such as `0,2,1,3`."""
+    max_delay_s: Maybe[Annotated[float, *number(ge=-1, le=1)]] = None
+    """Overrides the cell's. Later paths belong to someone else."""
 
 
 class OneUser(SoundingFields):
@@ -65,21 +91,26 @@ class BatchQuery(FileQuery, ManyUsers):
     """One for each sounding in the array. Required, here or in a JSON body."""
 
 
-class SoundingBody(SoundingFields):
-    user_id: Id
-    srs: ComplexMatrix
-    """[pilots][antennas]: the received pilots divided by the known sequence."""
-
-
 class ComplexCube(Strict):
     real: list[list[list[float]]]
     imag: list[list[list[float]]]
 
 
+class ComplexCubes(Strict):
+    real: list[list[list[list[float]]]]
+    imag: list[list[list[list[float]]]]
+
+
+class SoundingBody(SoundingFields):
+    user_id: Id
+    srs: ComplexMatrix | ComplexCube
+    """[pilots][antennas] or [pilots][ports][antennas]: the received pilots divided by the known sequence."""
+
+
 class BatchBody(SoundingFields):
     user_ids: Ids
-    srs: ComplexCube
-    """[users][pilots][antennas]."""
+    srs: ComplexCube | ComplexCubes
+    """[users][pilots][antennas] or [users][pilots][ports][antennas]."""
 
 
 class PropagationPath(Strict):
@@ -134,13 +165,14 @@ async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) ->
     fields = _merge(query, upload, OneUser)
     if fields.user_id is None:
         raise Invalid("user_id is required: put it in the query, or in a JSON body")
-    return _encode(call, (await _sound(call, fields.user_id, upload, fields))[0])
+    (result,) = await _sound(call, fields.user_id, upload, fields)
+    return _encode(call, _result_json(fields.cell_id, result))
 
 
 @router.post(
     "/soundings",
-    description="As `POST /sounding` for an array [users, pilots, antennas], in any of its formats but FAPI. "
-    "If one sounding is refused, none is stored.",
+    description="As `POST /sounding` for an array [users, pilots, antennas] or [users, pilots, ports, "
+    "antennas], in any of its formats but FAPI. If one sounding is refused, none is stored.",
     response_model=BatchAnswer,
     responses=problems(404, 409),
     openapi_extra=json_body(
@@ -155,7 +187,7 @@ async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> R
     if fields.user_ids is None:
         raise Invalid("user_ids is required: put it in the query, comma-separated, or in a JSON body")
     results = await _sound(call, fields.user_ids, upload, fields)
-    return _encode(call, {"cell_id": fields.cell_id, "results": results})
+    return _encode(call, {"cell_id": fields.cell_id, "results": await _in_turns(fields.cell_id, results)})
 
 
 F = TypeVar("F", bound=SoundingFields)
@@ -182,21 +214,36 @@ def _merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
 
 async def _sound(
     call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
-) -> list[dict[str, Any]]:
+) -> list[Sounded]:
     options = SoundingOptions(
         noise_variance=fields.noise_variance,
         reciprocity=fields.reciprocity,
         pilot_spacing_hz=fields.pilot_spacing_hz,
         first_pilot_hz=fields.first_pilot_hz,
         gain_db=fields.gain_db or 0.0,
-        axes=fields.axes,
-        port=fields.port,
+        max_delay_s=fields.max_delay_s,
+        arrangement=inputs.Arrangement(
+            fields.axes,
+            fields.port,
+            fields.subcarrier_order or "ascending",
+            tuple(fields.hop_positions) if fields.hop_positions else None,
+        ),
     )
     call.watch.lap("decode")
     results = await sounding.sound(call.station, fields.cell_id, users, upload, options, call.watch)
     for result in results:
         call.metrics.count_sounding(len(result.estimate))
-    return [_result_json(fields.cell_id, result) for result in results]
+    return results
+
+
+async def _in_turns(cell_id: str, results: list[Sounded]) -> list[orjson.Fragment]:
+    """A batch's results as JSON. They are stored by now, so this waits for no lane that could refuse it."""
+    encoded: list[orjson.Fragment] = []
+    for result in results:
+        if encoded and len(encoded) % _RESULTS_PER_TURN == 0:
+            await asyncio.sleep(0)
+        encoded.append(orjson.Fragment(to_json(_result_json(cell_id, result))))
+    return encoded
 
 
 def _encode(call: Call, content: dict[str, Any]) -> Response:

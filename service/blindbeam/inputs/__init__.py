@@ -8,8 +8,10 @@ from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_PILOTS, MAX_SAMPLES, MIN
 from blindbeam.inputs.nr import nr_cell_fields
 from blindbeam.inputs.plausibility import path_warnings
 from blindbeam.inputs.sniff import MEDIA_TYPES, is_quick
+from blindbeam.inputs.subcarriers import SubcarrierOrder
+from blindbeam.inputs.survey import warm_up
 from blindbeam.inputs.text import as_list, decode_json, decode_text
-from blindbeam.inputs.upload import Reading, Upload, decode_upload
+from blindbeam.inputs.upload import Arrangement, Reading, Upload, decode_upload
 
 __all__ = [
     "MAX_BODY_BYTES",
@@ -17,7 +19,9 @@ __all__ = [
     "MAX_SAMPLES",
     "MEDIA_TYPES",
     "MIN_PILOTS",
+    "Arrangement",
     "Reading",
+    "SubcarrierOrder",
     "Upload",
     "as_list",
     "decode_json",
@@ -26,4 +30,5 @@ __all__ = [
     "is_quick",
     "nr_cell_fields",
     "path_warnings",
+    "warm_up",
 ]

@@ -20,7 +20,8 @@ import numpy as np
 
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_VARIABLES, Array, check_claim
-from blindbeam.inputs.variables import Variable, choose
+from blindbeam.inputs.parts import from_parts, imaginary_names
+from blindbeam.inputs.variables import Variable, choose, joined
 
 _SPARE_MEMORY_BYTES = 8 * MAX_BODY_BYTES
 _CPU_LIMIT_S = 20
@@ -36,17 +37,28 @@ def read(data: bytes, wanted: str | None) -> Array:
             if len(found) == MAX_VARIABLES:
                 raise TooLarge(f"the file holds more than {MAX_VARIABLES} variables; save the sounding alone")
             found.append(entry)
-        variable, dataset = found[choose([variable for variable, _ in found], wanted)]
-        what = f"the variable {variable.name[:64]!r}"
-        check_claim(variable.shape, is_complex=variable.kind == "complex", what=what)
-        if math.prod(dataset.chunks or ()) * dataset.dtype.itemsize > MAX_BODY_BYTES:
-            raise TooLarge(f"{what} is stored in chunks of more than {MAX_BODY_BYTES} bytes")
-        array = np.asarray(dataset[()])
-        if array.dtype.names:
-            parts = array
-            array = np.empty(parts.shape, np.result_type(parts.dtype["real"], np.complex64))
-            array.real, array.imag = parts["real"], parts["imag"]
-        return array.T if _is_column_major(dataset) else array
+        chosen = choose([variable for variable, _ in found], wanted)
+        return joined([_values(*found[index]) for index in chosen])
+
+
+def _values(variable: Variable, dataset: Any) -> Array:
+    what = f"the variable {variable.name[:64]!r}"
+    check_claim(variable.shape, is_complex=variable.kind != "real", what=what)
+    if math.prod(dataset.chunks or ()) * dataset.dtype.itemsize > MAX_BODY_BYTES:
+        raise TooLarge(f"{what} is stored in chunks of more than {MAX_BODY_BYTES} bytes")
+    array = np.asarray(dataset[()])
+    if names := _part_names(array.dtype):
+        array = from_parts(array[names[0]], array[names[1]])
+    return array.T if _is_column_major(dataset) else array
+
+
+def _part_names(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The fields of a compound that hold a real and an imaginary part."""
+    names = dtype.names or ()
+    if len(names) != 2 or dtype.itemsize > 16 or any(dtype[name].kind not in "fi" for name in names):
+        return None
+    real, imag = names
+    return next((pair for pair in ((real, imag), (imag, real)) if pair[1] in imaginary_names(pair[0])), None)
 
 
 def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[Variable, Any]]:
@@ -86,12 +98,8 @@ def _kind(dataset: Any) -> str:
     if "MATLAB_empty" in dataset.attrs or dataset.shape is None:
         return "empty"
     dtype = dataset.dtype
-    if (
-        dtype.names == ("real", "imag")
-        and dtype.itemsize <= 16
-        and all(dtype[i].kind in "fi" for i in (0, 1))
-    ):
-        return "complex"
+    if _part_names(dtype):
+        return "complex" if dtype.names == ("real", "imag") else "I/Q records"
     if dtype.kind == "c" and dtype.itemsize <= 16:
         return "complex"
     return "real" if dtype.kind in "fiu" and dtype.itemsize <= 8 else "not numeric"

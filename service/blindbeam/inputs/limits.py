@@ -12,8 +12,9 @@ Array = NDArray[Any]
 
 MIN_PILOTS = 8
 MAX_PILOTS = 4096
+MAX_PORTS = 4
 MAX_SAMPLES = 2**19
-"""Complex samples in one sounding."""
+"""Complex samples in one sounding, over all its ports."""
 MAX_BODY_BYTES = 32 * 2**20
 """The size of a body, and of the array that a compressed one unpacks to."""
 MAX_BODY_SAMPLES = 2**21

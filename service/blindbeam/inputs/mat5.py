@@ -2,26 +2,29 @@
 
 SciPy's reader is not used: it inflates without a bound, allocates what a header claims, and can crash the
 process on damaged bytes. Here, only each variable's header is inflated until one has been chosen.
+Structs and cells have no directory, so they are inflated, within one budget, if no plain variable will do.
 """
 
 import math
 import struct
 import zlib
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_VARIABLES, Array, check_claim
-from blindbeam.inputs.variables import Variable, choose
+from blindbeam.inputs.variables import Variable, choose, joined, offers
 
 _FILE_HEADER_BYTES = 128
 _MATRIX_HEADER_BYTES = 1024
 _MATRIX, _COMPRESSED = 14, 15
 _STORAGE = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
-_OTHER_CLASSES = {1: "cell", 2: "struct, whose fields are not read", 4: "text", 5: "sparse"}
+_OTHER_CLASSES = {1: "cell", 2: "struct", 4: "text", 5: "sparse"}
 _OPAQUE = 17
+_MAX_DEPTH = 4
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 
 
@@ -35,16 +38,18 @@ class _Matrix(NamedTuple):
     variable: Variable
     dtype: str
     data_offset: int
+    element: _Element
 
 
 def read_mat5(data: bytes, variable: str | None) -> Array:
     """The sounding in a level 5 file, with its axes as MATLAB shows them."""
     order = "<" if data[126:128] == b"IM" else ">"
     try:
-        elements = _top_level(memoryview(data), order)
-        matrices = [_header(_contents(element, _MATRIX_HEADER_BYTES), order) for element in elements]
-        index = choose([matrix.variable for matrix in matrices], variable)
-        return _values(elements[index], matrices[index], order)
+        matrices = [_header(element, order) for element in _top_level(memoryview(data), order)]
+        if not offers([matrix.variable for matrix in matrices], variable):
+            matrices += _nested(matrices, variable, order)
+        chosen = choose([matrix.variable for matrix in matrices], variable)
+        return joined([_values(matrices[index], order) for index in chosen])
     except (struct.error, zlib.error) as error:
         raise _damaged(str(error)) from None
 
@@ -89,7 +94,62 @@ def _contents(element: _Element, limit: int, *, whole: bool = False) -> memoryvi
     return memoryview(contents)[8:]
 
 
-def _header(data: memoryview, order: str) -> _Matrix:
+def _nested(matrices: list[_Matrix], wanted: str | None, order: str) -> list[_Matrix]:
+    """All that the structs and cells hold, named as in MATLAB: `srs.H`, `runs(2).H`, `c{1}`."""
+    found: list[_Matrix] = []
+    budget = MAX_BODY_BYTES
+    level = [matrix for matrix in matrices if wanted is None or wanted.startswith(matrix.variable.name)]
+    for _ in range(_MAX_DEPTH):
+        known = len(found)
+        for matrix in level:
+            if matrix.variable.kind not in ("struct", "cell"):
+                continue
+            if matrix.element.type == _COMPRESSED:
+                data = _contents(matrix.element, budget + 1)
+                budget -= len(data)
+            else:
+                data = matrix.element.payload
+            for member in _members(matrix, data, order) if budget >= 0 else ():
+                found.append(member)
+                if len(found) > MAX_VARIABLES:
+                    break
+            if budget < 0 or len(found) > MAX_VARIABLES:
+                raise TooLarge(
+                    f"the structs and cells of the .mat file hold more than {MAX_BODY_BYTES} bytes or "
+                    f"{MAX_VARIABLES} variables; save the sounding alone"
+                )
+        level = found[known:]
+    return found
+
+
+def _members(matrix: _Matrix, data: memoryview, order: str) -> Iterator[_Matrix]:
+    name, shape, kind = matrix.variable
+    offset, count = matrix.data_offset, math.prod(shape)
+    names: Iterable[str] = (f"{name}{{{index + 1}}}" for index in range(count))
+    if kind == "struct":
+        width_element = _element(data, offset, order)
+        (width,) = struct.unpack_from(order + "i", width_element.payload)
+        _, table, offset = _element(data, width_element.end, order)
+        fields = [
+            bytes(table[at : at + min(width, 64)]).partition(b"\0")[0].decode("latin-1")
+            for at in range(0, len(table), max(width, 1))[: MAX_VARIABLES + 1]
+        ]
+        owners = (f"{name}({index + 1})" if count > 1 else name for index in range(count if fields else 0))
+        names = (f"{owner}.{field}" for owner in owners for field in fields)
+    for member_name in names:
+        element = _element(data, offset, order)
+        if element.type != _MATRIX:
+            raise _damaged(f"{member_name[:64]!r} is not a variable")
+        offset = element.end
+        if not element.payload:
+            yield _Matrix(Variable(member_name, (), "empty"), "", 0, element)
+        else:
+            member = _header(element, order)
+            yield member._replace(variable=member.variable._replace(name=member_name))
+
+
+def _header(element: _Element, order: str) -> _Matrix:
+    data = _contents(element, _MATRIX_HEADER_BYTES)
     flags_element = _element(data, 0, order)
     (flags,) = struct.unpack_from(order + "I", flags_element.payload)
     matlab_class = flags & 0xFF
@@ -108,14 +168,14 @@ def _header(data: memoryview, order: str) -> _Matrix:
     else:
         kind = "complex" if flags & _COMPLEX_FLAG else "real"
     variable = Variable(bytes(name.payload).decode("latin-1"), shape, kind)
-    return _Matrix(variable, _CLASSES.get(matlab_class, ""), name.end)
+    return _Matrix(variable, _CLASSES.get(matlab_class, ""), name.end, element)
 
 
-def _values(element: _Element, matrix: _Matrix, order: str) -> Array:
+def _values(matrix: _Matrix, order: str) -> Array:
     name, shape, kind = matrix.variable
     check_claim(shape, is_complex=kind == "complex", what=f"the variable {name[:64]!r}")
     count = math.prod(shape)
-    data = _contents(element, min(16 * count, MAX_BODY_BYTES) + 2 * _MATRIX_HEADER_BYTES, whole=True)
+    data = _contents(matrix.element, min(16 * count, MAX_BODY_BYTES) + 2 * _MATRIX_HEADER_BYTES, whole=True)
 
     parts, offset = [], matrix.data_offset
     for _ in range(2 if kind == "complex" else 1):

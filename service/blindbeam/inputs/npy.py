@@ -13,7 +13,7 @@ import numpy as np
 
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_VARIABLES, Array, check_claim
-from blindbeam.inputs.variables import Variable, choose
+from blindbeam.inputs.variables import Variable, choose, joined
 
 MAGIC = b"\x93NUMPY"
 _MAX_HEADER_BYTES = 1024
@@ -66,17 +66,21 @@ def read_npz(data: bytes, variable: str | None) -> Array:
             members = archive.infolist()
             if sum(member.compress_size for member in members) > len(data):
                 raise zipfile.BadZipFile("its members overlap or run past its end")
-            member = members[choose([_describe(archive, member) for member in members], variable)]
-            what = f"the array {_name(member)[:64]!r}"
-            with archive.open(member) as stream:
-                start = stream.read(12)
-                head = start + stream.read(_data_offset(start, what) - len(start))
-                size = min(_checked_header(head, what).data_bytes, MAX_BODY_BYTES)
-                return read_npy(head + stream.read(size + 1), what)
+            chosen = choose([_describe(archive, member) for member in members], variable)
+            return joined([_read_member(archive, members[index]) for index in chosen])
     except _ZIP_ERRORS as error:
         raise Invalid(
             f"the .npz file is damaged ({str(error)[:100]}); with curl, use --data-binary, not -d"
         ) from None
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    what = f"the array {_name(member)[:64]!r}"
+    with archive.open(member) as stream:
+        start = stream.read(12)
+        head = start + stream.read(_data_offset(start, what) - len(start))
+        size = min(_checked_header(head, what).data_bytes, MAX_BODY_BYTES)
+        return read_npy(head + stream.read(size + 1), what)
 
 
 def _name(member: zipfile.ZipInfo) -> str:

@@ -1,61 +1,60 @@
 """Screening one sounding for what radios really deliver: gaps, dead chains and copied columns.
 
-The physical layer leaves out pilots and antennas that are all zero, so whatever cannot be trusted is zeroed.
+The physical layer leaves out pilots, ports and antennas that are all zero, so whatever cannot be trusted is
+zeroed. The users of a batch mostly share their faults, so what follows from a pattern of zeros is cached.
 """
 
-from collections.abc import Iterable
+import functools
 
 import numpy as np
 
 from blindbeam.errors import Invalid
+from blindbeam.inputs.copies import drop_copies
 from blindbeam.inputs.limits import Array
+from blindbeam.inputs.survey import DEAD, survey
+from blindbeam.inputs.wording import runs
+from blindbeam.phy.array import Panel
 
 _LEAST_LEVEL, _GREATEST_LEVEL = 1e-30, 1e30
 _MIN_LIVE_PILOTS = 4
-_NOISE_FREE_RANK_GAP = 1e-3
-_LISTED_RUNS = 8
 
 
-def screen(samples: Array) -> tuple[str, ...]:
-    """Check [pilots, antennas] samples, zero in place what must be left out, and say what was found."""
-    if _is_ordinary(samples):
+def screen(samples: Array, panel: Panel) -> tuple[str, ...]:
+    """Check [pilots, ports, antennas], zero in place what must be left out, and say what was found."""
+    if not 1e-30 < float(np.vdot(samples, samples).real) < 1e30:
+        _check_levels(samples)
+    # Any fault of a whole antenna, port or pilot shows in the first pilot or on the first antenna.
+    first = samples[0].ravel().tolist()
+    if len({0, *first}) > len(first) and first[0].real * first[0].imag != 0 and samples[:, :, 0].all():
         return ()
-    _check_levels(samples)
-    live = samples != 0
-    pilots, antennas = np.flatnonzero(live.any(axis=1)), np.flatnonzero(live.any(axis=0))
-    if not pilots.size:
+
+    warnings = _match_ports(samples, panel) if samples.shape[1] > 1 and not samples.all() else []
+    flags, marks = np.empty(len(samples), np.bool_), np.empty(len(first), np.int64)
+    has_real, has_imag = survey(samples.reshape(len(samples), -1), flags, marks)
+    live_pilots, twins = flags.tobytes(), tuple(marks.tolist())
+    pilots, pilot_warnings = _live_pilots(live_pilots)
+    antennas, antenna_warnings = _live_antennas(twins, panel.antennas)
+    if not pilots:
         return ("every sample is zero",)
-    if pilots.size < _MIN_LIVE_PILOTS or antennas.size < 2:
+    if pilots < _MIN_LIVE_PILOTS or antennas < 2:
         raise Invalid(
-            f"only {pilots.size} pilot(s) and {antennas.size} antenna(s) carry samples; "
+            f"only {pilots} pilot(s) and {antennas} antenna(s) carry samples; "
             f"delays and angles take at least {_MIN_LIVE_PILOTS} and 2 that are not all zero"
         )
-
-    warnings = _pilot_warnings(pilots, len(samples))
-    if dead := sorted(set(range(samples.shape[1])) - set(antennas.tolist())):
-        warnings.append(f"dead antennas (all zero) were left out: {_runs(dead)}")
-    warnings += _drop_copies(samples, pilots, antennas)
-    if not (samples.imag.any() and samples.real.any()) and np.unique(samples[samples != 0]).size > 1:
-        part = "real" if samples.imag.any() else "imaginary"
+    warnings += [*pilot_warnings, *antenna_warnings, *drop_copies(samples, twins, live_pilots, panel)]
+    if has_real != has_imag and np.count_nonzero((values := samples[samples != 0]) != values[:1]):
+        part = "real" if has_imag else "imaginary"
         warnings.append(f"every {part} part is zero: if it was lost, each path appears with a mirror image")
     return tuple(warnings)
 
 
-def _is_ordinary(samples: Array) -> bool:
-    """One pass for NaN; then a row and a column, where any fault of a whole antenna or pilot shows."""
-    if not 1e-30 < float(np.vdot(samples, samples).real) < 1e30:
-        return False
-    row = samples[0].tolist()
-    distinct_and_live = len({0, *row}) > len(row)
-    return distinct_and_live and row[0].real * row[0].imag != 0 and bool(samples[:, 0].all())
-
-
 def _check_levels(samples: Array) -> None:
     if not (finite := np.isfinite(samples)).all():
-        pilot, antenna = np.argwhere(~finite)[0]
+        pilot, port, antenna = np.argwhere(~finite)[0]
         raise Invalid(
             f"{np.count_nonzero(~finite)} sample(s) are NaN or infinite, the first at pilot {pilot}, "
-            f"antenna {antenna}; samples must be finite, so send 0 where there is no pilot"
+            f"{f'port {port}, ' if samples.shape[1] > 1 else ''}antenna {antenna}; "
+            "samples must be finite, so send 0 where there is no pilot"
         )
     peak = float(np.abs(samples.view(samples.real.dtype)).max())
     if peak and not _LEAST_LEVEL <= peak <= _GREATEST_LEVEL:
@@ -65,63 +64,49 @@ def _check_levels(samples: Array) -> None:
         )
 
 
-def _pilot_warnings(live: Array, count: int) -> list[str]:
+def _match_ports(samples: Array, panel: Panel) -> list[str]:
+    """Make the live ports share their pilots and antennas, since a zero on one port would be fitted."""
+    live = samples != 0
+    pilots = np.asarray(live.any(axis=2))
+    counts = pilots.sum(axis=0)
     warnings = []
-    step = int(np.gcd.reduce(np.diff(live)))
+    if not counts.all():
+        warnings.append(f"dead ports (all zero) were left out: {runs(np.flatnonzero(counts == 0))}")
+    shared = (pilots & pilots[:, [counts.argmax()]]).sum(axis=0)
+    kept = 4 * shared > 3 * counts.max()
+    if (elsewhere := np.flatnonzero(~kept & (counts > 0))).size:
+        samples[:, elsewhere] = live[:, elsewhere] = 0
+        warnings.append(
+            f"ports {runs(elsewhere)} lie on other pilots than port {counts.argmax()}, and were left out; "
+            "send each port's own pilots, without the zeros of its comb"
+        )
+    partial = ~pilots[:, kept].all(axis=1)
+    # Without noise, a port may rightly reach one polarisation only.
+    antennas = np.asarray(live.any(axis=0))[:, panel.positions]
+    missing = (~antennas & antennas.any(axis=(2, 3), keepdims=True)).any(axis=0)
+    samples[partial] = samples[:, :, panel.positions[missing]] = 0
+    return warnings
+
+
+@functools.lru_cache(maxsize=64)
+def _live_pilots(mask: bytes) -> tuple[int, tuple[str, ...]]:
+    flags = np.frombuffer(mask, bool)
+    live = flags.nonzero()[0]
+    if live.size in (0, 1, flags.size):
+        return live.size, ()
+    warnings = []
+    step = int(np.gcd.reduce(live - live[0]))
     if step > 1:
         warnings.append(
             f"the pilots form a comb: only one in {step} carries samples, "
             f"so the delay window is 1/{step} as long"
         )
-    if empty := sorted(set(range(live[0] % step, count, step)) - set(live.tolist())):
-        warnings.append(f"empty pilots (all zero) were left out: {_runs(empty)}")
-    return warnings
+    if empty := [pilot for pilot in range(live[0] % step, len(mask), step) if not mask[pilot]]:
+        warnings.append(f"empty pilots (all zero) were left out: {runs(empty)}")
+    return live.size, tuple(warnings)
 
 
-def _drop_copies(samples: Array, pilots: Array, antennas: Array) -> list[str]:
-    """Zero every column that has a twin, since nothing says which of them is the real antenna."""
-    twins: dict[bytes, list[int]] = {}
-    columns = np.ascontiguousarray(samples.T) + 0  # adding zero turns -0.0 into 0.0
-    for antenna in antennas.tolist():
-        twins.setdefault(columns[antenna].tobytes(), []).append(antenna)
-    copies = sorted(antenna for group in twins.values() if len(group) > 1 for antenna in group)
-    if not copies:
-        return []
-
-    # Without noise, a plane wave can repeat along the whole array: at broadside, every column is the same.
-    period = int(np.gcd.reduce([antenna - group[0] for group in twins.values() for antenna in group]))
-    repeats = len(set((antennas % period).tolist())) == len(twins) and len(copies) == antennas.size
-    if repeats and _is_noise_free(samples[:, antennas[0]], pilots):
-        return [
-            f"the antenna columns repeat every {period}, and were kept: that is right for a noise-free path "
-            "such as one at broadside, and wrong if columns were duplicated"
-        ]
-    if antennas.size - len(copies) < 2:
-        samples[:] = 0
-        return [
-            f"antennas {_runs(copies)} are duplicated columns, which leaves no angle to measure, "
-            "so the sounding was left out; send each antenna's own samples, to a cell with that many antennas"
-        ]
-    samples[:, copies] = 0
-    return [f"antennas {_runs(copies)} are duplicated columns (identical samples) and were left out"]
-
-
-def _is_noise_free(column: Array, pilots: Array) -> bool:
-    """A few paths without noise give a Hankel matrix of low rank."""
-    steps = np.diff(pilots)
-    run = max(np.split(pilots, np.flatnonzero(steps != steps.min()) + 1), key=len)[:96]
-    hankel = np.lib.stride_tricks.sliding_window_view(column[run].astype(complex), len(run) // 3 + 1)
-    strengths = np.linalg.svd(hankel, compute_uv=False)
-    return bool(strengths[-1] <= _NOISE_FREE_RANK_GAP * strengths[0])
-
-
-def _runs(indices: Iterable[int]) -> str:
-    """Sorted indices as text, such as "0-3, 64"."""
-    runs: list[list[int]] = []
-    for index in indices:
-        if runs and runs[-1][1] == index - 1:
-            runs[-1][1] = index
-        else:
-            runs.append([index, index])
-    text = ", ".join(f"{first}-{last}" if last > first else f"{first}" for first, last in runs[:_LISTED_RUNS])
-    return text + (" and more" if len(runs) > _LISTED_RUNS else "")
+@functools.lru_cache(maxsize=64)
+def _live_antennas(twins: tuple[int, ...], antennas: int) -> tuple[int, tuple[str, ...]]:
+    dead = [antenna for antenna in range(antennas) if max(twins[antenna::antennas]) == DEAD]
+    return antennas - len(dead), (f"dead antennas (all zero) were left out: {runs(dead)}",) if dead else ()

@@ -11,10 +11,10 @@ Format = Literal["json", "npy", "npz", "mat5", "hdf5", "fapi"]
 
 MEDIA_TYPES: Mapping[str, str] = {
     "application/json": "The fields, with `srs` as real and imaginary parts",
-    "application/x-npy": "A NumPy .npy array: complex, or I/Q pairs on a last axis of 2",
+    "application/x-npy": "A NumPy .npy array: complex, or I/Q pairs on a first or last axis of 2",
     "application/x-npz": "A NumPy .npz archive; `variable` chooses among several arrays",
     "application/x-matlab-data": "A MATLAB .mat file, v5 to v7.3; `variable` chooses among several arrays",
-    "application/x-fapi-srs": "The normalised I/Q matrix of a FAPI SRS.indication; `port` picks the UE port",
+    "application/x-fapi-srs": "The normalised I/Q matrix of a FAPI SRS.indication",
     "application/octet-stream": "Any of these, recognised by content",
 }
 _DECLARED: dict[str, Format] = {
@@ -73,11 +73,9 @@ def format_of(body: bytes, content_type: str | None) -> Format:
         raise Invalid(f"the body is empty; {_ACCEPTED}")
     if found := _by_magic(body):
         return found
-    if declared in ("json", "fapi"):
-        return declared
-    if fapi.is_fapi(body):
+    if declared == "fapi" or (fapi.is_fapi(body) and not (declared == "json" and _opens_json(body))):
         return "fapi"
-    if body[:1024].decode(encoding_of(body), "replace").lstrip("\ufeff \t\r\n").startswith(("{", "[", "/")):
+    if declared == "json" or _opens_json(body):
         return "json"
     for start, advice in _NEAR_MISSES:
         if body.startswith(start):
@@ -90,6 +88,12 @@ def format_of(body: bytes, content_type: str | None) -> Format:
             "write it with numpy.save, numpy.savez or MATLAB's save -v7"
         )
     raise UnknownFormat(f"the body's format is not recognised (it begins {body[:16]!r}); {_ACCEPTED}")
+
+
+def _opens_json(body: bytes) -> bool:
+    return (
+        body[:1024].decode(encoding_of(body), "replace").lstrip("\ufeff \t\r\n").startswith(("{", "[", "/"))
+    )
 
 
 def _by_magic(body: bytes) -> Format | None:

@@ -57,13 +57,7 @@ def decode_json(body: bytes) -> Any:
     `NaN` and `Infinity`, which Python and Octave can write, come through as floats, so that the caller's
     validation can name the field.
     """
-    if encoding_of(body) != "utf-8":
-        body = decode_text(body).encode()
-    if len(body) > _MAX_CONTAINERS and (
-        _count(body, "[") + _count(body, "{") + _count(body, ":") > _MAX_CONTAINERS
-        or _count(body, ",") > _MAX_VALUES
-    ):
-        raise TooLarge("the JSON body holds too many values; send fewer, or send a sounding as .npy")
+    body = checked_utf8(body)
     try:
         document = orjson.loads(body)
         if _colons(document) == _count(body, ":"):
@@ -71,6 +65,18 @@ def decode_json(body: bytes) -> Any:
     except (orjson.JSONDecodeError, RecursionError):
         pass
     return _parse_slowly(decode_text(body))
+
+
+def checked_utf8(body: bytes) -> bytes:
+    """A JSON body as UTF-8, unless it has more values than may be parsed."""
+    if encoding_of(body) != "utf-8":
+        body = decode_text(body).encode()
+    if len(body) > _MAX_CONTAINERS and (
+        _count(body, "[") + _count(body, "{") + _count(body, ":") > _MAX_CONTAINERS
+        or _count(body, ",") > _MAX_VALUES
+    ):
+        raise TooLarge("the JSON body holds too many values; send fewer, or send a sounding as .npy")
+    return body
 
 
 def as_list(value: Any) -> Any:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable
 
-from blindbeam import mac, phy
+from blindbeam import inputs, mac, phy
 from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
 from blindbeam.station.workers import Workers
 from blindbeam.store import Store
@@ -24,6 +24,7 @@ def warm_up() -> None:
     """Compile every kernel, or load it from the cache on disk."""
     phy.warm_up()
     mac.warm_up()
+    inputs.warm_up()
 
 
 class Station:

@@ -1,5 +1,6 @@
 """Reading a request's samples: from a decoded body to each user's paths and warnings. Nothing is stored."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,8 +17,8 @@ class SoundingOptions(NamedTuple):
     pilot_spacing_hz: float | None = None
     first_pilot_hz: float | None = None
     gain_db: float = 0.0
-    axes: str | None = None
-    port: int | None = None
+    max_delay_s: float | None = None
+    arrangement: inputs.Arrangement = inputs.Arrangement()
 
 
 class Sounded(NamedTuple):
@@ -34,13 +35,15 @@ def read(
 ) -> list[tuple[str, inputs.Reading]]:
     """Each user's screened samples."""
     if isinstance(users, str):
-        return [(users, upload.sounding(cell, options.axes, options.port))]
-    return list(zip(users, upload.soundings(cell, users, options.axes, options.port), strict=True))
+        return [(users, upload.sounding(cell, options.arrangement))]
+    return list(zip(users, upload.soundings(cell, users, options.arrangement), strict=True))
 
 
 def extract(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     try:
+        if options.max_delay_s is not None:
+            cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
         sounding = Sounding(
             reading.samples,
             pilot_spacing_hz=options.pilot_spacing_hz or reading.pilot_spacing_hz,

@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from blindbeam.inputs import decode_upload
+from blindbeam.inputs import Arrangement, decode_upload
 from blindbeam.phy.cell import Cell
 
 OCTAVE = Path(__file__).with_name("octave")
@@ -27,13 +27,30 @@ def clean(pilots=64, antennas=32, paths=PATHS, spacing_hz=360e3, first_hz=None):
     )
 
 
+def on_panel(panel, ports=2, pilots=64, paths=PATHS, elevations_deg=(-8, 5, 12), seed=0):
+    """[pilots, ports, antennas]. The first port and polarisation have the paths' own gains."""
+    f = 360e3 * (np.arange(pilots) - pilots // 2)[:, None, None, None, None]
+    columns, rows = np.ogrid[: panel.columns, : panel.rows]
+    rng, total = np.random.default_rng(seed), 0
+    for (gain, delay, angle), elevation in zip(paths, elevations_deg, strict=False):
+        shape = (ports, panel.polarizations, 1, 1)
+        gains = gain * rng.uniform(0.5, 1.2, shape) * np.exp(2j * np.pi * rng.random(shape))
+        gains[0, 0] = gain
+        turns = (columns * np.sin(np.radians(angle)) + rows * np.sin(np.radians(elevation))) / 2
+        total = total + gains * np.exp(-2j * np.pi * (f * delay + turns * (1 + f / 7.25e9)))
+    channel = np.empty((pilots, ports, panel.antennas), complex)
+    channel[:, :, panel.positions] = total
+    return channel
+
+
 def noisy(channel, snr_db=20, seed=0):
     noise = np.random.default_rng(seed).standard_normal((*channel.shape, 2)) @ [1, 1j]
     return channel + noise * 10 ** (-snr_db / 20) / np.sqrt(2)
 
 
-def read(body, content_type=None, *, antennas=32, variable=None, **hints):
-    return decode_upload(body, content_type, variable).sounding(Cell(antennas=antennas), **hints)
+def read(body, content_type=None, *, antennas=32, variable=None, array=None, **hints):
+    cell = Cell(array=array) if array else Cell(antennas=antennas)
+    return decode_upload(body, content_type, variable).sounding(cell, Arrangement(**hints))
 
 
 def pairs(array, dtype):
@@ -88,6 +105,17 @@ def mat73(**arrays):
     return preamble + hdf5(fill, userblock_size=512)[128:]
 
 
+def compound(array, names, dtype):
+    records = np.empty(array.shape, [(name, dtype) for name in names])
+    for name in names:
+        records[name] = array.imag if name.startswith("im") else array.real
+    return hdf5(lambda root: root.create_dataset("H", data=records))
+
+
+def tlv(value, head="<HI"):
+    return struct.pack(head, 1, len(value)) + value + bytes(-len(value) % 4)
+
+
 def json_text(array, **fields):
     return json.dumps({**fields, "srs": {"real": array.real.tolist(), "imag": array.imag.tolist()}})
 
@@ -132,6 +160,25 @@ FORMS = {
     "mat v7.3": lambda: mat73(H=H, f=np.arange(64.0)),
     "mat v7.3 single": lambda: mat73(H=H.astype("c8").reshape(64, 1, 32)),
     "HDF5 from h5py": lambda: hdf5(lambda root: root.create_dataset("run/h", data=H)),
+    "npy parts first": lambda: npy(np.stack([H.real, H.imag]).astype("f4")),
+    "Sionna RT's pair of six axes": lambda: npy(
+        [part.T.reshape(1, 32, 1, 1, 1, 64) for part in (H.real, H.imag)]
+    ),
+    "npz parts first": lambda: npz(h=np.stack([H.real, H.imag]).astype("i2"), f=np.arange(64.0)),
+    "npz parts apart": lambda: npz(H_imag=H.imag, f=np.arange(64.0), H_real=H.real),
+    "npz I and Q": lambda: npz(I=H.real.astype("i2"), Q=H.imag.astype("i2")),
+    "npz beside the paths that made it": lambda: npz(a=H[:5], tau=np.arange(5.0), h_freq=H),
+    "npz beside a delay axis": lambda: npz(H=H, tau=np.arange(64.0)),
+    "mat parts apart": lambda: mat5(True, reH=H.real, imH=H.imag),
+    "mat struct": lambda: mat5(srs={"slot": 3, "note": "text", "none": [], "H": H}),
+    "mat v7 structs in a cell": lambda: mat5(True, c=np.array([1, {"run": {"Hr": H.real, "Hi": H.imag}}])),
+    "mat beside a struct with a complex field": lambda: mat5(H=H, cfg={"symbols": H[0]}),
+    "mat v7.3 parts apart": lambda: mat73(h_re=H.real, h_im=H.imag),
+    "HDF5 from Aerial": lambda: compound(H, ("re", "im"), "f2"),
+    "HDF5 integer records": lambda: compound(H, ("im", "re"), "i2"),
+    "FAPI with its tag and length": lambda: tlv(fapi([H])),
+    "FAPI with a big-endian tag": lambda: tlv(fapi([H], order=">", representation=0), ">HI"),
+    "FAPI with a short length": lambda: tlv(fapi([H]), "<HH"),
     "FAPI from OpenAirInterface": lambda: fapi([H], order=">"),
     "FAPI from Aerial": lambda: fapi([H], order="<"),
     "FAPI int8": lambda: fapi([H], order=">", representation=0),

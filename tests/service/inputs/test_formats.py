@@ -12,7 +12,7 @@ from blindbeam.errors import Invalid, UnknownFormat
 from blindbeam.inputs import decode_upload, is_quick
 from blindbeam.inputs.hdf5 import read_hdf5
 from blindbeam.inputs.mat5 import read_mat5
-from tests.service.inputs.bodies import FORMS, OCTAVE, H, clean, fapi, mat5, mat73, npy, npz, pairs, read
+from tests.service.inputs.bodies import FORMS, OCTAVE, H, clean, fapi, mat5, mat73, npy, npz, pairs, read, tlv
 
 # SciPy's own test data holds files that MATLAB itself wrote, on machines of both byte orders.
 MATLAB_FILES = Path(scipy.io.__file__).parent / "matlab" / "tests" / "data"
@@ -86,7 +86,12 @@ def test_variable_chooses_and_the_error_lists_the_arrays(write):
         (npy(H.real[:, :2]), {"antennas": 2}, "imaginary part has probably been lost"),
         (mat5(H=H.real), {}, "imaginary part has probably been lost"),
         (mat5(H=H.real), {"variable": "H"}, "imaginary part has probably been lost"),
-        (npz(re=H.real, im=H.imag), {}, "lost or saved apart"),
+        (npz(x=H.real, y=H.imag), {}, "need names like H_real and H_imag"),
+        (npz(re=H.real, im=H.imag[1:]), {}, "no complex array"),
+        (npz(a=H.T.reshape(1, 1, 32, 1, 1, 64, 1), tau=np.ones((1, 1, 1, 64))), {}, "path gains 'a'.*cfr"),
+        (npz(x=H.T.reshape(1, 32, 1, 1, 64, 1), tau=np.ones((1, 1, 64))), {"variable": "x"}, "path gains"),
+        (npz(a_real=H.real, a_imag=H.imag, tau=np.ones(64)), {}, "path gains"),
+        (mat5(ch={"pathGains": H, "PathDelays": np.ones(64)}), {}, "path gains 'ch.pathGains'"),
         (npy(pairs(H + 128 + 128j, "u1")), {}, "unsigned"),
         (npy(np.array([{}, {}])), {}, "pickled objects, which are never read"),
         (npz(h=np.array([{}, {}])), {"variable": "h"}, "not a plain numeric array"),
@@ -97,7 +102,8 @@ def test_variable_chooses_and_the_error_lists_the_arrays(write):
         (npz(h=H)[:-30], {}, "damaged"),
         (mat5(H=H)[:-8], {}, "ends inside a variable"),
         (mat5(True, H=H)[:-4] + bytes(4), {}, "damaged"),
-        (mat5(s={"H": H}), {}, "struct, whose fields are not read"),
+        (mat5(s={"H": H, "G": H}), {}, "several arrays.*'s.H'.*'s.G'"),
+        (mat5(s={"slot": 1}), {"variable": "s"}, "holds no complex one"),
         (npy(H), {"variable": "h"}, "leave it out"),
         (b"", {}, "empty"),
     ],
@@ -136,8 +142,6 @@ def test_fapi_port_and_pilot_spacing(order):
     reading = read(body, "application/x-fapi-srs", port=1)
     np.testing.assert_array_equal(reading.samples, H)
     assert reading.pilot_spacing_hz == 720e3
-    with pytest.raises(Invalid, match="2 UE ports; choose one with `port`, 0 to 1"):
-        read(body)
     with pytest.raises(Invalid, match="port is 2"):
         read(body, port=2)
 
@@ -155,6 +159,9 @@ def test_fapi_counts_whose_product_is_the_same_in_both_byte_orders(order):
         (fapi([H])[:-1], "take 8201 bytes, but the body has 8200"),
         (fapi([H]) + bytes(4), "but the body has 8205"),
         (b"\x02" + fapi([H])[1:], "representation 0 or 1"),
+        (tlv(fapi([H]))[:-8], "one whole report"),
+        (tlv(bytes(4)), "offset into the NVIPC data buffer"),
+        (fapi([H] * 8), "8 UE ports; send at most 4"),
         (fapi([H], prg_size=0), "PRG size of 0"),
         (fapi([H[:32, :16]]), "16 antennas, but the cell has 32"),
     ],
@@ -163,6 +170,27 @@ def test_fapi_counts_whose_product_is_the_same_in_both_byte_orders(order):
 def test_fapi_refusals(body, message):
     with pytest.raises(Invalid, match=message):
         read(body, "application/x-fapi-srs")
+
+
+@pytest.mark.parametrize("form", ["FAPI from Aerial", "FAPI with its tag and length"])
+def test_fapi_labelled_as_json(form):
+    np.testing.assert_array_equal(read(FORMS[form](), "application/json").samples, H)
+
+
+@pytest.mark.parametrize("variable", ["runs(2).H", "runs(2)", "g", "g_re", "g_im", "s"])
+def test_variable_reaches_into_structs_and_names_parts(variable):
+    runs = np.array([(H.conj(),), (H,)], [("H", object)])
+    body = mat5(True, runs=runs, g_re=H.real, g_im=H.imag, s={"h": H}, other=H.conj())
+    np.testing.assert_array_equal(read(body, variable=variable).samples, H)
+
+
+@pytest.mark.parametrize("release", ["6.1_SOL2", "7.4_GLNX86"])
+def test_a_struct_that_matlab_wrote(release):
+    path = MATLAB_FILES / f"teststruct_{release}.mat"
+    if not path.exists():
+        pytest.skip("this SciPy was installed without its test data")
+    expected = scipy.io.loadmat(path)["teststruct"]["complexfield"][0, 0]
+    np.testing.assert_array_equal(read_mat5(path.read_bytes(), None), expected)
 
 
 def test_only_small_plain_bodies_are_quick():

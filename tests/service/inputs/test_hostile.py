@@ -59,6 +59,7 @@ def mat_bomb(shape):
         (lambda: mat_bomb((64, 32)), Invalid),
         (lambda: mat_bomb((-64, -32)), Invalid),
         (lambda: mat5(**{f"v{i}": 1 for i in range(1025)}), TooLarge),
+        (lambda: mat5(s={f"v{i}": 1 for i in range(1025)}), TooLarge),
         (lambda: bodies.npz(**{f"v{i}": 1 for i in range(1025)}), TooLarge),
         (lambda: b"\x01" + struct.pack("<HHHH", 65535, 255, 1, 65535), Invalid),
         (lambda: b'{"srs": [' + b"[]," * 400_000 + b"[]]}", TooLarge),
@@ -82,6 +83,12 @@ def test_a_bomb_beside_the_chosen_variable_is_never_inflated():
     body = mat5(small=H) + mat_bomb((BOMB_BYTES // 256, 32))[128:]
     with memory_cap(2 * 2**20):
         np.testing.assert_array_equal(read(body, variable="small").samples, H)
+
+
+def test_structs_are_inflated_within_one_budget():
+    body = mat5(True, **{name: {"H": np.zeros(MAX_BODY_BYTES // 20)} for name in "abc"})
+    with memory_cap(2 * MAX_BODY_BYTES), pytest.raises(TooLarge, match="structs and cells"):
+        read(body)
 
 
 def test_hdf5_claims_are_refused():
@@ -159,6 +166,7 @@ SEEDS = {
     "npz compressed": (bodies.npz(True, h=SMALL), 2000),
     "mat": (mat5(note="a", cfg={"b": 1}, H=SMALL.astype("c8")), 3000),
     "mat compressed": ((OCTAVE / "v7_workspace.mat").read_bytes(), 1000),
+    "mat struct": (mat5(s={"c": np.array([1, "a"], object), "re": SMALL.real, "im": SMALL.imag}), 2000),
     "FAPI": (bodies.fapi([SMALL]), 1000),
     "JSON": (bodies.json_text(SMALL, user_id="a").encode(), 2000),
     "JSON in UTF-16": (bodies.json_text(SMALL).encode("utf-16"), 1000),
@@ -194,7 +202,7 @@ def test_fuzz_gives_a_sound_array_or_a_refusal(name):
         except BlindbeamError as error:
             refusals.append(error)
         else:
-            assert samples.shape[1] == 4
+            assert samples.shape[-1] == 4
             assert np.isfinite(samples).all()
     assert refusals
     assert all(400 <= error.status < 500 and len(str(error).encode()) < 2000 for error in refusals)

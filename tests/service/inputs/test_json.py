@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from blindbeam.errors import Invalid
-from blindbeam.inputs import decode_json, decode_text, decode_upload
+from blindbeam.inputs import decode_json, decode_text, decode_upload, json_body
 from tests.service.inputs.bodies import OCTAVE, H, json_text, read
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
@@ -105,3 +105,40 @@ def test_numbers_keep_every_bit():
     rng = np.random.default_rng(1)
     values = rng.standard_normal((16, 32, 2)) @ [1, 1j] * 10.0 ** rng.integers(-25, 25, (16, 32))
     np.testing.assert_array_equal(read(json_text(values).replace("e+", "E").encode()).samples, values)
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Has a small body read as a large one is, and returns the size of each text that gets parsed."""
+    sizes = []
+    monkeypatch.setattr(json_body, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(json_body, "decode_json", lambda text: sizes.append(len(text)) or decode_json(text))
+    return sizes
+
+
+@pytest.mark.parametrize("shape", [(64, 32), (2, 32, 32), (1, 16, 4, 32), (256, 2, 4)])
+@pytest.mark.parametrize(("indent", "encoding"), [(None, "utf-8"), (1, "utf-16")])
+def test_a_large_body_is_parsed_in_pieces(small_pieces, shape, indent, encoding):
+    body = json.dumps(json.loads(json_text(H.reshape(shape), user_ids=["a", 2])), indent=indent)
+    upload = decode_upload(body.encode(encoding), None)
+    np.testing.assert_array_equal(upload.array, H.reshape(shape))
+    assert upload.fields == {"user_ids": ["a", 2]}
+    assert max(small_pieces[1:]) <= 1002
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ("null", r"srs.imag\[50\]\[3\] is null"),
+        ("NaN", "NaN or infinite, the first at pilot 50, antenna 3"),
+        ("1, 1", r"srs.imag\[50\] .*same length"),
+        ("1 1", r"in srs.imag\[\d+\] and the rows after it.*not valid JSON"),
+        ("1] [1", r"not before srs.imag\[51\]"),
+        ("[1", "brackets do not match"),
+    ],
+)
+def test_a_fault_in_a_large_body_is_located(small_pieces, value, message):
+    body = json.loads(json_text(H))
+    body["srs"]["imag"][50][3] = "here"
+    with pytest.raises(Invalid, match=message):
+        read(json.dumps(body).replace('"here"', value).encode())

@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 from blindbeam.errors import Invalid
-from tests.service.inputs.bodies import clean, noisy, npy, read
+from blindbeam.phy import Panel
+from tests.service.inputs.bodies import clean, noisy, npy, on_panel, read
+
+PANEL = Panel(columns=8, rows=2, polarizations=2)
 
 
 def without(pilots=(), antennas=()):
@@ -99,3 +102,72 @@ def test_levels_that_would_overflow_are_refused(scale):
 def test_too_little_is_left(channel):
     with pytest.raises(Invalid, match="carry samples"):
         read(npy(channel))
+
+
+@pytest.mark.parametrize(
+    ("lost", "left_out", "warning"),
+    [
+        (np.s_[:, 0], np.s_[:, 0], "dead ports (all zero) were left out: 0"),
+        (np.s_[:, :, 17], np.s_[:, :, 17], "dead antennas (all zero) were left out: 17"),
+        (np.s_[:, 2, 17], np.s_[:, :, 17], "dead antennas (all zero) were left out: 17"),
+        (np.s_[32], np.s_[32], "empty pilots (all zero) were left out: 32"),
+        (np.s_[32, 3], np.s_[32], "empty pilots (all zero) were left out: 32"),
+        (np.s_[::2, 1::2], np.s_[:, 1::2], "ports 1, 3 lie on other pilots than port 0"),
+    ],
+)
+def test_gaps_on_a_panel_with_ports(lost, left_out, warning):
+    channel = noisy(on_panel(PANEL, 4))
+    expected = channel.copy()
+    channel[lost] = expected[left_out] = 0
+    reading = read(npy(channel), array=PANEL)
+    np.testing.assert_array_equal(reading.samples, expected)
+    assert [warning in text for text in reading.warnings] == [True]
+
+
+@pytest.mark.parametrize("order", ["3gpp", "quadriga", "row,polarization,column"])
+@pytest.mark.parametrize("repeated", ["rows", "polarisations", "ports"])
+@pytest.mark.parametrize("snr_db", [np.inf, 20])
+def test_whole_rows_polarisations_and_ports_may_repeat_without_noise(order, repeated, snr_db):
+    panel = Panel(columns=8, rows=2, polarizations=2, order=order)
+    grid = noisy(on_panel(panel), snr_db)[:, :, panel.positions]
+    axis = {"ports": 1, "polarisations": 2, "rows": 4}[repeated]
+    channel = np.empty((64, 2, 32), complex)
+    channel[:, :, panel.positions] = grid.take([0, 0], axis)
+    reading = read(npy(channel), array=panel)
+    np.testing.assert_array_equal(reading.samples, channel)
+    assert [f"the {repeated} have identical" in text for text in reading.warnings] == [True] * (snr_db == 20)
+
+
+@pytest.mark.parametrize(("angle", "elevation", "said"), [(0, 0, 1), (0, 10, 1), (25, 0, 0), (25, 25, 0)])
+def test_a_noise_free_path_is_kept_on_a_panel(angle, elevation, said):
+    panel = Panel(columns=4, rows=4, polarizations=2)
+    channel = on_panel(panel, 1, paths=[(1, 2e-7, angle)], elevations_deg=[elevation]).astype("c8")
+    channel = np.tile(channel[:, :, :16], (1, 2, 2))
+    reading = read(npy(channel), array=panel)
+    np.testing.assert_array_equal(reading.samples, channel)
+    assert ["were kept" in text for text in reading.warnings] == [True] * said
+
+
+def test_a_port_that_reaches_one_polarisation_is_kept():
+    channel = on_panel(PANEL)
+    channel[:, 0, 16:] = channel[:, 1, :16] = 0
+    reading = read(npy(channel), array=PANEL)
+    np.testing.assert_array_equal(reading.samples, channel)
+    assert reading.warnings == ()
+
+
+@pytest.mark.parametrize("snr_db", [np.inf, 20])
+@pytest.mark.parametrize("twin", [5, 6, 20])
+def test_one_copied_antenna_on_a_panel_is_left_out_on_every_port(snr_db, twin):
+    channel = noisy(on_panel(PANEL), snr_db)
+    channel[:, :, twin] = channel[:, :, 4]
+    reading = read(npy(channel), array=PANEL)
+    assert np.flatnonzero(~reading.samples.any(axis=(0, 1))).tolist() == [4, twin]
+    assert "duplicated columns" in reading.warnings[0]
+
+
+def test_nan_is_located_by_port():
+    channel = on_panel(PANEL)
+    channel[3, 1, 7] = np.nan
+    with pytest.raises(Invalid, match="pilot 3, port 1, antenna 7"):
+        read(npy(channel), array=PANEL)

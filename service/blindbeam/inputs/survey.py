@@ -1,0 +1,78 @@
+"""The kernels of screening: a batch has thousands of small soundings, too small for NumPy to be quick on."""
+
+import math
+
+import numpy as np
+
+from blindbeam.inputs.limits import Array
+from blindbeam.phy.numerics.jit import kernel
+from blindbeam.phy.numerics.types import Complexes, Flags, Integers
+
+DEAD = -1
+_RANK_GAP = 1e-3
+
+
+@kernel
+def survey(columns: Array, live_pilots: Flags, twins: Integers) -> tuple[bool, bool]:
+    """Look over finite [pilots, columns] samples, and return whether any real and any imaginary part is set.
+
+    Args:
+        live_pilots: Gets whether each pilot has a sample other than zero.
+        twins: Gets, for each column, the first column that is identical to it; `DEAD` if it is all zero.
+    """
+    pilots, count = columns.shape
+    digests = np.empty(count, np.complex128)
+    for n in range(count):
+        digests[n], twins[n] = 0, DEAD
+    has_real = has_imag = False
+    for m in range(pilots):
+        live_pilots[m] = False
+        weight = math.sqrt(m + 2)
+        for n in range(count):
+            value = columns[m, n]
+            if value != 0:
+                has_real, has_imag = has_real or value.real != 0, has_imag or value.imag != 0
+                live_pilots[m], twins[n] = True, n
+                digests[n] += weight * value
+    for n in range(count):
+        for earlier in range(n):
+            if twins[n] == n and twins[earlier] == earlier and digests[earlier] == digests[n]:
+                m = 0
+                while m < pilots and columns[m, earlier] == columns[m, n]:
+                    m += 1
+                if m == pilots:
+                    twins[n] = earlier
+    return has_real, has_imag
+
+
+@kernel
+def is_noise_free(run: Complexes) -> bool:
+    """Whether evenly spaced pilots are a few paths and nothing else, so that their Hankel matrix lacks rank.
+
+    Its Gram matrix, less a small share of its trace, then has no Cholesky factor.
+    """
+    size = len(run) // 3 + 1
+    gram, trace = np.empty((size, size), np.complex128), 0.0
+    for i in range(size):
+        for k in range(i + 1):
+            total = 0j
+            for m in range(len(run) - size + 1):
+                total += run[m + i] * run[m + k].conjugate()
+            gram[i, k] = total
+        trace += gram[i, i].real
+    for i in range(size):
+        for k in range(i + 1):
+            total = gram[i, k] - (_RANK_GAP**2 * trace if i == k else 0.0)
+            for j in range(k):
+                total -= gram[i, j] * gram[k, j].conjugate()
+            if i == k and total.real <= 0:
+                return True
+            gram[i, k] = math.sqrt(total.real) if i == k else total * (1 / gram[k, k].real)
+    return False
+
+
+def warm_up() -> None:
+    """Compile these kernels, or load them from the cache on disk."""
+    for dtype in (np.complex64, np.complex128):
+        survey(np.ones((2, 2), dtype), np.empty(2, np.bool_), np.empty(2, np.int64))
+    is_noise_free(np.ones(4, np.complex128))
