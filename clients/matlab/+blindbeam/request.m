@@ -7,7 +7,8 @@ function answer = request(url, method, route, query, body)
 %   a numeric array as a .mat file.
 %
 %   A refusal raises the error blindbeam:refused with the service's explanation. The environment
-%   variable BLINDBEAM_API_KEY, if set, is sent as the key.
+%   variable BLINDBEAM_API_KEY, if set, is sent as the key. What the service doubts in a cell that
+%   was PUT is raised as the warning blindbeam:cell.
 %
 %   The call goes through curl, because Octave's webwrite cannot send these bodies.
 
@@ -52,6 +53,11 @@ if status >= 300
         text = answer.detail;
     end
     error('blindbeam:refused', 'HTTP %d: %s', status, text);
+end
+if strcmpi(method, 'PUT') && isfield(answer, 'warnings')
+    for i = 1:numel(answer.warnings)
+        warning('blindbeam:cell', '%s', answer.warnings{i});
+    end
 end
 end
 
