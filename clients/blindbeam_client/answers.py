@@ -1,7 +1,7 @@
 """The service's answers, as arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -28,6 +28,8 @@ class SoundingResult:
 
     Attributes:
         stored: False if nothing was detected; the user's earlier estimate then stays.
+        elevations_deg: Zero on an array of one row.
+        gains: Those of the user's first port and the array's first polarisation.
     """
 
     user_id: str
@@ -40,6 +42,7 @@ class SoundingResult:
     reciprocity: float | None
     warnings: tuple[str, ...]
     timing: Timing
+    elevations_deg: Real = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
@@ -49,6 +52,7 @@ class SoundingResult:
             stored=body["stored"],
             delays_s=np.array([path["delay_s"] for path in paths], dtype=float),
             angles_deg=np.array([path["angle_deg"] for path in paths], dtype=float),
+            elevations_deg=np.array([path.get("elevation_deg") or 0 for path in paths], dtype=float),
             gains=np.array([complex(**path["gain"]) for path in paths], dtype=complex),
             noise_variance=body.get("noise_variance"),
             snr_db=body.get("snr_db"),
@@ -63,7 +67,8 @@ class Precoders:
     """The precoders for one block or group of blocks. A user with channel row `h` receives `h @ beam`.
 
     Attributes:
-        beams: [K + 1, N]: the common precoder (zeros where there is none), then one per user.
+        beams: [K + 1, N]: the common precoder (zeros where there is none), then one per user. With
+            `layers=2` it is [K + 1, 2, N], and a layer that is not sent is zeros.
         predicted_common_rate: None in a binary answer, like `predicted_private_rates`, [K].
     """
 
@@ -80,12 +85,12 @@ class Precoders:
 
     @property
     def common(self) -> Complex:
-        """The common stream's precoder, [N]."""
+        """The common stream's precoder, [N] or [2, N]."""
         return np.asarray(self.beams[0])
 
     @property
     def private(self) -> Complex:
-        """The private streams' precoders, [K, N]."""
+        """The private streams' precoders, [K, N] or [K, 2, N]."""
         return self.beams[1:]
 
     @classmethod
@@ -168,4 +173,4 @@ class Ack:
 
 def _beams(body: Mapping[str, Any]) -> Complex:
     common = from_parts(body["common"])
-    return np.vstack([common, from_parts(body["private"]).reshape(len(body["private"]["real"]), common.size)])
+    return np.concatenate([common[None], from_parts(body["private"]).reshape(-1, *common.shape)])

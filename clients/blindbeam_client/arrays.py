@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Complex: TypeAlias = NDArray[np.complex128]
 Real: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
 
 NPY = "application/x-npy"
 

@@ -16,6 +16,8 @@ from blindbeam_client.arrays import NPY, from_npy, from_parts, to_npy, to_parts
 from blindbeam_client.errors import UnavailableError, UnreachableError
 from blindbeam_client.transport import Reply, Transport
 
+_MAX_PORTS = 4
+
 
 class SoundingOptions(TypedDict, total=False):
     """The optional fields of a sounding. None leaves one to the service."""
@@ -28,6 +30,10 @@ class SoundingOptions(TypedDict, total=False):
     variable: str | None
     axes: str | None
     port: int | None
+    receive_antennas: int | None
+    subcarrier_order: Literal["ascending", "descending", "fft"] | None
+    hop_positions: Sequence[int] | None
+    max_delay_s: float | None
 
 
 class PrecoderOptions(TypedDict, total=False):
@@ -44,6 +50,7 @@ class PrecoderOptions(TypedDict, total=False):
     alpha: float | None
     start: Literal["rzf", "mrt"] | None
     keep_best: bool | None
+    layers: int | None
 
 
 class ScheduleOptions(TypedDict, total=False):
@@ -106,7 +113,10 @@ class Client:
         return other
 
     def put_cell(self, **fields: Any) -> dict[str, Any]:
-        """Create or replace the cell. Calibration factors may be complex arrays."""
+        """Create or replace the cell, and return its fields with any `warnings` about them.
+
+        Calibration factors may be complex arrays, and `array` is a dictionary.
+        """
         body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
         return dict(self._send_json("PUT", self._cell_path, body).json())
 
@@ -133,7 +143,8 @@ class Client:
         """Send one user's uplink sounding.
 
         Args:
-            srs: Channel samples, [pilots, antennas], or the bytes of a file in a format the service reads.
+            srs: Channel samples, [pilots, antennas] or [pilots, ports, antennas], or the bytes of a file in
+                a format the service reads.
             content_type: The format of those bytes; None lets the service recognise it.
         """
         reply = self._post_samples("/sounding", srs, content_type, {"user_id": user_id, **options})
@@ -147,7 +158,10 @@ class Client:
         content_type: str | None = None,
         **options: Unpack[SoundingOptions],
     ) -> list[SoundingResult]:
-        """Send many users' soundings, [users, pilots, antennas]. Each result has the whole call's timing."""
+        """Send many users' soundings, with the users on the first axis.
+
+        Each result has the whole call's timing.
+        """
         reply = self._post_samples("/soundings", srs, content_type, {"user_ids": user_ids, **options})
         return [SoundingResult.from_json(result, reply.timing) for result in reply.json()["results"]]
 
@@ -249,7 +263,11 @@ class Client:
         axes = ["user", "pilot", "antenna"] if "user_ids" in fields else ["pilot", "antenna"]
         if not isinstance(srs, bytes):
             samples = np.asarray(srs)
-            ambiguous = samples.ndim == len(axes) and len(set(samples.shape)) < samples.ndim
+            lengths = samples.shape
+            if samples.ndim == len(axes) + 1 and lengths[-2] <= _MAX_PORTS:
+                axes.insert(-1, "port")
+                lengths = lengths[:-2] + lengths[-1:] if lengths[-2] == 1 else lengths
+            ambiguous = samples.ndim == len(axes) and len(set(lengths)) < len(lengths)
             if ambiguous and fields.get("axes") is None:
                 fields = {**fields, "axes": axes}
             srs, content_type = to_npy(samples), NPY

@@ -4,27 +4,44 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtrit
 
 from blindbeam_client.arrays import Complex, Real
 
 
-def stream_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Real, Real]:
-    """What each user can decode of the common stream and then, having removed it, of its own.
+def log_det_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Real, Real]:
+    """What each user can decode of the common stream and then, having removed it, of its own layers.
+
+    A rate is `log2 det(I + C^-1 S)`: S is the covariance of the wanted layers at the user's antennas, and
+    C that of the noise and of the layers not yet removed.
 
     Args:
-        channels: [..., K, N].
-        beams: [..., K + 1, N], the common precoder first.
+        channels: [..., K, P, N], a row for each of a user's antennas.
+        beams: [..., K + 1, L, N], a row for each layer, the common stream first.
 
     Returns:
         The common and the private rates in bit/s/Hz, each [..., K].
     """
-    received = np.abs(channels @ np.swapaxes(beams, -1, -2)) ** 2
-    common, private = received[..., 0], received[..., 1:]
-    own = np.diagonal(private, axis1=-2, axis2=-1)
-    others = np.sum(private * (1 - np.eye(own.shape[-1])), axis=-1) + 10 ** (-snr_db / 10)
-    return np.log2(1 + common / (own + others)), np.log2(1 + own / others)
+    users, ports, antennas = channels.shape[-3:]
+    rows = channels.reshape(*channels.shape[:-3], -1, antennas) * 10 ** (snr_db / 20)
+    received = rows @ np.swapaxes(beams.reshape(*beams.shape[:-3], -1, antennas), -1, -2)
+    received = received.reshape(*received.shape[:-2], users, ports, -1)
+    stream = np.repeat(np.arange(users + 1), beams.shape[-2])
+    own = stream == np.arange(1, users + 1)[:, None, None]
+
+    def log_det(heard: NDArray[np.bool_]) -> Real:
+        layers = received * heard
+        covariances = layers @ np.swapaxes(layers, -1, -2).conj() + np.eye(ports)
+        return np.asarray(np.linalg.slogdet(covariances)[1] / math.log(2))
+
+    private = log_det(stream > 0)
+    return log_det(stream >= 0) - private, private - log_det((stream > 0) & ~own)
+
+
+def stream_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Real, Real]:
+    """`log_det_rates` for one antenna and one layer: channels [..., K, N] and beams [..., K + 1, N]."""
+    return log_det_rates(channels[..., None, :], beams[..., None, :], snr_db)
 
 
 def sum_rate(channels: Complex, beams: Complex, snr_db: float) -> float:

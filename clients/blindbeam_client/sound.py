@@ -3,13 +3,14 @@
 import contextlib
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import typer
 
 from blindbeam_client import terminal
 from blindbeam_client.answers import SoundingResult
+from blindbeam_client.channels.site import Panel
 from blindbeam_client.service import connect, own_cell
 from blindbeam_client.style import figure
 
@@ -30,13 +31,22 @@ def command(
     cell: Annotated[
         list[str] | None,
         _option(
-            "A field of a cell to make for this sounding, such as antennas=64 or band=n1. Repeat for more.",
+            "A field of a cell to make for this sounding, such as band=n1 or array=8x2x2. Repeat for more.",
             metavar="NAME=VALUE",
         ),
     ] = None,
+    array: Annotated[str | None, _option("Short for --cell array=CxRxP.", metavar="CxRxP")] = None,
     variable: Annotated[str | None, _option("Which array of a .mat or .npz file.")] = None,
     axes: Annotated[str | None, _option("The order of the axes, such as antenna,pilot.")] = None,
-    port: Annotated[int | None, _option("Which UE port, from 0.")] = None,
+    port: Annotated[int | None, _option("One UE port, from 0; by default all.")] = None,
+    receive_antennas: Annotated[int | None, _option("The user's; by default the ports sounded.")] = None,
+    subcarrier_order: Annotated[
+        Literal["ascending", "descending", "fft"] | None, _option("By default ascending.")
+    ] = None,
+    hop_positions: Annotated[
+        str | None, _option("Where each hop of the file lies in the band, such as 0,2,1,3.", metavar="LIST")
+    ] = None,
+    max_delay_s: Annotated[float | None, _option("Later paths belong to someone else.")] = None,
     pilot_spacing_hz: Annotated[float | None, _option("By default the cell's.")] = None,
     first_pilot_hz: Annotated[float | None, _option("From the carrier; by default centred.")] = None,
     noise_variance: Annotated[float | None, _option("Per sample; by default estimated.")] = None,
@@ -49,23 +59,27 @@ def command(
 ) -> None:
     """Post a sounding file, and print or plot the paths found in it."""
     with terminal.reporting_errors(), contextlib.ExitStack() as stack:
-        fields, body = _cell_fields(cell or []), file.read_bytes()
+        fields, body = _cell_fields([f"array={array}"] * bool(array) + (cell or [])), file.read_bytes()
         ids = _ids_in(body)
         cell_id = cell_id or ids.get("cell_id")
         if fields and url and cell_id:
             raise ValueError(f"--cell makes a cell of its own, but the sounding is for the cell {cell_id!r}")
 
         client = stack.enter_context(connect(url, api_key=api_key)).for_cell(cell_id or "default")
-        if url is None:
-            client.put_cell(**fields)
-        elif fields:
+        if url is not None and fields:
             client = stack.enter_context(own_cell(client, **fields))
+        if url is None or fields:
+            terminal.warn(f"the cell: {warning}" for warning in client.put_cell(**fields).get("warnings", ()))
         result = client.sound(
             user_id or ids.get("user_id", "ue1"),
             body,
             variable=variable,
             axes=axes,
             port=port,
+            receive_antennas=receive_antennas,
+            subcarrier_order=subcarrier_order,
+            hop_positions=_positions(hop_positions),
+            max_delay_s=max_delay_s,
             pilot_spacing_hz=pilot_spacing_hz,
             first_pilot_hz=first_pilot_hz,
             noise_variance=noise_variance,
@@ -81,16 +95,34 @@ def command(
 
 
 def _cell_fields(settings: list[str]) -> dict[str, object]:
-    fields: dict[str, object] = {}
+    """Read NAME=VALUE. A value may be JSON, an array may be CxRxP, and `array.order` names a field of it."""
+    fields: dict[str, Any] = {}
+    array: dict[str, Any] = {}
     for setting in settings:
-        name, equals, text = setting.partition("=")
+        name, equals, text = (part.strip() for part in setting.partition("="))
         if not equals:
             raise ValueError(f"--cell takes NAME=VALUE, such as antennas=64, not {setting!r}")
         try:
-            fields[name.strip()] = json.loads(text)
+            value = json.loads(text)
         except ValueError:
-            fields[name.strip()] = text
-    return fields
+            value = text
+        if name == "array" and isinstance(value, dict):
+            array |= value
+        elif name == "array":
+            panel = Panel.parse(text)
+            array |= {"columns": panel.columns, "rows": panel.rows, "polarizations": panel.polarizations}
+        elif name.startswith("array."):
+            array[name.removeprefix("array.")] = value
+        else:
+            fields[name] = value
+    return fields | ({"array": array} if array else {})
+
+
+def _positions(text: str | None) -> list[int] | None:
+    try:
+        return None if text is None else [int(word) for word in text.replace(",", " ").split()]
+    except ValueError:
+        raise ValueError(f"--hop-positions takes whole numbers, such as 0,2,1,3, not {text!r}") from None
 
 
 def _ids_in(body: bytes) -> dict[str, str]:
@@ -104,9 +136,15 @@ def _ids_in(body: bytes) -> dict[str, str]:
 
 
 def _summary(result: SoundingResult) -> dict[str, object]:
+    columns = (result.delays_s, result.angles_deg, result.elevations_deg, result.gains)
     paths = [
-        {"delay_s": delay_s, "angle_deg": angle_deg, "gain": {"real": gain.real, "imag": gain.imag}}
-        for delay_s, angle_deg, gain in zip(result.delays_s, result.angles_deg, result.gains, strict=True)
+        {
+            "delay_s": delay,
+            "angle_deg": angle,
+            "elevation_deg": tilt,
+            "gain": {"real": z.real, "imag": z.imag},
+        }
+        for delay, angle, tilt, z in zip(*columns, strict=True)
     ]
     names = ("user_id", "stored", "noise_variance", "snr_db", "reciprocity", "warnings")
     return {name: getattr(result, name) for name in names} | {"paths": paths}
@@ -121,32 +159,37 @@ def _headline(result: SoundingResult, name: str) -> str:
 def _show(result: SoundingResult, name: str) -> None:
     terminal.show(_headline(result, name))
     if result.stored:
-        table = terminal.new_table("path", "delay (ns)", "angle (deg)", "power (dB)", "phase (deg)")
-        columns = (
-            result.delays_s * 1e9,
-            result.angles_deg,
-            _powers_db(result),
-            np.angle(result.gains, deg=True),
-        )
-        for number, values in enumerate(zip(*columns, strict=True), start=1):
+        columns = {
+            "delay (ns)": result.delays_s * 1e9,
+            "angle (deg)": result.angles_deg,
+            **({"elevation (deg)": result.elevations_deg} if result.elevations_deg.any() else {}),
+            "power (dB)": _powers_db(result),
+            "phase (deg)": np.angle(result.gains, deg=True),
+        }
+        table = terminal.new_table("path", *columns)
+        for number, values in enumerate(zip(*columns.values(), strict=True), start=1):
             table.add_row(str(number), *(f"{value:z.1f}" for value in values))
         terminal.show(table)
-    for warning in result.warnings:
-        terminal.note(f"warning: {warning}")
+    terminal.warn(result.warnings)
 
 
 def _powers_db(result: SoundingResult) -> Any:
-    return 20 * np.log10(np.abs(result.gains))
+    return 20 * np.log10(np.maximum(np.abs(result.gains), 1e-6 * np.abs(result.gains).max(initial=1e-100)))
 
 
 def _plot(result: SoundingResult, name: str, path: Path) -> None:
     delays_ns, powers_db = result.delays_s * 1e9, _powers_db(result)
     floor_db = min(powers_db.max() - _PLOT_RANGE_DB, powers_db.min() - 3) if result.stored else 0.0
-    with figure(path, size_in=(6, 5)) as canvas:
-        angles, profile = canvas.subplots(2, 1, sharex=True, height_ratios=(3, 2))
-        angles.scatter(delays_ns, result.angles_deg, s=3 * (powers_db - floor_db), alpha=0.7)
-        angles.set(ylabel="Angle from broadside (deg)", ylim=(-90, 90), yticks=range(-90, 91, 30))
-        angles.set_title(_headline(result, name), parse_math=False)
+    directions = {"Angle from broadside (deg)": result.angles_deg}
+    if result.elevations_deg.any():
+        directions["Elevation (deg)"] = result.elevations_deg
+    with figure(path, size_in=(6, 2.5 + 2.5 * len(directions))) as canvas:
+        heights = (3,) * len(directions) + (2,)
+        *panels, profile = canvas.subplots(len(heights), 1, sharex=True, height_ratios=heights)
+        for axes, (label, degrees) in zip(panels, directions.items(), strict=True):
+            axes.scatter(delays_ns, degrees, s=3 * (powers_db - floor_db), alpha=0.7)
+            axes.set(ylabel=label, ylim=(-90, 90), yticks=range(-90, 91, 30))
+        panels[0].set_title(_headline(result, name).replace(": ", "\n"), parse_math=False)
         profile.vlines(delays_ns, floor_db, powers_db)
         profile.plot(delays_ns, powers_db, "o")
         profile.set(xlabel="Delay (ns)", ylabel="Power (dB)")

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -93,6 +93,12 @@ def to_markdown(table: Table) -> str:
 def note(message: str) -> None:
     """Tell the user something that is no part of the result."""
     print(message, file=sys.stderr)
+
+
+def warn(warnings: Iterable[str]) -> None:
+    """Pass warnings on, one a line."""
+    for warning in warnings:
+        note(f"warning: {warning}")
 
 
 def progress() -> Progress:

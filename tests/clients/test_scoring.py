@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 
 from blindbeam_client.channels.model import complex_normal
-from blindbeam_client.scoring import bound_rate, mean_interval, percent_gain, stream_rates, sum_rate
+from blindbeam_client.scoring import (
+    bound_rate,
+    log_det_rates,
+    mean_interval,
+    percent_gain,
+    stream_rates,
+    sum_rate,
+)
 
 
 def test_rates_of_a_case_worked_by_hand():
@@ -14,6 +21,22 @@ def test_rates_of_a_case_worked_by_hand():
     np.testing.assert_allclose(common, np.log2([1 + 1 / (0.25 + 0.0625 + 0.1), 1 + 1 / (0.25 + 0.1)]))
     np.testing.assert_allclose(private, np.log2([1 + 0.25 / (0.0625 + 0.1), 1 + 0.25 / 0.1]))
     assert sum_rate(channels, beams, 10) == pytest.approx(common[0] + private.sum())
+
+
+def test_log_det_rates_are_those_of_mmse_receivers_that_cancel_layer_by_layer():
+    rng = np.random.default_rng(0)
+    channels, beams = complex_normal(rng, (2, 3, 4, 6)), complex_normal(rng, (2, 4, 2, 6))
+    channels[:, 1, 1:] = beams[:, 2, 1] = 0  # a user with one antenna, and so one layer
+    common, private = log_det_rates(channels, beams, 10)
+    for block, user in np.ndindex(2, 3):
+        rows = channels[block, user, : 1 if user == 1 else 4]
+        turns = [0, 1 + user, *(other for other in (1, 2, 3) if other != 1 + user)]
+        layers = [rows @ beam for stream in turns for beam in beams[block, stream]]
+        rates = []
+        for index, wanted in enumerate(layers[:4]):
+            rest = 0.1 * np.eye(len(rows)) + sum(np.outer(v, v.conj()) for v in layers[index + 1 :])
+            rates.append(math.log2(1 + (wanted.conj() @ np.linalg.inv(rest) @ wanted).real))
+        assert (common[block, user], private[block, user]) == pytest.approx((sum(rates[:2]), sum(rates[2:])))
 
 
 def test_the_bound_takes_each_streams_mean_leak_for_noise():

@@ -1,44 +1,51 @@
-"""Channel files: paired uplink and downlink channels in .npz or .mat, as docs/channel-files.md lays out."""
+"""Response files: paired uplink and downlink channels on one array, as docs/channel-files.md lays out."""
 
 import dataclasses
-import io
+import functools
 import os
 from dataclasses import dataclass
-from importlib import resources
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels import rays
+from blindbeam_client.channels import variables as files
+from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S, Panel, Site
+from blindbeam_client.channels.variables import ChannelFileError as ChannelFileError
+from blindbeam_client.channels.variables import Variables
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SAMPLE = "sample"
 
-_CHANNELS = {"h_ul": "users, pilots, antennas", "h_dl": "users, blocks, antennas"}
-_SCALARS = ("ul_carrier_hz", "dl_carrier_hz", "pilot_spacing_hz", "rb_spacing_hz")
+_SPACINGS = ("pilot_spacing_hz", "rb_spacing_hz")
+_REQUIRED = ("h_ul", "h_dl", "ul_carrier_hz", "dl_carrier_hz", *_SPACINGS)
 _PER_USER = ("path_gain_db", "los", "geo_delay_s", "geo_sin_angle")
-
-_Arrays = dict[str, NDArray[Any]]
-
-
-class ChannelFileError(ValueError):
-    """A channel file cannot be read or written; the message names the file and the cause."""
+_COUNTS = ("array_columns", "array_rows", "array_polarizations")
+_SINCE_VERSION_2 = (*_COUNTS, "array_order", "row_spacing_m", "dl_element_spacing_m", "beam_squint")
+_AXES = ("user", "pilot", "port", "antenna")
+_AXIS_WORDS = {"subcarrier": "pilot", "block": "pilot", "frequency": "pilot"}
+_AXES_HINT = "if they lie otherwise, name them in `axes`, such as user,port,antenna,pilot"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ChannelFile:
-    """Noise-free channels of single-antenna users in both bands of one cell.
+    """Noise-free channels of users in both bands of one cell.
 
     Attributes:
-        h_ul: [users, M, antennas]; pilot m is at `ul_carrier_hz + (m - M // 2) * pilot_spacing_hz`.
-        h_dl: [users, R, antennas]; block r is at `dl_carrier_hz + (r - (R - 1) / 2) * rb_spacing_hz`.
+        h_ul: [users, M, antennas] or [users, M, ports, antennas]; pilot m is at
+            `ul_carrier_hz + (m - M // 2) * pilot_spacing_hz`.
+        h_dl: Likewise with R blocks; block r is at `dl_carrier_hz + (r - (R - 1) / 2) * rb_spacing_hz`.
+        array_columns: None is as many as the antennas leave. `array_rows` and `array_polarizations` are
+            then 1, and `array_order` is TS 38.214's.
+        row_spacing_m: None is `element_spacing_m`, as is `dl_element_spacing_m`.
+        beam_squint: False if each band has one array response.
         path_gain_db: Per user, the level that was taken out of both channels.
         los: Per user, whether the array is in line of sight.
         geo_delay_s: Per user, the delay along the straight line.
         geo_sin_angle: Per user, minus the sine of the straight line's angle as the service reports angles.
         notice: Credit and licence terms, which travel with the data.
+        left_out: How many users of the file were all zero, and are not here.
     """
 
     h_ul: NDArray[np.complexfloating[Any, Any]]
@@ -48,11 +55,19 @@ class ChannelFile:
     pilot_spacing_hz: float
     rb_spacing_hz: float
     element_spacing_m: float
+    array_columns: int | None = None
+    array_rows: int | None = None
+    array_polarizations: int | None = None
+    array_order: str | None = None
+    row_spacing_m: float | None = None
+    dl_element_spacing_m: float | None = None
+    beam_squint: bool | None = None
     path_gain_db: NDArray[np.float64] | None = None
     los: NDArray[np.bool_] | None = None
     geo_delay_s: NDArray[np.float64] | None = None
     geo_sin_angle: NDArray[np.float64] | None = None
     notice: str | None = None
+    left_out: int = 0
 
     @property
     def users(self) -> int:
@@ -63,158 +78,153 @@ class ChannelFile:
         return int(self.h_ul.shape[1])
 
     @property
+    def ports(self) -> int:
+        return int(self.h_ul.shape[2]) if self.h_ul.ndim == 4 else 1
+
+    @property
     def antennas(self) -> int:
-        return int(self.h_ul.shape[2])
+        return int(self.h_ul.shape[-1])
 
     @property
     def resource_blocks(self) -> int:
         return int(self.h_dl.shape[1])
 
+    @property
+    def by_port(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """`h_ul` and `h_dl`, with a port axis even for one port."""
+        shape = (self.users, -1, self.ports, self.antennas)
+        return self.h_ul.reshape(shape), self.h_dl.reshape(shape)
 
-def load_channels(path: str | os.PathLike[str]) -> ChannelFile:
-    """Read a channel file; the name `sample` opens the ray-traced one that ships with the package.
+    def check_fit(self, panel: Panel) -> None:
+        """Refuse a panel that has not as many antennas as the channels."""
+        if panel.antennas != self.antennas:
+            raise ValueError(
+                f"an array of {panel} has {panel.antennas} antennas, but the channels have {self.antennas}"
+            )
+
+    @functools.cached_property
+    def site(self) -> Site:
+        """The array and the bands."""
+        rows, polarizations = self.array_rows or 1, self.array_polarizations or 1
+        columns = self.array_columns or max(1, self.antennas // (rows * polarizations))
+        panel = Panel(columns, rows, polarizations, self.array_order)
+        self.check_fit(panel)
+        return Site(
+            panel=panel,
+            element_spacing_m=self.element_spacing_m,
+            row_spacing_m=self.row_spacing_m or self.element_spacing_m,
+            dl_element_spacing_m=self.dl_element_spacing_m,
+            beam_squint=self.beam_squint is not False,
+            **{name: getattr(self, name) for name in (*_REQUIRED[2:], "pilots", "resource_blocks")},
+        )
+
+
+_NAMES = tuple(field.name for field in dataclasses.fields(ChannelFile) if field.name != "left_out")
+
+
+def load_file(path: str | os.PathLike[str], axes: str | None = None) -> ChannelFile | rays.RayFile:
+    """Read a response file or a ray file, whichever it is. The arguments are those of `load_channels`."""
+    with files.naming(path):
+        variables = files.read_variables(path, (*_NAMES, "axes", *rays.NAMES))
+        if "h_ul" in variables or not {"gain_ul", "delay_s"} & variables.keys():
+            return _checked(variables | files.as_variables({"axes": axes}))
+        if axes is not None:
+            raise ChannelFileError("holds rays, whose axes are fixed; `axes` is for response files")
+        return rays.checked_rays(variables)
+
+
+def load_channels(path: str | os.PathLike[str], axes: str | None = None) -> ChannelFile:
+    """Read a response file; the name `sample` opens the ray-traced one that ships with the package.
+
+    Args:
+        axes: The order of the channels' axes, such as `user,antenna,pilot`, in place of the file's own.
 
     Raises:
         ChannelFileError: The file is missing, damaged, or not in the documented layout.
     """
-    try:
-        if os.fspath(path) == SAMPLE:
-            data = (resources.files(__package__) / "data" / "munich_n1_sample.npz").read_bytes()
-        else:
-            data = Path(path).read_bytes()
-        return _checked(_read_arrays(data))
-    except OSError as error:
-        raise ChannelFileError(f"{path}: {error.strerror or error}") from error
-    except ChannelFileError as error:
-        raise ChannelFileError(f"{path}: {error}") from error.__cause__
+    file = load_file(path, axes)
+    if not isinstance(file, ChannelFile):
+        raise ChannelFileError(f"{path}: holds rays, not responses; open it with load_rays")
+    return file
 
 
 def save_channels(path: str | os.PathLike[str], channels: ChannelFile) -> None:
-    """Write a channel file, as .npz or MATLAB v5 .mat by the name's ending.
+    """Write a response file, as .npz or MATLAB v5 .mat by the name's ending, in the oldest version that can.
 
     Raises:
         ChannelFileError: The ending is neither, or `load_channels` would refuse these channels.
     """
-    values = {field.name: getattr(channels, field.name) for field in dataclasses.fields(channels)}
-    arrays: dict[str, Any] = {name: np.asarray(value) for name, value in values.items() if value is not None}
-    arrays["format_version"] = np.asarray(FORMAT_VERSION)
-    _checked(arrays)
-    target, data = Path(path), io.BytesIO()
-    if target.suffix.lower() == ".npz":
-        np.savez_compressed(data, **arrays)
-    elif target.suffix.lower() == ".mat":
-        import scipy.io
-
-        scipy.io.savemat(data, arrays, do_compression=True)
-    else:
-        raise ChannelFileError(f"{path}: the name must end in .npz or .mat")
-    target.write_bytes(data.getvalue())
+    variables = files.as_variables({name: getattr(channels, name) for name in _NAMES})
+    with files.naming(path):
+        left_out = _checked(variables).left_out
+    plain = variables["h_ul"].ndim == 3 and not left_out and variables.keys().isdisjoint(_SINCE_VERSION_2)
+    files.write_variables(path, variables | {"format_version": np.asarray(1 if plain else FORMAT_VERSION)})
 
 
-def _read_arrays(data: bytes) -> _Arrays:
-    if data.startswith(b"PK"):
-        kind, reader = ".npz", _read_npz
-    elif data[512:516] == b"\x89HDF":
-        kind, reader = "v7.3 .mat", _read_mat73
-    elif data[126:128] in (b"IM", b"MI"):
-        kind, reader = ".mat", _read_mat5
-    else:
+def _checked(variables: Variables) -> ChannelFile:
+    files.require(variables, _REQUIRED, FORMAT_VERSION)
+    h_ul, h_dl = _channels(variables)
+    kept = files.reachable(h_ul, h_dl)
+
+    fields: dict[str, Any] = files.carriers(variables) | files.per_user(variables, _PER_USER, kept)
+    fields["element_spacing_m"] = SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2
+    lengths = ("element_spacing_m", "row_spacing_m", "dl_element_spacing_m")
+    fields |= {name: files.scalar(variables, name) for name in (*_SPACINGS, *lengths) if name in variables}
+    for name in (name for name in _COUNTS if name in variables):
+        if not (count := files.scalar(variables, name)).is_integer():
+            raise ChannelFileError(f"{name} must be a whole number, not {count:g}")
+        fields[name] = int(count)
+    if "array_order" in variables:
+        fields["array_order"] = files.text(variables, "array_order", ",")
+        if fields["array_order"] is None:
+            raise ChannelFileError("array_order must be text, such as polarization,column,row")
+    if "beam_squint" in variables:
+        if variables["beam_squint"].size != 1 or variables["beam_squint"].item() not in (0, 1):
+            raise ChannelFileError("beam_squint must be true or false")
+        fields["beam_squint"] = bool(variables["beam_squint"].item())
+    notice, left_out = files.text(variables, "notice"), int(np.sum(~kept))
+    file = ChannelFile(h_ul=h_ul[kept], h_dl=h_dl[kept], notice=notice, left_out=left_out, **fields)
+    _ = file.site  # refuses an array that does not fit the channels
+    return file
+
+
+def _channels(variables: Variables) -> tuple[NDArray[Any], NDArray[Any]]:
+    """`h_ul` and `h_dl` with their axes in our order, and a port axis only for several ports."""
+    bands = [files.finite(variables, name, is_complex=True) for name in ("h_ul", "h_dl")]
+    shapes = f"h_ul {bands[0].shape} and h_dl {bands[1].shape}"
+    named = _named_axes(files.text(variables, "axes", ","))
+    rank = max(len(named), *(band.ndim for band in bands))
+    bands = [band.reshape(band.shape + (1,) * (rank - band.ndim)) for band in bands]  # as MATLAB drops them
+    if rank > max(3, len(named)):
+        needless = [axis for axis in range(rank) if bands[0].shape[axis] == bands[1].shape[axis] == 1]
+        bands = [band.squeeze(tuple(needless[::-1][: rank - max(3, len(named))])) for band in bands]
+    axes = named or [axis for axis in _AXES if axis != "port" or bands[0].ndim > 3]
+    if bands[0].ndim != len(axes) or not (bands[0].size and bands[1].size):
+        wanted = ", ".join(named) or "users, pilots, antennas] or [users, pilots, ports, antennas"
+        raise ChannelFileError(f"{shapes} must be [{wanted}], beside any axes of length 1")
+
+    order = [axes.index(axis) for axis in _AXES if axis in axes]
+    h_ul, h_dl = (band.transpose(order) for band in bands)
+    if (len(h_ul), h_ul.shape[2:]) != (len(h_dl), h_dl.shape[2:]):
         raise ChannelFileError(
-            "not a .npz or .mat file; write it with numpy.savez, or with save -v7 in MATLAB or Octave"
+            f"{shapes} must agree in users and antennas, and in ports, but their axes were read as "
+            f"{','.join(axes)}; {_AXES_HINT}"
         )
-    try:
-        return reader(io.BytesIO(data))
-    except Exception as error:  # zipfile, zlib, SciPy and h5py share no error class for damaged files
-        raise ChannelFileError(f"cannot be read as {kind}: {error}") from error
-
-
-def _is_known(name: str) -> bool:
-    return name == "format_version" or name in ChannelFile.__dataclass_fields__
-
-
-def _read_npz(file: io.BytesIO) -> _Arrays:
-    with np.load(file, allow_pickle=False) as archive:
-        return {name: archive[name] if _is_known(name) else np.empty(0) for name in archive.files}
-
-
-def _read_mat5(file: io.BytesIO) -> _Arrays:
-    import scipy.io
-
-    return {name: np.asarray(value) for name, value in scipy.io.loadmat(file).items() if name[:2] != "__"}
-
-
-def _read_mat73(file: io.BytesIO) -> _Arrays:
-    import h5py
-
-    arrays = {}
-    with h5py.File(file, "r") as root:
-        for name in root:
-            arrays[name] = np.empty(0)
-            if _is_known(name) and isinstance(root.get(name, getlink=True), h5py.HardLink):
-                array = np.asarray(root[name]).T  # HDF5 holds MATLAB's axes in reverse
-                if array.dtype.names:
-                    array = array["real"] + 1j * array["imag"]
-                elif root[name].attrs.get("MATLAB_class") in (b"char", "char"):
-                    array = np.asarray(array.astype("<u2").tobytes().decode("utf-16-le"))
-                arrays[name] = array
-    return arrays
-
-
-def _checked(arrays: _Arrays) -> ChannelFile:
-    version = _scalar(arrays, "format_version") if "format_version" in arrays else 1
-    if version != FORMAT_VERSION:
+    if h_ul.ndim == 4 and h_ul.shape[2] not in (1, 2, 4):
         raise ChannelFileError(
-            f"format_version is {version:g}, and this release reads {FORMAT_VERSION}; upgrade blindbeam"
+            f"{shapes} have {h_ul.shape[2]} ports, not 1, 2 or 4, with axes {','.join(axes)}; {_AXES_HINT}"
         )
-    if missing := [name for name in (*_CHANNELS, *_SCALARS) if name not in arrays]:
-        raise ChannelFileError(f"lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}")
+    if h_ul.ndim == 4 and h_ul.shape[2] == 1:
+        h_ul, h_dl = h_ul[:, :, 0], h_dl[:, :, 0]
+    kind = np.complex64 if h_ul.itemsize == h_dl.itemsize == 8 else np.complex128
+    return np.ascontiguousarray(h_ul, kind), np.ascontiguousarray(h_dl, kind)
 
-    h_ul, h_dl = _channel(arrays, "h_ul"), _channel(arrays, "h_dl")
-    if (h_ul.shape[0], h_ul.shape[2]) != (h_dl.shape[0], h_dl.shape[2]):
+
+def _named_axes(text: str | None) -> list[str]:
+    words = [word.removesuffix("s") for word in (text or "").lower().replace(",", " ").split()]
+    named = [_AXIS_WORDS.get(word, word) for word in words]
+    if text is not None and sorted(named) not in (sorted(_AXES), sorted(set(_AXES) - {"port"})):
         raise ChannelFileError(
-            f"h_ul {h_ul.shape} and h_dl {h_dl.shape} must agree in users and antennas, the outer axes"
+            f"axes is {text!r}; name user, pilot, antenna and, if there is one, port, once each"
         )
-    fields: dict[str, Any] = {name: _scalar(arrays, name) for name in _SCALARS}
-    for name in ("ul_carrier_hz", "dl_carrier_hz"):
-        if fields[name] < 1e6:
-            raise ChannelFileError(f"{name} is {fields[name]:g}; give it in Hz")
-    if "element_spacing_m" in arrays:
-        fields["element_spacing_m"] = _scalar(arrays, "element_spacing_m")
-    else:
-        fields["element_spacing_m"] = SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2
-    fields |= {name: _per_user(arrays, name, len(h_ul)) for name in _PER_USER if name in arrays}
-    if "notice" in arrays and arrays["notice"].dtype.kind == "U":
-        fields["notice"] = "\n".join(arrays["notice"].ravel().tolist())
-    return ChannelFile(h_ul=h_ul, h_dl=h_dl, **fields)
-
-
-def _channel(arrays: _Arrays, name: str) -> NDArray[Any]:
-    array = arrays[name]
-    if array.dtype.kind != "c":
-        raise ChannelFileError(f"{name} must be complex, not {array.dtype}; was its imaginary part lost?")
-    if array.ndim != 3 or array.size == 0:
-        raise ChannelFileError(f"{name} has shape {array.shape}; it must be [{_CHANNELS[name]}]")
-    if not (finite := np.isfinite(array)).all():
-        raise ChannelFileError(f"{name}{np.argwhere(~finite)[0].tolist()} is NaN or infinite")
-    if not (live := array.any(axis=(1, 2))).all():
-        raise ChannelFileError(
-            f"{name} is all zero for user {np.argmin(live)}; leave out users with no paths"
-        )
-    return np.ascontiguousarray(array, dtype=np.complex64 if array.itemsize == 8 else np.complex128)
-
-
-def _scalar(arrays: _Arrays, name: str) -> float:
-    array = arrays[name]
-    if array.size != 1 or array.dtype.kind not in "iuf" or not 0 < array.item() < np.inf:
-        found = repr(array.item()) if array.size == 1 else f"an array of shape {array.shape}"
-        raise ChannelFileError(f"{name} must be one positive number, not {found}")
-    return float(array.item())
-
-
-def _per_user(arrays: _Arrays, name: str, users: int) -> NDArray[Any]:
-    array = arrays[name]
-    if array.size != users or array.dtype.kind not in "biuf":
-        raise ChannelFileError(
-            f"{name} must hold one real value per user, {users}, not {array.dtype} of shape {array.shape}"
-        )
-    return array.ravel().astype(bool if name == "los" else np.float64)
+    return named

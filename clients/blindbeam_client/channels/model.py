@@ -1,7 +1,7 @@
 """The paper's multipath model (its section II-A), in the plain `h @ w` convention."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels.site import Panel, Site, antennas_by_user, panel_spacings_m
+from blindbeam_client.channels.truth import Rays, keep_antennas
 
-SPEED_OF_LIGHT_M_S = 299_792_458.0
+_ELEVATION_SINE = 0.3  # on a panel, paths lie within about 17 degrees of the horizon
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,7 +22,7 @@ class Scenario:
 
     Attributes:
         dl_paths: How many of the paths exist downlink; None is all.
-        element_spacing_m: None is half the uplink wavelength.
+        element_spacing_m: None is half the uplink wavelength or, with `array`, half the downlink's.
         max_delay_s: Delays are uniform from 0 to this; None is the whole window, `1 / pilot_spacing_hz`.
         centre_sine: Each user has a centre, uniform within this of broadside.
         sine_spread: The sines of a user's paths are uniform within this of its centre.
@@ -29,6 +32,11 @@ class Scenario:
         normalise: `exact` scales each user's path powers to a sum of 1 / N; `mean` leaves them to fade
             about that sum.
         speed_m_s: Each path's Doppler shift is that of this speed along a uniformly drawn direction.
+        array: Columns, rows and polarisations, such as `8x2x2`, in place of one row of `antennas`. Each
+            pair of a user's antenna and a polarisation then has gains of its own, on the same paths.
+        order: How its antennas are listed, as in a cell's `array.order`.
+        row_spacing_m: None is 0.8 downlink wavelengths.
+        user_antennas: 1, 2 or 4, or several of those, which users get in turn.
     """
 
     antennas: int = 32
@@ -50,8 +58,17 @@ class Scenario:
     eta2_max: float = 1.0
     normalise: Literal["exact", "mean"] = "exact"
     speed_m_s: float = 0.0
+    array: str | None = None
+    order: str | None = None
+    row_spacing_m: float | None = None
+    user_antennas: int | Sequence[int] = 1
 
     def __post_init__(self) -> None:
+        if self.array is not None:
+            antennas = Panel.parse(self.array, self.order).antennas
+            if self.antennas not in (Scenario.antennas, antennas):
+                raise ValueError(f"an array of {self.array} has {antennas} antennas, not {self.antennas}")
+            object.__setattr__(self, "antennas", antennas)
         counts = ("antennas", "users", "paths", "pilots", "resource_blocks")
         scales = ("pilot_spacing_hz", "ul_carrier_hz", "dl_carrier_hz", "element_spacing_m", "rb_spacing_hz")
         for name in (*counts, *scales):
@@ -70,11 +87,34 @@ class Scenario:
             raise ValueError(f"need 0 <= eta2_min <= eta2_max <= 1, not {self.eta2_min} and {self.eta2_max}")
         if self.normalise not in ("exact", "mean"):
             raise ValueError(f"normalise must be 'exact' or 'mean', not {self.normalise!r}")
+        _ = self.site, self.most_user_antennas  # each refuses what does not fit
 
     @property
     def spacing_m(self) -> float:
         """The distance between elements, given or by default."""
-        return self.element_spacing_m or SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
+        carrier_hz = self.ul_carrier_hz if self.array is None else self.dl_carrier_hz
+        return self.element_spacing_m or SPEED_OF_LIGHT_M_S / carrier_hz / 2
+
+    @property
+    def site(self) -> Site:
+        """The array and the bands."""
+        _, usual_rows_m = panel_spacings_m(self.dl_carrier_hz)
+        return Site(
+            panel=Panel.parse(self.array or str(self.antennas), self.order),
+            element_spacing_m=self.spacing_m,
+            row_spacing_m=usual_rows_m if self.row_spacing_m is None else self.row_spacing_m,
+            ul_carrier_hz=self.ul_carrier_hz,
+            dl_carrier_hz=self.dl_carrier_hz,
+            pilots=self.pilots,
+            pilot_spacing_hz=self.pilot_spacing_hz,
+            resource_blocks=self.resource_blocks,
+            rb_spacing_hz=self.rb_spacing_hz,
+        )
+
+    @property
+    def most_user_antennas(self) -> int:
+        """The antennas of the user who has the most."""
+        return int(antennas_by_user(self.user_antennas, self.users).max())
 
     @property
     def reciprocity(self) -> float:
@@ -84,29 +124,18 @@ class Scenario:
     @property
     def pilot_frequencies_hz(self) -> Real:
         """Where the uplink pilots are, [M]."""
-        return self.ul_carrier_hz + (np.arange(float(self.pilots)) - self.pilots // 2) * self.pilot_spacing_hz
+        return self.site.pilot_frequencies_hz
 
     @property
     def block_frequencies_hz(self) -> Real:
         """Where the downlink blocks are centred, [R]."""
-        blocks = np.arange(float(self.resource_blocks)) - (self.resource_blocks - 1) / 2
-        return self.dl_carrier_hz + blocks * self.rb_spacing_hz
+        return self.site.block_frequencies_hz
 
     def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}` for this scenario."""
         window_s = 1 / self.pilot_spacing_hz
         slack_s = max(0.0, window_s - (window_s if self.max_delay_s is None else self.max_delay_s))
-        return {
-            "antennas": self.antennas,
-            "ul_carrier_hz": self.ul_carrier_hz,
-            "dl_carrier_hz": self.dl_carrier_hz,
-            "element_spacing_m": self.spacing_m,
-            "resource_blocks": self.resource_blocks,
-            "rb_spacing_hz": self.rb_spacing_hz,
-            "pilot_spacing_hz": self.pilot_spacing_hz,
-            "min_delay_s": 0.0 - slack_s / 2,
-            "reciprocity": self.reciprocity,
-        }
+        return self.site.cell_fields() | {"min_delay_s": 0.0 - slack_s / 2, "reciprocity": self.reciprocity}
 
     def draw(self, rng: np.random.Generator) -> "Multipath":
         """Draw every user's paths. Scenarios of one size use the generator alike, so their draws pair up."""
@@ -116,17 +145,33 @@ class Scenario:
         centres = self.centre_sine * rng.uniform(-1, 1, (self.users, 1))
         sines = centres + self.sine_spread * rng.uniform(-1, 1, shape)
 
+        site, user_antennas = self.site, antennas_by_user(self.user_antennas, self.users)
+        pairs = (*shape, int(user_antennas.max()), site.panel.polarizations)
         path_power = 1 / (self.antennas * self.paths)
         kappa = self.rician_factor
-        ul_gains = math.sqrt(path_power / (kappa + 1)) * (math.sqrt(kappa) + complex_normal(rng, shape))
+        ul_gains = math.sqrt(path_power / (kappa + 1)) * (math.sqrt(kappa) + complex_normal(rng, pairs))
         if self.normalise == "exact":
-            ul_gains /= math.sqrt(self.antennas) * np.linalg.norm(ul_gains, axis=1, keepdims=True)
+            powers = np.mean(np.abs(ul_gains) ** 2, axis=(2, 3), keepdims=True)
+            ul_gains /= np.sqrt(self.antennas * powers.sum(axis=1, keepdims=True))
 
-        eta2 = rng.uniform(self.eta2_min, self.eta2_max, shape)
-        dl_gains = np.sqrt(eta2) * ul_gains + np.sqrt((1 - eta2) * path_power) * complex_normal(rng, shape)
+        eta2 = rng.uniform(self.eta2_min, self.eta2_max, shape)[..., None, None]
+        dl_gains = np.sqrt(eta2) * ul_gains + np.sqrt((1 - eta2) * path_power) * complex_normal(rng, pairs)
         dl_gains[:, self.dl_paths or self.paths :] = 0
         closing_m_s = self.speed_m_s * np.cos(rng.uniform(0, 2 * np.pi, shape))
-        return Multipath(self, delays_s, sines, ul_gains, dl_gains, closing_m_s)
+        tilts = rng.uniform(-_ELEVATION_SINE, _ELEVATION_SINE, shape) if site.panel.rows > 1 else 0.0
+        rays = Rays(
+            site=site,
+            delays_s=delays_s,
+            horizontal=sines,
+            vertical=tilts * np.sqrt(np.maximum(1 - sines**2, 0)),
+            closing_m_s=closing_m_s,
+            ul_gains=keep_antennas(ul_gains, user_antennas),
+            dl_gains=keep_antennas(dl_gains, user_antennas),
+            user_antennas=user_antennas,
+            reference_hz=self.ul_carrier_hz,
+        )
+        first_ul, first_dl = ul_gains[..., 0, 0], dl_gains[..., 0, 0]
+        return Multipath(self, delays_s, sines, first_ul, first_dl, closing_m_s, rays)
 
 
 SCENARIOS: Mapping[str, Scenario] = {
@@ -137,10 +182,12 @@ SCENARIOS: Mapping[str, Scenario] = {
 
 @dataclass(frozen=True, eq=False)
 class Multipath:
-    """One draw of every user's paths, each array [K, L].
+    """One draw of every user's paths, each array [K, L], as its first antenna sees them.
 
     Attributes:
+        ul_gains: Those of the first polarisation, like `dl_gains`.
         closing_m_s: How fast each path shortens. Its Doppler shift is this over the wavelength.
+        rays: The same paths, with every antenna of each user.
     """
 
     scenario: Scenario
@@ -149,29 +196,22 @@ class Multipath:
     ul_gains: Complex
     dl_gains: Complex
     closing_m_s: Real
+    rays: Rays
 
     def uplink(self, *, time_s: float = 0.0) -> Complex:
         """The noise-free channels at the pilots, [K, M, N]."""
-        return self.response(self.ul_gains, self.scenario.pilot_frequencies_hz, time_s=time_s)
+        return self.rays.uplink(time_s=time_s)[:, :, 0]
 
     def downlink(self, frequencies_hz: ArrayLike | None = None, *, time_s: float = 0.0) -> Complex:
         """The channels at F absolute frequencies, by default every block's centre, [K, F, N]."""
         if frequencies_hz is None:
             frequencies_hz = self.scenario.block_frequencies_hz
-        return self.response(self.dl_gains, frequencies_hz, time_s=time_s)
+        return self.rays.response(self.rays.dl_gains, frequencies_hz, time_s=time_s)[:, :, 0]
 
     def response(self, gains: Complex, frequencies_hz: ArrayLike, *, time_s: float = 0.0) -> Complex:
         """The sum of these paths with the given gains at F absolute frequencies, [K, F, N]."""
-        frequencies = np.atleast_1d(np.asarray(frequencies_hz, dtype=float))[:, None, None]
-        cycles = (frequencies - self.scenario.ul_carrier_hz) * self.delays_s
-        cycles -= frequencies * self.closing_m_s * time_s / SPEED_OF_LIGHT_M_S
-        terms = gains * np.exp(-2j * np.pi * cycles)
-        step = np.exp(-2j * np.pi * frequencies * self.scenario.spacing_m * self.sines / SPEED_OF_LIGHT_M_S)
-        channels = np.empty((len(gains), len(frequencies), self.scenario.antennas), dtype=np.complex128)
-        for element in range(self.scenario.antennas):
-            channels[:, :, element] = np.einsum("fkl->kf", terms)
-            terms *= step
-        return channels
+        pairs = np.repeat(gains[..., None, None], self.rays.site.panel.polarizations, axis=-1)
+        return self.rays.response(pairs, frequencies_hz, time_s=time_s)[:, :, 0]
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:

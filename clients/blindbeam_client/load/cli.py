@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from blindbeam_client import terminal
+from blindbeam_client import options, terminal
 from blindbeam_client.load import capacity
 from blindbeam_client.load.clock import MAX_CONNECTIONS, Trace, drive
 from blindbeam_client.load.plot import plot_latency
@@ -54,9 +54,12 @@ def command(
     antennas: Annotated[int, typer.Option(min=2, max=256, help="Of the generated channels.")] = 32,
     pilots: Annotated[int, typer.Option(min=8, max=4096, help="Of the generated channels.")] = 128,
     paths: Annotated[int, typer.Option(min=1, max=64, help="Of the generated channels.")] = 4,
-    channels: Annotated[
-        str | None, typer.Option(help="A channel file, or 'sample', in place of generated channels.")
+    channels: options.Channels = None,
+    array: options.Array = None,
+    user_antennas: Annotated[
+        int | None, options.array_option("Ports that each user sounds: 1, 2 or 4.", "--layers; 2 for rays")
     ] = None,
+    layers: Annotated[int, typer.Option(min=1, max=2, help="The most that a user gets.")] = 1,
     method: Annotated[str, typer.Option(help="The precoder.")] = "rsma",
     ecm: Annotated[str, typer.Option(help="The error covariance it uses.")] = "structured",
     snr_db: Annotated[float, typer.Option(help="Downlink SNR.")] = 20.0,
@@ -81,6 +84,7 @@ def command(
             Target(url)  # refuses https before anything is sent
         with connect(url, api_key=api_key) as client:
             traffic = Traffic(workload, Target(client.url, api_key))
+            options.warn_of(client, traffic.source)
             test = _LoadTest(traffic, duration_s, connections, timeout_s)
             with traffic.cells(client):
                 test.rehearse()
@@ -159,6 +163,8 @@ class _LoadTest:
 def _headline(traffic: Traffic) -> str:
     load = traffic.workload
     source = load.channels or f"{load.paths} paths"
+    if load.user_antennas != 1:
+        source += f", {load.user_antennas} ports, {load.layers} layer{'s' * (load.layers != 1)}"
     return (
         f"{load.cells} x {load.users} users, {load.antennas} antennas, {load.pilots} pilots, {source}; "
         f"{load.method} for {load.scheduled} users on {load.blocks} block{'s' * (load.blocks != 1)}; "

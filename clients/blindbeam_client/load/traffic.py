@@ -12,12 +12,12 @@ import numpy as np
 import orjson
 
 from blindbeam_client.arrays import NPY, to_npy, to_parts
-from blindbeam_client.channels.files import load_channels
-from blindbeam_client.channels.model import Scenario, complex_normal
-from blindbeam_client.channels.sources import file_cell_fields
+from blindbeam_client.channels.model import complex_normal
+from blindbeam_client.channels.sources import FileUsers, draw_channels
 from blindbeam_client.client import Client
 from blindbeam_client.load.clock import Request
 from blindbeam_client.load.wire import Target
+from blindbeam_client.options import source_from
 from blindbeam_client.service import own_cell
 
 JSON = "application/json"
@@ -39,6 +39,8 @@ class Workload:
         blocks: Blocks precoded per slot; None is one in `block` mode and the whole band in `band` mode.
         srs_period: Slots between a user's soundings, spread evenly over the users; 0 sends none.
         channels: A channel file, whose geometry then replaces `antennas`, `pilots` and `paths`.
+        array: Columns, rows and polarisations, such as `8x2x2`, in place of one row of `antennas`.
+        user_antennas: How many ports each user sounds; None is the file's, or `layers`.
     """
 
     mode: Literal["block", "band"] = "block"
@@ -53,6 +55,9 @@ class Workload:
     pilots: int = 128
     paths: int = 4
     channels: str | None = None
+    array: str | None = None
+    user_antennas: int | None = None
+    layers: int = 1
     method: str = "rsma"
     ecm: str = "structured"
     snr_db: float = 20.0
@@ -66,19 +71,18 @@ class Traffic:
         self.target = target
         self.cell_ids: list[str] = []
         rng = np.random.default_rng(workload.seed)
-        distinct = min(workload.users, _DISTINCT_CHANNELS)
+        flags = {name: getattr(workload, name) for name in ("channels", "array", "user_antennas", "layers")}
         if workload.channels is None:
-            scenario = Scenario(
-                antennas=workload.antennas, users=distinct, paths=workload.paths, pilots=workload.pilots
-            )
-            clean, self.cell_fields = scenario.draw(rng).uplink(), scenario.cell_fields()
-            self._band = scenario.resource_blocks
-        else:
-            file = load_channels(workload.channels)
-            clean = file.h_ul[rng.permutation(file.users)[:distinct]].astype(np.complex128)
-            clean /= np.sqrt(np.mean(np.abs(clean) ** 2) * file.antennas)  # the model's level
-            self.cell_fields, self._band = file_cell_fields(file), file.resource_blocks
-        _, pilots, antennas = clean.shape
+            flags |= {"paths": workload.paths, "pilots": workload.pilots}
+            flags["antennas"] = None if workload.array else workload.antennas
+        source = source_from(flags)
+        held = source.file.users if isinstance(source, FileUsers) else _DISTINCT_CHANNELS
+        self.source = dataclasses.replace(source, users=min(workload.users, held, _DISTINCT_CHANNELS))
+        self.cell_fields, self._band = source.cell_fields(), source.resource_blocks
+        clean = draw_channels(self.source, rng).uplink()
+        _, pilots, ports, antennas = clean.shape
+        self._axes = "pilot,port,antenna" if ports > 1 else "pilot,antenna" if pilots == antennas else None
+        clean = clean if ports > 1 else clean[:, :, 0]
         noise = complex_normal(rng, (_NOISE_DRAWS, *clean.shape)) / np.sqrt(
             10 ** (_UL_SNR_DB / 10) * antennas
         )
@@ -91,9 +95,15 @@ class Traffic:
         if self._blocks > self._band:
             raise ValueError(f"--blocks {self._blocks} is more than the band's {self._band}")
         self.workload = dataclasses.replace(
-            workload, scheduled=self._scheduled, blocks=self._blocks, pilots=pilots, antennas=antennas
+            workload,
+            scheduled=self._scheduled,
+            blocks=self._blocks,
+            pilots=pilots,
+            antennas=antennas,
+            user_antennas=ports,
         )
         self._query = urlencode({"method": workload.method, "ecm": workload.ecm, "snr_db": workload.snr_db})
+        self._query += f"&layers={workload.layers}" if workload.layers > 1 else ""
         self._encoded = [[_encode(srs, workload.format) for srs in draw] for draw in self._soundings]
 
     @contextlib.contextmanager
@@ -108,7 +118,8 @@ class Traffic:
                 step = min(32, max(1, _SAMPLES_A_FIRST_BATCH // first[0].size))
                 for start in range(0, self.workload.users, step):
                     users = np.arange(start, min(start + step, self.workload.users))
-                    results = cell.sound_many([f"ue{user}" for user in users], first[users % len(first)])
+                    names, axes = [f"ue{user}" for user in users], self._axes and f"user,{self._axes}"
+                    results = cell.sound_many(names, first[users % len(first)], axes=axes)
                     if not all(result.stored for result in results):
                         raise ValueError("the service found no path for a user; use more pilots or antennas")
             yield
@@ -163,13 +174,15 @@ class Traffic:
         self, path: str, cell_id: str, field: str, names: str | list[str], parts: Sequence[tuple[bytes, ...]]
     ) -> bytes:
         batch = isinstance(names, list)
+        axes = {"axes": "user," * batch + self._axes} if self._axes else {}
         if self.workload.format == "npy":
             header = _npy_header((len(parts),) * batch + self._soundings.shape[2:])
             path += f"?cell_id={cell_id}&{field}={','.join(names) if batch else names}"
+            path += f"&{urlencode(axes)}" if axes else ""
             return self.target.post(path, NPY, header, *(part[0] for part in parts))
         real, imag = (b",".join(halves) for halves in zip(*parts, strict=True))
         srs = b',"srs":{"real":[%b],"imag":[%b]}}' if batch else b',"srs":{"real":%b,"imag":%b}}'
-        fields = orjson.dumps({"cell_id": cell_id, field: names})[:-1]
+        fields = orjson.dumps({"cell_id": cell_id, field: names, **axes})[:-1]
         return self.target.post(path, JSON, fields, srs % (real, imag))
 
 

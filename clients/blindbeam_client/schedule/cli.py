@@ -9,9 +9,8 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from blindbeam_client import terminal
-from blindbeam_client.channels.model import SCENARIOS, Scenario
-from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client import options, terminal
+from blindbeam_client.channels.sources import FileUsers, Source
 from blindbeam_client.client import Client
 from blindbeam_client.schedule.loop import Scheme, Settings, Trace, run_loop
 from blindbeam_client.schedule.plots import plot_loops
@@ -24,12 +23,14 @@ _USERS = 32
 
 
 def command(
+    context: typer.Context,
     scenario: Annotated[
         str | None, typer.Option(help="Generated channels: paper or scattered.", show_default="paper")
     ] = None,
-    channels: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A channel file (.npz, .mat) or `sample`, instead.")
-    ] = None,
+    channels: options.Channels = None,
+    array: options.Array = None,
+    axes: options.Axes = None,
+    dl_element_spacing_m: options.DlSpacing = None,
     users: Annotated[
         int | None,
         typer.Option(min=1, max=4096, help="In the cell, all with data.", show_default=str(_USERS)),
@@ -78,8 +79,7 @@ def command(
         ):
             raise ValueError("numbers must be finite; only --ul-snr-db may be inf")
         named = {text: Scheme.parse(text) for text in schemes.replace(",", " ").split() or [Scheme.method]}
-        model = {"antennas": antennas, "paths": paths, "eta2_min": eta2_min}
-        source = _source(scenario, channels, users, {k: v for k, v in model.items() if v is not None})
+        source = _source(context.params)
         settings = Settings(
             snr_db=snr_db,
             ul_snr_db=ul_snr_db,
@@ -94,12 +94,11 @@ def command(
             mcs_table=mcs_table,
         )
         with connect(url, api_key=api_key) as client:
+            options.warn_of(client, source)
             traces = compare(client, source, named, settings, speed_m_s=speed_m_s, draws=draws, seed=seed)
         summaries = {name: summarise(runs, warm_up) for name, runs in traces.items()}
         origin = Path(channels).name if channels else f"Scenario {scenario or 'paper'}"
-        title = (
-            f"{origin}: {source.antennas} antennas, {source.users} users, {snr_db:g} dB, {speed_m_s:g} m/s"
-        )
+        title = f"{origin}: {options.describe(source)}, {snr_db:g} dB, {speed_m_s:g} m/s"
         if as_json:
             run = {"channels": source, "speed_m_s": speed_m_s, "draws": draws, "seed": seed}
             given = dataclasses.asdict(settings) | run | {"schemes": named}
@@ -114,7 +113,7 @@ def command(
 
 def compare(
     client: Client,
-    source: Scenario | FileUsers,
+    source: Source,
     schemes: Mapping[str, Scheme],
     settings: Settings,
     *,
@@ -141,24 +140,18 @@ def compare(
     return traces
 
 
-def _source(
-    scenario: str | None, channels: str | None, users: int | None, model: Mapping[str, Any]
-) -> Scenario | FileUsers:
-    if channels is not None:
-        if clash := [*model, *(["scenario"] if scenario else [])]:
-            raise ValueError(f"--{clash[0].replace('_', '-')} sets the model, which --channels replaces")
-        return FileUsers(channels, users or min(_USERS, FileUsers(channels).file.users))
-    if (law := SCENARIOS.get(scenario or "paper")) is None:
-        raise ValueError(f"--scenario takes {' or '.join(SCENARIOS)}, not {scenario!r}")
-    return dataclasses.replace(law, users=users or _USERS, **model)
+def _source(flags: Mapping[str, Any]) -> Source:
+    """Users who receive on their first antenna alone, since `/schedule` gives each one layer."""
+    source = options.source_from({**flags, "user_antennas": 1, "speed_m_s": None})
+    usual = min(_USERS, source.file.users) if isinstance(source, FileUsers) else _USERS
+    return dataclasses.replace(source, users=flags["users"] or usual)
 
 
-def _show(summaries: Mapping[str, Summary], source: Scenario | FileUsers) -> None:
+def _show(summaries: Mapping[str, Summary], source: Source) -> None:
     terminal.show(
         comparison_table(summaries),
         "\nGoodput and the least user's throughput are in bit/s/Hz; `common` is the common streams' share.",
         "Times are the median round trips of /schedule + /feedback. --json has every user's throughput.",
         "A block is one codeword per group and stream, and is lost if it fails: there is no soft combining.",
     )
-    if isinstance(source, FileUsers) and source.file.notice:
-        terminal.show(f"\n{source.file.notice}")
+    options.show_notice(source)

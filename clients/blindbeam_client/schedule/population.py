@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Real
-from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S, Multipath, Scenario
-from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels.sources import FileUsers, Source, draw_channels
+from blindbeam_client.channels.truth import Rays
 
 _PATHS = 16
+_DOPPLER_BINS = 48
 _OVERSAMPLING = 2
 _ZOOM = np.linspace(-1, 1, 9)
 
@@ -47,32 +49,36 @@ class Population:
         return len(self.uplink.parts)
 
 
-def draw_population(source: Scenario | FileUsers, speed_m_s: float, rng: np.random.Generator) -> Population:
-    """Draw users who all move at this speed, each path along a direction of its own."""
-    if isinstance(source, Scenario):
-        paths = dataclasses.replace(source, speed_m_s=speed_m_s).draw(rng)
-        if not speed_m_s:
-            return Population(_still(paths.uplink()), _still(paths.downlink()))
+def draw_population(source: Source, speed_m_s: float, rng: np.random.Generator) -> Population:
+    """Draw users who all move at this speed, as their first antenna sees the channel."""
+    if not isinstance(source, FileUsers) or source.has_rays:
+        source = dataclasses.replace(source, speed_m_s=speed_m_s)
+    draw = draw_channels(source, rng)
+    site = draw.site
+    if speed_m_s and isinstance(draw, Rays):
         return Population(
-            _moving(paths, paths.ul_gains, source.pilot_frequencies_hz, source.ul_carrier_hz),
-            _moving(paths, paths.dl_gains, source.block_frequencies_hz, source.dl_carrier_hz),
+            _moving(draw, draw.ul_gains, site.pilot_frequencies_hz, site.ul_carrier_hz),
+            _moving(draw, draw.dl_gains, site.block_frequencies_hz, site.dl_carrier_hz),
         )
-    file = source.file
-    uplink, downlink = source.pick(rng)
+    uplink, downlink = draw.uplink()[:, :, 0], draw.downlink()[:, :, 0]
     if not speed_m_s:
         return Population(_still(uplink), _still(downlink))
+    if not site.panel.is_one_row:
+        raise ValueError(
+            "users of a panel can move only with a ray file, such as munich; this holds responses"
+        )
 
-    # A file holds no paths, so they are recovered. A downlink one moves as the nearest uplink one does.
+    # Responses hold no paths, so they are recovered. A downlink one moves as the nearest uplink one does.
     ul_parts, ul_places = zip(*map(split_paths, uplink), strict=True)
     dl_parts, dl_places = zip(*map(split_paths, downlink), strict=True)
-    scale = np.array([file.rb_spacing_hz / file.pilot_spacing_hz, file.dl_carrier_hz / file.ul_carrier_hz])
+    scale = np.array([site.rb_spacing_hz / site.pilot_spacing_hz, site.dl_carrier_hz / site.ul_carrier_hz])
     apart = _wrap(np.array(dl_places)[:, :, None] - scale * np.array(ul_places)[:, None])
     nearest = np.linalg.norm(apart * downlink.shape[1:], axis=-1).argmin(axis=-1)
     closing = speed_m_s / SPEED_OF_LIGHT_M_S * np.cos(rng.uniform(0, 2 * np.pi, (len(uplink), _PATHS + 1)))
     dl_closing = np.column_stack([np.take_along_axis(closing, nearest, axis=1), closing[:, -1]])
     return Population(
-        Link(np.array(ul_parts), file.ul_carrier_hz * closing),
-        Link(np.array(dl_parts), file.dl_carrier_hz * dl_closing),
+        Link(np.array(ul_parts), site.ul_carrier_hz * closing),
+        Link(np.array(dl_parts), site.dl_carrier_hz * dl_closing),
     )
 
 
@@ -113,6 +119,15 @@ def _still(channels: Complex) -> Link:
     return Link(channels[:, None].astype(np.complex64), np.zeros((len(channels), 1)))
 
 
-def _moving(paths: Multipath, gains: Complex, frequencies_hz: Real, carrier_hz: float) -> Link:
-    parts = [paths.response(gains * alone, frequencies_hz) for alone in np.eye(gains.shape[1])]
-    return Link(np.stack(parts, 1, dtype=np.complex64), paths.closing_m_s * carrier_hz / SPEED_OF_LIGHT_M_S)
+def _moving(rays: Rays, gains: Complex, frequencies_hz: Real, carrier_hz: float) -> Link:
+    """A part for each ray or, where they are too many to sum in every slot, for each bin of Doppler shift."""
+    closing_m_s = rays.closing_m_s
+    part_of = np.broadcast_to(np.arange(gains.shape[1]), closing_m_s.shape)
+    if gains.shape[1] > _DOPPLER_BINS:
+        fastest_m_s = np.abs(closing_m_s).max()
+        centres = np.linspace(-fastest_m_s, fastest_m_s, _DOPPLER_BINS)
+        part_of = np.abs(closing_m_s[..., None] - centres).argmin(axis=-1)
+        closing_m_s = np.tile(centres, (len(gains), 1))
+    members = (part_of[..., None, None] == part for part in range(closing_m_s.shape[1]))
+    parts = [rays.response(gains[:, :, :1] * chosen, frequencies_hz)[:, :, 0] for chosen in members]
+    return Link(np.stack(parts, 1, dtype=np.complex64), closing_m_s * carrier_hz / SPEED_OF_LIGHT_M_S)

@@ -1,6 +1,7 @@
 """`blindbeam-sim run`."""
 
 import dataclasses
+import functools
 import math
 from enum import StrEnum
 from typing import Annotated, Any
@@ -8,8 +9,8 @@ from typing import Annotated, Any
 import typer
 from rich.table import Table
 
-from blindbeam_client import terminal
-from blindbeam_client.channels.model import SCENARIOS, Scenario
+from blindbeam_client import options, terminal
+from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import open_lab
@@ -17,6 +18,8 @@ from blindbeam_client.simulate.plots import plot_run
 from blindbeam_client.simulate.results import Results
 
 _METHODS = "rsma,sdma,rsma:diagonal,sdma:diagonal,rzf,mrt"
+_TWO_LAYER_METHODS = "rsma,sdma,rsma:layers=1,rzf:layers=1"
+_CELL_FLAGS = ("memory", "max_paths", "false_alarm_rate", "min_delay_s")
 _ARRAYS = ("ideal", "uncalibrated", "calibrated")
 
 
@@ -30,13 +33,10 @@ class Normalise(StrEnum):
     MEAN = "mean"
 
 
-def _model(text: str, default: object) -> Any:
-    return typer.Option(help=text, show_default=str(default), rich_help_panel="The model, without --channels")
-
-
-def _station(text: str, default: object = None) -> Any:
-    shown = True if default is None else str(default)
-    return typer.Option(help=text, show_default=shown, rich_help_panel="The base station")
+_array = options.array_option
+_sounding = functools.partial(options.grouped_option, "The soundings")
+_model = functools.partial(options.grouped_option, "The model, without --channels")
+_station = functools.partial(options.grouped_option, "The base station")
 
 
 def command(
@@ -44,11 +44,9 @@ def command(
     scenario: Annotated[
         ScenarioName | None, typer.Option(help="The law of the paths' angles.", show_default="paper")
     ] = None,
-    channels: Annotated[
-        str | None, typer.Option(metavar="FILE", help="A channel file (.npz, .mat) or `sample`, instead.")
-    ] = None,
+    channels: options.Channels = None,
     users: Annotated[
-        int | None, typer.Option(help="Served together in each draw.", show_default="16")
+        int | None, typer.Option(help="Served together in each draw.", show_default="16; 8 for rays")
     ] = None,
     methods: Annotated[
         list[str] | None,
@@ -57,7 +55,7 @@ def command(
             "--method",
             metavar="LIST",
             help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE.",
-            show_default=_METHODS,
+            show_default=f"{_METHODS}; with two layers {_TWO_LAYER_METHODS}",
         ),
     ] = None,
     snr_db: Annotated[
@@ -65,20 +63,42 @@ def command(
         typer.Option(
             metavar="LIST",
             help="Downlink SNRs: 20, or 10,20,30, or 0:10:40 as in MATLAB.",
-            show_default="10,20,30",
+            show_default="10,20,30; 15,25,35 for rays",
         ),
     ] = None,
-    ul_snr_db: Annotated[float, typer.Option(help="Uplink SNR per sample; inf is noise-free.")] = 10.0,
-    rb: Annotated[int | None, typer.Option(help="The downlink block.", show_default="the middle one")] = None,
+    layers: Annotated[
+        int | None, typer.Option(help="The most a user gets, 1 or 2.", show_default="2 if the antennas allow")
+    ] = None,
+    rb: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="The blocks scored.", show_default="the middle; 5,25,45 for rays"),
+    ] = None,
     draws: Annotated[int, typer.Option(min=1, help="How many sets of users.")] = 20,
-    antennas: Annotated[int | None, _model("Elements of the array.", Scenario.antennas)] = None,
+    array: options.Array = None,
+    order: Annotated[
+        str | None, _array("How antennas are listed, such as quadriga or row,column,polarization.", "3gpp")
+    ] = None,
+    element_spacing_m: Annotated[float | None, _array("Between columns.", "half a wavelength")] = None,
+    row_spacing_m: Annotated[float | None, _array("Between rows.", "0.8 wavelengths")] = None,
+    dl_element_spacing_m: options.DlSpacing = None,
+    axes: options.Axes = None,
+    user_antennas: options.UserAntennas = None,
+    speed_m_s: Annotated[float | None, _array("Every user's speed; 30 km/h is 8.3.", 0)] = None,
+    ul_snr_db: Annotated[float, _sounding("Uplink SNR per sample; inf is noise-free.")] = 10.0,
+    pilots: Annotated[int | None, _sounding("Pilots in the band.", "128; 96 for rays")] = None,
+    pilot_spacing_hz: Annotated[float | None, _sounding("Between pilots.", "400e3; 120e3 for rays")] = None,
+    hop_pilots: Annotated[
+        int | None, _sounding("Sound so many at a time, hopping over the band.", "all")
+    ] = None,
+    sounded_ports: Annotated[int | None, _sounding("The most antennas a user sounds on.", "all")] = None,
+    soundings: Annotated[int | None, _sounding("How many each user sends.", "--memory", min=1)] = None,
+    sounding_period_ms: Annotated[float, _sounding("Between them.")] = 1e3 * Experiment.sounding_period_s,
+    sounding_age_ms: Annotated[float, _sounding("The newest one's age.")] = 1e3 * Experiment.sounding_age_s,
+    antennas: Annotated[int | None, _model("Elements of its one row.", Scenario.antennas)] = None,
     paths: Annotated[int | None, _model("Paths per user.", Scenario.paths)] = None,
     dl_paths: Annotated[int | None, _model("How many of them exist downlink.", "all")] = None,
-    pilots: Annotated[int | None, _model("Pilots per sounding.", Scenario.pilots)] = None,
-    pilot_spacing_hz: Annotated[float | None, _model("Between pilots.", "400e3")] = None,
     ul_carrier_hz: Annotated[float | None, _model("The uplink carrier.", "7.25e9")] = None,
     dl_carrier_hz: Annotated[float | None, _model("The downlink carrier.", "7.75e9")] = None,
-    element_spacing_m: Annotated[float | None, _model("Between elements.", "half a wavelength")] = None,
     resource_blocks: Annotated[int | None, _model("Downlink blocks.", Scenario.resource_blocks)] = None,
     rb_spacing_hz: Annotated[float | None, _model("Between blocks.", "360e3")] = None,
     max_delay_s: Annotated[
@@ -98,6 +118,7 @@ def command(
         str | None, _station("The eta it is told, 0 to 1, or `unknown`.", "the model's; unknown for a file")
     ] = None,
     tell_noise: Annotated[bool, _station("Tell it the uplink's noise variance.")] = False,
+    memory: Annotated[int | None, _station("About how many soundings it pools.", 1, min=1)] = None,
     max_paths: Annotated[int | None, _station("The most paths it looks for.", 16)] = None,
     false_alarm_rate: Annotated[float | None, _station("How often noise may pass for a path.", 0.01)] = None,
     min_delay_s: Annotated[float | None, _station("The start of its delay window.", "to suit")] = None,
@@ -111,20 +132,31 @@ def command(
 ) -> None:
     """Sound users, fetch precoders by several methods, and score them on the true channels."""
     with terminal.reporting_errors():
-        cell = {"max_paths": max_paths, "false_alarm_rate": false_alarm_rate, "min_delay_s": min_delay_s}
+        cell = {name: context.params[name] for name in _CELL_FLAGS if context.params[name] is not None}
+        source = options.source_from(context.params)
+        has_rays = isinstance(source, FileUsers) and source.has_rays
         ideal = Experiment(
             methods={name: name for name in _split(methods or [_METHODS])},
-            channels=_source(scenario, channels, context.params),
-            snrs_db=parse_numbers(snr_db or ["10,20,30"]),
+            channels=source,
+            snrs_db=parse_numbers(snr_db or ["15,25,35" if has_rays else "10,20,30"]),
             draws=draws,
             seed=seed,
             ul_snr_db=ul_snr_db,
-            rb=rb,
+            rb=_blocks(rb),
             tell_noise=tell_noise,
-            cell={name: value for name, value in cell.items() if value is not None} | _told(reciprocity),
+            cell=cell | _told(reciprocity),
+            layers=layers,
+            sounded_ports=sounded_ports,
+            soundings=soundings or memory or 1,
+            sounding_period_s=sounding_period_ms / 1e3,
+            sounding_age_s=sounding_age_ms / 1e3,
+            hop_pilots=hop_pilots,
         )
+        if not methods and ideal.layers == 2:
+            ideal = dataclasses.replace(ideal, methods={name: name for name in _split([_TWO_LAYER_METHODS])})
         experiments = with_antenna_errors(ideal, gain_error_db, phase_error_deg)
         with open_lab(url, api_key=api_key) as lab:
+            options.warn_of(lab.client, source, **ideal.cell)
             runs = lab.run(experiments, "simulating")
             if as_json:
                 terminal.print_json(_document(runs))
@@ -163,16 +195,13 @@ def _split(texts: list[str]) -> list[str]:
     return [item for text in texts for item in text.replace(",", " ").split()]
 
 
-def _source(scenario: str | None, channels: str | None, flags: dict[str, Any]) -> Scenario | FileUsers:
-    names = (field.name for field in dataclasses.fields(Scenario))
-    given = {name: flags[name] for name in names if flags.get(name) is not None}
-    if channels is None:
-        given.setdefault("eta2_min", given.get("eta2_max", 1.0))
-        return dataclasses.replace(SCENARIOS[scenario or "paper"], **given)
-    users = given.pop("users", None)
-    if clash := [*given, *(["scenario"] if scenario else [])]:
-        raise ValueError(f"--{clash[0].replace('_', '-')} sets the model, and --channels replaces the model")
-    return FileUsers(channels, users)
+def _blocks(text: str | None) -> list[int] | None:
+    if text is None:
+        return None
+    numbers = parse_numbers([text])
+    if not all(number.is_integer() for number in numbers):
+        raise ValueError(f"--rb takes whole numbers, such as 25 or 5,25,45, not {text!r}")
+    return [int(number) for number in numbers]
 
 
 def _told(reciprocity: str | None) -> dict[str, float | None]:
@@ -199,7 +228,7 @@ def _show(runs: list[Results], scenario: str) -> None:
     origin = source.path if isinstance(source, FileUsers) else f"Scenario {scenario}, {source.paths} paths"
     uplink = f"at {experiment.ul_snr_db:g} dB" if math.isfinite(experiment.ul_snr_db) else "noise-free"
     terminal.show(
-        f"{origin}: {source.antennas} antennas, {source.users} users, uplink {uplink}.",
+        f"{origin}: {options.describe(source)}, uplink {uplink}{_circumstances(experiment)}.",
         f"Means of {experiment.draws} draws with 95% intervals, seed {experiment.seed}.\n",
         results.rate_table(),
         "",
@@ -214,8 +243,20 @@ def _show(runs: list[Results], scenario: str) -> None:
     if isinstance(source, FileUsers):  # the model's delays fill the window, so its warnings mean nothing
         for warning, count in found["warnings"].items():
             terminal.note(f"warning, for {count} of {found['users'] * experiment.draws} soundings: {warning}")
-        if source.file.notice:
-            terminal.show(f"\n{source.file.notice}")
+    options.show_notice(source)
+
+
+def _circumstances(experiment: Experiment) -> str:
+    """What sets a run apart from one full sounding of users at rest, who get one layer."""
+    speed_m_s, memory = experiment.channels.speed_m_s, experiment.cell.get("memory", 1)
+    phrases = {
+        "two layers": experiment.layers == 2,
+        f"{speed_m_s:g} m/s": speed_m_s,
+        f"{experiment.sounded_ports} port(s) sounded": experiment.sounded_ports,
+        f"hops of {experiment.hop_pilots} pilots": experiment.hop_pilots,
+        f"{experiment.soundings} soundings, memory {memory}": experiment.soundings > 1,
+    }
+    return "".join(f", {phrase}" for phrase, applies in phrases.items() if applies)
 
 
 def calibration_table(runs: list[Results]) -> Table:

@@ -6,22 +6,26 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from blindbeam_client.channels.model import Scenario
-from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.channels.sources import FileUsers, Source
 from blindbeam_client.simulate.methods import PERFECT, Method, OwnPrecoder
 
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """Draws of users, each sounded once and then served by every method at every SNR.
+    """Draws of users, each sounded and then served by every method at every SNR.
 
     Attributes:
         methods: By name: a `Method`, its text form, or a function `(channels, error_covariances, snr_db)`
-            that returns beams, [K, N] or, with the common one first, [K + 1, N].
+            that returns beams, [K, N] or, with the common one first, [K + 1, N]; or with a layer
+            axis before the last.
         channels: The paper's model, or a channel file.
         snrs_db: The downlink's P / sigma^2.
         ul_snr_db: The soundings' SNR per sample; `math.inf` is noise-free.
-        rb: The downlink block; None is the middle one.
+        rb: The downlink block, or several, whose scores are averaged. None is the middle one or, for a ray
+            file, that and one near each edge.
         own_ecm: Which of the service's estimates a function is given.
         yardstick: Also score WMMSE on the true channels, under the name `perfect CSIT`.
         tell_noise: Send the true noise variance with the soundings.
@@ -31,15 +35,21 @@ class Experiment:
         phase_error_deg: Likewise for its phase.
         calibrate: Give the cell the factors that undo those errors.
         bound: Also score every precoder by the paper's lower bound, on the `own_ecm` estimates.
+        layers: The most that the service gives a user, unless a method names its own. None is 2 where the
+            array has two polarisations and a user has several antennas, and otherwise 1.
+        sounded_ports: The most antennas that a user sounds on; None is all.
+        soundings: How many each user sends, `sounding_period_s` apart. The cell's `memory` pools them.
+        sounding_age_s: How old the newest is when the users are served.
+        hop_pilots: Each sounding covers only so many pilots, and hops over the band. None is the whole band.
     """
 
     methods: Mapping[str, Method | str | OwnPrecoder]
-    channels: Scenario | FileUsers = field(default_factory=Scenario)
+    channels: Source = field(default_factory=Scenario)
     snrs_db: Sequence[float] = (20.0,)
     draws: int = 50
     seed: int = 0
     ul_snr_db: float = 10.0
-    rb: int | None = None
+    rb: int | Sequence[int] | None = None
     own_ecm: str = "structured"
     yardstick: bool = True
     tell_noise: bool = False
@@ -49,6 +59,12 @@ class Experiment:
     phase_error_deg: float = 0.0
     calibrate: bool = False
     bound: bool = False
+    layers: int | None = None
+    sounded_ports: int | None = None
+    soundings: int = 1
+    sounding_period_s: float = 0.04
+    sounding_age_s: float = 0.01
+    hop_pilots: int | None = None
 
     def __post_init__(self) -> None:
         if self.draws < 1 or self.seed < 0:
@@ -59,18 +75,51 @@ class Experiment:
             raise ValueError(f"snrs_db must hold one or more finite values, not {self.snrs_db}")
         if not self.ul_snr_db > -100:
             raise ValueError(f"ul_snr_db must be above -100, or inf for no noise, not {self.ul_snr_db}")
-        if not 0 <= self.block < self.channels.resource_blocks:
+        if not self.blocks or not all(0 <= rb < self.channels.resource_blocks for rb in self.blocks):
             raise ValueError(f"rb must be 0 to {self.channels.resource_blocks - 1}, not {self.rb}")
         if not (0 <= self.gain_error_db <= 20 and 0 <= self.phase_error_deg <= 360):
             raise ValueError("gain_error_db must be 0 to 20, and phase_error_deg 0 to 360")
+        self._check_users()
         parsed = {name: Method.parse(m) if isinstance(m, str) else m for name, m in self.methods.items()}
         object.__setattr__(self, "methods", parsed)
         object.__setattr__(self, "snrs_db", tuple(float(snr_db) for snr_db in self.snrs_db))
 
+    def _check_users(self) -> None:
+        site, antennas = self.channels.site, self.channels.most_user_antennas
+        if self.layers is None:
+            object.__setattr__(self, "layers", min(antennas, site.panel.polarizations))
+        elif self.layers not in (1, 2):
+            raise ValueError(f"layers must be 1 or 2, not {self.layers}")
+        elif self.layers > antennas:
+            raise ValueError("two layers need users with two antennas; set user_antennas to 2 or 4")
+        if self.sounded_ports is not None and not 1 <= self.sounded_ports <= antennas:
+            raise ValueError(f"sounded_ports must be 1 to the users' {antennas}, not {self.sounded_ports}")
+        if self.hop_pilots is not None and not 1 <= self.hop_pilots <= site.pilots:
+            raise ValueError(f"hop_pilots must be 1 to the band's {site.pilots}, not {self.hop_pilots}")
+        times_s = (self.sounding_period_s, self.sounding_age_s)
+        if self.soundings < 1 or not all(0 <= time_s < math.inf for time_s in times_s):
+            raise ValueError("need soundings >= 1, and a period and an age that are finite and not negative")
+        if self.bound and antennas > 1:
+            raise ValueError("the paper's bound is for users with one antenna")
+
+    @property
+    def blocks(self) -> tuple[int, ...]:
+        """The downlink blocks that are scored, given or by default."""
+        if self.rb is not None:
+            return tuple(np.atleast_1d(self.rb).tolist())
+        count = self.channels.resource_blocks
+        if isinstance(self.channels, FileUsers) and self.channels.has_rays:
+            return (count // 10, count // 2, count - 1 - count // 10)
+        return (count // 2,)
+
     @property
     def block(self) -> int:
-        """The downlink block, given or by default."""
-        return self.channels.resource_blocks // 2 if self.rb is None else self.rb
+        """The block that is scored, or the middle one of several."""
+        return self.blocks[len(self.blocks) // 2]
+
+    def cell_fields(self) -> dict[str, Any]:
+        """The body of `PUT /cells/{cell_id}`, but for calibration."""
+        return {**self.channels.cell_fields(), **self.cell}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -80,10 +129,10 @@ class Experiment:
     def settings(self) -> dict[str, Any]:
         """Everything that the results depend on, as plain values."""
         plain = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
-        plain["rb"] = self.block
+        plain["rb"] = self.block if len(self.blocks) == 1 else self.blocks
         plain["ul_snr_db"] = self.ul_snr_db if math.isfinite(self.ul_snr_db) else "inf"
         plain["channels"] = dataclasses.asdict(self.channels)
-        plain["cell"] = {**self.channels.cell_fields(), **self.cell}
+        plain["cell"] = self.cell_fields()
         plain["methods"] = {
             name: dataclasses.asdict(m) if isinstance(m, Method) else getattr(m, "__qualname__", repr(m))
             for name, m in self.methods.items()

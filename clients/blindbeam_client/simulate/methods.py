@@ -1,4 +1,4 @@
-"""The precoders that an experiment compares: the service's, the yardstick, and users' own."""
+"""The precoders that an experiment compares: the service's, and users' own."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -12,10 +12,13 @@ PERFECT = "perfect CSIT"
 
 _CHANNEL_ONLY = ("wmmse", "rzf", "mrt")
 _PRINTED = {"damping": 1.0, "tolerance": 0.1, "alpha": 0.1, "keep_best": False}
-_PARAMETERS = ("tolerance", "max_iterations", "damping", "alpha", "start", "keep_best")
+_PARAMETERS = ("tolerance", "max_iterations", "damping", "alpha", "start", "keep_best", "layers")
 
 OwnPrecoder: TypeAlias = Callable[[Complex, Complex, float], ArrayLike]
-"""(channels [K, N], error covariances [K, N, N], snr_db) -> beams [K, N], or [K + 1, N] with a common one."""
+"""(channels [K, N], error covariances [K, N, N], snr_db) -> beams [K, N], or [K + 1, N] with a common one.
+
+Beams of L layers are [K, L, N] or [K + 1, L, N].
+"""
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,3 @@ class Method:
             else:
                 raise ValueError(f"{text!r}: {name} is no parameter; use one of {', '.join(_PARAMETERS)}")
         return cls(method, ecm, parameters)
-
-
-def perfect_csit_beams(channels: Complex, snr_db: float) -> Complex:
-    """The yardstick: WMMSE on the true channels, [K + 1, N]."""
-    from blindbeam.phy import Csit, precode  # loads Numba, which the client alone does without
-
-    return precode(Csit.from_channels(channels), snr_db, "wmmse").beams

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
-from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels.truth import Rays
 from blindbeam_client.client import Client
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.results import Results
-from blindbeam_client.simulate.trial import Designer, Sounded, sound_draw
+from blindbeam_client.simulate.soundings import Sounded, sound_draw
+from blindbeam_client.simulate.trial import Designer
 from blindbeam_client.style import COLOURS, MARKERS, figure
 
 if TYPE_CHECKING:
@@ -23,6 +25,8 @@ SNR_LABEL = "Transmit SNR (dB)"
 _OVERSAMPLING = 4
 _FLOOR_DB = -40.0
 _BEAMS_SHOWN = 4
+_RAYS_SHOWN = 20
+_EXTRACTED: dict[str, Any] = {"marker": "x", "s": 30, "color": COLOURS[1], "label": "extracted"}
 
 
 def draw_curve(axes: "Axes", x: Any, points: list[Interval], label: str, **style: Any) -> None:
@@ -43,11 +47,11 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
     """Draw the rates of a run beside the paths and beams of its first draw."""
     experiment = results.experiment
     name, snr_db = experiment.names[0], max(experiment.snrs_db)
-    cell: dict[str, Any] = {**experiment.channels.cell_fields(), **experiment.cell}
+    has_rows = experiment.channels.site.panel.rows > 1
     with sound_draw(client, experiment, 0) as sounded:
         beams = Designer(experiment, sounded).design(name, snr_db)[0] if sounded.detected else None
-    with figure(path, size_in=(13, 4)) as canvas:
-        rates, paths, patterns = canvas.subplots(1, 3)
+    with figure(path, size_in=(10, 7.5) if has_rows else (13, 4)) as canvas:
+        rates, paths, patterns, *more = canvas.subplots(*((2, 2) if has_rows else (1, 3))).flat
         for index, method in enumerate(experiment.names):
             points = [results.rate(method, snr) for snr in experiment.snrs_db]
             draw_curve(rates, experiment.snrs_db, points, method, **_line_style(method, index))
@@ -56,55 +60,89 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
         )
         rates.set_ylim(bottom=0)
         rates.legend()
-        _draw_paths(paths, sounded, cell)
-        patterns.set_title(f"Beams of {name} at {snr_db:g} dB; dots mark each user's paths")
+        _draw_paths(paths, sounded, experiment.cell_fields().get("min_delay_s"))
+        patterns.set_title(f"Beams of {name} at {snr_db:g} dB\nDots mark each user's paths", parse_math=False)
         if beams is not None:
-            _draw_beams(patterns, sounded, beams, cell)
+            _draw_beams(patterns, sounded, beams[len(beams) // 2])
+        for axes in more:
+            _draw_directions(axes, sounded)
 
 
-def _steering(cell: dict[str, Any], frequency_hz: float, angles_deg: Real) -> Complex:
-    """The array's response, [angles, N]."""
-    spacing = cell["element_spacing_m"] * frequency_hz / SPEED_OF_LIGHT_M_S
-    cycles = spacing * np.outer(np.sin(np.radians(angles_deg)), np.arange(cell["antennas"]))
-    return np.asarray(np.exp(-2j * np.pi * cycles))
+def _steering(count: int, spacing_m: float, frequency_hz: float, angles_deg: Real) -> Complex:
+    """The response of a line of elements, [angles, count]."""
+    spacing = spacing_m * frequency_hz / SPEED_OF_LIGHT_M_S
+    return np.asarray(np.exp(-2j * np.pi * spacing * np.outer(np.sin(np.radians(angles_deg)), range(count))))
 
 
-def _draw_paths(axes: "Axes", sounded: Sounded, cell: dict[str, Any]) -> None:
-    """The first user's sounding on the angle-delay map."""
-    sounding, found, truth = sounded.soundings[0], sounded.results[0], sounded.draw.paths
-    window_us = 1e6 / cell["pilot_spacing_hz"]
-    start_us = 1e6 * cell["min_delay_s"] if cell.get("min_delay_s") is not None else -window_us / 8
+def _draw_rays(axes: "Axes", rays: Rays, ordinates: Real) -> None:
+    """Ring the first user's strongest rays, each the larger the stronger it is."""
+    strengths = np.linalg.norm(rays.ul_gains[0], axis=(1, 2))
+    shown = np.argsort(-strengths)[: min(_RAYS_SHOWN, np.count_nonzero(strengths))]
+    label = "true" if len(shown) == np.count_nonzero(strengths) else f"true, the {len(shown)} strongest"
+    sizes = 30 + 120 * strengths[shown] / strengths.max()
+    angles_deg = _degrees(rays.horizontal[0, shown])
+    axes.scatter(angles_deg, ordinates[shown], sizes, facecolors="none", edgecolors=COLOURS[0], label=label)
+
+
+def _degrees(sines: Real) -> Real:
+    return np.asarray(np.degrees(np.arcsin(np.clip(sines, -1, 1))))
+
+
+def _draw_paths(axes: "Axes", sounded: Sounded, min_delay_s: float | None) -> None:
+    """The first user's sounding on the angle-delay map, with the power of all its ports and rows."""
+    site, found = sounded.draw.site, sounded.results[0]
+    sounding = site.panel.arrange(sounded.newest.samples[0])
+    window_us = 1e6 / site.pilot_spacing_hz
+    start_us = -window_us / 8 if min_delay_s is None else 1e6 * min_delay_s
     pilots = np.arange(len(sounding))
-    bins = _OVERSAMPLING * len(pilots)
+    bins = _OVERSAMPLING * site.pilots
     taper = np.hanning(len(pilots) + 2)[1:-1] * np.exp(2j * np.pi * pilots * start_us / window_us)
     angles_deg = np.linspace(-90, 90, 361)
-    by_angle = (taper[:, None] * sounding) @ _steering(cell, cell["ul_carrier_hz"], angles_deg).conj().T
-    power = np.abs(np.fft.ifft(by_angle, bins, axis=0)) ** 2
+    steering = _steering(site.panel.columns, site.element_spacing_m, site.ul_carrier_hz, angles_deg)
+    by_angle = np.einsum("m,mpqcr,ac->pqrma", taper, sounding, steering.conj(), optimize=True)
+    lines = by_angle.reshape(-1, *by_angle.shape[-2:])
+    power = np.sum([np.abs(np.fft.ifft(line, bins, axis=0)) ** 2 for line in lines], axis=0)
     level_db = 10 * np.log10(power / power.max() + 1e-12)
     extent = (-90.25, 90.25, start_us - window_us / bins / 2, start_us + window_us - window_us / bins / 2)
     image = axes.imshow(level_db, origin="lower", aspect="auto", extent=extent, vmin=_FLOOR_DB, cmap="Greys")
     axes.figure.colorbar(image, ax=axes, label="dB")
-    if truth is not None:
-        true_deg = np.degrees(np.arcsin(truth.sines[0]))
-        axes.plot(true_deg, 1e6 * truth.delays_s[0], "o", ms=10, mfc="none", mew=1.3, label="true")
-    axes.plot(found.angles_deg, 1e6 * found.delays_s, "x", ms=6, mew=1.3, color=COLOURS[1], label="extracted")
+    if isinstance(sounded.draw, Rays):
+        _draw_rays(axes, sounded.draw, 1e6 * sounded.draw.delays_s[0])
+    axes.scatter(found.angles_deg, 1e6 * found.delays_s, **_EXTRACTED)
     axes.set(xlabel="Angle (degrees)", ylabel="Delay (µs)", title="The first user's sounding and paths")
     axes.grid(False)
     axes.legend(frameon=True)
 
 
-def _draw_beams(axes: "Axes", sounded: Sounded, beams: Complex, cell: dict[str, Any]) -> None:
-    """The common beam and the strongest private ones, against the level of one element at full power."""
-    angles_deg = np.linspace(-90, 90, 721)
-    level_db = 20 * np.log10(np.abs(_steering(cell, cell["dl_carrier_hz"], angles_deg) @ beams.T) + 1e-9)
+def _draw_directions(axes: "Axes", sounded: Sounded) -> None:
+    """The first user's paths in angle and elevation."""
+    if isinstance(sounded.draw, Rays):
+        _draw_rays(axes, sounded.draw, _degrees(sounded.draw.vertical[0]))
+    axes.scatter(sounded.results[0].angles_deg, sounded.results[0].elevations_deg, **_EXTRACTED)
+    axes.set(xlabel="Angle (degrees)", ylabel="Elevation (degrees)", xlim=(-90, 90), ylim=(-90, 90))
+    axes.set_title("The first user's paths, seen from the panel")
+    axes.legend(frameon=True)
+
+
+def _draw_beams(axes: "Axes", sounded: Sounded, beams: Complex) -> None:
+    """The common beam and the strongest private ones, against the level of one element at full power.
+
+    A beam's layers and polarisations add in power, and each angle is shown at its strongest elevation.
+    """
+    site, angles_deg = sounded.draw.site, np.linspace(-90, 90, 721)
+    columns_m = site.dl_element_spacing_m or site.element_spacing_m
+    across = _steering(site.panel.columns, columns_m, site.dl_carrier_hz, angles_deg)
+    up = _steering(site.panel.rows, site.row_spacing_m, site.dl_carrier_hz, angles_deg[::20])
+    fields = np.einsum("klqcr,ac,er->akelq", site.panel.arrange(beams), across, up, optimize=True)
+    level_db = 10 * np.log10(np.sum(np.abs(fields) ** 2, axis=(-2, -1)).max(axis=-1) + 1e-18)
     top_db = level_db.max()
     if beams[0].any():
         axes.plot(angles_deg, level_db[:, 0], "k--", lw=1, label="common")
-    strongest = np.argsort(-np.linalg.norm(beams[1:], axis=1))[:_BEAMS_SHOWN]
+    strongest = np.argsort(-np.linalg.norm(beams[1:], axis=(1, 2)))[:_BEAMS_SHOWN]
     for colour, row in zip(COLOURS, sorted(strongest), strict=False):
         found = sounded.results[sounded.detected[row]]
         axes.plot(angles_deg, level_db[:, row + 1], color=colour, lw=1, label=found.user_id)
-        sizes = 40 * np.abs(found.gains / found.gains[0])
+        sizes = 40 * np.abs(found.gains) / max(np.abs(found.gains).max(), 1e-300)
         axes.scatter(found.angles_deg, np.full(len(sizes), top_db + 2), sizes, color=colour, linewidths=0)
     axes.set(
         xlabel="Angle (degrees)", ylabel="Array gain (dB)", xlim=(-90, 90), ylim=(top_db - 35, top_db + 9)

@@ -9,6 +9,7 @@ from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.studies.fig2 import draw_sweep
 from blindbeam_client.studies.lineup import LINEUP
 from blindbeam_client.studies.report import Plan, Report, rows_of
+from blindbeam_client.terminal import warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -18,9 +19,12 @@ _COLUMNS = 3
 
 
 def run(lab: Lab, plan: Plan) -> Report:
-    """Every method on the files named after it, or on the ray-traced sample."""
+    """Every method, with one layer, on the files named after it, or on the ray-traced sample."""
     sources = [FileUsers(path) for path in plan.files]
-    experiments = [plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB) for s in sources]
+    warn(warning for source in sources for warning in source.warnings())
+    experiments = [
+        plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB, layers=1) for s in sources
+    ]
     runs = dict(zip(plan.files, lab.run(experiments, "channels"), strict=True))
     tables = [
         results.rate_table(f"{Path(path).name}: bit/s/Hz (% of perfect CSIT)")

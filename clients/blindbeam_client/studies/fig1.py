@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from blindbeam_client.arrays import Real
-from blindbeam_client.channels.model import Multipath, Scenario
+from blindbeam_client.channels.model import Scenario
+from blindbeam_client.channels.truth import Rays
 from blindbeam_client.client import Client
 from blindbeam_client.scoring import mean_interval
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import Lab
-from blindbeam_client.simulate.trial import sound_draw
+from blindbeam_client.simulate.soundings import sound_draw
 from blindbeam_client.studies.report import Plan, Report, interval_fields
 from blindbeam_client.terminal import new_table
 
@@ -81,14 +82,16 @@ def run(lab: Lab, plan: Plan) -> Report:
     return Report(rows=rows, tables=[table], draw=draw, size_in=(7.2, 3.4))
 
 
-def _resolved(paths: Multipath) -> bool:
+def _resolved(paths: Rays) -> bool:
     """Whether every two of the first user's paths lie a resolution cell apart, in delay or in angle.
 
     As two paths merge, the bound grows without limit, so a few such users govern its mean over all.
     """
-    scenario = paths.scenario
-    delay_cells = paths.delays_s[0] * scenario.pilots * scenario.pilot_spacing_hz
-    pairs = itertools.combinations(zip(delay_cells, paths.sines[0] * scenario.antennas / 2, strict=True), 2)
+    site = paths.site
+    delay_cells = paths.delays_s[0] * site.pilots * site.pilot_spacing_hz
+    pairs = itertools.combinations(
+        zip(delay_cells, paths.horizontal[0] * site.panel.columns / 2, strict=True), 2
+    )
     return all(np.abs(np.subtract(one, other)).max() >= 1 for one, other in pairs)
 
 
@@ -97,24 +100,23 @@ def measure(client: Client, experiment: Experiment, index: int) -> tuple[Real, b
     from blindbeam.phy import Cell, cramer_rao_bound  # loads Numba, which the client alone does without
 
     with sound_draw(client, experiment, index) as sounded:
-        paths = sounded.draw.paths
-        assert paths is not None
-        scenario = paths.scenario
+        paths, scenario = sounded.draw, experiment.channels
+        assert isinstance(paths, Rays)
         blocks = range(scenario.resource_blocks)
         estimates = [sounded.cell.estimate(sounded.results[0].user_id, rb, ecm="diagonal") for rb in blocks]
     bounds = [
         cramer_rao_bound(
             Cell(**scenario.cell_fields()),
             delays_s=paths.delays_s[0],
-            sines=paths.sines[0],
-            gains=paths.ul_gains[0],
-            pilots=scenario.pilots,
+            sines=paths.horizontal[0],
+            gains=paths.ul_gains[0, :, 0, 0],
+            pilots=paths.site.pilots,
             noise_variance=10 ** (-experiment.ul_snr_db / 10) / scenario.antennas,
             rb=rb,
         )
         for rb in blocks
     ]
-    errors = paths.downlink()[0] - [estimate.channel for estimate in estimates]
+    errors = paths.downlink()[0, :, 0] - [estimate.channel for estimate in estimates]
     values = np.array(
         [
             np.sum(np.abs(errors) ** 2, axis=1),

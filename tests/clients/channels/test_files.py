@@ -2,6 +2,7 @@ import dataclasses
 import shutil
 import subprocess
 from importlib import resources
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,6 +52,66 @@ def test_a_file_with_only_what_is_required(tmp_path, write):
     assert (file.los, file.path_gain_db, file.notice) == (None, None, None)
 
 
+@pytest.mark.parametrize("name", ["version_1.npz", "version_1.mat"])
+def test_a_file_that_the_first_release_wrote_opens_whole(name):
+    file = load_channels(Path(__file__).parent / "data" / name)
+    expected = {
+        "h_ul": np.arange(1, 97).reshape(3, 8, 4) * (1 + 2j),
+        "h_dl": np.arange(1, 61).reshape(3, 5, 4) * (3 - 1j),
+        "element_spacing_m": 0.07,
+        "path_gain_db": [-80, -90, -100],
+        "los": [True, False, True],
+        "geo_delay_s": [1e-7, 2e-7, 3e-7],
+        "geo_sin_angle": [-0.5, 0, 0.5],
+        "notice": "Made-up numbers.",
+    }
+    np.testing.assert_equal({name: getattr(file, name) for name in LEAST | expected}, LEAST | expected)
+    assert "array" not in file.site.cell_fields()
+
+
+@pytest.mark.parametrize("name", ["panel.npz", "panel.mat"])
+def test_ports_and_a_panel_make_version_2(tmp_path, name):
+    sample = load_channels("sample")
+    ports = {band: np.stack([getattr(sample, band)] * 2, axis=2) for band in ("h_ul", "h_dl")}
+    array = {"array_rows": 2, "array_polarizations": 2, "array_order": "quadriga", "row_spacing_m": 0.11}
+    panel = dataclasses.replace(sample, **ports, **array, dl_element_spacing_m=0.07, beam_squint=False)
+    save_channels(tmp_path / name, panel)
+    file = load_channels(tmp_path / name)
+    np.testing.assert_equal(dataclasses.asdict(file), dataclasses.asdict(panel))
+    expected = {"columns": 8, "rows": 2, "polarizations": 2, "order": "quadriga", "row_spacing_m": 0.11}
+    assert file.site.cell_fields()["array"] == expected
+    assert file.site.cell_fields().items() >= {"dl_element_spacing_m": 0.07, "beam_squint": False}.items()
+    for version, channels in enumerate([sample, panel], start=1):
+        save_channels(tmp_path / "copy.npz", channels)
+        with np.load(tmp_path / "copy.npz") as saved:
+            assert saved["format_version"] == version
+
+
+@pytest.mark.parametrize("write", [npz, mat5])
+@pytest.mark.parametrize(
+    ("axes", "lay_out"),
+    [
+        (None, lambda h: h[:, :, None]),
+        (None, lambda h: h[:, None, None]),
+        ("user,antenna,pilot", lambda h: h.swapaxes(1, 2)[:, None]),
+        ("user,port,antenna,pilot", lambda h: h.swapaxes(1, 2)[:, None]),
+        ("users, ports, antennas, subcarriers", lambda h: h.swapaxes(1, 2)[:, None, None, :, None]),
+        ("pilot,antenna,user", lambda h: h.transpose(1, 2, 0)),
+    ],
+)
+def test_axes_may_be_named_and_those_of_length_1_are_dropped(tmp_path, write, axes, lay_out):
+    bands = {name: lay_out(LEAST[name]) for name in ("h_ul", "h_dl")}
+    file = load(tmp_path, write(**LEAST | bands | ({"axes": axes} if axes else {})))
+    np.testing.assert_equal((file.h_ul, file.h_dl), (LEAST["h_ul"], LEAST["h_dl"]))
+
+
+def test_blocked_users_are_left_out_and_counted(tmp_path):
+    blocked = {"h_ul": LEAST["h_ul"] * [[[0]], [[1]], [[1]]], "h_dl": LEAST["h_dl"] * [[[0]], [[1]], [[0]]]}
+    file = load(tmp_path, npz(**LEAST | blocked, path_gain_db=[-1, -2, -3]))
+    assert (file.left_out, file.path_gain_db.tolist()) == (2, [-2])
+    np.testing.assert_array_equal(file.h_dl, LEAST["h_dl"][1:2])
+
+
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="Octave is not installed")
 def test_a_file_that_octave_saved(tmp_path):
     script = """
@@ -67,13 +128,21 @@ def test_a_file_that_octave_saved(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 2}, "format_version is 2, and this release reads 1"),
+        ({"format_version": 3}, "format_version is 3, and this release reads up to 2"),
         ({"h_dl": None, "H_DL": 1}, "lacks h_dl; it holds h_ul, .*H_DL"),
         ({"h_ul": LEAST["h_ul"].real}, "h_ul must be complex"),
-        ({"h_ul": LEAST["h_ul"][0]}, r"must be \[users, pilots, antennas\]"),
+        ({"h_ul": LEAST["h_ul"][0], "h_dl": LEAST["h_dl"][0]}, r"must be \[users, pilots, antennas\]"),
         ({"h_dl": LEAST["h_dl"][:2]}, "must agree in users and antennas"),
         ({"h_dl": LEAST["h_dl"] * np.nan}, r"h_dl\[0, 0, 0\] is NaN"),
-        ({"h_ul": LEAST["h_ul"] * np.reshape([1, 0, 1], (3, 1, 1))}, "all zero for user 1"),
+        ({"h_ul": 0 * LEAST["h_ul"]}, "every user is all zero"),
+        ({name: LEAST[name].swapaxes(1, 2) for name in ("h_ul", "h_dl")}, "name them in `axes`"),
+        (dict.fromkeys(["h_ul", "h_dl"], np.ones((3, 2, 8, 16), complex)), "8 ports.*name them in `axes`"),
+        ({"axes": "user,pilot"}, "name user, pilot, antenna"),
+        ({"array_columns": 8}, "8x1x1 has 8 antennas, but the channels have 4"),
+        ({"array_rows": 1.5}, "whole number"),
+        ({"array_polarizations": 4}, "1 or 2 polarisations"),
+        ({"array_polarizations": 2, "array_order": "deepmimo"}, "does not fit"),
+        ({"beam_squint": "no"}, "true or false"),
         ({"ul_carrier_hz": 1950}, "give it in Hz"),
         ({"rb_spacing_hz": [1, 2]}, "rb_spacing_hz must be one positive number"),
         ({"pilot_spacing_hz": "120k"}, "not '120k'"),

@@ -98,3 +98,15 @@ def test_noise_has_the_stated_snr_and_inf_adds_none():
 def test_a_bad_parameter_is_named(fields):
     with pytest.raises(ValueError, match=next(iter(fields))):
         Scenario(**fields)
+
+
+def test_a_panel_has_the_same_paths_and_gains_of_its_own_for_each_pair():
+    rays = draw(users=4, array="4x2x2", user_antennas=(2, 1), paths=1).rays
+    assert rays.site.element_spacing_m == pytest.approx(C / 7.75e9 / 2)
+    uplink = rays.uplink().reshape(4, 128, 2, 2, 8)
+    assert not uplink[1::2, :, 1].any()
+    assert np.mean(np.abs(uplink[::2]) ** 2) == pytest.approx(1 / 16)
+    on_pairs = np.moveaxis(uplink[0], 0, -1).reshape(4, -1)
+    assert np.linalg.matrix_rank(on_pairs, tol=1e-9) == 1
+    assert np.linalg.matrix_rank(rays.ul_gains[0, 0]) == 2
+    assert (np.hypot(rays.horizontal, rays.vertical) <= 1).all()

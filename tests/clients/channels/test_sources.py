@@ -8,14 +8,17 @@ from blindbeam_client.channels.sources import FileUsers, draw_channels
 
 
 def draw(path, users=None):
-    return draw_channels(FileUsers(str(path), users), 25, np.random.default_rng(0))
+    return draw_channels(FileUsers(str(path), users), np.random.default_rng(0))
 
 
 def test_a_draw_pairs_distinct_users_over_the_root_of_the_antennas():
     file, drawn = load_channels("sample"), draw("sample")
-    chosen = [np.abs(file.h_ul / np.sqrt(32) - uplink).sum(axis=(1, 2)).argmin() for uplink in drawn.uplink]
+    chosen = [
+        np.abs(file.h_ul / np.sqrt(32) - uplink).sum(axis=(1, 2)).argmin()
+        for uplink in drawn.uplink()[:, :, 0]
+    ]
     assert len(set(chosen)) == 16
-    np.testing.assert_allclose(drawn.downlink, file.h_dl[chosen, 25] / np.sqrt(32), rtol=1e-4)
+    np.testing.assert_allclose(drawn.downlink()[:, :, 0], file.h_dl[chosen] / np.sqrt(32), rtol=1e-4)
 
 
 def test_a_small_file_with_path_loss_left_in_is_levelled_and_used_whole(tmp_path):
@@ -24,10 +27,23 @@ def test_a_small_file_with_path_loss_left_in_is_levelled_and_used_whole(tmp_path
     for name, level in {"plain": 1, "faint": np.array([1e-7, 1e-5, 1])[:, None, None]}.items():
         cut = dataclasses.replace(file, h_ul=file.h_ul[:3] * level, h_dl=file.h_dl[:3] * level, **bare)
         save_channels(tmp_path / f"{name}.npz", cut)
-    assert draw(tmp_path / "faint.npz").downlink.shape == (3, 32)
-    np.testing.assert_allclose(draw(tmp_path / "faint.npz").downlink, draw(tmp_path / "plain.npz").downlink)
+    assert draw(tmp_path / "faint.npz").downlink([25]).shape == (3, 1, 1, 32)
+    np.testing.assert_allclose(draw(tmp_path / "faint.npz").h_dl, draw(tmp_path / "plain.npz").h_dl)
 
 
 def test_more_users_than_the_file_holds_are_refused():
     with pytest.raises(ValueError, match="users must be 1 to 32"):
         draw("sample", 33)
+
+
+@pytest.mark.parametrize(
+    ("fields", "message"),
+    [
+        ({"speed_m_s": 1}, "needs a ray file"),
+        ({"user_antennas": 2}, "has 1 port"),
+        ({"array": "8x2x1"}, "but the channels have 32"),
+    ],
+)
+def test_what_responses_cannot_give_is_refused(fields, message):
+    with pytest.raises(ValueError, match=message):
+        FileUsers("sample", **fields)

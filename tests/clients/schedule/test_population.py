@@ -46,3 +46,10 @@ def test_separate_paths_are_split_apart():
     parts, found = split_paths(sum(waves))
     assert found[:2] == pytest.approx(places, abs=1e-3)
     assert np.abs(parts[:2] - waves).max() < 0.05
+
+
+def test_moving_users_of_a_ray_file_follow_their_rays():
+    source = FileUsers("uma", 3, array="4x2x2", speed_m_s=8)
+    rays, population = source.pick(np.random.default_rng(0)), draw(source, 8)
+    start, later = (rays.downlink(time_s=time_s)[:, :, 0] for time_s in (0, 0.01))
+    assert np.linalg.norm(population.downlink.at(0.01) - later) < 0.06 * np.linalg.norm(later - start)

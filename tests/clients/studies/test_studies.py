@@ -11,7 +11,7 @@ from blindbeam_client import Client
 from blindbeam_client.cli import app
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate import Experiment, Scenario
-from blindbeam_client.simulate.trial import sound_draw
+from blindbeam_client.simulate.soundings import sound_draw
 from blindbeam_client.studies import gain, splitting
 from blindbeam_client.studies.command import STUDIES, choose
 from blindbeam_client.studies.readings import corollary_as_printed

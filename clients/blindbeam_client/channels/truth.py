@@ -1,0 +1,111 @@
+"""One draw's true channels: as rays, which give any frequency and moment, or as a file's fixed responses.
+
+Both have `uplink` and `downlink`, [K, F, P, N] for K users of up to P antennas. A user with fewer has rows of
+zeros. The level is such that an uplink sample has a mean power of 1 / N.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blindbeam_client.arrays import Complex, Integers, Real
+from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S, Site
+
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Rays:
+    """The rays between a site and its users, each array [K, L] but for the gains.
+
+    Attributes:
+        horizontal: The sine of the angle at the site; `vertical` is that of the elevation.
+        closing_m_s: How fast each ray shortens. Its Doppler shift is this over the wavelength.
+        ul_gains: [K, L, P, polarisations], like `dl_gains`.
+        user_antennas: [K].
+        reference_hz: The frequency at which a delay turns no phase.
+    """
+
+    site: Site
+    delays_s: Real
+    horizontal: Real
+    vertical: Real
+    closing_m_s: Real
+    ul_gains: Complex
+    dl_gains: Complex
+    user_antennas: Integers
+    reference_hz: float = 0.0
+
+    def uplink(self, pilots: slice = _ALL, *, time_s: float = 0.0) -> Complex:
+        """The noise-free channels at these pilots."""
+        return self.response(self.ul_gains, self.site.pilot_frequencies_hz[pilots], time_s=time_s)
+
+    def downlink(self, blocks: Sequence[int] | slice = _ALL, *, time_s: float = 0.0) -> Complex:
+        """The channels at the centres of these blocks."""
+        frequencies_hz = self.site.block_frequencies_hz[_index(blocks)]
+        return self.response(self.dl_gains, frequencies_hz, time_s=time_s)
+
+    def response(self, gains: Complex, frequencies_hz: ArrayLike, *, time_s: float = 0.0) -> Complex:
+        """The sum of these rays with the given gains at F absolute frequencies.
+
+        Column c and row r have `sum gain exp(-j 2 pi f (delay + (c d_c horizontal + r d_r vertical
+        - t closing) / c0))`.
+        """
+        site, panel = self.site, self.site.panel
+        frequencies = np.atleast_1d(np.asarray(frequencies_hz, dtype=float))[:, None]
+        users, rays, ports, polarizations = gains.shape
+        per_metre = -2j * np.pi * frequencies / SPEED_OF_LIGHT_M_S
+        channels = np.empty((users, len(frequencies), ports, *panel.shape), dtype=np.complex128)
+        for user in range(users):
+            live = gains[user].any(axis=(1, 2))
+            pairs = gains[user].reshape(rays, -1)[live]
+            phases = -2j * np.pi * (frequencies - self.reference_hz) * self.delays_s[user, live]
+            terms = np.empty((panel.columns, panel.rows, *phases.shape), dtype=np.complex128)
+            terms[0, 0] = np.exp(phases - per_metre * time_s * self.closing_m_s[user, live])
+            _progression(terms[0], per_metre * site.row_spacing_m * self.vertical[user, live])
+            _progression(terms, per_metre * site.element_spacing_m * self.horizontal[user, live])
+            summed = (terms @ pairs).reshape(*terms.shape[:3], ports, polarizations)
+            channels[user] = summed.transpose(2, 3, 4, 0, 1)
+        return np.take(channels.reshape(*channels.shape[:3], panel.antennas), panel.listing, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Responses:
+    """Channels on a site's own pilots and blocks, of users at rest."""
+
+    site: Site
+    h_ul: Complex
+    h_dl: Complex
+    user_antennas: Integers
+
+    def uplink(self, pilots: slice = _ALL, *, time_s: float = 0.0) -> Complex:
+        """The noise-free channels at these pilots."""
+        return self.h_ul[:, pilots]
+
+    def downlink(self, blocks: Sequence[int] | slice = _ALL, *, time_s: float = 0.0) -> Complex:
+        """The channels at the centres of these blocks."""
+        return self.h_dl[:, _index(blocks)]
+
+
+Draw: TypeAlias = Rays | Responses
+
+
+def keep_antennas(array: Complex, user_antennas: Integers) -> Complex:
+    """Cut [K, any, P, any] to the most antennas that a user has, and zero those that a user lacks."""
+    present = np.arange(user_antennas.max()) < user_antennas[:, None]
+    return np.asarray(array[:, :, : present.shape[1]] * present[:, None, :, None])
+
+
+def _index(blocks: Sequence[int] | slice) -> list[int] | slice:
+    return blocks if isinstance(blocks, slice) else list(blocks)
+
+
+def _progression(terms: Complex, exponents: ArrayLike) -> None:
+    """Fill in `terms[i] = terms[0] * exp(i * exponents)`, with one exponential in place of one for each i."""
+    if len(terms) > 1:
+        step = np.exp(exponents)
+        for index in range(1, len(terms)):
+            np.multiply(terms[index - 1], step, out=terms[index])

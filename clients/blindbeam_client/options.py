@@ -1,0 +1,96 @@
+"""The options that choose the users and the array, which `run`, `schedule` and `load` share."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import typer
+
+from blindbeam_client import terminal
+from blindbeam_client.channels.model import SCENARIOS, Scenario
+from blindbeam_client.channels.sources import FileUsers, Source
+from blindbeam_client.client import Client
+from blindbeam_client.service import cell_warnings
+
+
+def grouped_option(group: str, text: str, default: object = None, **settings: Any) -> Any:
+    """An option that `--help` lists under a heading, with its default in our words."""
+    shown = True if default is None else str(default)
+    return typer.Option(help=text, show_default=shown, rich_help_panel=group, **settings)
+
+
+array_option = functools.partial(grouped_option, "The array and the users")
+
+Channels = Annotated[
+    str | None,
+    typer.Option(
+        "--channels",
+        metavar="FILE",
+        help="A channel file (.npz, .mat), `munich`, `uma` or `sample` in place of the model.",
+    ),
+]
+Array = Annotated[
+    str | None, array_option("Columns, rows and polarisations.", "8x2x2 for rays", metavar="CxRxP")
+]
+Axes = Annotated[str | None, array_option("Of a file's responses, such as user,antenna,pilot.")]
+DlSpacing = Annotated[float | None, array_option("Between columns in a file's downlink, if it differs.")]
+UserAntennas = Annotated[
+    str | None, array_option("1, 2 or 4; users get a list in turn.", "--layers; 2 for rays", metavar="LIST")
+]
+
+
+def source_from(flags: Mapping[str, Any]) -> Source:
+    """The model or the file that a command's flags describe. Those left at None keep their defaults."""
+    model, file = ({field.name for field in dataclasses.fields(kind)} for kind in (Scenario, FileUsers))
+    given = {name: value for name, value in flags.items() if name in model | file and value is not None}
+    if isinstance(text := given.get("user_antennas"), str):
+        if not all(count.strip().isdecimal() for count in text.split(",")):
+            raise ValueError(f"--user-antennas takes 1, 2 or 4, or a list such as 1,2,4, not {text!r}")
+        counts = tuple(map(int, text.split(",")))
+        given["user_antennas"] = counts if len(counts) > 1 else counts[0]
+    scenario = flags.get("scenario")
+    if flags.get("channels") is not None:
+        if clash := sorted(given.keys() - file) + ["scenario"] * bool(scenario):
+            raise ValueError(f"{_flag(clash[0])} sets the model, and --channels replaces the model")
+        users = FileUsers(flags["channels"], **given)
+        if flags.get("layers") == 2 and "user_antennas" not in given and users.most_user_antennas == 1:
+            return dataclasses.replace(users, user_antennas=2)
+        return users
+    if clash := sorted(given.keys() - model):
+        raise ValueError(f"{_flag(clash[0])} describes a file; give one with --channels")
+    if (law := SCENARIOS.get(scenario or "paper")) is None:
+        raise ValueError(f"--scenario takes {' or '.join(SCENARIOS)}, not {scenario!r}")
+    given.setdefault("eta2_min", given.get("eta2_max", 1.0))
+    if flags.get("layers") == 2:
+        given.setdefault("user_antennas", 2)
+    drawn = dataclasses.replace(law, **given)
+    if drawn.antennas != given.get("antennas", drawn.antennas):
+        raise ValueError(f"--array {drawn.array} has {drawn.antennas} antennas; leave --antennas out")
+    return drawn
+
+
+def describe(source: Source) -> str:
+    """The array and the users, in a few words."""
+    panel, words = source.site.panel, f"{source.users} users"
+    if source.most_user_antennas > 1:
+        counts = source.user_antennas if isinstance(source.user_antennas, tuple) else [source.user_antennas]
+        words += f" with {'/'.join(map(str, counts))} antennas"
+    return f"{panel.antennas} antennas{'' if panel.is_one_row else f' ({panel})'}, {words}"
+
+
+def warn_of(client: Client, source: Source, **cell: object) -> None:
+    """Say what is doubtful in a file, and what the service finds doubtful in its cell with these fields."""
+    if isinstance(source, FileUsers):
+        terminal.warn(source.warnings())
+    terminal.warn(cell_warnings(client, **{**source.cell_fields(), **cell}))
+
+
+def show_notice(source: Source) -> None:
+    """Credit a file's data."""
+    if isinstance(source, FileUsers) and source.file.notice:
+        terminal.show(f"\n{source.file.notice}")
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

@@ -1,0 +1,140 @@
+"""The users' side of a draw: a series of noisy soundings, sent to a cell of its own."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from blindbeam_client.answers import SoundingResult
+from blindbeam_client.arrays import Complex
+from blindbeam_client.channels.model import add_noise
+from blindbeam_client.channels.sources import draw_channels
+from blindbeam_client.channels.truth import Draw
+from blindbeam_client.client import Client
+from blindbeam_client.service import own_cell
+from blindbeam_client.simulate.experiment import Experiment
+
+_BATCH_SAMPLES = 2**19  # the service's limit on one request
+_TIMING_JUMP_S = 260e-9  # one step of the timing advance at 30 kHz
+
+
+@dataclass(frozen=True, eq=False)
+class Soundings:
+    """What the base station hears of every user at one moment.
+
+    Attributes:
+        pilots: Those of the band that were sounded.
+        samples: [K, pilots, ports, N].
+    """
+
+    pilots: slice
+    samples: Complex
+
+
+@dataclass(frozen=True, eq=False)
+class Sounded:
+    """One draw's users, sounded into a cell of their own. They are served at time 0.
+
+    Attributes:
+        draw: The true channels, at any moment.
+        newest: The last soundings that were sent.
+        downlink: The channels through the transmit chains on the blocks that are scored, [B, K, P, N].
+        results: For each user, the answer to its last sounding that was stored, or else to its last.
+        sounding_s: The round trips that carried the newest soundings, and the service's share of that time.
+    """
+
+    cell: Client
+    draw: Draw
+    newest: Soundings
+    downlink: Complex
+    results: list[SoundingResult]
+    sounding_s: tuple[float, float]
+
+    @property
+    def detected(self) -> list[int]:
+        """The users in whose soundings a path was found. Only they can be served."""
+        return [index for index, result in enumerate(self.results) if result.stored]
+
+
+@contextlib.contextmanager
+def sound_draw(client: Client, experiment: Experiment, index: int) -> Iterator[Sounded]:
+    """Make draw number `index`, which depends on the seed and on no other draw, and send its soundings."""
+    channel_rng, noise_rng, chain_rng, hop_rng = np.random.default_rng([experiment.seed, index]).spawn(4)
+    draw = draw_channels(experiment.channels, channel_rng)
+    gain, phase = chain_rng.standard_normal((2, 2, draw.site.panel.antennas))
+    receive, send = 10 ** (experiment.gain_error_db * gain / 20) * np.exp(
+        1j * math.radians(experiment.phase_error_deg) * phase
+    )
+    fields = experiment.cell_fields()
+    if experiment.calibrate:
+        fields |= {"ul_calibration": 1 / receive, "dl_calibration": 1 / send}
+
+    series = [
+        Soundings(each.pilots, each.samples * receive)
+        for each in sounding_series(experiment, draw, noise_rng, hop_rng)
+    ]
+    with own_cell(client, **fields) as cell:
+        results: list[SoundingResult] = []
+        for soundings in reversed(series):
+            answers, sounding_s = _send(cell, experiment, draw, soundings)
+            pairs = zip(results or answers, answers, strict=True)
+            results = [old if old.stored and not new.stored else new for old, new in pairs]
+        downlink = draw.downlink(experiment.blocks).swapaxes(0, 1) * send
+        yield Sounded(cell, draw, series[0], downlink, results, sounding_s)
+
+
+def sounding_series(
+    experiment: Experiment, draw: Draw, noise_rng: np.random.Generator, hop_rng: np.random.Generator
+) -> Iterator[Soundings]:
+    """The soundings of a draw, newest first, so that a longer series begins with a shorter one.
+
+    Hops cover the band in a random order before any comes again. A user's timing and phase are its own in
+    each sounding; the newest is the reference.
+    """
+    site, users = draw.site, len(draw.user_antennas)
+    width = experiment.hop_pilots or site.pilots
+    hops = hop_rng.permutation(site.pilots // width)
+    for age in range(experiment.soundings):
+        first = int(hops[age % len(hops)]) * width
+        pilots = slice(first, first + width)
+        time_s = -experiment.sounding_age_s - age * experiment.sounding_period_s
+        clean = draw.uplink(pilots, time_s=time_s)[:, :, : experiment.sounded_ports]
+        if age:
+            late_s = hop_rng.uniform(-_TIMING_JUMP_S, _TIMING_JUMP_S, (users, 1))
+            cycles = hop_rng.random((users, 1)) - late_s * (
+                site.pilot_frequencies_hz[pilots] - site.ul_carrier_hz
+            )
+            clean = clean * np.exp(2j * np.pi * cycles)[..., None, None]
+        yield Soundings(pilots, add_noise(clean, experiment.ul_snr_db, noise_rng))
+
+
+def _send(
+    cell: Client, experiment: Experiment, draw: Draw, soundings: Soundings
+) -> tuple[list[SoundingResult], tuple[float, float]]:
+    """Send users with as many antennas together. Returns each user's answer, and the time that all took."""
+    site = draw.site
+    noise_variance = 10 ** (-experiment.ul_snr_db / 10) / site.panel.antennas
+    first_pilot_hz = (soundings.pilots.start - site.pilots // 2) * site.pilot_spacing_hz
+    batch = max(1, _BATCH_SAMPLES // soundings.samples[0].size)
+    answers: dict[int, SoundingResult] = {}
+    round_trip_s = compute_s = 0.0
+    for antennas in np.unique(draw.user_antennas).tolist():
+        alike = np.flatnonzero(draw.user_antennas == antennas).tolist()
+        for users in (alike[first : first + batch] for first in range(0, len(alike), batch)):
+            samples = soundings.samples[users, :, :antennas].astype(np.complex64)
+            ports = samples.shape[2]
+            results = cell.sound_many(
+                [f"ue{user}" for user in users],
+                samples if ports > 1 else samples[:, :, 0],
+                axes="user,pilot,port,antenna" if ports > 1 else "user,pilot,antenna",
+                receive_antennas=antennas if antennas > ports else None,
+                first_pilot_hz=first_pilot_hz if experiment.hop_pilots else None,
+                noise_variance=noise_variance if experiment.tell_noise and noise_variance else None,
+                gain_db=experiment.gain_db or None,
+            )
+            answers.update(zip(users, results, strict=True))
+            round_trip_s += results[0].timing.round_trip_s
+            compute_s += results[0].timing.server_s.get("total", math.nan)
+    return [answers[user] for user in sorted(answers)], (round_trip_s, compute_s)
