@@ -157,11 +157,14 @@ def report(rows: Sequence[Mapping[str, object]], as_json: bool) -> None:
 
 
 def run_parts(
-    parser: argparse.ArgumentParser, parts: Mapping[str, Part], usual: Iterable[str] | None = None
+    parser: argparse.ArgumentParser,
+    parts: Mapping[str, Part],
+    usual: Iterable[str] | None = None,
+    channels: Sequence[str] = ("sample",),
 ) -> None:
     """Run the parts named on the command line, or the usual ones, and print each under its docstring."""
     parser.add_argument("parts", nargs="*", metavar="PART")
-    parser.add_argument("--channels", nargs="+", default=["sample"], metavar="FILE")
+    parser.add_argument("--channels", nargs="+", default=list(channels), metavar="FILE")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     if not parts.keys() >= set(options.parts):
