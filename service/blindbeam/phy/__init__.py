@@ -10,14 +10,16 @@ from blindbeam.phy.array import Panel
 from blindbeam.phy.bound import cramer_rao_bound
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.downlink import Ecm, estimate_downlink
-from blindbeam.phy.nomp import extract_paths
+from blindbeam.phy.downlink.estimate import Ecm, estimate_downlink
 from blindbeam.phy.paths import PathEstimate
-from blindbeam.phy.precoding import METHODS, Precoders, precode
+from blindbeam.phy.precoding.design import Precoders, precode
+from blindbeam.phy.precoding.methods import METHODS
 from blindbeam.phy.precoding.problem import PrecoderOptions
-from blindbeam.phy.rates import Rates, predict_rates
+from blindbeam.phy.precoding.rates import Rates, predict_rates
 from blindbeam.phy.sounding import Sounding
 from blindbeam.phy.startup import kernels_cached, warm_up
+from blindbeam.phy.uplink.memory import remember
+from blindbeam.phy.uplink.nomp import extract_paths
 
 __all__ = [
     "METHODS",
@@ -36,5 +38,6 @@ __all__ = [
     "kernels_cached",
     "precode",
     "predict_rates",
+    "remember",
     "warm_up",
 ]

@@ -1,12 +1,17 @@
-"""The base station's antenna array: its shape, and the order in which tools list its elements."""
+"""The base station's antenna array: its shape, the order of its antennas, and its response to a path."""
 
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.phy.numerics.jit import leaf
+from blindbeam.phy.numerics.phasors import fill_plane_wave
+from blindbeam.phy.numerics.types import Complexes, Integers
+
+SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 STANDARD_ORDER = "polarization,column,row"
 """That of TS 38.214, slowest index first. Inside `phy` the antennas are always in this order."""
@@ -69,6 +74,33 @@ class Panel:
     def in_standard_order(self) -> bool:
         """Whether its order lists the antennas as `STANDARD_ORDER` does."""
         return bool((self.positions.ravel() == np.arange(self.antennas)).all())
+
+    def geometry(self, spacing_m: float, frequency_hz: float) -> "Geometry":
+        """The panel as a wave of this frequency meets it, given the columns' spacing."""
+        per_m = frequency_hz / SPEED_OF_LIGHT_M_S
+        across, down = spacing_m * per_m, (self.row_spacing_m or spacing_m) * per_m
+        return Geometry(int(self.columns), int(self.rows), int(self.polarizations), across, down)
+
+
+class Geometry(NamedTuple):
+    """A panel at one frequency, as kernels take it. Element c * rows + r is in column c and row r."""
+
+    columns: int
+    rows: int
+    polarizations: int
+    across: float  # from one column to the next, in wavelengths
+    down: float  # from one row to the next
+
+
+@leaf
+def steer(array: Geometry, sine: float, vertical: float, turns: float, out: Complexes) -> None:
+    """The conjugate of the array response (2), with rows added and a phase of so many turns.
+
+    out[c * rows + r] = exp(j 2 pi (turns + c across sine + r down vertical)), where `sine` and `vertical` are
+    the sines of a path's angle and elevation. It is also the beam that is matched to that path.
+    """
+    count = array.columns * array.rows
+    fill_plane_wave(turns, array.across * sine, array.down * vertical, array.rows, count, out)
 
 
 def _lengths(panel: Panel) -> dict[str, int]:

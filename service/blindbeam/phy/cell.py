@@ -4,9 +4,8 @@ import functools
 import math
 from dataclasses import dataclass
 
-from blindbeam.phy.array import Panel
-
-SPEED_OF_LIGHT_M_S = 299_792_458.0
+from blindbeam.phy.array import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
+from blindbeam.phy.array import Geometry, Panel
 
 
 class _Default(int):
@@ -109,6 +108,17 @@ class Cell:
         if self.element_spacing_m is not None:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
+
+    def uplink_geometry(self, offset_hz: float) -> Geometry:
+        """The array at this offset from the uplink carrier."""
+        return self.panel.geometry(self.spacing_m, self.ul_carrier_hz + offset_hz * self.beam_squint)
+
+    def downlink_geometry(self, frequency_hz: float) -> Geometry:
+        """The array at this downlink frequency."""
+        stretch = (self.dl_element_spacing_m or self.spacing_m) / self.spacing_m
+        return self.panel.geometry(
+            self.spacing_m, stretch * (frequency_hz if self.beam_squint else self.dl_carrier_hz)
+        )
 
     def window_start_s(self, pilot_spacing_hz: float) -> float:
         """The least delay that a sounding with this pilot spacing can report."""

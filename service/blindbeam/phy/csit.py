@@ -2,27 +2,50 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.numerics.lanes import WIDTH
+from blindbeam.phy.numerics.storage import stored
 from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+
+
+class Statistics(NamedTuple):
+    """The channels of K streams as kernels take them, in the arrays of `numerics.storage`."""
+
+    channels: Complexes  # [K, N], h_k as rows
+    moments: Complexes  # [K, N, N], R_k = h_k h_k^H + Phi_k
+    steadiness: Reals  # [K], 1 less the variance of the power along h_k over its mean squared
+    receivers: Integers  # [K, 2]: the antennas that hear the stream, and the layers that it stands for
+    antennas: int  # N
+    strongest: float  # the largest trace of a moment
+    learns: bool  # whether a stream counts as signal along its user's error too
+
+
+class Layers(NamedTuple):
+    """How the beams of S streams become two layers for each of K users. Row 0 is the common stream.
+
+    Layer i of row k is the Kronecker product of `mixes[k, i]` with the beam of stream `sources[k, i]`.
+    """
+
+    owners: Integers  # [S], the user of each private stream
+    sources: Integers  # [K + 1, 2]
+    mixes: Complexes  # [K + 1, 2, 1 or 2 polarisations]
+    places: Integers | None  # [N]: which entry of that product each antenna takes; None is all in turn
+    calibration: Complexes | None  # [N]
 
 
 @dataclass(frozen=True, eq=False)
 class Csit:
     """Channel estimates h and second moments R = h h^H + Phi of K users. A user receives `h @ w`.
 
-    Get one from `estimate_downlink` or `Csit.from_channels`; the fields are laid out for the kernels.
+    Get one from `estimate_downlink` or `Csit.from_channels`. In one that was made for two layers the arrays
+    are those of the streams that are designed, as docs/algorithms.md explains, and only `precode` takes it.
     """
 
-    _h: Complexes  # [K, N], both padded
-    _moments: Complexes  # [K, N, N], N padded
-    _steadiness: Reals  # [K], 1 less the variance of the power along h over its mean squared
-    _strongest: float  # the largest trace of a moment
-    _antennas: int
-    _learns: bool  # whether a user's own stream counts as signal along its error too
+    _statistics: Statistics
+    _layers: Layers | None = None
 
     @classmethod
     def from_channels(cls, channels: ArrayLike, error_covariances: ArrayLike | None = None) -> "Csit":
@@ -38,24 +61,22 @@ class Csit:
             moments += errors
         if not np.isfinite(moments).all():
             raise ValueError("channels and error_covariances must be finite")
-        users, antennas = h.shape
-        padded_h = _zero_rows(users, antennas)
-        padded_moments = np.zeros((users, padded_h.shape[1], padded_h.shape[1]), np.complex128)
-        padded_h[:users, :antennas], padded_moments[:, :antennas, :antennas] = h, moments
-        return cls(padded_h, padded_moments, np.ones(users), largest_trace(moments), antennas, False)
+        return cls(gather(h, moments, np.ones(len(h)), np.ones((len(h), 2), np.int64), learns=False))
 
     def __len__(self) -> int:
-        return len(self._moments)
+        return len(self._layers.sources) - 1 if self._layers else len(self._statistics.moments)
 
     @property
     def channels(self) -> Complexes:
         """[K, N]."""
-        return self._h[: len(self), : self._antennas]
+        known = self._statistics
+        return known.channels[: len(known.moments), : known.antennas]
 
     @property
     def second_moments(self) -> Complexes:
         """[K, N, N], E[h h^H] of the true channels."""
-        return self._moments[:, : self._antennas, : self._antennas]
+        known = self._statistics
+        return known.moments[:, : known.antennas, : known.antennas]
 
     @property
     def error_covariances(self) -> Complexes:
@@ -67,20 +88,23 @@ class Csit:
 
     def take(self, indices: Sequence[int] | Integers) -> "Csit":
         """The knowledge of some of the users, in this order."""
-        chosen = np.asarray(indices, np.int64)
-        h = _zero_rows(len(chosen), self._antennas)
-        h[: len(chosen)] = self._h[: len(self)][chosen]
-        moments = self._moments[chosen]
+        known, chosen = one_layer(self, "take"), np.asarray(indices, np.int64)
+        h, moments = self.channels[chosen], self.second_moments[chosen]
         return Csit(
-            h, moments, self._steadiness[chosen], largest_trace(moments), self._antennas, self._learns
+            gather(h, moments, known.steadiness[chosen], known.receivers[chosen], learns=known.learns)
         )
 
 
-def largest_trace(moments: Complexes) -> float:
-    """The power of the strongest user."""
-    return float(moments.trace(0, 1, 2).real.max(initial=0.0))
+def gather(
+    h: Complexes, moments: Complexes, steadiness: Reals, receivers: Integers, *, learns: bool
+) -> Statistics:
+    """`Statistics` from plain arrays."""
+    strongest = float(moments.trace(0, 1, 2).real.max(initial=0.0))
+    return Statistics(stored(h), stored(moments), steadiness, receivers, h.shape[1], strongest, learns)
 
 
-def _zero_rows(rows: int, columns: int) -> Complexes:
-    """A zero matrix with both sizes padded for the kernels."""
-    return np.zeros((-(-rows // WIDTH) * WIDTH, -(-columns // WIDTH) * WIDTH), np.complex128)
+def one_layer(csit: Csit, use: str) -> Statistics:
+    """The statistics of a `Csit` that must have a stream for each user."""
+    if csit._layers:
+        raise ValueError(f"{use} works with one layer only; estimate the downlink with layers=1")
+    return csit._statistics

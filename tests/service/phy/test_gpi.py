@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blindbeam.phy import Csit, PrecoderOptions, Sounding, estimate_downlink, extract_paths, precode
-from blindbeam.phy.precoding import gpi
+from blindbeam.phy.numerics import precision
 from tests.service.phy.oracles import PAPER, channel, draw_paths, gaussian, jacobian, pilots_hz, power_step
 
 
@@ -107,5 +107,5 @@ def test_single_precision_changes_no_rate(monkeypatch, method, snr_db):
         ]
 
     chosen = rates()
-    monkeypatch.setattr(gpi, "_SINGLE_SNR", 0)
+    monkeypatch.setattr(precision, "_SINGLE_CONDITION", 0)
     np.testing.assert_allclose(chosen, rates(), rtol=1e-3)

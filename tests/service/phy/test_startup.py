@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 from blindbeam import phy
-from blindbeam.phy.numerics import jit
+from blindbeam.phy.numerics import cache
 
 
 def test_the_public_names():
@@ -21,7 +21,7 @@ def test_the_public_names():
             "METHODS",
         ),
         *("extract_paths", "estimate_downlink", "precode", "predict_rates", "cramer_rao_bound"),
-        *("warm_up", "kernels_cached"),
+        *("remember", "warm_up", "kernels_cached"),
     }
 
 
@@ -57,6 +57,6 @@ def test_an_empty_cache_is_reported(tmp_path):
 
 
 def test_a_change_in_a_called_step_gives_its_callers_a_new_cache(monkeypatch):
-    before, source = jit.cache_folder("blindbeam.phy.nomp"), jit._source
-    monkeypatch.setattr(jit, "_source", lambda module: source(module) + "#" * module.endswith("linalg"))
-    assert jit.cache_folder("blindbeam.phy.nomp") != before
+    before, source = cache.cache_folder("blindbeam.phy.uplink.nomp"), cache._source
+    monkeypatch.setattr(cache, "_source", lambda module: source(module) + "#" * module.endswith("cholesky"))
+    assert cache.cache_folder("blindbeam.phy.uplink.nomp") != before

@@ -1,6 +1,7 @@
 import numpy as np
 
-from blindbeam.phy.paths import COUNT, HEADER, ROW, PathEstimate
+from blindbeam.phy.layout import COUNT, HEADER, ROW
+from blindbeam.phy.paths import PathEstimate
 
 
 def estimate(seed, paths=2):

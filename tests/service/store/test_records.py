@@ -42,7 +42,7 @@ def test_version_1_of_an_estimate():
     np.testing.assert_array_equal(decoded.covariance, np.arange(16).reshape(4, 4))
     assert (decoded.power, decoded.noise_variance, decoded.reciprocity) == (2.0, 0.02, 0.9)
     assert decoded.delay_window_s == (-0.25, 1.75)
-    kernels_only = [paths.UNEXPLAINED, paths.HEADER + paths.ETA, paths.HEADER + paths.MOMENT]
+    kernels_only = [layout.UNEXPLAINED, layout.HEADER + layout.ETA, layout.HEADER + layout.MOMENT]
     assert decoded.values[kernels_only].tolist() == [0.01, 0.8, 24.0]
     assert records.encode_estimate(decoded) == ESTIMATE_V1
 

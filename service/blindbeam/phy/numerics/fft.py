@@ -1,36 +1,14 @@
 """Fourier transforms of `WIDTH` columns at once."""
 
-import math
-
 from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, load, splat, store, times_j
+from blindbeam.phy.numerics.lanes import load, splat, store, times_j
 from blindbeam.phy.numerics.types import Complexes
-
-
-@leaf
-def phasor(turns: float) -> complex:
-    """exp(j 2 pi turns)."""
-    angle = 2 * math.pi * turns
-    return complex(math.cos(angle), math.sin(angle))
-
-
-@leaf
-def fill_phasors(out: Complexes, start: float, stride: float) -> None:
-    """out[n] = exp(j 2 pi (start + n stride))."""
-    value, turn = phasor(start), phasor(stride)
-    for n in range(WIDTH):
-        out[n] = value
-        value *= turn
-    lanes, leap = load(out, (0,)), splat(value * out[0].conjugate())
-    for n in range(WIDTH, len(out), WIDTH):
-        lanes = leap * lanes
-        store(out, (n,), lanes)
 
 
 @leaf
 def power_of_two(least: int) -> int:
     """The smallest transform size that is not under `least`."""
-    size = WIDTH
+    size = 1
     while size < least:
         size *= 2
     return size

@@ -1,25 +1,19 @@
-"""How functions become compiled kernels, and where the machine code is kept."""
+"""The decorators that compile a function: `kernel` if Python calls it, else `step` or `leaf`."""
 
-import hashlib
-import os
-import re
-import tempfile
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+
+from blindbeam.phy.numerics.cache import cache_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_SOURCE_ROOT = Path(__file__).parents[3]
 # No fastmath: it lets a loop round differently from one address to the next, and answers must repeat exactly.
-_OPTIONS = {
-    "nogil": True,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: _Function) -> _Function:
@@ -43,51 +37,33 @@ def leaf(function: _Function) -> _Function:
     return _inner(function, _nrt=False)
 
 
+# The rest leans on Numba's private interfaces, to shorten compiling; hence the upper bound on its version.
+
+
 def _inner(function: _Function, **options: bool) -> _Function:
-    dispatcher = numba.njit(no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    dispatcher = numba.njit(no_cpython_wrapper=True, pipeline_class=_ForLinking, **_OPTIONS, **options)(
+        function
+    )
     # Left alone, Numba compiles a step anew for each constant that it is called with.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve([*map(numba.types.unliteral, args)], kws)
     return cast(_Function, dispatcher)
 
 
-def cache_folder(module: str) -> Path | None:
-    """Where a module's kernels are kept; None if nothing can be written.
+class _ForLinking(Compiler):  # type: ignore[misc]
+    """Left alone, Numba makes machine code of every step with all that it calls, only to do so again."""
 
-    Numba notices a change in a kernel's own file, but not in the files of the steps that it calls.
-    The folder is therefore named after all of their sources.
-    """
-    root = _cache_root()
-    if root is None:
-        return None
-    digest = hashlib.sha256()
-    for name in sorted(_reachable(module, set())):
-        digest.update(_source(name).encode())
-    return root / digest.hexdigest()[:16]
+    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+        super().__init__(typing, target, _WithoutMachineCode(target.codegen(), "step"), *rest)
 
 
-@cache
-def _cache_root() -> Path | None:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam"))
-    try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
-    except OSError:
-        return None
-    return root
+class _WithoutMachineCode(JITCodeLibrary):  # type: ignore[misc]
+    codegen = SimpleNamespace(set_env=lambda name, environment: None)
 
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = str(self._codegen.target_data)
 
-@cache
-def _source(module: str) -> str:
-    path = _SOURCE_ROOT.joinpath(*module.split("."))
-    file = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
-    return file.read_text(encoding="utf-8")
+    def _optimize_final_module(self) -> None: ...
 
-
-def _reachable(module: str, seen: set[str]) -> set[str]:
-    if module not in seen:
-        seen.add(module)
-        for imported in re.findall(r"^from (blindbeam\.[\w.]+) import", _source(module), re.MULTILINE):
-            _reachable(imported, seen)
-    return seen
+    def _finalize_final_module(self) -> None:
+        self._finalized = True

@@ -1,20 +1,16 @@
 """Eight real or complex numbers at a time, inside kernels.
 
-The kernels' loops are a few dozen elements long, too short for the compiler to vectorise well, so they
-name their vectors. Lanes take `+`, `-` and `*` with each other and with scalars, and real lanes take `/`.
-Nothing checks bounds: the last axis of an array that is loaded or stored is padded to a multiple of `WIDTH`.
+Lanes take `+`, `-` and `*` with each other and with scalars, and real lanes take `/`. Arrays must be in C
+order, and an index of one number counts through all their elements. Nothing checks bounds: see `storage`.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
 from numba import types
 
-from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
 from blindbeam.phy.numerics.lowering import Vector, combined, define, holding, is_complex
-from blindbeam.phy.numerics.types import Complexes
 
 Lanes = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -96,26 +92,3 @@ def largest(a: Lanes) -> Any:
 @_instruction(lambda a: types.complex128 if a.is_complex else types.float64)
 def total(a: Lanes) -> Any:
     """The sum over the lanes."""
-
-
-@leaf
-def padded(count: int) -> int:
-    """The next multiple of `WIDTH`."""
-    return (count + WIDTH - 1) // WIDTH * WIDTH
-
-
-@leaf
-def abs2(value: complex) -> float:
-    """|value|^2 of a scalar."""
-    return value.real * value.real + value.imag * value.imag
-
-
-@step
-def scratch(shape: tuple[int, ...], dtype: Any = np.complex128) -> Complexes:
-    """An uninitialised complex array that starts on a cache line, where loads cost half as much."""
-    count = 1
-    for size in shape:
-        count *= size
-    spare = np.empty(count + 8, dtype)
-    skip = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
-    return spare[skip : skip + count].reshape(shape)

@@ -11,7 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
@@ -58,6 +57,8 @@ def combined(*kinds: Any) -> Any:
 
 def holding(array: Any) -> Vector:
     """The vector type for an array's elements."""
+    if array.layout != "C":
+        raise TypeError(f"lanes need an array in C order, not {array}")
     return Vector(is_complex(array.dtype), array.dtype in (types.float32, types.complex64))
 
 
@@ -82,11 +83,9 @@ class Emitter:
 
     def _fused(self, *values: Any) -> Any:
         kind = values[0].type
-        signature, name = (
-            ir.FunctionType(kind, [kind] * 3),
-            f"llvm.fmuladd.v{kind.count}f{self.scalar.bitwidth}",
-        )
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), values)
+        name, module = f"llvm.fmuladd.v{kind.count}f{self.scalar.bitwidth}", self.builder.module
+        function = module.globals.get(name) or ir.Function(module, ir.FunctionType(kind, [kind] * 3), name)
+        return self.builder.call(function, values)
 
     def _part(self, operand: Any, imaginary: bool, slots: int) -> Any:
         """An operand's real or imaginary part, in every slot of its lane."""
@@ -112,11 +111,14 @@ class Emitter:
         return self._pick(real, [i + 2 * WIDTH * (i % 2) for i in range(2 * WIDTH)], imag)
 
     def _address(self, array: Any, index: Any, of: Any) -> Any:
-        indices = zip(cgutils.unpack_tuple(self.builder, index[1]), index[0], strict=True)
-        offsets = [self.context.cast(self.builder, value, kind, types.intp) for value, kind in indices]
-        struct = self.context.make_array(array[0])(self.context, self.builder, array[1])
-        pointer = cgutils.get_item_pointer(self.context, self.builder, array[0], struct, offsets)
-        return self.builder.bitcast(pointer, of.as_pointer())
+        builder = self.builder
+        struct, offset = self.context.make_array(array[0])(self.context, builder, array[1]), None
+        for axis, kind in enumerate(index[0]):
+            place = self.context.cast(builder, builder.extract_value(index[1], axis), kind, types.intp)
+            if offset is not None:
+                place = builder.add(builder.mul(offset, builder.extract_value(struct.shape, axis)), place)
+            offset = place
+        return builder.bitcast(builder.gep(struct.data, [offset]), of.as_pointer())
 
     def _fold(self, value: Any, combine: Callable[[Any, Any], Any], keep: int) -> list[Any]:
         while (half := value.type.count // 2) >= keep:
@@ -209,7 +211,10 @@ class Emitter:
 
     def total(self, a: Any) -> Any:
         parts = self._fold(a[1], self.builder.fadd, 1 + a[0].is_complex)
-        return cgutils.make_anonymous_struct(self.builder, parts) if a[0].is_complex else parts[0]
+        if not a[0].is_complex:
+            return parts[0]
+        number = ir.LiteralStructType([ir.DoubleType()] * 2)(ir.Undefined)
+        return self.builder.insert_value(self.builder.insert_value(number, parts[0], 0), parts[1], 1)
 
 
 def define(function: Any, result: Callable[..., Any], *argument_types: Any) -> None:

@@ -1,122 +1,155 @@
 """Fractional programming with a hyperplane fixed-point iteration for the duals (Fang and Mao).
 
-The noise is made to scale with the beams' power, which gives the power constraint's dual in closed form.
+It maximises the paper's bound (24), as a baseline for the power iteration. Ours: the noise is made to scale
+with the beams' power, which gives the power constraint's dual in closed form.
 """
 
 import math
 
 import numpy as np
 
+from blindbeam.phy.csit import Statistics
+from blindbeam.phy.numerics.cholesky import cholesky, solve, solve_vector
+from blindbeam.phy.numerics.hermitian import weighted_sum
 from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, scratch, splat, store
+from blindbeam.phy.numerics.products import add_scaled_rows, scale_columns
 from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.numerics.vectors import abs2, clear, copy, normalise, squared_norm
+from blindbeam.phy.precoding.gpi_step import Factors, Workspace, make_step
 from blindbeam.phy.precoding.linear import starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
-from blindbeam.phy.precoding.systems import copy, make_system, mix, scale_row, solve_common, solve_private
-from blindbeam.phy.reception import Link, Reception, energy, make_reception, objective, receive, set_energy
+from blindbeam.phy.precoding.reception import (
+    Powers,
+    UnifiedPrecoder,
+    make_precoder,
+    make_reception,
+    objective,
+    read_beams,
+    receive,
+    write_beams,
+)
 
 MAX_PASSES = 20
 _RHO, _DUAL_TOLERANCE = 0.5, 1e-4
 
 
 def fp_hfpi(problem: Problem) -> Solution:
-    """Maximise the paper's bound, from 0.9 of the power on H's leading singular vector and 0.1 on MRT."""
-    link = problem.link._replace(learns=False)
-    w = starting_beams(problem, matched=True) * math.sqrt(0.1)
-    w[0] = math.sqrt(0.9) * np.linalg.svd(link.h, full_matrices=False)[2][0].conj() * link.h.any(axis=0)
-    return Solution(w, *ascend(link, problem.weights, problem.tolerance, problem.max_iterations, w))
+    """Start from 0.9 of the power on H's leading singular vector, and 0.1 on MRT."""
+    h, beams = problem.csit.channels, starting_beams(problem, matched=True) * math.sqrt(0.1)
+    beams[0] = math.sqrt(0.9) * np.linalg.svd(h, full_matrices=False)[2][0].conj() * h.any(axis=0)
+    return ascend(problem, beams)
+
+
+def ascend(problem: Problem, beams: Complexes) -> Solution:
+    """Alternate between the receivers and the beams, from these. Without a common beam this is WMMSE."""
+    known = problem.csit._statistics._replace(learns=False)
+    limits = problem.tolerance, problem.max_iterations
+    return Solution(beams, *_ascend(known, problem.noise, problem.weights, *limits, beams))
 
 
 @kernel
-def ascend(
-    link: Link, weights: Reals, tolerance: float, max_iterations: int, w: Complexes
+def _ascend(
+    known: Statistics, noise: float, weights: Reals, tolerance: float, max_iterations: int, beams: Complexes
 ) -> tuple[int, bool]:
-    """Alternate between the receivers and the beams, in place. Without a common beam this is WMMSE.
-
-    Returns the outer steps taken, and whether the last moved the objective by no more than the tolerance.
-    """
-    users = len(weights)
-    at, trial, system = make_reception(link), make_reception(link), make_system(link)
-    current = scratch(w.shape)
-    duals, factors = np.empty(users), np.empty(users)
-    split = energy(w, 0, 1) > 0
+    """Returns the outer steps taken, and whether the last moved the objective within the tolerance."""
+    users, f = len(weights), make_precoder(known)
+    (at, products), (trial, _), (factors, work) = (
+        make_reception(known),
+        make_reception(known),
+        make_step(known),
+    )
+    best, duals, bounds = make_precoder(known), np.empty(users), np.empty(users)
+    read_beams(beams, f)
+    copy(f.whole, best.whole)
+    split = squared_norm(f.common) > 0
     for k in range(users):
         duals[k] = 1 / users if split else 0.0
-    copy(w, current)
-    receive(link, current, at)
-    best = value = objective(at, weights)
-    for steps in range(1, max_iterations + 1):
-        for _ in range(MAX_PASSES):
-            if not _maximise(link, weights, at, duals, split, factors, system, current):
-                return steps - 1, False
-            if not split:
+    receive(known, noise * (squared_norm(f.whole) or 1.0), f, at, products)
+    highest = value = objective(at, weights)
+    steps, converged, solved = 0, False, True
+    while steps < max_iterations and not converged:
+        for _pass in range(MAX_PASSES):
+            solved = _maximise(known, noise, weights, at, products.channels, duals, split, factors, work, f)
+            if not (solved and split):
                 break
-            receive(link, current, trial)
-            if _move_duals(at, trial, duals, factors) < _DUAL_TOLERANCE:
+            receive(known, noise * (squared_norm(f.whole) or 1.0), f, trial, products)
+            if _move_duals(at, trial, duals, bounds) < _DUAL_TOLERANCE:
                 break
-        set_energy(current, 0, users + 1, 1.0)
-        receive(link, current, at)
-        previous, value = value, objective(at, weights)
-        if value > best:
-            best = value
-            copy(current, w)
-        if abs(value - previous) <= tolerance:
-            return steps, True
-    return max_iterations, False
+        if not solved:
+            break
+        normalise(f.whole, 1.0)
+        receive(known, noise, f, at, products)
+        previous, value, steps = value, objective(at, weights), steps + 1
+        if value > highest:
+            highest = value
+            copy(f.whole, best.whole)
+        converged = abs(value - previous) <= tolerance
+    write_beams(best, beams)
+    return steps, converged
 
 
 @leaf
 def _maximise(
-    link: Link,
+    known: Statistics,
+    noise: float,
     weights: Reals,
-    at: Reception,
+    at: Powers,
+    channels: Complexes,
     duals: Reals,
     split: bool,
-    factors: Reals,
-    system: Complexes,
-    w: Complexes,
+    factors: Factors,
+    work: Workspace,
+    f: UnifiedPrecoder,
 ) -> bool:
-    """The beams that maximise the Lagrangian for the receivers of `at`.
+    """The beams that maximise the Lagrangian for the receivers of `at`. False if a matrix is singular.
 
-    With gain g, total T and clutter C: |beta|^2 = |g|^2 / (T C), and sqrt(1 + alpha) beta = conj(g) / C.
+    For a stream with the gain g, total T and interference I, let b = weight |g|^2 / (T I), where the common
+    stream's weights are the duals. With mu = noise sum_j (b_j + b_cj):
+
+        f_k = (sum_j (b_j + b_cj) R_j + mu I)^-1 h_k weight_k g_k / I_k
+        f_c = (sum_j b_cj R_j + mu I)^-1 sum_j h_j dual_j g_cj / I_cj
     """
-    users, loading = len(weights), 0.0
+    users, antennas, loading = len(weights), known.antennas, 0.0
     for k in range(users):
-        factors[k] = _common_factor(at, duals, k)
-        factors[k] += weights[k] * abs2(at.private_gain[k]) / at.private_total[k] / at.private_clutter[k]
-        loading += link.noise * factors[k]
+        factors.b[k] = (
+            weights[k] * abs2(at.private_gain[k]) / at.private_total[k] / at.private_interference[k]
+        )
+        factors.b_common[k] = (
+            duals[k] * abs2(at.common_gain[k]) / at.common_total[k] / at.common_interference[k]
+        )
+        factors.b_both[k] = factors.b[k] + factors.b_common[k]
+        work.scales[k] = weights[k] / at.private_interference[k] * at.private_gain[k]
+        loading += noise * factors.b_both[k]
     loading = loading if loading > 0 else 1.0
-    mix(link, factors, loading, system)
-    if not solve_private(link, system, w):
+    weighted_sum(known.moments, factors.b_both, loading, work.b)
+    if not cholesky(work.b, antennas):
         return False
-    for k in range(users):
-        scale_row(w, 1 + k, weights[k] * at.private_gain[k] / at.private_clutter[k])
-        factors[k] = _common_factor(at, duals, k)
+    copy(channels, f.private)
+    scale_columns(f.private, work.scales)
+    solve(work.b, antennas, f.private)
     if not split:
         return True
-    for j in range(0, w.shape[1], WIDTH):
-        row = splat(0j)
-        for k in range(users):
-            row = fma(duals[k] * at.common_gain[k] / at.common_clutter[k], conj(load(link.h, (k, j))), row)
-        store(w, (0, j), row)
-    mix(link, factors, loading, system)
-    return solve_common(system, w)
+
+    for k in range(users):
+        work.scales[k] = duals[k] / at.common_interference[k] * at.common_gain[k]
+    clear(f.common)
+    add_scaled_rows(work.scales, known.channels, users, f.common)
+    weighted_sum(known.moments, factors.b_common, loading, work.b)
+    if not cholesky(work.b, antennas):
+        return False
+    solve_vector(work.b, antennas, f.common, work.column)
+    return True
 
 
 @leaf
-def _common_factor(at: Reception, duals: Reals, k: int) -> float:
-    return float(duals[k] * abs2(at.common_gain[k]) / at.common_total[k] / at.common_clutter[k])
-
-
-@leaf
-def _move_duals(at: Reception, trial: Reception, duals: Reals, bounds: Reals) -> float:
+def _move_duals(at: Powers, trial: Powers, duals: Reals, bounds: Reals) -> float:
     """Shift the duals to the user whose surrogate common rate is least, and return how much moved."""
     weakest = 0
     for k in range(len(duals)):
-        gain, whole, clutter = at.common_gain[k], at.common_total[k], at.common_clutter[k]
-        sinr = abs2(gain) / clutter
-        match = 2 * (gain.conjugate() * trial.common_gain[k]).real / clutter
-        bounds[k] = math.log1p(sinr) - sinr + match - sinr / whole * trial.common_total[k]
+        gain, total, interference = at.common_gain[k], at.common_total[k], at.common_interference[k]
+        sinr = abs2(gain) / interference
+        match = 2 * (gain.conjugate() * trial.common_gain[k]).real / interference
+        bounds[k] = math.log1p(sinr) - sinr + match - sinr / total * trial.common_total[k]
         weakest = k if bounds[k] < bounds[weakest] else weakest
     least, moved = bounds[weakest], 0.0
     for k in range(len(duals)):

@@ -1,12 +1,8 @@
-"""Generalized power iteration (Theorem 1 of the paper), with and without the common stream.
+"""The generalized power iteration of section V, with and without the common stream.
 
-The paper's N(K+1) matrices are block diagonal, and the private blocks differ by a term of rank one. So a
-step takes one Cholesky factor for all private streams, Sherman-Morrison for each, and one more factor for the
-common stream.
-
-Two things speed it up without moving its fixed points, unless the plain iteration is asked for. The multiple
-of the identity that both matrices share is taken out, since at low SNR it makes every step tiny. And each
-step is carried on by momentum, as far as it keeps the last one's direction.
+Ours: two things speed it up without moving its fixed points, unless the plain iteration is asked for. The
+multiple of the identity that A_KKT and B_KKT share is taken out, since at low SNR it makes every step tiny.
+And each step is carried on by momentum, as far as it keeps the last one's direction.
 """
 
 import math
@@ -14,49 +10,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.lanes import scratch
-from blindbeam.phy.numerics.linalg import clear
+from blindbeam.phy.csit import Statistics
+from blindbeam.phy.numerics.jit import kernel, step
+from blindbeam.phy.numerics.precision import DOUBLE, Precision, converted, precision_for
+from blindbeam.phy.numerics.storage import REAL, vector
 from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.precoding.gpi_step import leap, soften, step_common, step_private, turn
+from blindbeam.phy.numerics.vectors import copy, difference, extrapolate, normalise, squared_norm
+from blindbeam.phy.precoding.gpi_step import make_step, step_common, step_private, update_softmin, weigh
 from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
-from blindbeam.phy.precoding.splitting import add_common_beam, try_common_beam
-from blindbeam.phy.precoding.systems import copy, make_system, mirror, mix
-from blindbeam.phy.rates import Rates, fill_rates
-from blindbeam.phy.reception import (
-    Link,
-    energy,
-    in_precision,
+from blindbeam.phy.precoding.rates import Rates, fill_rates
+from blindbeam.phy.precoding.reception import (
+    make_precoder,
     make_reception,
     objective,
+    read_beams,
     receive,
-    set_energy,
+    write_beams,
 )
+from blindbeam.phy.precoding.splitting import add_common_beam, try_common_beam
 
 _MOMENTUM = 0.7
-_SINGLE_SNR = 5e3  # it bounds the condition number, and under this single precision is enough
 _BOUND_PATIENCE = 4  # the paper's bound is flatter near its top: its default tolerance is this much less
 _WORTH_A_RUN = -0.5  # bit/s/Hz that the common beam may cost before the private ones have adapted to it
 
 
 class _Settings(NamedTuple):
-    tolerance: float
+    tolerance: float  # the paper's epsilon
     max_iterations: int
     damping: float
     alpha: float
     keep_best: bool
     fresh: bool  # whether to make the starting beams
+    matched: bool  # whether those are MRT
     probe: bool  # whether to try a common beam on the result
-    regard: float  # of the other users in the starting beams: 1 is RZF and 0 is MRT
 
 
 class _Run(NamedTuple):
-    w: Complexes
+    beams: Complexes
     iterations: int
     converged: bool
     predicted: Rates
-    promise: float  # what a common beam would add, in bit/s/Hz, if the run was asked to probe
+    splitting_gain: float  # what a common beam would add, in bit/s/Hz, if the run was asked to probe
 
 
 def sdma(problem: Problem) -> Solution:
@@ -65,32 +60,36 @@ def sdma(problem: Problem) -> Solution:
 
 
 def rsma(problem: Problem) -> Solution:
-    """Maximise the weighted sum of the private rates and the least common rate.
+    """Problem P3: maximise the weighted sum of the private rates and the least common rate.
 
-    It takes the better of two runs, with and without the common stream, so it never predicts below `sdma`.
+    Ours: it takes the better of two runs, with and without the common stream, so it never predicts below
+    `sdma`.
     """
     if not problem.options.keep_best:
         start = add_common_beam(problem, starting_beams(problem), 1 / (len(problem.weights) + 1))
         return Solution(*_run(problem, start)[:4])
-    plain = _run(problem, None, probe=problem.link.learns)
-    if not problem.link.learns:
+    learns = problem.csit._statistics.learns
+    plain = _run(problem, None, probe=learns)
+    if not learns:
         start = add_common_beam(problem, starting_beams(problem), 0.9)
-    elif plain.promise >= _WORTH_A_RUN:
-        start = add_common_beam(problem, plain.w)
+    elif plain.splitting_gain >= _WORTH_A_RUN:
+        start = add_common_beam(problem, plain.beams)
     else:
         return Solution(*plain[:4])
     split = _run(problem, start)
     best = max(plain, split, key=lambda run: _weighted(problem, run.predicted))
-    return Solution(best.w, plain.iterations + split.iterations, best.converged, best.predicted)
+    return Solution(best.beams, plain.iterations + split.iterations, best.converged, best.predicted)
 
 
 def _weighted(problem: Problem, rates: Rates) -> float:
-    return rates.common_rate + sum((problem.weights * rates.private_rates).tolist(), 0.0)
+    return problem.common_weight * rates.common_rate + sum(
+        (problem.weights * rates.private_rates).tolist(), 0.0
+    )
 
 
 def _run(problem: Problem, start: Complexes | None, probe: bool = False) -> _Run:
-    link, options = problem.link, problem.options
-    patience = _BOUND_PATIENCE if options.tolerance is None and not link.learns else 1
+    known, options, users = problem.csit._statistics, problem.options, len(problem.weights)
+    patience = _BOUND_PATIENCE if options.tolerance is None and not known.learns else 1
     settings = _Settings(
         problem.tolerance / patience,
         problem.max_iterations,
@@ -98,98 +97,99 @@ def _run(problem: Problem, start: Complexes | None, probe: bool = False) -> _Run
         float(options.alpha),
         bool(options.keep_best),
         start is None,
+        options.start == "mrt",
         probe,
-        float(options.start == "rzf"),
     )
-    single = (
-        options.keep_best and settings.tolerance >= 1e-3 and 1e-3 < link.strongest / link.noise < _SINGLE_SNR
+    precision = (
+        precision_for(known.strongest / problem.noise, settings.tolerance) if options.keep_best else DOUBLE
     )
-    w = np.empty((1 + len(link.h), link.h.shape[1]), np.complex128) if start is None else start
-    common, private = np.empty(len(problem.weights)), np.empty(len(problem.weights))
-    steps, converged, common_rate, promise = _iterate(
-        link, problem.weights, settings, single or None, w, common, private
+    beams = np.empty((users + 1, known.antennas), np.complex128) if start is None else start
+    common, private = np.empty(users), np.empty(users)
+    steps, converged, common_rate, gain = _optimise(
+        known, problem.noise, problem.weights, settings, precision, beams, common, private
     )
-    return _Run(w, steps, converged, Rates(common, common_rate, private), promise)
+    return _Run(beams, steps, converged, Rates(common, common_rate, private), gain)
 
 
 @kernel
-def _iterate(
-    given: Link,
+def _optimise(
+    known: Statistics,
+    noise: float,
     weights: Reals,
     settings: _Settings,
-    single: bool | None,
-    w: Complexes,
+    precision: Precision,
+    beams: Complexes,
     common: Reals,
     private: Reals,
 ) -> tuple[int, bool, float, float]:
-    """f <- B_KKT^-1 A_KKT f, normalised, in place; then each user's rates, in double precision.
-
-    It is one kernel because every return to Python waits for the GIL.
-
-    Args:
-        single: None for double precision. Numba compiles the two cases apart.
+    """Iterate on `beams`, and fill the rates. It is one kernel, as a return to Python waits for the GIL.
 
     Returns:
-        The steps taken, whether the last was within the tolerance, the common rate and the promise.
+        The steps taken, whether the last was within the tolerance, the common rate and the splitting gain.
     """
-    link = in_precision(given, single)
-    users, (rows, width) = len(weights), link.h.shape
-    at, system = make_reception(link), make_system(link)
-    current, previous = scratch(w.shape, link.h.dtype), scratch(w.shape, link.h.dtype)
-    stepped, heading = scratch(w.shape, link.h.dtype), scratch(w.shape, link.h.dtype)
-    gain_matrix = scratch((width, width), link.h.dtype)
-    logits, focus, x, y, own = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows)
-    for k in range(rows):
-        logits[k] = focus[k] = own[k] = 0.0
+    unit = 1 / known.strongest if known.strongest > 0 else 1.0
+    h, moments = (
+        converted(known.channels, math.sqrt(unit), precision),
+        converted(known.moments, unit, precision),
+    )
+    scaled = Statistics(h, moments, known.steadiness, known.receivers, known.antennas, 1.0, known.learns)
+    steps, converged = _iterate(scaled, noise * unit, weights, settings, beams)
+
+    f, (at, products) = make_precoder(known), make_reception(known)
+    read_beams(beams, f)
+    normalise(f.whole, 1.0)
+    write_beams(f, beams)
+    receive(known, noise, f, at, products)
+    common_rate = fill_rates(known, at, common, private)
+    gain = try_common_beam(known, noise, at, weights, 0.0, f) if settings.probe else 0.0
+    return steps, converged, common_rate, gain
+
+
+@step
+def _iterate(
+    known: Statistics, noise: float, weights: Reals, settings: _Settings, beams: Complexes
+) -> tuple[int, bool]:
+    """Equation (55), until a step is no longer than epsilon."""
+    (at, products), (factors, work) = make_reception(known), make_step(known)
+    f, previous, best = make_precoder(known), make_precoder(known), make_precoder(known)
+    stepped, heading = (
+        make_precoder(known).whole,
+        make_precoder(known).whole,
+    )  # the last step's end, and its move
+    logits, softmin_weights = vector(len(weights), REAL), vector(len(weights), REAL)
     if settings.fresh:
-        clear(current, len(current), width)
-        invert(link, settings.regard, weights, x, system, current)
-        copy(current, w)
+        invert(known, noise, settings.matched, weights, f)
     else:
-        copy(w, current)
-    copy(current, stepped)
-    copy(current, heading)
-    split = energy(current, 0, 1) > 0
-    receive(link, current, at)
-    best, steps, converged, length = objective(at, weights), 0, False, 0.0
+        read_beams(beams, f)
+    copy(f.whole, best.whole)
+    copy(f.whole, stepped)
+    split = squared_norm(f.common) > 0
+    receive(known, noise, f, at, products)
+    highest, steps, converged, length = objective(at, weights), 0, False, 0.0
     while steps < settings.max_iterations and not converged:
         if split:
-            soften(at, settings.damping, settings.alpha, logits, focus)
-        sum_x = sum_y = 0.0
-        for k in range(users):
-            own[k] = weights[k] / at.private_clutter[k]
-            x[k] = weights[k] / at.private_total[k] + focus[k] / at.common_total[k]
-            y[k] = own[k] + focus[k] / at.common_clutter[k]
-            sum_x, sum_y = sum_x + x[k], sum_y + y[k]
-        if settings.keep_best:
-            sum_x, sum_y = 0.0, max(sum_y - sum_x, 1e-9 * sum_y)
-        copy(current, previous)
-        mix(link, x, link.noise * sum_x, gain_matrix)
-        mirror(gain_matrix)
-        mix(link, y, link.noise * sum_y, system)
-        if not step_private(link, at, gain_matrix, own, system, previous, current):
+            update_softmin(at, settings.damping, settings.alpha, logits, softmin_weights)
+        a_sum, b_sum = weigh(at, weights, softmin_weights, factors)
+        shared = min(a_sum, (1 - 1e-9) * b_sum) if settings.keep_best else 0.0
+        loadings = noise * (a_sum - shared), noise * (b_sum - shared)
+        f, previous = previous, f
+        if not step_private(known, at, products, factors, loadings, previous, f, work):
             break
-        if split and not step_common(
-            link, at, focus, link.noise * sum_x, link.noise * sum_y, x, system, current
-        ):
+        if split and not step_common(known, products, factors, loadings, f, work):
             break
-        set_energy(current, 0, users + 1, 1.0)
-        length, cosine = turn(current, previous, heading, length)
-        steps, converged = steps + 1, length <= settings.tolerance
+        normalise(f.whole, 1.0)
+
+        last_length, (squared, along) = length, difference(f.whole, previous.whole, heading)
+        length, steps = math.sqrt(squared), steps + 1
+        converged = length <= settings.tolerance
         if settings.keep_best:
-            leap(current, stepped, _MOMENTUM * cosine * (1.0 if cosine > 0 else 0.4))
-            set_energy(current, 0, users + 1, 1.0)
-        receive(link, current, at)
+            cosine = along / (length * last_length) if length * last_length > 0 else 0.0
+            extrapolate(f.whole, stepped, _MOMENTUM * cosine * (1.0 if cosine > 0 else 0.4))
+            normalise(f.whole, 1.0)
+        receive(known, noise, f, at, products)
         value = objective(at, weights)
-        if value > best or (not settings.keep_best and math.isfinite(value)):
-            best = value
-            copy(current, w)
-    set_energy(w, 0, users + 1, 1.0)
-    final, promise = make_reception(given), 0.0
-    receive(given, w, final)
-    common_rate = fill_rates(given, final, common, private)
-    if settings.probe:
-        spare = scratch(w.shape)
-        copy(w, spare)
-        promise = try_common_beam(given, final, weights, 0.0, x, spare)
-    return steps, converged, common_rate, promise
+        if value > highest or (not settings.keep_best and math.isfinite(value)):
+            highest = value
+            copy(f.whole, best.whole)
+    write_beams(best, beams)
+    return steps, converged

@@ -1,135 +1,157 @@
-"""The parts of one step of the generalized power iteration."""
+"""Theorem 1: one step f <- B_KKT^-1 A_KKT f of the generalized power iteration, equation (55).
+
+With the user weights o_k, which the paper sets to 1, and the soft-min weights w_k, (52) and (53) are
+
+    A_KKT = sum_k ( o_k A_k / (f^H A_k f) + w_k A_c(k) / (f^H A_c(k) f) )
+    B_KKT = sum_k ( o_k B_k / (f^H B_k f) + w_k B_c(k) / (f^H B_c(k) f) )
+
+but for the factors lambda_num and lambda_den, which normalising removes. Call the four fractions' factors
+a_k, a_ck, b_k and b_ck. By (27) to (30) both matrices are block diagonal, with z = sigma^2 / P and the blocks
+
+    for f_k   A = sum_j (a_j + a_cj) R_j + z sum_j (a_j + a_cj) I
+              B = sum_j (b_j + b_cj) R_j + z sum_j (b_j + b_cj) I - b_k h_k h_k^H
+    for f_c   A = sum_j a_cj R_j         + z sum_j (a_j + a_cj) I
+              B = sum_j b_cj Phi_j       + z sum_j (b_j + b_cj) I
+
+So one Cholesky factor serves all private streams, with Sherman and Morrison for each one's own term.
+"""
 
 import math
+from typing import NamedTuple
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import (
-    WIDTH,
-    conj,
-    fma,
-    fma_parts,
-    load,
-    maximum,
-    power,
-    splat,
-    store,
-    total,
-)
-from blindbeam.phy.numerics.linalg import adjoint, back_substitute, factor, multiply
+from blindbeam.phy.csit import Statistics
+from blindbeam.phy.numerics.cholesky import cholesky, solve_rank_one_downdates, solve_vector
+from blindbeam.phy.numerics.hermitian import mirror, subtract_outer_products, weighted_sum
+from blindbeam.phy.numerics.jit import leaf, step
+from blindbeam.phy.numerics.products import add_scaled_columns, add_scaled_rows, adjoint, multiply
+from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix, vector
 from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.precoding.systems import mix, place_channels, solve_common
-from blindbeam.phy.reception import (
-    Link,
-    Reception,
-)
+from blindbeam.phy.numerics.vectors import conjugate, copy, scale
+from blindbeam.phy.precoding.reception import Powers, Products, UnifiedPrecoder, array_gain
 
-# Added and taken away, it rounds a dying beam to zero before it goes subnormal and slow.
-_TRACE = 1e-5 + 1e-5j
+
+class Factors(NamedTuple):
+    """The factors of (52) and (53), [K]."""
+
+    a: Reals  # a_k
+    a_common: Reals  # a_ck
+    a_both: Reals  # a_k + a_ck
+    b: Reals
+    b_common: Reals
+    b_both: Reals
+
+
+class Workspace(NamedTuple):
+    """Room for a step."""
+
+    a: Complexes  # a block of A_KKT, [N, N]
+    b: Complexes  # a block of B_KKT, and then its Cholesky factor
+    columns: Complexes  # [N, K]
+    column: Complexes  # [N, 1]
+    scales: Complexes  # [K]
+
+
+@step
+def make_step(known: Statistics) -> tuple[Factors, Workspace]:
+    """Room for `weigh` and the two steps."""
+    users, antennas, dtype = len(known.moments), known.antennas, known.channels.dtype
+    rows = matrix(6, users, REAL)
+    return Factors(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), Workspace(
+        matrix(antennas, antennas, dtype),
+        matrix(antennas, antennas, dtype),
+        matrix(antennas, users, dtype),
+        matrix(antennas, 1, dtype),
+        vector(users, COMPLEX),
+    )
 
 
 @leaf
-def soften(at: Reception, damping: float, alpha: float, logits: Reals, focus: Reals) -> None:
-    """Move the soft-min weights towards exp(-common rate / alpha), normalised."""
+def update_softmin(at: Powers, damping: float, alpha: float, logits: Reals, softmin_weights: Reals) -> None:
+    """w_k = exp(-R_c(k) / alpha) / sum_j exp(-R_c(j) / alpha), the slope of the LogSumExp (31).
+
+    The paper prints the numerator without its log2. Ours: the exponents move only by the share `damping`.
+    """
     users, top, norm = len(at.common_total), -math.inf, 0.0
     for k in range(users):
-        rate = math.log2(at.common_total[k] / at.common_clutter[k])
+        rate = math.log2(at.common_total[k] / at.common_interference[k])
         logits[k] += damping * (-rate / max(alpha, 1e-100) - logits[k])
         top = max(top, logits[k])
     for k in range(users):
-        focus[k] = math.exp(max(logits[k] - top, -50.0))
-        norm += focus[k]
+        softmin_weights[k] = math.exp(max(logits[k] - top, -50.0))
+        norm += softmin_weights[k]
     for k in range(users):
-        focus[k] /= norm
+        softmin_weights[k] /= norm
+
+
+@leaf
+def weigh(at: Powers, weights: Reals, softmin_weights: Reals, out: Factors) -> tuple[float, float]:
+    """Fill the factors, and return sum_j (a_j + a_cj) and sum_j (b_j + b_cj)."""
+    a_sum = b_sum = 0.0
+    for k in range(len(weights)):
+        out.a[k], out.a_common[k] = weights[k] / at.private_total[k], softmin_weights[k] / at.common_total[k]
+        out.b[k] = weights[k] / at.private_interference[k]
+        out.b_common[k] = softmin_weights[k] / at.common_interference[k]
+        out.a_both[k], out.b_both[k] = out.a[k] + out.a_common[k], out.b[k] + out.b_common[k]
+        a_sum, b_sum = a_sum + out.a_both[k], b_sum + out.b_both[k]
+    return a_sum, b_sum
 
 
 @leaf
 def step_private(
-    link: Link,
-    at: Reception,
-    gain_matrix: Complexes,
-    own: Reals,
-    system: Complexes,
-    old: Complexes,
-    w: Complexes,
+    known: Statistics,
+    at: Powers,
+    products: Products,
+    factors: Factors,
+    loadings: tuple[float, float],
+    old: UnifiedPrecoder,
+    new: UnifiedPrecoder,
+    work: Workspace,
 ) -> bool:
-    """f_k <- (B - own_k h_k h_k^H)^-1 (A + own_k Phi_k) f_k, with B in `system`; Phi_k if users learn."""
-    rows, width = link.h.shape
-    multiply(old[1:], gain_matrix, width, w[1:], False)
-    if link.learns:
-        for k in range(len(link.moments)):
-            for j in range(0, width, WIDTH):
-                error = load(at.private_rows, (k, j)) - at.private_gain[k] * conj(load(link.h, (k, j)))
-                store(w, (1 + k, j), fma(own[k], error, load(w, (1 + k, j))))
-    adjoint(w[1:], 0, system, width, width, rows)
-    place_channels(link, system, width + rows)
-    if not factor(system, width, width + 2 * rows):
+    """f_k <- (B - b_k h_k h_k^H)^-1 A f_k, for all k. `loadings` are the multiples of I in A and in B.
+
+    Returns:
+        False if B is singular.
+    """
+    users, antennas = len(known.moments), known.antennas
+    weighted_sum(known.moments, factors.a_both, loadings[0], work.a)
+    mirror(work.a)
+    multiply(work.a, old.private, antennas, antennas, new.private)
+    if known.learns:
+        # Ours. With the signal G_k f_k^H R_k f_k, A f_k gains b_k Phi_k f_k + (G_k - 1) a_k R_k f_k.
+        adjoint(products.private, work.columns)
+        for k in range(users):
+            work.scales[k] = factors.b[k] + (array_gain(known, k) - 1) * factors.a[k]
+        add_scaled_columns(work.columns, work.scales, new.private)
+        for k in range(users):
+            work.scales[k] = -factors.b[k] * at.private_gain[k]
+        add_scaled_columns(products.channels, work.scales, new.private)
+
+    weighted_sum(known.moments, factors.b_both, loadings[1], work.b)
+    if not cholesky(work.b, antennas):
         return False
-    for k in range(0, rows, WIDTH):
-        along, length = splat(0j), splat(0.0)
-        for n in range(width):
-            channel = load(system, (n, width + rows + k))
-            along, length = fma(conj(channel), load(system, (n, width + k)), along), length + power(channel)
-        along = load(own, (k,)) / maximum(1.0 - load(own, (k,)) * length, splat(1e-14)) * along
-        for n in range(width):
-            store(
-                system,
-                (n, width + k),
-                fma(along, load(system, (n, width + rows + k)), load(system, (n, width + k))),
-            )
-    back_substitute(system, width, width + rows)
-    adjoint(system, width, w[1:], 0, rows, width)
+    copy(products.channels, work.columns)
+    solve_rank_one_downdates(work.b, antennas, work.columns, factors.b, new.private)
     return True
 
 
 @leaf
 def step_common(
-    link: Link,
-    at: Reception,
-    focus: Reals,
-    above: float,
-    below: float,
-    factors: Reals,
-    system: Complexes,
-    w: Complexes,
+    known: Statistics,
+    products: Products,
+    factors: Factors,
+    loadings: tuple[float, float],
+    new: UnifiedPrecoder,
+    work: Workspace,
 ) -> bool:
-    """f_c <- (sum_k focus_k / B_k Phi_k + below I)^-1 (sum_k focus_k / A_k R_k + above I) f_c."""
-    users, width = len(link.moments), link.h.shape[1]
-    for k in range(users):
-        factors[k] = focus[k] / at.common_clutter[k]
-    mix(link, factors, below, system)
-    for j in range(0, width, WIDTH):
-        for n in range(0, j + WIDTH, 2):
-            even, odd = load(system, (n, j)), load(system, (n + 1, j))
-            for k in range(users):
-                channel = -factors[k] * conj(load(link.h, (k, j)))
-                even, odd = fma(link.h[k, n], channel, even), fma(link.h[k, n + 1], channel, odd)
-            store(system, (n, j), even)
-            store(system, (n + 1, j), odd)
-        row = above * load(w, (0, j))
-        for k in range(users):
-            row = fma(focus[k] / at.common_total[k], load(at.common_rows, (k, j)), row)
-        store(w, (0, j), row)
-    return solve_common(system, w)
+    """f_c <- B^-1 A f_c, where `products` has f_c^H and each (R_j f_c)^H already. False if B is singular."""
+    users, antennas = len(known.moments), known.antennas
+    scale(products.common_row, loadings[0], new.common)
+    add_scaled_rows(factors.a_common, products.common, users, new.common)
+    conjugate(new.common, new.common)
 
-
-@leaf
-def turn(new: Complexes, old: Complexes, heading: Complexes, last_length: float) -> tuple[float, float]:
-    """The length of the step from `old` to `new`, and its cosine with `heading`, which it replaces."""
-    squares, along = splat(0.0), splat(0j)
-    for i in range(len(new)):
-        for j in range(0, new.shape[1], WIDTH):
-            move = load(new, (i, j)) - load(old, (i, j))
-            squares, along = squares + power(move), fma_parts(move, load(heading, (i, j)), along)
-            store(heading, (i, j), move)
-    length, parts = math.sqrt(total(squares)), total(along)
-    return length, (parts.real + parts.imag) / (length * last_length) if length * last_length > 0 else 0.0
-
-
-@leaf
-def leap(w: Complexes, last: Complexes, momentum: float) -> None:
-    """w += momentum (w - last), where `last` is the previous step's end and becomes this one's."""
-    for i in range(len(w)):
-        for j in range(0, w.shape[1], WIDTH):
-            now = load(w, (i, j))
-            store(w, (i, j), fma(momentum, now - load(last, (i, j)), now) + _TRACE - _TRACE)
-            store(last, (i, j), now)
+    weighted_sum(known.moments, factors.b_common, loadings[1], work.b)
+    subtract_outer_products(known.channels, factors.b_common, users, work.b)  # Phi_j = R_j - h_j h_j^H
+    if not cholesky(work.b, antennas):
+        return False
+    solve_vector(work.b, antennas, new.common, work.column)
+    return True

@@ -1,44 +1,72 @@
-"""Precoders in closed form: regularised zero forcing, matched filtering, and where iterations start."""
+"""Precoders in closed form: regularised zero forcing (57), matched filtering, and where iterations start."""
+
+import math
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import kernel, leaf
+from blindbeam.phy.csit import Statistics
+from blindbeam.phy.numerics.cholesky import cholesky, solve
+from blindbeam.phy.numerics.hermitian import weighted_sum
+from blindbeam.phy.numerics.jit import kernel, step
+from blindbeam.phy.numerics.products import column_products, scale_columns, transpose
+from blindbeam.phy.numerics.storage import COMPLEX, matrix, vector
 from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.numerics.vectors import normalise
 from blindbeam.phy.precoding.problem import Problem, Solution
-from blindbeam.phy.precoding.systems import make_system, mix, solve_private
-from blindbeam.phy.reception import Link, set_energy, zero_beams
+from blindbeam.phy.precoding.reception import UnifiedPrecoder, make_precoder, write_beams
+
+_NO_POWERS = np.empty(0)
 
 
 def rzf(problem: Problem) -> Solution:
     """F = (H H^H + K sigma^2 / P I)^-1 H, scaled to unit power."""
-    return Solution(_invert(problem.link, 1.0, np.empty(0), zero_beams(problem.link)))
+    return Solution(_closed_form(problem, False, _NO_POWERS))
 
 
 def mrt(problem: Problem) -> Solution:
     """F = H, scaled to unit power."""
-    return Solution(_invert(problem.link, 0.0, np.empty(0), zero_beams(problem.link)))
+    return Solution(_closed_form(problem, True, _NO_POWERS))
 
 
 def starting_beams(problem: Problem, matched: bool = False) -> Complexes:
-    """Private beams along (sum_j R_j + K sigma^2 / P I)^-1 h_k, or along h_k, with powers as the weights."""
-    regard = 0.0 if matched or problem.options.start == "mrt" else 1.0
-    return _invert(problem.link, regard, problem.weights, zero_beams(problem.link))
+    """Private beams, [K + 1, N], by `invert`, with the weights as their powers."""
+    return _closed_form(problem, matched or problem.options.start == "mrt", problem.weights)
+
+
+def _closed_form(problem: Problem, matched: bool, powers: Reals) -> Complexes:
+    known = problem.csit._statistics
+    beams = np.empty((len(known.moments) + 1, known.antennas), np.complex128)
+    _invert(known, problem.noise, matched, powers, beams)
+    return beams
 
 
 @kernel
-def _invert(link: Link, regard: float, powers: Reals, w: Complexes) -> Complexes:
-    invert(link, regard, powers, np.empty(len(link.moments)), make_system(link), w)
-    return w
+def _invert(known: Statistics, noise: float, matched: bool, powers: Reals, beams: Complexes) -> None:
+    f = make_precoder(known)
+    invert(known, noise, matched, powers, f)
+    write_beams(f, beams)
 
 
-@leaf
-def invert(link: Link, regard: float, powers: Reals, factors: Reals, system: Complexes, w: Complexes) -> None:
-    """Set w from (regard sum_j R_j + K z I)^-1 H; `powers`, if any, weigh the users and their beams."""
-    users = len(link.moments)
-    for k in range(users):
-        factors[k] = regard * (powers[k] if len(powers) else 1.0)
-    mix(link, factors, users * link.noise, system)
-    solve_private(link, system, w)
-    for k in range(len(powers)):
-        set_energy(w, k + 1, k + 2, powers[k])
-    set_energy(w, 0, users + 1, 1.0)
+@step
+def invert(known: Statistics, noise: float, matched: bool, powers: Reals, f: UnifiedPrecoder) -> None:
+    """F = (sum_j o_j R_j + K noise I)^-1 H, or H if `matched`, at unit power.
+
+    Args:
+        powers: The o_j, which are also the beams' relative powers. If empty, o_j = 1 and none is rescaled.
+    """
+    users, antennas = len(known.moments), known.antennas
+    transpose(known.channels, f.private)
+    if not matched:
+        system, factors = matrix(antennas, antennas, known.channels.dtype), np.empty(users)
+        for k in range(users):
+            factors[k] = powers[k] if len(powers) else 1.0
+        weighted_sum(known.moments, factors, users * noise, system)
+        if cholesky(system, antennas):
+            solve(system, antennas, f.private)
+    if len(powers):
+        lengths = vector(users, COMPLEX)
+        column_products(f.private, f.private, lengths)
+        for k in range(users):
+            lengths[k] = math.sqrt(powers[k] / lengths[k].real) if lengths[k].real > 1e-300 else 0.0
+        scale_columns(f.private, lengths)
+    normalise(f.whole, 1.0)

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from blindbeam.phy.csit import Csit
 from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.rates import Rates
-from blindbeam.phy.reception import Link
+from blindbeam.phy.precoding.rates import Rates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,19 +53,34 @@ class PrecoderOptions:
 
 
 class Problem(NamedTuple):
-    """One precoding job, with the method's defaults filled in and the largest weight scaled to 1."""
+    """One precoding job for K streams on N antennas, with the method's defaults filled in.
 
-    link: Link
+    Attributes:
+        csit: Its `channels`, [K, N], `second_moments` and `error_covariances`, [K, N, N], are plain arrays.
+        noise: sigma^2 / P.
+        weights: [K], on the private rates. The largest is 1.
+        common_weight: On the common rate. It is 1 unless that stream has fewer layers than a private one.
+    """
+
+    csit: Csit
+    noise: float
     weights: Reals
+    common_weight: float
     tolerance: float
     max_iterations: int
     options: PrecoderOptions
 
 
 class Solution(NamedTuple):
-    """Beams in the layout of `reception`, of unit power or zero."""
+    """What a method found.
 
-    w: Complexes
+    Attributes:
+        beams: [K + 1, N] with the common one first, or [K, N] without one; of squared norm 1 at most. A
+            user with the channel row h receives `h @ beam`, so a beam is the conjugate of the paper's f.
+        predicted: The streams' rates, if the method has worked them out already.
+    """
+
+    beams: Complexes
     iterations: int = 0
     converged: bool = True
-    predicted: Rates | None = None  # if the method has worked them out already
+    predicted: Rates | None = None

@@ -1,14 +1,25 @@
-"""Where rate splitting starts from, and whether it is worth a run."""
+"""Ours: where rate splitting starts from, and whether it is worth a run."""
 
 import math
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.lanes import WIDTH, abs2, conj, fma, load, store
+from blindbeam.phy.csit import Statistics
+from blindbeam.phy.numerics.jit import kernel, step
+from blindbeam.phy.numerics.products import add_scaled_rows
+from blindbeam.phy.numerics.storage import COMPLEX
 from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.numerics.vectors import abs2, clear, inner, normalise, squared_norm
 from blindbeam.phy.precoding.problem import Problem
-from blindbeam.phy.reception import Link, Reception, energy, gain, make_reception, receive, set_energy
+from blindbeam.phy.precoding.reception import (
+    Powers,
+    UnifiedPrecoder,
+    make_precoder,
+    make_reception,
+    read_beams,
+    receive,
+    write_beams,
+)
 
 _SHARES = (0.3, 0.6, 0.9, 0.99)
 _ROUNDS = 6
@@ -16,60 +27,71 @@ _ROUNDS = 6
 
 def add_common_beam(problem: Problem, private: Complexes, share: float = 0.0) -> Complexes:
     """New beams, with a share of the power moved to a common one; by default the best of a few shares."""
-    return _split(problem.link, problem.weights, share, private.copy())
+    beams = private.copy()
+    _split(problem.csit._statistics, problem.noise, problem.weights, share, beams)
+    return beams
 
 
 @kernel
-def _split(link: Link, weights: Reals, share: float, w: Complexes) -> Complexes:
-    at = make_reception(link)
-    receive(link, w, at)
-    try_common_beam(link, at, weights, share, np.empty(len(weights)), w)
-    return w
+def _split(known: Statistics, noise: float, weights: Reals, share: float, beams: Complexes) -> None:
+    f, (at, products) = make_precoder(known), make_reception(known)
+    read_beams(beams, f)
+    receive(known, noise, f, at, products)
+    try_common_beam(known, noise, at, weights, share, f)
+    write_beams(f, beams)
 
 
-@leaf
+@step
 def try_common_beam(
-    link: Link, at: Reception, weights: Reals, share: float, room: Reals, w: Complexes
+    known: Statistics, noise: float, at: Powers, weights: Reals, share: float, f: UnifiedPrecoder
 ) -> float:
     """Give private beams, received as in `at`, a common beam that serves the worst user best, in place.
 
     Returns what this adds to the weighted sum rate, counting only the common stream's power along each h.
     """
-    users = len(weights)
-    _aim(link, at.private_total, w, at.common_gain, room)
+    gains = _aim(known, noise, at.common_interference, f.common)
     best, best_share = -math.inf, _SHARES[0]
     for candidate in _SHARES:
         odds = share / (1 - share) if share else candidate / (1 - candidate)
-        extra, change, least = link.noise * odds, 0.0, math.inf
-        for k in range(users):
-            heard, clutter = at.private_total[k], at.private_clutter[k]
-            change += weights[k] * math.log2((heard + extra) / (clutter + extra) * (clutter / heard))
-            least = min(least, abs2(at.common_gain[k]) / (heard + extra))
+        extra, change, least = noise * odds, 0.0, math.inf
+        for k in range(len(weights)):
+            total, interference = at.private_total[k], at.private_interference[k]
+            change += weights[k] * math.log2(
+                (total + extra) / (interference + extra) * (interference / total)
+            )
+            least = min(least, abs2(gains[k]) / (at.common_interference[k] + extra))
         change += math.log2(1 + least * odds)
         if change > best:
             best, best_share = change, odds / (1 + odds)
-    set_energy(w, 0, 1, best_share)
-    set_energy(w, 1, users + 1, 1 - best_share)
+    normalise(f.common, best_share)
+    normalise(f.private, 1 - best_share)
     return best
 
 
-@leaf
-def _aim(link: Link, clutter: Reals, w: Complexes, gains: Complexes, pull: Reals) -> None:
-    """Sum the users' matched beams into w[0], each in phase with the sum, favouring who hears least."""
-    users, width = len(clutter), w.shape[1]
+@step
+def _aim(known: Statistics, noise: float, interference: Reals, beam: Complexes) -> Complexes:
+    """Sum the users' channels into a beam, each in phase with the sum, favouring who hears least.
+
+    Returns:
+        h_k^H beam, [K].
+    """
+    users = len(interference)
+    shares, gains, factors = np.empty(users), np.empty(users, COMPLEX), np.empty(users, COMPLEX)
     for k in range(users):
-        pull[k], gains[k] = math.sqrt(clutter[k]) / (energy(link.h, k, k + 1) + 1e-12 * link.noise), 1.0
+        shares[k], gains[k] = (
+            math.sqrt(interference[k]) / (squared_norm(known.channels[k]) + 1e-12 * noise),
+            1.0,
+        )
     for _ in range(_ROUNDS):
-        for j in range(0, width, WIDTH):
-            store(w, (0, j), 0.0)
         for k in range(users):
-            factor = pull[k] * gains[k] / math.sqrt(abs2(gains[k])) if abs2(gains[k]) > 0 else pull[k] + 0j
-            for j in range(0, width, WIDTH):
-                store(w, (0, j), fma(factor, conj(load(link.h, (k, j))), load(w, (0, j))))
-        set_energy(w, 0, 1, 1.0)
+            factors[k] = shares[k] / math.sqrt(abs2(gains[k])) * gains[k] if abs2(gains[k]) > 0 else shares[k]
+        clear(beam)
+        add_scaled_rows(factors, known.channels, users, beam)
+        normalise(beam, 1.0)
         least = math.inf
         for k in range(users):
-            gains[k] = gain(link, k, w, 0)
-            least = min(least, abs2(gains[k]) / clutter[k])
+            gains[k] = inner(known.channels[k], beam)
+            least = min(least, abs2(gains[k]) / interference[k])
         for k in range(users):
-            pull[k] *= math.sqrt(max(math.sqrt(least * clutter[k] / (abs2(gains[k]) + 1e-300)), 0.1))
+            shares[k] *= math.sqrt(max(math.sqrt(least * interference[k] / (abs2(gains[k]) + 1e-300)), 0.1))
+    return gains

@@ -7,5 +7,4 @@ from blindbeam.phy.precoding.problem import Problem, Solution
 
 def wmmse(problem: Problem) -> Solution:
     """Alternate MMSE receivers and the transmit filter: fractional programming with no common stream."""
-    w = starting_beams(problem)
-    return Solution(w, *ascend(problem.link, problem.weights, problem.tolerance, problem.max_iterations, w))
+    return ascend(problem, starting_beams(problem))

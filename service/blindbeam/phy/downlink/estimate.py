@@ -1,0 +1,87 @@
+"""The entry to the downlink: estimates in, a `Csit` out."""
+
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+
+from blindbeam.phy.cell import Cell
+from blindbeam.phy.csit import Csit, Statistics, gather
+from blindbeam.phy.downlink.extrapolation import extrapolate
+from blindbeam.phy.downlink.streams import choose_streams, layers_of
+from blindbeam.phy.downlink.target import EVERY_PAIR, Target
+from blindbeam.phy.layout import PARAMETERS, POLARIZATIONS
+from blindbeam.phy.paths import PathEstimate
+
+Ecm = Literal["structured", "diagonal", "none"]
+_MODES = get_args(Ecm)  # in the order of the kernel's numbers
+
+
+def estimate_downlink(
+    estimates: Sequence[PathEstimate],
+    cell: Cell,
+    blocks: int | range,
+    ecm: Ecm = "structured",
+    layers: int = 1,
+) -> Csit:
+    """Extrapolate each user's paths to the downlink.
+
+    Args:
+        blocks: One resource block, or neighbouring ones over which the second moment is averaged.
+        ecm: `diagonal` is the paper's Proposition 1 and Corollary 1; `none` takes its channel as exact.
+            `structured` is the second moment of the paths, given how much of their relative phases survives;
+            its channel is the leading eigenvector.
+        layers: With 2, `precode` gives each user up to two layers.
+    """
+    span = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
+    if not (span and span.step == 1 and span[0] >= 0 and span[-1] < cell.resource_blocks):
+        raise ValueError(f"blocks must be neighbours among 0 to {cell.resource_blocks - 1}, not {blocks}")
+    if ecm not in _MODES:
+        raise ValueError(f"ecm must be one of {', '.join(_MODES)}, not {ecm!r}")
+    if layers not in (1, 2):
+        raise ValueError(f"layers must be 1 or 2, not {layers}")
+    if not estimates:
+        raise ValueError("no users were given")
+    panel, kinds = cell.panel, {estimate._prefix[POLARIZATIONS : PARAMETERS + 1] for estimate in estimates}
+    if any((kind[0], kind[-1] > 4) != (panel.polarizations, panel.rows > 1) for kind in kinds):
+        raise ValueError(
+            "an estimate was made for an array with other rows or polarisations than this cell's"
+        )
+
+    frequency_hz = cell.block_frequency_hz((span[0] + span[-1]) / 2)
+    gap_hz = float(frequency_hz - cell.ul_carrier_hz)
+    target = Target(cell.downlink_geometry(frequency_hz), gap_hz, len(span), float(cell.rb_spacing_hz))
+    if layers == 1 and all(kind[1] == 1 for kind in kinds):  # the paper's users, who are their own streams
+        streams, stands_for = None, np.zeros(len(estimates), np.int64)
+        receivers, sounded = np.ones((len(estimates), 2), np.int64), estimates
+    else:
+        streams = choose_streams(estimates, cell, layers, ecm == "structured")
+        table = np.array(streams)
+        stands_for, receivers = table[:, 1].copy(), table[:, 2:].copy()
+        sounded = [estimates[stream[0]] for stream in streams]
+    # NumPy's concatenate would hand the GIL over once for each user.
+    values = np.frombuffer(bytearray().join([estimate.values.data for estimate in sounded]))
+    h, moments, steadiness, strongest = extrapolate(values, stands_for, target, _MODES.index(ecm))
+    on_elements = stands_for[0] == EVERY_PAIR
+    antennas = int(panel.elements if on_elements else cell.antennas)
+    known = Statistics(h, moments, steadiness, receivers, antennas, strongest, ecm == "structured")
+    if cell.dl_calibration is not None or not (on_elements or panel.in_standard_order):
+        known = _at_the_antennas(known, cell, on_elements)
+    return Csit(known, layers_of(streams, estimates, cell) if streams and layers == 2 else None)
+
+
+def _at_the_antennas(known: Statistics, cell: Cell, on_elements: bool) -> Statistics:
+    """The channels in the cell's order, through the transmit chains.
+
+    Beams on the elements are calibrated once they have their polarisations; here only the level counts.
+    """
+    csit, factors = Csit(known), np.array(cell.dl_calibration or [1] * cell.antennas, np.complex128)
+    h, moments = csit.channels, csit.second_moments
+    if on_elements:
+        factors = np.full(known.antennas, np.sqrt(np.mean(abs(factors) ** 2)), np.complex128)
+    elif not cell.panel.in_standard_order:
+        places = np.argsort(cell.panel.positions.ravel())
+        h, moments = h[:, places], moments[:, places[:, None], places]
+    chains = 1 / factors
+    moments = moments * np.outer(chains, chains.conj())
+    return gather(h * chains, moments, known.steadiness, known.receivers, learns=known.learns)

@@ -1,0 +1,73 @@
+"""Where the kernels' machine code is kept."""
+
+import hashlib
+import os
+import re
+import tempfile
+from functools import cache
+from pathlib import Path
+
+import numba
+from llvmlite import binding
+
+_SOURCE_ROOT = Path(__file__).parents[3]
+
+
+def cache_folder(module: str) -> Path | None:
+    """Where a module's kernels are kept; None if nothing can be written.
+
+    Numba notices a change in a kernel's own file, but not in the files of the steps that it calls.
+    The folder is therefore named after all of their sources.
+    """
+    root = _cache_root()
+    if root is None:
+        return None
+    digest = hashlib.sha256()
+    for name in sorted(_reachable(module, set())):
+        digest.update(_source(name).encode())
+    return root / digest.hexdigest()[:16]
+
+
+def cache_marker(module: str, name: str) -> Path | None:
+    """A file in a module's folder, named after all else that Numba keys its cache by."""
+    folder, processor = cache_folder(module), numba.config.CPU_NAME or binding.get_host_cpu_name()
+    key = f"{name} {__file__} {numba.__version__} {processor} {numba.config.CPU_FEATURES}"
+    return None if folder is None else folder / hashlib.sha256(key.encode()).hexdigest()[:16]
+
+
+@cache
+def _cache_root() -> Path | None:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam"))
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=root).close()
+    except OSError:
+        return None
+    return root
+
+
+@cache
+def _source(module: str) -> str:
+    path = _SOURCE_ROOT.joinpath(*module.split("."))
+    file = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    return file.read_text(encoding="utf-8")
+
+
+@cache
+def _imports(module: str) -> list[str]:
+    found = re.findall(r"^from (blindbeam\.[\w.]+) import (\w+)", _source(module), re.MULTILINE)
+    return [f"{where}.{name}" if _is_module(f"{where}.{name}") else where for where, name in found]
+
+
+def _is_module(name: str) -> bool:
+    path = _SOURCE_ROOT.joinpath(*name.split("."))
+    return path.parent.is_dir() and f"{path.name}.py" in os.listdir(path.parent)
+
+
+def _reachable(module: str, seen: set[str]) -> set[str]:
+    if module not in seen:
+        seen.add(module)
+        for imported in _imports(module):
+            _reachable(imported, seen)
+    return seen

@@ -1,0 +1,123 @@
+"""The rates that the base station expects of a set of beams: (21) and (23), or our means over the fading."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from blindbeam.phy.csit import Csit, Statistics, one_layer
+from blindbeam.phy.numerics.jit import kernel, leaf
+from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.numerics.vectors import abs2
+from blindbeam.phy.precoding.reception import Powers, make_precoder, make_reception, read_beams, receive
+
+_LN2 = math.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Rates in bit/s/Hz.
+
+    Attributes:
+        common_rates: [K], the rate at which each user could decode the common stream.
+        common_rate: The rate at which all of them can.
+        private_rates: [K].
+    """
+
+    common_rates: Reals
+    common_rate: float
+    private_rates: Reals
+
+    @property
+    def sum_rate(self) -> float:
+        """The common rate plus the private rates."""
+        return self.common_rate + sum(self.private_rates.tolist(), 0.0)
+
+
+def predict_rates(csit: Csit, beams: ArrayLike, snr_db: float) -> Rates:
+    """The rates of beams, [K + 1, N] with the common one first, at the power that they have.
+
+    With the `structured` covariance they are means over the fading, for users who learn their own effective
+    channel from demodulation pilots. Otherwise they are the paper's lower bound.
+    """
+    known, given = one_layer(csit, "predict_rates"), np.array(beams, np.complex128, order="C")
+    if given.shape != (len(csit) + 1, known.antennas):
+        raise ValueError(f"beams must have shape {(len(csit) + 1, known.antennas)}, not {given.shape}")
+    return expected_rates(known, noise_level(known, snr_db), given)
+
+
+def noise_level(known: Statistics, snr_db: float) -> float:
+    """sigma^2 / P, from 120 dB below to 300 dB above the strongest user: past those, rounding rules."""
+    if not abs(snr_db) <= 1500:
+        raise ValueError(f"snr_db must be -1500 to 1500, not {snr_db}")
+    noise, strongest = float(10 ** (-snr_db / 10)), known.strongest
+    return min(max(noise, 1e-12 * strongest), 1e30 * strongest) if strongest > 0 else noise
+
+
+def expected_rates(known: Statistics, noise: float, beams: Complexes) -> Rates:
+    """The rates of one layer of each stream."""
+    common, private = np.empty(len(known.moments)), np.empty(len(known.moments))
+    return Rates(common, _expect(known, noise, beams, common, private), private)
+
+
+@kernel
+def _expect(known: Statistics, noise: float, beams: Complexes, common: Reals, private: Reals) -> float:
+    f, (at, products) = make_precoder(known), make_reception(known)
+    read_beams(beams, f)
+    receive(known, noise, f, at, products)
+    return fill_rates(known, at, common, private)
+
+
+@leaf
+def fill_rates(known: Statistics, at: Powers, common: Reals, private: Reals) -> float:
+    """Fill each user's rates, and return the common stream's."""
+    least = least_variance = 0.0
+    for k in range(len(common)):
+        variance = 0.0
+        if known.learns:
+            steadiness, total, interference = (
+                known.steadiness[k],
+                at.private_total[k],
+                at.private_interference[k],
+            )
+            private[k], _ = _faded(total, interference, steadiness, at.private_gain[k])
+            common[k], variance = _faded(at.common_total[k], total, steadiness, at.common_gain[k])
+        else:
+            private[k] = math.log2(at.private_total[k] / at.private_interference[k])  # (23)
+            common[k] = math.log2(at.common_total[k] / at.common_interference[k])  # (21)
+        if k == 0:
+            least, least_variance = common[k], variance
+        else:
+            least, least_variance = _least_of_two(least, least_variance, common[k], variance)
+    return max(least, 0.0)
+
+
+@leaf
+def _faded(heard: float, interference: float, steadiness: float, gain: complex) -> tuple[float, float]:
+    """The mean and variance of log2(heard / interference) when the signal in `heard` fades.
+
+    The signal is Rayleigh but for its steady part along h. What is heard is taken as gamma distributed, with
+    shape m, so that its logarithm has mean log(heard) + digamma(m) - log(m), and variance trigamma(m).
+    """
+    share, steady = 1 - interference / heard, abs2(gain) / heard
+    spread = max(share * share - steadiness * steady * steady, 0.0)  # 1 / m
+    loss = spread / 2 + spread**2 * 0.0772
+    variance = spread + spread**2 / 2 + spread**3 * 0.145
+    return max(math.log(heard / interference) - loss, 0.0) / _LN2, variance / _LN2**2
+
+
+@leaf
+def _least_of_two(a: float, a_variance: float, b: float, b_variance: float) -> tuple[float, float]:
+    """The mean and variance of the smaller of two independent Gaussians (Clark, 1961)."""
+    spread = math.sqrt(a_variance + b_variance)
+    if spread < 1e-9:
+        return min(a, b), 0.0
+    gap = (b - a) / spread
+    chance, density = (
+        0.5 * math.erfc(-gap / math.sqrt(2)),
+        spread * math.exp(-gap * gap / 2) / math.sqrt(2 * math.pi),
+    )
+    mean = a * chance + b * (1 - chance) - density
+    square = (a * a + a_variance) * chance + (b * b + b_variance) * (1 - chance) - (a + b) * density
+    return mean, max(square - mean * mean, 0.0)

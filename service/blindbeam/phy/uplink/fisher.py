@@ -1,0 +1,157 @@
+"""The observed Fisher matrix of Lemma 1, equation (44), and the covariance of the paths that it gives.
+
+With the model ybar_q = sum_l g_lq u_l and the residual r_q = y_q - ybar_q, the lemma reads
+
+    I[i, j] = 2 / sigma^2 Re sum_q ( (d_i ybar_q)^H d_j ybar_q - r_q^H d_i d_j ybar_q ),
+
+with d_i the derivative by one of the paths' points or gains. Without the 2 / sigma^2, its three blocks are
+
+    points, points   H[la, kb] = Re sum_q ( conj(g_lq) g_kq (d_a u_l)^H d_b u_k
+                                            - [l = k] conj(g_lq) (d_a d_b u_l)^H r_q )
+    gains, points    B_q[l, kb] = g_kq u_l^H d_b u_k - [l = k] (d_b u_k)^H r_q
+    gains, gains     G[l, k] = u_l^H u_k
+
+where `la` is axis a of path l. The terms in r are the lemma's second term, and make it the *observed* matrix.
+It is also half the Hessian of the squared error, and so serves Newton's method too.
+
+Ours: the gains are eliminated, which leaves H - Re sum_q B_q^H G^-1 B_q, [3L, 3L] however many pairs there
+are.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from blindbeam.phy.numerics.cholesky import cholesky, solve, solve_lower
+from blindbeam.phy.numerics.jit import leaf, step
+from blindbeam.phy.numerics.products import add_gram, subtract_real_gram
+from blindbeam.phy.numerics.sinusoids import Grid
+from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.uplink.fit import Fit, factor_gram, gain_product
+
+
+class Information(NamedTuple):
+    """The Fisher matrix at a fit, times sigma^2 / 2. D is the grid's axes."""
+
+    points: Reals  # the Cholesky factor of H - Re sum_q B_q^H G^-1 B_q, [DL, DL]
+    gains: Complexes  # that of G, [L, L]
+    residuals: Complexes  # the correlations of r_q with u_l, shaped as `Fit.data`
+    observed: bool  # False if the second term was left out
+    definite: bool  # False if the factors could not be found even so
+
+
+@step
+def information(grid: Grid, fit: Fit, count: int, prior: float, ridge: float, damping: float) -> Information:
+    """Lemma 1. Where the observed matrix is indefinite, its first term stands in.
+
+    Args:
+        prior: Ours. Each point's block grows by this, in squared resolution cells, and G by `ridge`. That
+            keeps the matrix definite when paths coincide.
+        damping: The share by which the diagonal of H's first term grows, for Newton's method.
+    """
+    size, residuals = grid.axes * count, _correlate_residual(fit, count)
+    gram, definite = factor_gram(fit.overlaps, count, ridge)
+    points, coupling = matrix(size, size, REAL), matrix(count, size, COMPLEX)
+    for observed in (True, False):
+        _fill_points_block(fit, residuals, observed, 1 + damping, points)
+        for j in range(size):
+            points[j, j] += prior * grid.shape[j % grid.axes] ** 2
+        for q in range(fit.gains.shape[1]):
+            _fill_coupling(fit, residuals, q, observed, coupling)
+            solve_lower(gram, count, coupling)
+            subtract_real_gram(coupling, count, points)
+        if definite and cholesky(points, size):
+            return Information(points, gram, residuals, observed, True)
+    return Information(points, gram, residuals, False, False)
+
+
+@step
+def _correlate_residual(fit: Fit, count: int) -> Complexes:
+    """The correlations of r_q = y_q - sum_k g_kq u_k with each atom, equation (9)."""
+    pairs, size = fit.data.shape[1:3]
+    out = np.empty((count, pairs, size, size), COMPLEX)
+    for i in range(count):
+        for q in range(pairs):
+            for a in range(size):
+                for b in range(max(a, 1), size):
+                    value = fit.data[i, q, a, b]
+                    for k in range(count):
+                        value -= fit.gains[k, q] * fit.overlaps[i, k, a, b]
+                    out[i, q, a, b] = out[i, q, b, a] = value
+    return out
+
+
+@leaf
+def _fill_points_block(fit: Fit, residuals: Complexes, observed: bool, diagonal: float, out: Reals) -> None:
+    """The upper half of H, where (d_a u_l)^H d_b u_k is -overlaps[l, k, a, b]."""
+    count, pairs, axes = len(residuals), residuals.shape[1], residuals.shape[2] - 1
+    for i in range(count):
+        for k in range(i, count):
+            product = gain_product(fit.gains, i, k)
+            for a in range(axes):
+                for b in range(axes):
+                    first, second = (product * -fit.overlaps[i, k, 1 + a, 1 + b]).real, 0.0
+                    for q in range(pairs if observed and i == k else 0):
+                        second += (fit.gains[i, q].conjugate() * residuals[i, q, 1 + a, 1 + b]).real
+                    out[axes * i + a, axes * k + b] = (
+                        diagonal if i == k and a == b else 1.0
+                    ) * first - second
+
+
+@leaf
+def _fill_coupling(fit: Fit, residuals: Complexes, q: int, observed: bool, out: Complexes) -> None:
+    """B_q, where u_l^H d_b u_k is -overlaps[l, k, 0, b]."""
+    count, axes = len(residuals), residuals.shape[2] - 1
+    for k in range(count):
+        for b in range(axes):
+            for i in range(count):
+                out[i, axes * k + b] = fit.gains[k, q] * -fit.overlaps[i, k, 0, 1 + b]
+            if observed:
+                out[k, axes * k + b] -= residuals[k, q, 0, 1 + b]
+
+
+@step
+def covariance(
+    grid: Grid, fit: Fit, count: int, noise: float, patterns: Complexes
+) -> tuple[Reals, Complexes]:
+    """The inverse of Lemma 1, for each path's point and the factor f_l in g_lq = f_l patterns[l, q].
+
+    By the inverse of a block matrix, the points have the covariance C = sigma^2 / 2 (H - ...)^-1. The gains
+    follow them by dg_q = -G^-1 B_q d(points), and have an error of their own beside, of covariance sigma^2
+    G^-1.
+
+    Returns:
+        The covariance, [(D + 2) L, (D + 2) L], of each path's (point, Re f, Im f); and sigma^2 G^-1, [L, L].
+    """
+    axes, pairs = grid.axes, fit.gains.shape[1]
+    size, each = axes * count, axes + 2
+    info = information(grid, fit, count, noise / 2, noise, 0.0)
+
+    slopes, coupling = matrix(size, each * count, REAL), matrix(count, size, COMPLEX)  # of all, by the points
+    for j in range(size):
+        slopes[j, each * (j // axes) + j % axes] = 1.0
+    for q in range(pairs):
+        _fill_coupling(fit, info.residuals, q, info.observed, coupling)
+        solve(info.gains, count, coupling)
+        for i in range(count):
+            for j in range(size):
+                slope = -patterns[i, q].conjugate() * coupling[i, j] / pairs
+                slopes[j, each * i + axes] += slope.real
+                slopes[j, each * i + axes + 1] += slope.imag
+    solve_lower(info.points, size, slopes)
+    out = matrix(each * count, each * count, REAL)
+    add_gram(slopes, size, noise / 2, out)
+
+    own = matrix(count, count, COMPLEX)
+    for i in range(count):
+        own[i, i] = noise
+    solve(info.gains, count, own)
+    for i in range(count):
+        for k in range(count):
+            half, row, column = own[i, k] * gain_product(patterns, i, k) / (2 * pairs**2), each * i, each * k
+            out[row + axes, column + axes] += half.real
+            out[row + axes + 1, column + axes + 1] += half.real
+            out[row + axes + 1, column + axes] += half.imag
+            out[row + axes, column + axes + 1] -= half.imag
+    return out, own
