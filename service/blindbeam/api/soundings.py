@@ -60,6 +60,10 @@ class SoundingFields(Strict):
     """The order of the array's axes where its shape does not tell, such as `antenna,pilot`."""
     port: Maybe[Annotated[int, *integer(ge=0, le=65535)]] = None
     """Which one of the user's ports to take, from 0. By default all that were sent."""
+    receive_antennas: Maybe[Annotated[int, *integer(ge=1, le=4, json_schema_extra={"enum": [1, 2, 4]})]] = (
+        None
+    )
+    """How many antennas the user listens on: 1, 2 or 4. By default as many as it sounded."""
     subcarrier_order: Maybe[Annotated[inputs.SubcarrierOrder, AnyCase]] = "ascending"
     """`fft` is DC first, with the negative frequencies in the second half."""
     hop_positions: Maybe[HopPositions] = None
@@ -116,7 +120,10 @@ class BatchBody(SoundingFields):
 class PropagationPath(Strict):
     delay_s: float
     angle_deg: float
+    elevation_deg: float
+    """0 on an array of one row."""
     gain: ComplexNumber
+    """Of the first port and polarisation."""
 
 
 class SoundingAnswer(Strict):
@@ -222,6 +229,7 @@ async def _sound(
         first_pilot_hz=fields.first_pilot_hz,
         gain_db=fields.gain_db or 0.0,
         max_delay_s=fields.max_delay_s,
+        receive_antennas=fields.receive_antennas,
         arrangement=inputs.Arrangement(
             fields.axes,
             fields.port,
@@ -254,10 +262,17 @@ def _encode(call: Call, content: dict[str, Any]) -> Response:
 
 def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     estimate = result.estimate
-    columns = estimate.delays_s.tolist(), estimate.angles_deg.tolist(), estimate.gains.tolist()
+    columns = estimate.delays_s, estimate.angles_deg, estimate.elevations_deg, estimate.gains
     paths = [
-        {"delay_s": delay_s, "angle_deg": angle_deg, "gain": {"real": gain.real, "imag": gain.imag}}
-        for delay_s, angle_deg, gain in zip(*columns, strict=True)
+        {
+            "delay_s": delay_s,
+            "angle_deg": angle_deg,
+            "elevation_deg": elevation_deg,
+            "gain": {"real": gain.real, "imag": gain.imag},
+        }
+        for delay_s, angle_deg, elevation_deg, gain in zip(
+            *(column.tolist() for column in columns), strict=True
+        )
     ]
     return {
         "cell_id": cell_id,

@@ -18,6 +18,7 @@ class SoundingOptions(NamedTuple):
     first_pilot_hz: float | None = None
     gain_db: float = 0.0
     max_delay_s: float | None = None
+    receive_antennas: int | None = None
     arrangement: inputs.Arrangement = inputs.Arrangement()
 
 
@@ -51,6 +52,7 @@ def extract(user_id: str, reading: inputs.Reading, cell: Cell, options: Sounding
             noise_variance=options.noise_variance,
             reciprocity=options.reciprocity,
             gain_db=options.gain_db,
+            receive_antennas=options.receive_antennas,
         )
         estimate = extract_paths(sounding, cell)
     except ValueError as error:
