@@ -21,6 +21,7 @@ from blindbeam.api import create_app
 from blindbeam.api.app import open_configured_store
 from blindbeam.api.metrics import SHARED_DIRECTORY
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
+from blindbeam.station.cell_warnings import cell_warnings
 
 GRACE_S = 30
 """How long a stop waits for requests in progress."""
@@ -38,7 +39,11 @@ def serve(config: Path | None, **options: object) -> None:
     settings = load_settings(config, **options)
     open_configured_store(settings)  # A bad URL should fail here, not in each worker.
     logs.configure(settings.log_level, settings.log_format, settings.secrets())
-    for warning in [*stray_variables(), *exposure_warnings(settings)]:
+    for warning in [
+        *stray_variables(),
+        *exposure_warnings(settings),
+        *cell_warnings(settings.cell.to_cell()),
+    ]:
         log.warning(warning)
 
     # Workers are new interpreters, which gather the same settings again.

@@ -14,6 +14,7 @@ from blindbeam.errors import Invalid
 from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
 from blindbeam.phy import Cell, Panel
 from blindbeam.station import cells
+from blindbeam.station.cell_warnings import cell_warnings
 from blindbeam.station.cells import CellFields, CellSpec
 
 router = APIRouter(route_class=LeanRoute, tags=["Cells"])
@@ -31,12 +32,15 @@ class CellBody(CellSpec):
     """If given, that of the URL."""
     created: Annotated[bool, _Echoed] = False
     dropped_users: Annotated[int, _Echoed] = 0
+    warnings: Annotated[list[str] | str | None, _Echoed] = None
 
 
 class CellAnswer(CellFields):
     cell_id: str
     min_delay_is_default: bool
     """Whether `min_delay_s` was left out, and so follows each sounding's pilot spacing."""
+    warnings: list[str]
+    """Values that are valid but look unintended, such as a spacing in wavelengths."""
 
 
 class CellPut(CellAnswer):
@@ -101,7 +105,8 @@ async def delete_cell(call: Call, cell_id: CellId) -> Response:
 def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
     shown = cells.spelt_out(cell)
     fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields}
-    return {"cell_id": cell_id, **fields, "min_delay_is_default": cell.min_delay_s is None}
+    notes = {"min_delay_is_default": cell.min_delay_s is None, "warnings": cell_warnings(cell)}
+    return {"cell_id": cell_id} | fields | notes
 
 
 def _field_json(value: object) -> object:

@@ -51,7 +51,7 @@ class ScheduleBody(SlotFields):
     users: Annotated[list[Id], Field(max_length=MAX_USERS), OneOrMany] | None = None
     """Those with data waiting; an empty list is nobody. By default all. Stale ones are skipped."""
     max_users: Maybe[Annotated[int, *integer(ge=1, le=MAX_PRECODER_USERS)]] = None
-    """The most in one group. By default half the antennas, and at least 4."""
+    """The most in one group. By default half the antennas, from 4 to 64; fewer if the plan is too large."""
     levelling: Annotated[float, *number(ge=0, le=10)] = Policy.levelling
     """How firmly users who are ahead are held back. 0 is plain proportional fairness."""
     target_bler: Annotated[float, *number(ge=0.001, le=0.5)] = Policy.target_bler
@@ -95,7 +95,7 @@ class Ack(Strict):
 
 
 class FeedbackBody(SlotFields):
-    acks: Annotated[list[Ack], OneOrMany]
+    acks: Annotated[list[Ack], Field(fail_fast=True), OneOrMany]
 
 
 class FeedbackAnswer(Strict):

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from blindbeam.mac import links
+from blindbeam.mac.fairness import dues_for
 from blindbeam.mac.ledger import Ledger
 from blindbeam.mac.mcs import MCS_TABLES, NOT_SENT
 from blindbeam.mac.plan import GRANT, PRIVATE, Beams, Plan, Policy, band_shares
-from blindbeam.mac.selection import couple, select
+from blindbeam.mac.selection import UNREACHABLE, couple, select
 from blindbeam.mac.streams import Group, Streams
 from blindbeam.phy import Cell, PathEstimate, estimate_downlink
 
@@ -50,9 +51,10 @@ class Draft:
         self.peaks = np.zeros(len(rows))
         if estimates:
             table = MCS_TABLES[policy.mcs_table]
-            coupling = couple(self._estimates, cell, groups[len(groups) // 2], policy.snr_db)
+            coupling = couple(self._estimates, cell, groups[len(groups) // 2], policy.snr_db, policy.ecm)
             factors = 10 ** (self._offsets_db[:, :, PRIVATE] / 10)
-            self.peaks = np.log2(1 + coupling.snrs * factors.mean(axis=0)).clip(max=table.highest_rate)
+            snrs = coupling.snrs * factors.mean(axis=0)
+            self.peaks = np.log2(1 + snrs).clip(max=table.highest_rate)
             self._weights, self._averages = select(
                 coupling,
                 factors,
@@ -60,11 +62,13 @@ class Draft:
                 self._widths,
                 max_users=policy.group_limit(cell.antennas),
                 levelling=policy.levelling,
+                dues=dues_for(snrs, table),
                 rates=(table.lowest_rate, table.highest_rate),
             )
-            overdue = accounts["passed_over"].argmax()
+            passed_over = accounts["passed_over"] * (coupling.snrs > UNREACHABLE)
+            overdue = passed_over.argmax()
             turn, wait = divmod(ledger.plans, PROBE_EVERY)
-            if not wait and accounts["passed_over"][overdue] >= PROBE_AFTER:
+            if not wait and passed_over[overdue] >= PROBE_AFTER:
                 self._probed = turn % len(groups)
                 self._weights[self._probed] = np.arange(len(rows)) == overdue
         self.busy: list[int] = np.flatnonzero(self._weights.any(axis=1)).tolist()

@@ -3,10 +3,14 @@
 Where some users' channels are far better known than others', that alone leaves the throughputs very
 uneven. So the weight is `exp(-levelling * average / typical) / average`, which holds back those who are
 ahead. A steeper power of the average would instead spend the cell on its most hopeless user.
+
+A weak user is always behind, and needs much of the power for each bit. So nobody is owed more than its *due*,
+the rate that an equal share of the power would bring it without interference. Past that its weight plunges.
 """
 
 import numpy as np
 
+from blindbeam.mac.mcs import McsTable
 from blindbeam.phy.numerics.types import Reals
 
 FORGETTING = 0.01
@@ -14,6 +18,17 @@ FORGETTING = 0.01
 
 FLOOR = 1e-3
 """Added to every average, in bit/s/Hz, so that a newcomer's weight is finite."""
+
+OVERDRAFT = 6
+"""Past its due, a user's weight is multiplied by this power of `due / average`."""
+
+
+def dues_for(snrs: Reals, table: McsTable) -> Reals:
+    """Each user's due in bit/s/Hz, from as much of its SNR, if served alone, as an MCS can use."""
+    rates = table.rates[table.choose(10 * np.log10(snrs))]
+    usable = np.where(rates < table.highest_rate, 2 ** np.maximum(rates, table.lowest_rate) - 1, snrs)
+    dues: Reals = np.log2(1 + usable / max(np.count_nonzero(rates), 1))
+    return dues
 
 
 def tilt_for(averages: Reals, levelling: float) -> float:

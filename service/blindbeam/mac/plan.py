@@ -48,6 +48,7 @@ class Policy:
         max_users: The most users in one group; None is half the antennas, and at least 4.
         levelling: How firmly users who are ahead are held back; 0 is plain proportional fairness.
         target_bler: The block error rate that the outer loops aim at.
+        max_iterations: Of each precoder; None is the method's.
     """
 
     snr_db: float = 20.0
@@ -57,6 +58,7 @@ class Policy:
     levelling: float = 1.0
     target_bler: float = 0.1
     mcs_table: McsTableName = "qam256"
+    max_iterations: int | None = None
 
     def group_limit(self, antennas: int) -> int:
         return self.max_users or min(64, max(4, antennas // 2))

@@ -14,10 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.mac.fairness import FLOOR, FORGETTING, tilt_for
-from blindbeam.phy import Cell, PathEstimate, estimate_downlink
+from blindbeam.mac.fairness import FLOOR, FORGETTING, OVERDRAFT, tilt_for
+from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, estimate_downlink
 from blindbeam.phy.numerics.jit import kernel
 from blindbeam.phy.numerics.types import Integers, Reals
+
+UNREACHABLE = 1e-12
+"""The SNR of a user whose estimate gives no direction to send in."""
 
 _STEERING = 0.7  # c
 _LEAKAGE = 0.2  # of a user's uncertain power, at full overlap
@@ -39,11 +42,14 @@ class Coupling(NamedTuple):
     leaks: Reals
 
 
-def couple(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db: float) -> Coupling:
+def couple(
+    estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db: float, ecm: Ecm = "structured"
+) -> Coupling:
     """Weigh users against each other by the overlap `tr(R_j R_k) / (|R_j| |R_k|)` of their second moments.
 
     These are the structured ones whatever the precoder is given: a diagonal covariance makes all uncertain
-    users look alike, and too few would be served.
+    users look alike, and too few would be served. But no user is credited with a higher SNR than `ecm` will
+    predict for it. It would be chosen for a rate that it is never granted, and so stay first in line.
     """
     csit = estimate_downlink(estimates, cell, blocks, "structured")
     moments = np.ascontiguousarray(csit.second_moments)
@@ -53,16 +59,29 @@ def couple(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db:
     products = flat @ flat.T / np.outer(powers, powers)
     norms = np.sqrt(np.maximum(products.diagonal(), 1e-12))
     overlaps = (products / np.outer(norms, norms)).clip(0.0, 1.0)
+    snrs = 10 ** (snr_db / 10) * powers * known
+    if ecm != "structured":
+        snrs = np.minimum(snrs, _sinrs_alone(estimate_downlink(estimates, cell, blocks, ecm), snr_db))
     return Coupling(
-        snrs=(10 ** (snr_db / 10) * powers * known).clip(1e-12, 1e12),
+        snrs=snrs.clip(UNREACHABLE, 1e12),
         log_gains=np.log1p(-_STEERING * overlaps),
         leaks=(_LEAKAGE * (1 - known) + _LEAK_FLOOR)[:, None] * overlaps,
     )
 
 
+def _sinrs_alone(csit: Csit, snr_db: float) -> Reals:
+    """With all the power along each user's channel, and an error that is alike in every direction."""
+    channels = csit.channels
+    signals = np.vecdot(channels, channels).real
+    errors = np.maximum(np.einsum("knn->k", csit.second_moments).real - signals, 0.0) / channels.shape[1]
+    sinrs: Reals = signals / (errors + 10 ** (-snr_db / 10))
+    return sinrs
+
+
 class _Rules(NamedTuple):
     max_users: int
     tilt: float
+    dues: Reals
     lowest_nats: float
     highest_nats: float
 
@@ -75,6 +94,7 @@ def select(
     *,
     max_users: int,
     levelling: float = 0.0,
+    dues: Reals | None = None,
     rates: tuple[float, float] = (0.0, math.inf),
 ) -> tuple[Reals, Reals]:
     """Fill the groups one after another, each in the knowledge of what those before it granted.
@@ -84,13 +104,17 @@ def select(
         averages: The users' throughputs so far, [C].
         widths: Each group's share of the band, [G].
         levelling: See `fairness`.
+        dues: Likewise, [C]; None holds nobody back.
         rates: The lowest and the highest rate that can be sent.
 
     Returns:
         Each user's fairness weight in each group, 0 if it is left out, and the average behind it; [G, C].
     """
     weights, standing = np.zeros(factors.shape), np.tile(averages + FLOOR, (len(factors) + 1, 1))
-    rules = _Rules(max_users, tilt_for(averages, levelling), math.log(2) * rates[0], math.log(2) * rates[1])
+    dues = np.full(len(averages), math.inf) if dues is None else dues
+    rules = _Rules(
+        max_users, tilt_for(averages, levelling), dues, math.log(2) * rates[0], math.log(2) * rates[1]
+    )
     credits, scratch = widths * (FORGETTING / math.log(2)), np.empty((5, len(averages)))
     _fill(coupling, np.ascontiguousarray(factors), credits, rules, scratch, standing, weights)
     return weights, standing[:-1]
@@ -114,6 +138,8 @@ def _fill(
         averages, chosen = standing[group], weights[group]
         for k in range(count):
             weight[k] = math.exp(-rules.tilt * averages[k]) / averages[k]
+            if averages[k] > rules.dues[k]:
+                weight[k] *= (rules.dues[k] / averages[k]) ** OVERDRAFT
             gain[k], leak[k] = factors[group, k], 0.0
         value = 0.0
         for size in range(1, min(rules.max_users, count) + 1):
@@ -153,12 +179,13 @@ def choose_users(
     blocks: int | range,
     snr_db: float,
     *,
+    ecm: Ecm = "structured",
     max_users: int = 64,
 ) -> list[int]:
     """The users to serve together when all count alike, as ascending indices into `estimates`."""
     strongest: Integers = np.argsort([-estimate.power for estimate in estimates], kind="stable")[:_STRONGEST]
     blocks = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
-    coupling = couple([estimates[index] for index in strongest], cell, blocks, snr_db)
+    coupling = couple([estimates[index] for index in strongest], cell, blocks, snr_db, ecm)
     ones = np.ones((1, len(strongest)))
     weights, _ = select(coupling, ones, ones[0], np.ones(1), max_users=max_users)
     return sorted(strongest[weights[0] > 0].tolist()) or [int(strongest[0])]

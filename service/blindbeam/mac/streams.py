@@ -70,7 +70,8 @@ class Group:
 
     def _precode(self, method: str) -> tuple[Complexes, Rates]:
         weights = self.weights if METHODS[method].optimises else None
-        precoders = precode(self.csit, self.policy.snr_db, method, PrecoderOptions(weights=weights))
+        options = PrecoderOptions(weights=weights, max_iterations=self.policy.max_iterations)
+        precoders = precode(self.csit, self.policy.snr_db, method, options)
         return precoders.beams, precoders.predicted
 
     def _adapt(self, beams: Complexes, rates: Rates, *, common: bool) -> Streams:

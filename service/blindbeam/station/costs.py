@@ -5,10 +5,14 @@ machine. The terms are fitted to the kernels' worst cases; factors of the form `
 arrays that outgrow the caches. `benchmarks/routes.py limits` holds them against the clock.
 """
 
+import bisect
+from collections.abc import Callable
+
 from blindbeam.inputs import is_quick
-from blindbeam.phy import METHODS, Cell, PrecoderOptions
+from blindbeam.phy import METHODS, Cell, Ecm
 
 _CALL_S = 60e-6
+_FEWEST_ITERATIONS = 10
 
 
 def decoding_s(body: bytes) -> float:
@@ -23,9 +27,9 @@ def encoding_s(weights: int) -> float:
     return weights * 150e-9
 
 
-def screening_s(samples: int) -> float:
+def screening_s(samples: int, users: int) -> float:
     """Copying and checking the samples of a body."""
-    return samples * 15e-9
+    return samples * 15e-9 + (users - 1) * 250e-6
 
 
 def sounding_s(cell: Cell, pilots: int) -> float:
@@ -41,16 +45,30 @@ def estimating_s(cell: Cell, users: int) -> float:
     return _CALL_S + users * (3e-6 + 50e-9 * paths**2 + 0.6e-9 * (paths + paths**2 / 16) * cell.antennas**2)
 
 
-def iteration_s(cell: Cell, users: int, method: str) -> float:
-    """One iteration of a method."""
-    return METHODS[method].step_cost * _step_s(cell.antennas, users)
+def selecting_s(cell: Cell, candidates: int, groups: int, ecm: Ecm) -> float:
+    """Weighing some users against each other, and filling the groups."""
+    moments_s = estimating_s(cell, candidates) * (1 if ecm == "structured" else 2)
+    return moments_s + candidates**2 * (cell.antennas**2 * 0.1e-9 + groups * 30e-9)
 
 
-def precoding_s(cell: Cell, users: int, method: str, options: PrecoderOptions) -> float:
-    """Estimating the channels of one group of blocks, and iterating to the limit."""
+def precoding_s(cell: Cell, users: int, method: str, max_iterations: int | None = None) -> float:
+    """Estimating the channels of one group of blocks, and iterating to the limit; None is the method's."""
     row = METHODS[method]
-    steps = 3 + (options.max_iterations or row.max_iterations) * row.step_cost
+    steps = 3 + (max_iterations or row.max_iterations) * row.step_cost
     return estimating_s(cell, users) + steps * _step_s(cell.antennas, users)
+
+
+def affordable_iterations(method: str, cost_s: Callable[[int | None], float], limit_s: float) -> int | None:
+    """None if a job fits with the method's own limit of iterations. Else the most that fit, or the fewest."""
+    row = METHODS[method]
+    if not row.optimises or cost_s(None) <= limit_s:
+        return None
+    return largest_within(range(_FEWEST_ITERATIONS, row.max_iterations + 1), cost_s, limit_s)
+
+
+def largest_within(sizes: range, cost: Callable[[int], float], limit: float) -> int:
+    """The largest size whose cost is within the limit, or else the first. Cost must grow with size."""
+    return sizes[max(0, bisect.bisect_right(sizes, limit, key=cost) - 1)]
 
 
 def _step_s(antennas: int, users: int) -> float:

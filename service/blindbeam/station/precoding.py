@@ -21,8 +21,6 @@ MAX_CANDIDATES = 256
 MAX_WEIGHTS = 2**21
 """How many antenna weights one answer may hold."""
 
-_FEWEST_ITERATIONS = 10
-
 
 class Order(NamedTuple):
     """A request for precoders. None is the cell's users, or the blocks to the band's end."""
@@ -129,21 +127,25 @@ def _check_weights(order: Order, users: int) -> None:
 
 def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: float) -> tuple[Order, float]:
     """The order and its cost. Where a method's default iterations would pass the limit, it gets fewer."""
-    cost_s = groups * costs.precoding_s(cell, users, order.method, order.options)
-    method = phy.METHODS[order.method]
-    if cost_s <= limit_s or order.options.max_iterations or not method.optimises:
-        return order, cost_s
-    excess = math.ceil((cost_s - limit_s) / (groups * costs.iteration_s(cell, users, order.method)))
-    options = replace(order.options, max_iterations=max(_FEWEST_ITERATIONS, method.max_iterations - excess))
-    return order._replace(options=options), groups * costs.precoding_s(cell, users, order.method, options)
+
+    def cost_s(max_iterations: int | None) -> float:
+        return groups * costs.precoding_s(cell, users, order.method, max_iterations)
+
+    if not order.options.max_iterations and (
+        fewer := costs.affordable_iterations(order.method, cost_s, limit_s)
+    ):
+        order = order._replace(options=replace(order.options, max_iterations=fewer))
+    return order, cost_s(order.options.max_iterations)
 
 
 async def _choose(
     station: Station, order: Order, estimates: Sequence[PathEstimate], cell: Cell, blocks: range
 ) -> list[int]:
     return await station.workers.run(
-        lambda: choose_users(estimates, cell, blocks, order.snr_db, max_users=MAX_PRECODER_USERS),
-        costs.estimating_s(cell, len(estimates)) + (len(estimates) * cell.antennas) ** 2 * 0.1e-9,
+        lambda: choose_users(
+            estimates, cell, blocks, order.snr_db, ecm=order.ecm, max_users=MAX_PRECODER_USERS
+        ),
+        costs.selecting_s(cell, len(estimates), 1, order.ecm),
     )
 
 

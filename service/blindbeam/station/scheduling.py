@@ -6,7 +6,7 @@ so replicas agree. One that loses the race enters its work in the newer ledger, 
 
 import contextlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -16,7 +16,7 @@ from blindbeam.mac.draft import Draft
 from blindbeam.mac.ledger import KEPT_PLANS, Ledger
 from blindbeam.mac.plan import Beams, Plan, Policy
 from blindbeam.mac.records import RecordError
-from blindbeam.phy import PrecoderOptions
+from blindbeam.phy import Cell
 from blindbeam.phy.numerics.types import Flags
 from blindbeam.station import costs
 from blindbeam.station.core import Station
@@ -30,7 +30,7 @@ MAX_PLAN_WEIGHTS = 2**20
 """How many antenna weights one plan may hold."""
 
 _LEDGER = "scheduler"
-_OPTIONS = PrecoderOptions()
+_FEWEST_USERS = 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -138,26 +138,47 @@ def _waiting(order: SlotOrder, state: Snapshot, ages_s: dict[str, float]) -> lis
 async def _plan(
     station: Station, order: SlotOrder, ledger: Ledger, snapshot: Snapshot, watch: Stopwatch
 ) -> tuple[Plan, Beams, Draft]:
-    cell, policy = snapshot.cell, order.policy
+    cell, workers = snapshot.cell, station.workers
     estimates = {user: stored.estimate for user, stored in snapshot.estimates.items()}
     groups = block_groups(cell, 0, None, order.rb_group_size)
+    selecting_s = costs.selecting_s(cell, len(estimates), len(groups), order.policy.ecm)
+    policy = _fit_to_limits(order.policy, cell, len(estimates), len(groups), workers.max_work_s - selecting_s)
     most = min(len(estimates), policy.group_limit(cell.antennas))
     advice = "lower max_users or raise rb_group_size"
     if len(groups) * (most + 1) * cell.antennas > MAX_PLAN_WEIGHTS:
         raise Invalid(f"the plan could hold over {MAX_PLAN_WEIGHTS} weights; {advice}")
-    # A group whose common stream has much of the power is precoded a second time, without it.
-    group_s = sum(costs.precoding_s(cell, most, m, _OPTIONS) for m in (policy.method, "sdma"))
-    selecting_s = costs.estimating_s(cell, len(estimates)) + len(groups) * most * len(estimates) * 100e-9
-    station.workers.check(selecting_s + len(groups) * group_s, advice)
+    group_s = _group_s(cell, most, policy.method, policy.max_iterations)
+    workers.check(selecting_s + len(groups) * group_s, advice)
     try:
-        draft = await station.workers.run(lambda: Draft(ledger, estimates, cell, groups, policy), selecting_s)
+        draft = await workers.run(lambda: Draft(ledger, estimates, cell, groups, policy), selecting_s)
         watch.lap("select")
-        served = await station.workers.map(draft.serve, draft.busy, len(draft.busy) * group_s)
+        served = await workers.map(draft.serve, draft.busy, len(draft.busy) * group_s)
     except ValueError as error:
         raise Invalid(str(error)) from None
     plan, beams = draft.finish(order.slot, served)
     watch.lap("precode")
     return plan, beams, draft
+
+
+def _group_s(cell: Cell, users: int, method: str, max_iterations: int | None) -> float:
+    """A group whose common stream has much of the power is precoded a second time, without it."""
+    return sum(costs.precoding_s(cell, users, name, max_iterations) for name in (method, "sdma"))
+
+
+def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, limit_s: float) -> Policy:
+    """Where the defaults would pass a limit, take fewer iterations, and then fewer users in a group."""
+    most = min(candidates, policy.group_limit(cell.antennas))
+
+    def cost_s(users: int, max_iterations: int | None) -> float:
+        return groups * _group_s(cell, users, policy.method, max_iterations)
+
+    fewer = costs.affordable_iterations(policy.method, lambda count: cost_s(most, count), limit_s)
+    room = min(most, MAX_PLAN_WEIGHTS // (groups * cell.antennas) - 1)
+    if policy.max_users is None and most > _FEWEST_USERS:
+        sizes = range(_FEWEST_USERS, max(room, _FEWEST_USERS) + 1)
+        users = costs.largest_within(sizes, lambda count: cost_s(count, fewer), limit_s)
+        policy = replace(policy, max_users=users)
+    return replace(policy, max_iterations=fewer) if fewer else policy
 
 
 async def _kept_plan(store: Store, order: SlotOrder, place: int) -> tuple[Plan, Beams] | None:

@@ -39,9 +39,8 @@ async def sound(
     cell, generation, instant_s = await station.store.get_cell(cell_id)
     watch.lap("store")
 
-    readings = await workers.run(
-        lambda: read(upload, cell, users, options), costs.screening_s(upload.array.size)
-    )
+    screening_s = costs.screening_s(upload.array.size, 1 if isinstance(users, str) else len(users))
+    readings = await workers.run(lambda: read(upload, cell, users, options), screening_s)
     watch.lap("decode")
 
     cost_s = len(readings) * costs.sounding_s(cell, len(readings[0][1].samples))

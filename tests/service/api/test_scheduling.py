@@ -4,6 +4,7 @@ import pytest
 from blindbeam.api.scheduling import ScheduleAnswer
 from blindbeam.mac.mcs import MCS_TABLES
 from blindbeam.phy import METHODS
+from blindbeam.station import scheduling
 from blindbeam.store import MemoryStore
 from tests.service.api.radio import draw_paths, from_parts, ok, post_npy, refusal, sound_users
 from tests.service.api.slots import acks_for, feedback, granted, schedule, served
@@ -235,3 +236,42 @@ def test_the_size_of_a_plan_is_bounded(http):
     ok(http.put("/cells/default", json={"resource_blocks": 4096}))
     sound_users(http, 9)
     assert "rb_group_size" in refusal(http.post("/schedule", json={"slot": 0, "rb_group_size": 1}), 422)
+
+
+@pytest.mark.parametrize(("antennas", "blocks"), [(64, 273), (128, 273), (256, 51), (256, 273)])
+def test_ordinary_nr_sizes_are_admitted_with_the_defaults(http, monkeypatch, antennas, blocks):
+    policies = []
+
+    def note_and_stop(ledger, estimates, cell, groups, policy):
+        policies.append(policy)
+        raise ValueError("admitted")
+
+    monkeypatch.setattr(scheduling, "Draft", note_and_stop)
+    ok(http.put("/cells/default", json={"antennas": antennas, "resource_blocks": blocks}))
+    sound_users(http, 64, antennas=antennas, pilots=8)
+    assert refusal(http.post("/schedule", json={"slot": 0}), 422) == "admitted"
+    assert policies[0].group_limit(antennas) >= 16
+
+
+def test_defaults_give_way_to_the_limit_on_work_and_a_given_max_users_does_not(start_app):
+    http = start_app(max_work_s=1)
+    ok(http.put("/cells/default", json={"antennas": 128, "resource_blocks": 80}))
+    sound_users(http, 64, antennas=128, pilots=8)
+    assert "lower max_users" in refusal(http.post("/schedule", json={"slot": 0, "max_users": 64}), 422)
+    check_plan(plan := schedule(http, 0, rb_group_size=4), antennas=128)
+    assert all(group["users"] for group in plan["groups"])
+
+
+@pytest.mark.parametrize("ecm", ["structured", "diagonal", "none"])
+def test_no_user_starves_the_others_whatever_its_estimate(http, ecm):
+    sound_users(http, 6)
+
+    def others_rate():
+        http.delete("/schedule")
+        plans = [schedule(http, slot, ecm=ecm, snr_db=30, rb_group_size=51) for slot in range(110)]
+        return np.mean([granted(plan) - granted(plan, "odd") for plan in plans[30:]])
+
+    undisturbed = others_rate()
+    for odd in [{"reciprocity": eta} for eta in (0, 0.03, 0.1, 0.3)] + [{"gain_db": -28}, {"gain_db": 60}]:
+        ok(post_npy(http, draw_paths(9).sounding(), user_id="odd", **odd))
+        assert others_rate() > 0.75 * undisturbed, odd

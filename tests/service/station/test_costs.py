@@ -1,13 +1,18 @@
-from blindbeam.phy import METHODS, Cell, PrecoderOptions
+from blindbeam.phy import METHODS, Cell
 from blindbeam.settings import Settings
 from blindbeam.station import costs
 from blindbeam.station.workers import INLINE_S, SHORT_S
 
 
 def test_the_usual_requests_need_no_thread_and_their_band_takes_the_short_lane():
-    precoder_s = costs.precoding_s(Cell(), 16, "rsma", PrecoderOptions())
+    precoder_s = costs.precoding_s(Cell(), 16, "rsma")
     assert max(precoder_s, costs.sounding_s(Cell(), 128), costs.decoding_s(b"{" * 200_000)) <= INLINE_S
     assert 13 * precoder_s <= SHORT_S
+
+
+def test_a_batch_of_many_small_soundings_is_not_screened_on_the_event_loop():
+    assert costs.screening_s(4096 * 16 * 8, users=4096) > SHORT_S
+    assert costs.screening_s(256 * 8 * 2, users=256) > INLINE_S
 
 
 def test_an_archive_never_counts_as_small():
@@ -18,4 +23,4 @@ def test_the_largest_cell_can_be_sounded_and_precoded_within_the_default_limit()
     cell, limit_s = Cell(antennas=256, max_paths=64), Settings().max_work_s
     assert costs.sounding_s(cell, 2048) < limit_s
     for method in METHODS:
-        assert costs.precoding_s(cell, 64, method, PrecoderOptions(max_iterations=10)) < limit_s
+        assert costs.precoding_s(cell, 64, method, 10) < limit_s
