@@ -1,6 +1,7 @@
 """The `blindbeam` command. Heavy imports wait until a command needs them, so that `--help` is quick."""
 
 import gc
+import logging
 import os
 import time
 from pathlib import Path
@@ -57,8 +58,10 @@ def serve(
 @app.command("compile")
 def compile_kernels() -> None:
     """Compile the kernels into the cache on disk, so that the first start is quick."""
-    from blindbeam.station.core import warm_up
+    from blindbeam.station.core import log, warm_up
 
+    log.addHandler(logging.StreamHandler())
+    log.setLevel(logging.INFO)
     start = time.monotonic()
     warm_up()
     typer.echo(f"kernels ready in {time.monotonic() - start:.1f} s")

@@ -19,9 +19,9 @@ from blindbeam.api.openapi import describe
 from blindbeam.api.replies import problem_response
 from blindbeam.api.routing import RouteTable
 from blindbeam.errors import Invalid
+from blindbeam.phy.startup import available_cores
 from blindbeam.settings import Settings
 from blindbeam.station import Station, Workers
-from blindbeam.station.workers import available_cores
 from blindbeam.store import Store, open_store
 
 _ROUTERS = [module.router for module in (soundings, precoding, scheduling, users, cells, operations)]

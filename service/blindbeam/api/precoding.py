@@ -11,7 +11,7 @@ from starlette.responses import Response
 from blindbeam.api.openapi import npy_answer, problems
 from blindbeam.api.replies import RawHeaders, complex_json, json_response, npy_response, to_json
 from blindbeam.api.routing import Call, LeanRoute
-from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
+from blindbeam.api.schemas import CellQuery, ComplexCube, ComplexMatrix, ComplexVector
 from blindbeam.errors import Invalid
 from blindbeam.fields import (
     MAX_PRECODER_USERS,
@@ -54,6 +54,8 @@ class PrecodingQuery(CellQuery):
     method: MethodName = "rsma"
     ecm: EcmName = "structured"
     """The model of the estimates' error covariance; `diagonal` is the paper's."""
+    layers: Annotated[int, *integer(ge=1, le=2)] = 1
+    """The most that one user is sent. With 2, a layer axis stands before the antennas."""
     weights: Weights | None = None
     """One per user, for the methods that optimise. By default all 1."""
     tolerance: Annotated[float, Field(ge=0)] | None = None
@@ -88,6 +90,7 @@ class PrecodingQuery(CellQuery):
             self.method,
             self.ecm,
             options,
+            self.layers,
         )
 
 
@@ -105,19 +108,19 @@ class BandQuery(PrecodingQuery):
 
 
 class Predicted(Strict):
-    """Rates in bit/s/Hz."""
+    """Rates in bit/s/Hz, summed over the layers."""
 
     common_rate: float
     private_rates: list[float]
     sum_rate: float
 
 
-class Beams(Strict):
+class Precoder(Strict):
     frequency_hz: float
-    common: ComplexVector
-    """[antennas]; zeros where there is no common stream."""
-    private: ComplexMatrix
-    """[users][antennas]."""
+    common: ComplexVector | ComplexMatrix
+    """[antennas], or [2][antennas] with two layers; zeros where there is no common stream."""
+    private: ComplexMatrix | ComplexCube
+    """[users][antennas], or [users][2][antennas]; zeros for a layer that is not sent."""
     predicted: Predicted
     iterations: int
     converged: bool
@@ -130,11 +133,11 @@ class Served(Strict):
     users: list[str]
 
 
-class BlockAnswer(Beams, Served):
+class BlockAnswer(Precoder, Served):
     rb: int
 
 
-class BlockGroup(Beams):
+class BlockGroup(Precoder):
     first_rb: int
     num_rbs: int
 
@@ -147,7 +150,11 @@ class BandAnswer(Served):
     "/precoder",
     response_model=BlockAnswer,
     responses=problems(404, 409)
-    | npy_answer("JSON, or complex64 [users + 1, antennas] with the common precoder in row 0.", _HEADERS),
+    | npy_answer(
+        "JSON, or complex64 [users + 1, antennas] with the common precoder in row 0. With two layers it is "
+        "[users + 1, 2, antennas].",
+        _HEADERS,
+    ),
 )
 async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Response:
     """The common and private precoders for one resource block."""
@@ -165,7 +172,12 @@ async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Res
 @router.get(
     "/precoders",
     response_model=BandAnswer,
-    responses=problems(404, 409) | npy_answer("JSON, or complex64 [groups, users + 1, antennas].", _HEADERS),
+    responses=problems(404, 409)
+    | npy_answer(
+        "JSON, or complex64 [groups, users + 1, antennas]. With two layers it is "
+        "[groups, users + 1, 2, antennas].",
+        _HEADERS,
+    ),
 )
 async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Response:
     """The precoders for each group of blocks in a range, from the channels' second moments over the group."""

@@ -21,3 +21,8 @@ class ComplexVector(Strict):
 class ComplexMatrix(Strict):
     real: list[list[float]]
     imag: list[list[float]]
+
+
+class ComplexCube(Strict):
+    real: list[list[list[float]]]
+    imag: list[list[list[float]]]

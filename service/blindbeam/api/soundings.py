@@ -14,7 +14,7 @@ from blindbeam import inputs
 from blindbeam.api.openapi import BINARY, json_body, problems
 from blindbeam.api.replies import JSON, json_response, to_json
 from blindbeam.api.routing import Call, LeanRoute, validate
-from blindbeam.api.schemas import ComplexMatrix, ComplexNumber
+from blindbeam.api.schemas import ComplexCube, ComplexMatrix, ComplexNumber
 from blindbeam.errors import Invalid
 from blindbeam.fields import (
     AnyCase,
@@ -93,11 +93,6 @@ class SoundingQuery(FileQuery, OneUser): ...
 class BatchQuery(FileQuery, ManyUsers):
     user_ids: TextIds | None = None
     """One for each sounding in the array. Required, here or in a JSON body."""
-
-
-class ComplexCube(Strict):
-    real: list[list[list[float]]]
-    imag: list[list[list[float]]]
 
 
 class ComplexCubes(Strict):

@@ -29,8 +29,13 @@ class EstimateAnswer(Strict):
     frequency_hz: float
     ecm: str
     age_s: float
+    soundings: int
+    """How many are pooled in the estimate, up to the cell's `memory`."""
+    ports: int
+    """How many of the user's ports its newest sounding measured."""
+    receive_antennas: int
     channel: ComplexVector
-    """[antennas]. With `structured` it holds up to one common phase."""
+    """[antennas], in the array's order. With `structured` it holds up to one common phase."""
     error_covariance: ComplexMatrix
     """[antennas][antennas]: E[e e^H]."""
 
@@ -55,11 +60,15 @@ async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> 
     snapshot, csit = await precoding.estimate(
         call.station, query.cell_id, query.user_id, query.rb, query.ecm, call.watch
     )
+    estimate = snapshot.estimates[query.user_id].estimate
     return json_response(
         {
             **query.model_dump(),
             "frequency_hz": snapshot.cell.block_frequency_hz(query.rb),
             "age_s": snapshot.age_s(query.user_id),
+            "soundings": estimate.soundings,
+            "ports": estimate.ports,
+            "receive_antennas": estimate.receive_antennas,
             "channel": complex_json(csit.channels[0]),
             "error_covariance": complex_json(csit.error_covariances[0]),
         }

@@ -12,7 +12,7 @@ _LEAST_CARRIER_HZ = 1e8
 _MOST_CARRIER_HZ = 1e12
 _MOST_DELAY_S = 1e-3
 _WIDEST_BAND = 0.25  # of its carrier
-_WIDEST_DUPLEX = 2.0  # a ratio of carriers; NR's widest, in n91 to n94, is 1.7
+_WIDEST_DUPLEX = 2.2  # a ratio of carriers; NR's widest, in n109, is 2.02
 _WIDEST_FROM_A_DEFAULT = 1.15
 
 

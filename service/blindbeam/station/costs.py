@@ -13,6 +13,7 @@ from blindbeam.phy import METHODS, Cell, Ecm
 
 _CALL_S = 60e-6
 _FEWEST_ITERATIONS = 10
+_POOLED_DIRECTIONS = 32
 
 
 def decoding_s(body: bytes) -> float:
@@ -27,22 +28,30 @@ def encoding_s(weights: int) -> float:
     return weights * 150e-9
 
 
-def screening_s(samples: int, users: int) -> float:
-    """Copying and checking the samples of a body."""
-    return samples * 15e-9 + (users - 1) * 250e-6
+def screening_s(cell: Cell, users: int, samples: int) -> float:
+    """Copying and checking the samples of a body. In a batch of small soundings, most is per user."""
+    return samples * 15e-9 + (users - 1) * (100e-6 + 15e-6 * cell.antennas)
 
 
-def sounding_s(cell: Cell, pilots: int) -> float:
+def sounding_s(cell: Cell, pilots: int, ports: int = 1) -> float:
     """Extracting as many paths as the cell allows from one sounding."""
-    paths = min(cell.max_paths, pilots * cell.antennas // 4)
-    size = pilots * max(cell.antennas, 8)
-    return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + 4e-9 * paths**4
+    paths = min(cell.max_paths, pilots * ports * cell.antennas // 4)
+    size = pilots * max(cell.antennas, 8) * (1 + ports) / 2  # the ports share the search and the atoms
+    refining_s = 4e-9 * paths**4 * _with_elevations(cell) ** 3
+    return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + refining_s
 
 
-def estimating_s(cell: Cell, users: int) -> float:
-    """Building the second moments of some users. The number of blocks that they span costs nothing."""
+def pooling_s(cell: Cell, users: int) -> float:
+    """Pooling each user's new paths with the older ones."""
+    return users * (60e-6 + 200e-9 * cell.max_paths**2)
+
+
+def estimating_s(cell: Cell, streams: int) -> float:
+    """Building the second moments of some streams. The number of blocks that they span costs nothing."""
     paths = cell.max_paths
-    return _CALL_S + users * (3e-6 + 50e-9 * paths**2 + 0.6e-9 * (paths + paths**2 / 16) * cell.antennas**2)
+    outer_products = paths + paths**2 / 16 + (_POOLED_DIRECTIONS if cell.memory > 1 else 0)
+    errors_s = 50e-9 * (paths * _with_elevations(cell)) ** 2
+    return _CALL_S + streams * (3e-6 + errors_s + 0.6e-9 * outer_products * cell.antennas**2)
 
 
 def selecting_s(cell: Cell, candidates: int, groups: int, ecm: Ecm) -> float:
@@ -51,11 +60,16 @@ def selecting_s(cell: Cell, candidates: int, groups: int, ecm: Ecm) -> float:
     return moments_s + candidates**2 * (cell.antennas**2 * 0.1e-9 + groups * 30e-9)
 
 
-def precoding_s(cell: Cell, users: int, method: str, max_iterations: int | None = None) -> float:
-    """Estimating the channels of one group of blocks, and iterating to the limit; None is the method's."""
+def precoding_s(
+    cell: Cell, users: int, method: str, max_iterations: int | None = None, layers: int = 1
+) -> float:
+    """Estimating the channels of one group of blocks, and iterating to the limit; None is the method's.
+
+    At worst each layer is a stream of its own, on all the antennas.
+    """
     row = METHODS[method]
     steps = 3 + (max_iterations or row.max_iterations) * row.step_cost
-    return estimating_s(cell, users) + steps * _step_s(cell.antennas, users)
+    return estimating_s(cell, users * layers) + steps * _step_s(cell.antennas, users * layers)
 
 
 def affordable_iterations(method: str, cost_s: Callable[[int | None], float], limit_s: float) -> int | None:
@@ -69,6 +83,11 @@ def affordable_iterations(method: str, cost_s: Callable[[int | None], float], li
 def largest_within(sizes: range, cost: Callable[[int], float], limit: float) -> int:
     """The largest size whose cost is within the limit, or else the first. Cost must grow with size."""
     return sizes[max(0, bisect.bisect_right(sizes, limit, key=cost) - 1)]
+
+
+def _with_elevations(cell: Cell) -> float:
+    """With several rows a path has five parameters in place of four."""
+    return 1.25 if cell.panel.rows > 1 else 1.0
 
 
 def _step_s(antennas: int, users: int) -> float:

@@ -4,12 +4,16 @@ Soundings count in the order in which they reached the service, however long eac
 written only over the one that it was made from, so two replicas that pool at once lose neither sounding.
 """
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from blindbeam.phy import Cell, PathEstimate
+from blindbeam.errors import Unavailable
+from blindbeam.phy import Cell, PathEstimate, remember
+from blindbeam.station import costs
 from blindbeam.station.core import Station
-from blindbeam.store import Skipped
+from blindbeam.station.races import TRIES, back_off
+from blindbeam.store import Earlier, Skipped
 
 
 class Arrival(NamedTuple):
@@ -25,4 +29,51 @@ async def keep(station: Station, arrival: Arrival, found: Mapping[str, PathEstim
     """Store these users' new paths, and return the users for whom they came too late."""
     if not found:
         return {}
-    return await station.store.put_estimates(arrival.cell_id, arrival.generation, found, arrival.instant_s)
+    if arrival.cell.memory == 1:
+        return await station.store.put_estimates(
+            arrival.cell_id, arrival.generation, found, arrival.instant_s
+        )
+    too_late: dict[str, Skipped] = {}
+    for attempt in range(TRIES):
+        await back_off(attempt)
+        skipped = await _pool_and_put(station, arrival, found)
+        too_late |= {user: why for user, why in skipped.items() if why != Skipped.CHANGED}
+        found = {user: found[user] for user in skipped if user not in too_late}
+        if not found:
+            return too_late
+    raise Unavailable(
+        f"too many soundings of user '{next(iter(found))}' are being pooled at once; retry shortly"
+    )
+
+
+async def _pool_and_put(
+    station: Station, arrival: Arrival, found: Mapping[str, PathEstimate]
+) -> dict[str, Skipped]:
+    earlier = await station.store.earlier(arrival.cell_id, list(found))
+    pooled = await station.workers.run(
+        lambda: {user: _pool(new, earlier.get(user), arrival) for user, new in found.items()},
+        costs.pooling_s(arrival.cell, len(earlier)),
+    )
+    skipped = await station.store.put_estimates(
+        arrival.cell_id,
+        arrival.generation,
+        {user: estimate for user, estimate in pooled.items() if estimate is not None},
+        arrival.instant_s,
+        {user: entry.stamp for user, entry in earlier.items()},
+    )
+    return skipped | {user: Skipped.OVERTAKEN for user, estimate in pooled.items() if estimate is None}
+
+
+def _pool(new: PathEstimate, earlier: Earlier | None, arrival: Arrival) -> PathEstimate | None:
+    """The user's next estimate. None if this sounding is from before the user moved."""
+    cell = arrival.cell
+    if earlier is None or earlier.estimate is None or earlier.age_s > (cell.max_age_s or math.inf):
+        return new
+    stored = earlier.estimate
+    if earlier.arrival_s <= arrival.instant_s:
+        return remember(stored, new, cell)
+    if (pooled := remember(new, stored, cell)) is not stored:
+        return pooled
+    # A full memory takes nothing older, so a sounding that was only just overtaken enters as the newest.
+    pooled = remember(stored, new, cell)
+    return None if pooled is new else pooled

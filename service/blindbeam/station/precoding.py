@@ -34,6 +34,7 @@ class Order(NamedTuple):
     method: str
     ecm: Ecm
     options: PrecoderOptions
+    layers: int
 
 
 class Precoded(NamedTuple):
@@ -87,7 +88,7 @@ async def precode(station: Station, order: Order, watch: Stopwatch) -> Precoded:
         users, estimates = [users[index] for index in chosen], [estimates[index] for index in chosen]
         watch.lap("select")
 
-    if len(groups) * (len(users) + 1) * cell.antennas > MAX_WEIGHTS:
+    if len(groups) * (len(users) + 1) * order.layers * cell.antennas > MAX_WEIGHTS:
         raise Invalid(
             f"the answer would hold over {MAX_WEIGHTS} weights; lower num_rbs or raise rb_group_size"
         )
@@ -129,7 +130,7 @@ def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: fl
     """The order and its cost. Where a method's default iterations would pass the limit, it gets fewer."""
 
     def cost_s(max_iterations: int | None) -> float:
-        return groups * costs.precoding_s(cell, users, order.method, max_iterations)
+        return groups * costs.precoding_s(cell, users, order.method, max_iterations, order.layers)
 
     if not order.options.max_iterations and (
         fewer := costs.affordable_iterations(order.method, cost_s, limit_s)
@@ -151,7 +152,7 @@ async def _choose(
 
 def _precode(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, order: Order) -> Precoders:
     try:
-        csit = phy.estimate_downlink(estimates, cell, blocks, order.ecm)
+        csit = phy.estimate_downlink(estimates, cell, blocks, order.ecm, order.layers)
         precoders = phy.precode(csit, order.snr_db, order.method, order.options)
     except ValueError as error:
         raise Invalid(str(error)) from None

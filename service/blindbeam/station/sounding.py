@@ -39,11 +39,11 @@ async def sound(
     cell, generation, instant_s = await station.store.get_cell(cell_id)
     watch.lap("store")
 
-    screening_s = costs.screening_s(upload.array.size, 1 if isinstance(users, str) else len(users))
+    screening_s = costs.screening_s(cell, 1 if isinstance(users, str) else len(users), upload.array.size)
     readings = await workers.run(lambda: read(upload, cell, users, options), screening_s)
     watch.lap("decode")
 
-    cost_s = len(readings) * costs.sounding_s(cell, len(readings[0][1].samples))
+    cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
     workers.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
     results = await workers.map(lambda item: extract(*item, cell, options), readings, cost_s)
     watch.lap("extract")

@@ -7,7 +7,6 @@ that short ones never wait behind them.
 """
 
 import asyncio
-import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -33,11 +32,6 @@ SHORT_S = 0.2
 
 SPREAD_S = 0.004
 """The least work that is worth a thread of its own."""
-
-
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _overloaded(jobs: int) -> Unavailable:

@@ -3,8 +3,8 @@
 A record is an 8-byte header (a 4-byte kind, then the format version as a little-endian u32) and a payload.
 An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON.
 
-Version 2 of a cell adds `_ADDED_IN_2`. A record is written in the lowest version that can hold it, so that
-replicas of an earlier release go on reading whatever they could serve.
+Version 2 of a cell adds `_ADDED_IN_2`, and that of an estimate is its extended layout. A record is written in
+the lowest version that can hold it, so that replicas of an earlier release read whatever they could serve.
 """
 
 import dataclasses
@@ -30,7 +30,10 @@ _ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_de
 
 
 def encode_estimate(estimate: PathEstimate) -> bytes:
-    return _HEADER.pack(_ESTIMATE, 1) + estimate.values.astype("<f8", copy=False).tobytes()
+    return (
+        _HEADER.pack(_ESTIMATE, 2 if estimate.extended else 1)
+        + estimate.values.astype("<f8", copy=False).tobytes()
+    )
 
 
 def decode_estimate(record: bytes, user_id: str) -> PathEstimate:

@@ -173,11 +173,13 @@ def test_a_user_who_decodes_nothing_costs_little_is_tried_again_and_recovers(htt
             ok(feedback(http, plans[-1], lambda user: user != deaf))
         return plans
 
-    plans = run(range(160), "u0")[60:]
+    plans = run(range(230), "u0")
+    assert sum("u0" in served(plan) for plan in plans) <= 37
+    plans = plans[130:]
     assert 1 <= sum("u0" in served(plan) for plan in plans) <= 4
     deaf, other = (np.mean([granted(plan, user) for plan in plans]) for user in ("u0", "u1"))
     assert deaf < 0.01 * other
-    assert np.mean([granted(plan, "u0") for plan in run(range(160, 260), None)[-20:]]) > 1
+    assert np.mean([granted(plan, "u0") for plan in run(range(230, 330), None)[-20:]]) > 1
 
 
 def test_a_deleted_user_is_not_served_and_comes_back_as_a_newcomer(http):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from blindbeam.errors import Conflict
-from blindbeam.phy import Panel, paths
+from blindbeam.phy import Panel, layout
 from blindbeam.phy.cell import Cell
 from blindbeam.store import records
 from blindbeam.store.rules import geometry
@@ -45,6 +45,29 @@ def test_version_1_of_an_estimate():
     kernels_only = [layout.UNEXPLAINED, layout.HEADER + layout.ETA, layout.HEADER + layout.MOMENT]
     assert decoded.values[kernels_only].tolist() == [0.01, 0.8, 24.0]
     assert records.encode_estimate(decoded) == ESTIMATE_V1
+
+
+ESTIMATE_V2 = b"BBPE\x02\x00\x00\x00" + struct.pack(
+    "<64d",
+    *(-2, 2, 2, 4, 5),  # mark, ports, polarisations, receive antennas, parameters of a path
+    *(3, 1, 0.5),  # soundings, directions, diffuse power
+    *struct.unpack_from("<13d", ESTIMATE_V1, 8),  # the header and the path's row
+    *range(25),  # covariance
+    *(0.5, 0.1, 1, 0, 0, 1, -1, 0, 0, -1),  # the elevation's sine, the gain's variance, each pair's pattern
+    *(0.4, 0.1, 1e-3, 2e-3, 1.0, 0.8, 0.1, -0.1),  # a direction of the older soundings
+)
+
+
+def test_version_2_of_an_estimate():
+    decoded = records.decode_estimate(ESTIMATE_V2, "u")
+    assert (decoded.ports, decoded.receive_antennas, decoded.soundings) == (2, 4, 3)
+    assert (decoded.delays_s, decoded.sines, decoded.elevations_deg) == ([1.5], [0.5], pytest.approx([30]))
+    np.testing.assert_array_equal(decoded.all_gains, (3 - 4j) * np.array([[[1, 1j], [-1, -1j]]]))
+    np.testing.assert_array_equal(decoded.covariance, np.arange(25).reshape(5, 5))
+    direction = decoded.values[-layout.DIRECTION :]
+    kernels_only = [layout.ACROSS, layout.UP_VARIANCE, layout.POWER_1, layout.CROSS_IMAG]
+    assert (direction[kernels_only].tolist(), decoded.values[layout.DIFFUSE]) == ([0.4, 2e-3, 0.8, -0.1], 0.5)
+    assert records.encode_estimate(decoded) == ESTIMATE_V2
 
 
 def test_version_1_of_a_cell():
@@ -106,7 +129,8 @@ def test_estimates_come_back_bit_for_bit(count):
 
 def test_every_truncated_record_is_refused():
     record = records.encode_estimate(estimate(0, paths=1))
-    for decode, whole in ((records.decode_estimate, record), (records.decode_cell, CELL_V1)):
+    estimates = [(records.decode_estimate, whole) for whole in (record, ESTIMATE_V2)]
+    for decode, whole in (*estimates, (records.decode_cell, CELL_V1)):
         for length in range(len(whole)):
             with pytest.raises(Conflict, match="'name' cannot be read"):
                 decode(whole[:length], "name")
