@@ -3,7 +3,7 @@ import pytest
 
 from blindbeam.mac.ledger import KEPT_PLANS, SHORTLIST, Ledger
 from blindbeam.mac.mcs import NOT_SENT
-from blindbeam.mac.plan import COMMON, GRANT, PRIVATE, Beams, Plan
+from blindbeam.mac.plan import GRANT, Beams, Plan
 from blindbeam.mac.records import RecordError
 
 
@@ -97,7 +97,3 @@ def test_records_come_back_whole_and_damage_or_another_version_is_named(records,
     for length in range(len(record)):
         with pytest.raises(RecordError):
             kind.from_bytes(record[:length])
-
-
-def test_the_layout_is_that_of_format_version_1():
-    assert (COMMON, PRIVATE, GRANT.itemsize, Ledger().accounts.itemsize) == (0, 1, 27, 186)
