@@ -263,11 +263,10 @@ class Client:
         axes = ["user", "pilot", "antenna"] if "user_ids" in fields else ["pilot", "antenna"]
         if not isinstance(srs, bytes):
             samples = np.asarray(srs)
-            lengths = samples.shape
-            if samples.ndim == len(axes) + 1 and lengths[-2] <= _MAX_PORTS:
+            ambiguous = samples.ndim == len(axes) and len(set(samples.shape)) < samples.ndim
+            if samples.ndim == len(axes) + 1 and samples.shape[-2] <= _MAX_PORTS:
                 axes.insert(-1, "port")
-                lengths = lengths[:-2] + lengths[-1:] if lengths[-2] == 1 else lengths
-            ambiguous = samples.ndim == len(axes) and len(set(lengths)) < len(lengths)
+                ambiguous = samples.shape[-3] == samples.shape[-1]
             if ambiguous and fields.get("axes") is None:
                 fields = {**fields, "axes": axes}
             srs, content_type = to_npy(samples), NPY

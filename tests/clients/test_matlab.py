@@ -52,5 +52,26 @@ def test_one_user_warnings_refusals_and_the_key(start_server):
     assert re.search("HTTP 404: .*nobody", run.stderr)
 
 
+def test_a_panel_with_two_ports_two_layers_and_a_doubtful_cell(server):
+    script = f"""
+        url = '{server.url}'; path = '/cells/matlab-panel'; at = {{'cell_id', 'matlab-panel'}};
+        panel = struct('columns', 4, 'rows', 2, 'polarizations', 2);
+        blindbeam.request(url, 'PUT', path, struct(), struct('element_spacing_m', 0.5));
+        blindbeam.request(url, 'PUT', path, struct(), struct('array', panel, 'beam_squint', false));
+        for users = 1:2
+            ports = kron(eye(2), kron(exp(1i * pi * (users - 1.5) * (0:3)), [1, exp(-0.5i)]));
+            H = exp(-0.3i * (1:48).') .* reshape(ports.', 1, 16, 2);
+            found = blindbeam.sound(url, users, H, at{{:}}, 'subcarrier_order', 'ascending');
+            W = blindbeam.precoder(url, 25, at{{:}}, 'layers', 2, 'method', 'sdma');
+            received = svd(ports * squeeze(W(:, 1 + users, :)));
+            printf('%d %d %d %.0f %.1f\\n', size(W), found.paths(1).elevation_deg, received(2) * sqrt(users));
+        end
+        blindbeam.request(url, 'DELETE', path, struct());
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["16 2 2 9 2.0", "16 3 2 9 2.0"], run.stderr
+    assert "element_spacing_m" in run.stderr
+
+
 def test_no_service():
     assert "no answer from" in octave(f"blindbeam.precoder('http://127.0.0.1:{free_port()}', 0)").stderr

@@ -36,6 +36,26 @@ def test_table_warning_plot_and_no_cell_left_behind(sound, server, tmp_path):
     assert server.http.get("/cells").json() == cells
 
 
+def test_a_panel_in_another_order_with_two_ports(sound, tmp_path):
+    pilot, port, column, row, polarization = np.ogrid[:32, :2, :4, :2, :2]
+    cycles = pilot * 360e3 * 200e-9 + (column * np.sin(0.3) + row * np.sin(-0.2)) / 2
+    srs = (np.exp(-2j * np.pi * cycles) * 1j ** (port * polarization)).reshape(32, 2, 16)
+    cell = ["--array", "4x2x2", "--cell", "array.order=quadriga", "--cell", "beam_squint=false"]
+    flags = ["--subcarrier-order", "descending", "--receive-antennas", "4", "--plot", str(tmp_path / "a.png")]
+    header, _, first = sound(npy(srs[::-1]), *cell, *flags).stdout.splitlines()[1:4]
+    assert "elevation" in header
+    assert [float(word) for word in first.split()[1:4]] == pytest.approx([200, 17.2, -11.5], abs=0.2)
+
+
+def test_hops_are_put_in_their_places_and_a_doubtful_cell_is_named(sound):
+    joined = np.concatenate([np.split(H, 4)[hop] for hop in (0, 2, 1, 3)])
+    answer = json.loads(
+        sound(npy(joined), "--cell", "antennas=32", "--hop-positions", "0,2,1,3", "--json").stdout
+    )
+    assert [round(path["angle_deg"]) for path in answer["paths"]] == [20, -35]
+    assert "the cell: element_spacing_m" in sound(npy(H), "--cell", "element_spacing_m=0.5").stderr
+
+
 def test_a_json_file_keeps_its_own_ids(sound, server):
     server.http.put("/cells/sound-ids", json={}).raise_for_status()
     body = json_text(H, user_id=12.0, cell_id="sound-ids").encode("utf-8-sig")

@@ -20,6 +20,7 @@ _LEAST_STRETCH = 0.025
 _STANDARD_ERRORS = 3.0
 _EARLY_CYCLES = (0.06, 0.45)  # a pilot step's phase at which a path counts as early, or negated as late
 _LOPSIDED = 8.0
+_LEVELS_APART_DB = 10.0
 
 _Channels = NDArray[Any]
 
@@ -27,7 +28,17 @@ _Channels = NDArray[Any]
 def doubts(h_ul: _Channels, h_dl: _Channels, site: Site) -> list[str]:
     """What is suspect in channels [users, frequencies, ports, antennas], each with the way to mend it."""
     step = math.ceil(len(h_ul) / _USERS)
-    h_ul, h_dl = (_levelled(band[::step]) for band in (h_ul, h_dl))
+    (h_ul, ul_db), (h_dl, dl_db) = (_levelled(band[::step]) for band in (h_ul, h_dl))
+    found = _geometry_doubts(h_ul, h_dl, site)
+    if abs(apart_db := float(np.median(dl_db - ul_db))) > _LEVELS_APART_DB:
+        found.append(
+            f"h_dl is {abs(apart_db):.0f} dB {'above' if apart_db > 0 else 'below'} h_ul, which shifts every "
+            "downlink SNR by as much; if one band was normalised, scale the other by the same factor"
+        )
+    return found
+
+
+def _geometry_doubts(h_ul: _Channels, h_dl: _Channels, site: Site) -> list[str]:
     ul_angles, dl_angles = (_angle_spectra(band, site) for band in (h_ul, h_dl))
     dl_spacing_m = site.dl_element_spacing_m or site.element_spacing_m
     stated = site.dl_carrier_hz * dl_spacing_m / (site.ul_carrier_hz * site.element_spacing_m)
@@ -91,8 +102,11 @@ def _transposed(h_ul: _Channels, h_dl: _Channels, site: Site) -> bool:
     return _lateness(h_ul, 3) > _LOPSIDED and _lateness(h_ul, 1) < _LOPSIDED / 2
 
 
-def _levelled(channels: _Channels) -> _Channels:
-    return np.asarray(channels / np.abs(channels).max(axis=(1, 2, 3), keepdims=True))
+def _levelled(channels: _Channels) -> tuple[_Channels, Real]:
+    """Each user's channels at a peak of 1, and its mean power in dB."""
+    peaks = np.abs(channels).max(axis=(1, 2, 3))
+    levelled = channels / peaks[:, None, None, None]
+    return levelled, 20 * np.log10(peaks) + 10 * np.log10(np.mean(np.abs(levelled) ** 2, axis=(1, 2, 3)))
 
 
 def _angle_spectra(channels: _Channels, site: Site) -> Real:

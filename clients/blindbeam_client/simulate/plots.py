@@ -59,7 +59,7 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
             xlabel=SNR_LABEL, ylabel=RATE_LABEL, title=f"Means of {experiment.draws} draws, 95% intervals"
         )
         rates.set_ylim(bottom=0)
-        rates.legend()
+        rates.legend(loc="upper left")
         _draw_paths(paths, sounded, experiment.cell_fields().get("min_delay_s"))
         patterns.set_title(f"Beams of {name} at {snr_db:g} dB\nDots mark each user's paths", parse_math=False)
         if beams is not None:

@@ -6,9 +6,12 @@ import re
 import numpy as np
 import pytest
 
+from blindbeam_client import Client
 from blindbeam_client.channels.files import ChannelFile, load_channels, save_channels
 from blindbeam_client.channels.model import SCENARIOS
 from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.simulate import Experiment
+from blindbeam_client.simulate.lab import Lab
 
 HALF_UL_M, HALF_DL_M = 299_792_458.0 / 1.95e9 / 2, 299_792_458.0 / 2.14e9 / 2
 SIZES = [("munich", "32", 360e3), ("uma", "16", 120e3), ("uma", "8x2x2", 360e3), ("munich", "8x2x2", 120e3)]
@@ -84,6 +87,12 @@ def test_antennas_before_subcarriers_are_noticed_and_can_be_named(saved, size, d
     np.testing.assert_array_equal(FileUsers(path, axes="user,antenna,pilot").file.h_dl, file.h_dl)
 
 
+def test_a_band_that_alone_kept_its_path_loss_is_named(saved):
+    sample = load_channels("sample")
+    (warning,) = FileUsers(saved(sample, h_dl=1e-4 * sample.h_dl)).warnings()
+    assert "h_dl is 80 dB below h_ul" in warning
+
+
 def test_good_files_draw_no_warning_even_with_few_users(saved):
     sample = load_channels("sample")
     bare = dict.fromkeys(["path_gain_db", "los", "geo_delay_s", "geo_sin_angle"])
@@ -100,3 +109,13 @@ def test_good_files_draw_no_warning_even_with_few_users(saved):
             FileUsers(saved(ChannelFile(h_ul=paths.uplink(), h_dl=paths.downlink(), **fields))).warnings()
             == []
         )
+
+
+def test_stating_the_downlinks_spacing_wins_the_rate_back(saved, transport):
+    plain, moved = (saved(responses(*SIZES[0], m)) for m in (HALF_UL_M, HALF_DL_M))
+    sources = [FileUsers(plain), FileUsers(moved), FileUsers(moved, dl_element_spacing_m=HALF_DL_M)]
+    experiments = [Experiment(methods={"it": "rsma"}, channels=s, snrs_db=[25], draws=4) for s in sources]
+    with Client(transport=transport) as client:
+        right, wrong, mended = (run.share("it", 25).mean for run in Lab(client).run(experiments, ""))
+    assert wrong < 0.85 * right
+    assert mended == pytest.approx(right, rel=0.06)

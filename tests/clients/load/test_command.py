@@ -23,6 +23,8 @@ def load(server):
     [
         ("--cells 2 --blocks 3", {"GET /precoder": 120, "POST /sounding": 80}),
         ("--format json --channels sample", {"GET /precoder": 20, "POST /sounding": 40}),
+        ("--channels munich --layers 2", {"GET /precoder": 20, "POST /sounding": 40}),
+        ("--array 4x2x2 --layers 2 --mode band --format json", {"GET /precoders": 20, "POST /soundings": 20}),
         ("--mode band", {"GET /precoders": 20, "POST /soundings": 20}),
         ("--mode band --format json --blocks 8", {"GET /precoders": 20, "POST /soundings": 20}),
     ],

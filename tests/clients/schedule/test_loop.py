@@ -100,6 +100,13 @@ def test_json_holds_the_settings_and_a_seed_repeats_the_result(run):
     assert np.sum(rates[0]) / 2 == pytest.approx(first["results"]["sdma"]["goodput"]["mean"])
 
 
+def test_moving_users_of_a_ray_file_are_scheduled_on_a_panel(run):
+    flags = "--channels munich --array 4x2x2 --users 6 --speed-m-s 1 --slots 20 --warm-up 40 --schemes rsma"
+    document = json.loads(run(f"{flags} --json").stdout)
+    assert document["settings"]["channels"]["user_antennas"] == 1
+    assert document["results"]["rsma"]["goodput"]["mean"] > 5
+
+
 @pytest.mark.parametrize("flags", ["", "--snr-db -60 --feedback-delay 31"])
 def test_the_table_and_the_plot_are_made_even_if_nothing_is_sent(run, tmp_path, flags):
     result = run(f"{SMALL} {flags} --plot {tmp_path}/loop.png")

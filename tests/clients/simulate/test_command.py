@@ -39,7 +39,36 @@ def test_a_file_is_run_on_its_middle_block_with_nothing_told(run):
     assert not settings["tell_noise"]
 
 
-@pytest.mark.parametrize("flags", [SMALL, "--channels sample --users 3 --draws 1 "])
+def test_a_ray_file_is_run_on_the_usual_panel_with_two_layers(run):
+    document = json.loads(run("--channels uma --draws 1 --snr-db 25 --json").stdout)
+    settings, cell = document["settings"], document["settings"]["cell"]
+    assert (settings["layers"], settings["rb"], settings["sounding_age_s"]) == (2, [5, 25, 45], 0.01)
+    assert (settings["channels"]["users"], settings["channels"]["user_antennas"]) == (8, 2)
+    assert cell["array"] == {
+        "columns": 8,
+        "rows": 2,
+        "polarizations": 2,
+        "row_spacing_m": pytest.approx(0.11207, abs=1e-5),
+    }
+    assert (cell["element_spacing_m"], cell["pilot_spacing_hz"]) == (pytest.approx(0.07005, abs=1e-5), 120e3)
+    assert "reciprocity" not in cell
+    rates = {row["method"]: row["sum_rate"] for row in document["results"]}
+    assert rates["perfect CSIT"] > rates["rsma"] > rates["rsma:layers=1"] > rates["rzf:layers=1"]
+
+
+def test_what_the_service_doubts_in_the_cell_is_passed_on(run):
+    assert "element_spacing_m" in run(SMALL + "--methods mrt --element-spacing-m 0.5").stderr
+    assert run(SMALL + "--methods mrt").stderr == ""
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        SMALL,
+        "--channels sample --users 3 --draws 1 ",
+        "--channels munich --users 3 --draws 1 --hop-pilots 24 ",
+    ],
+)
 def test_tables_and_plot(run, tmp_path, flags):
     result = run(flags + f"--methods rsma --snr-db 20 --phase-error-deg 10 --plot {tmp_path}/new/run.png")
     assert result.exit_code == 0, result.output
@@ -53,6 +82,17 @@ def test_tables_and_plot(run, tmp_path, flags):
     [
         ("--channels sample --paths 3", "--paths sets the model"),
         ("--channels missing.npz", "missing.npz"),
+        ("--channels sample --speed-m-s 1", "needs a ray file"),
+        ("--channels sample --layers 2", "has 1 port"),
+        ("--channels munich --layers 2 --user-antennas 1", "two layers need"),
+        ("--channels munich --user-antennas two", "1, 2 or 4"),
+        ("--channels munich --hop-pilots 100", "band's 96"),
+        ("--channels munich --sounded-ports 4", "users' 2"),
+        ("--channels munich --order deepmimo", "does not fit"),
+        ("--array 8x2x3", "1 or 2 polarisations"),
+        ("--array 4x2x2 --antennas 32", "leave --antennas out"),
+        ("--axes user,antenna,pilot", "describes a file"),
+        ("--rb 2.5", "whole numbers"),
         ("--rb 51", "rb must be 0 to 50"),
         ("--snr-db 10dB", "'10dB'"),
         ("--snr-db nan", "'nan'"),
