@@ -12,7 +12,7 @@ install: .venv/installed
 
 demo: install
 	$(BIN)/blindbeam-sim run --scenario paper
-	$(BIN)/blindbeam-sim run --channels sample
+	$(BIN)/blindbeam-sim run --channels munich --array 8x2x2 --layers 2
 
 test: install
 	$(BIN)/pytest
