@@ -18,6 +18,7 @@ from pydantic import (
     StringConstraints,
     ValidationError,
     WithJsonSchema,
+    model_validator,
 )
 from pydantic_core import ErrorDetails
 
@@ -30,11 +31,21 @@ ID_PATTERN = "^[A-Za-z0-9._:-]{1,64}$"
 MAX_PRECODER_USERS = 64
 MAX_BLOCKS = 4096
 
+_MOST_FIELDS = 256
+
 
 class Strict(BaseModel):
     """A model that refuses unknown fields, NaN and infinity. A field's docstring is its description."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _not_too_many(cls, values: Any) -> Any:
+        """Each unknown field becomes an error of its own, and the interpreter is held while they are made."""
+        if isinstance(values, dict) and len(values) > _MOST_FIELDS:
+            raise ValueError(f"has {len(values)} fields, far more than there are; /docs lists them")
+        return values
 
 
 def _not_boolean(value: Any) -> Any:
@@ -144,7 +155,7 @@ def _explain_one(detail: ErrorDetails, model: type[BaseModel], noun: str) -> str
     if kind == "missing":
         return f"the {noun} '{name}' is required"
     if kind == "value_error":
-        return f"{name} {detail['ctx']['error']}".strip()
+        return f"{name or 'the request'} {detail['ctx']['error']}"
     if kind == "model_type":
         return f"{name or 'the body'} must be an object of named fields, not {_show(sent)}"
     if kind == "string_pattern_mismatch":

@@ -32,7 +32,7 @@ class CellBody(CellSpec):
     """If given, that of the URL."""
     created: Annotated[bool, _Echoed] = False
     dropped_users: Annotated[int, _Echoed] = 0
-    warnings: Annotated[list[str] | str | None, _Echoed] = None
+    warnings: Annotated[Any, _Echoed] = None
 
 
 class CellAnswer(CellFields):

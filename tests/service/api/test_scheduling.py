@@ -234,6 +234,18 @@ def test_a_bad_request_names_its_cause_and_plans_nothing(http, fields, status, w
     refusal(http.post("/feedback", json={"slot": 0, "acks": []}), 404)
 
 
+def test_a_body_with_thousands_of_faults_is_refused_for_one_and_not_for_each(http):
+    many = dict.fromkeys(map(str, range(5000)), 0)
+    for body, words in (
+        (many, "the request has 5000 fields"),
+        ({"slot": 0, "acks": [many]}, "acks[0] has 5000 fields"),
+        ({"slot": 0, "acks": [0] * 5000}, "acks[0] must be an object"),
+    ):
+        detail = refusal(http.post("/feedback", json=body), 422)
+        assert words in detail
+        assert not detail.endswith(" more")
+
+
 def test_the_size_of_a_plan_is_bounded(http):
     ok(http.put("/cells/default", json={"resource_blocks": 4096}))
     sound_users(http, 9)
