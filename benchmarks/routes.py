@@ -2,9 +2,9 @@
 
     python benchmarks/routes.py [PART ...] [--channels FILE ...] [--json]
 
-Parts: slot, band, channels, scaling (these four by default), start, limits. Unless a row says otherwise:
-32 antennas, 16 users, 128 pilots, 4 paths, the default method, .npy. Every request differs from the last
-in its samples, or in its block and SNR.
+Parts: slot, band, channels, scaling, panels (these five by default), start, limits. Unless a row says
+otherwise: 32 antennas, 16 users, 128 pilots, 4 paths, the default method, .npy. Every request differs from
+the last in its samples, or in its block and SNR.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_par
 
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
-from blindbeam_client.channels.sources import file_cell_fields
+from blindbeam_client.channels.sources import FileUsers, file_cell_fields
 
 _POOL = 64  # distinct soundings per cell
 _KERNELS = ("extract", "precode")
@@ -51,6 +51,13 @@ class Workload:
         file = load_channels(path)
         return cls(link, file_cell_fields(file), file.h_ul / np.sqrt(file.antennas), min(16, file.users))
 
+    @classmethod
+    def panel(cls, link: Connection, path: str, array: str, memory: int = 1) -> "Workload":
+        """Groups of 8 users of a ray file, who sound 96 pilots on two ports."""
+        source = FileUsers(path, 32, array=array, user_antennas=2)
+        uplink = source.pick(np.random.default_rng(0)).uplink()
+        return cls(link, source.cell_fields() | {"memory": memory}, uplink, users=8)
+
     def store_users(self, count: int) -> None:
         for index in range(len(self.bodies), count):
             self._sound(index, user=index)
@@ -75,11 +82,12 @@ class Workload:
 
         return Case(self.link, send)
 
-    def precoder(self, form: str = NPY, *, band: bool = False) -> Case:
+    def precoder(self, form: str = NPY, *, band: bool = False, layers: int = 1) -> Case:
         user_lists = [self._ids(first) for first in range(len(self.bodies))]
 
         def send(index: int) -> None:
             route = "/precoders?" if band else f"/precoder?rb={index % self.blocks}&"
+            route += f"layers={layers}&" if layers > 1 else ""
             query = (
                 f"cell_id={self.cell}&users={user_lists[index % len(user_lists)]}&snr_db={20 + index * 1e-5}"
             )
@@ -188,6 +196,33 @@ def _compare(works: dict[str, Workload], rounds: int, burst: int) -> Iterator[Ro
         }
 
 
+def panels(options: argparse.Namespace) -> Iterator[Row]:
+    """Two-port soundings, and two layers for 8 users, against one row with 4 paths and 16 users.
+
+    Targets at 32 ports: a sounding within 3 times, and a precoder within 1. Larger panels grow no faster than
+    the job: a sounding's samples go with the ports, and a precoder's moments with their square.
+    """
+    cells = [("8x2x2", 1), ("8x4x2", 1), ("16x4x2", 1), ("8x2x2", 8)]
+    with service() as link:
+        row = Workload.paper(link)
+        cases = {("4 paths", "32 in a row"): (row, row.sounding(), row.precoder())}
+        for path, (array, memory) in itertools.product(options.rays, cells):
+            work = Workload.panel(link, path, array, memory)
+            name = array if memory == 1 else f"{array}, memory {memory}"
+            cases[Path(path).stem, name] = work, work.sounding(), work.precoder(layers=2)
+        interleave([case for _, *pair in cases.values() for case in pair], options.rounds, burst=15)
+    _, row_sounding, row_precoder = cases["4 paths", "32 in a row"]
+    for (file, name), (work, sounding, precoder) in cases.items():
+        result: Row = {"channels": file, "array": name, "mean paths": float(np.mean(work.paths))}
+        result |= {"sounding ms": sounding.ms(), "sounding / row's": sounding.ms() / row_sounding.ms()}
+        result |= {"precoder ms": precoder.ms(), "precoder / row's": precoder.ms() / row_precoder.ms()}
+        if work is not row:
+            _, small_sounding, small_precoder = cases[file, "8x2x2"]
+            result["sounding / 8x2x2's"] = sounding.ms() / small_sounding.ms()
+            result["precoder / 8x2x2's"] = precoder.ms() / small_precoder.ms()
+        yield result
+
+
 def start(options: argparse.Namespace) -> Iterator[Row]:
     """From launching the process. Targets: ready within 60 s with no kernels on disk, and 5 s with them."""
     with tempfile.TemporaryDirectory() as cache:
@@ -249,21 +284,49 @@ def limits(options: argparse.Namespace) -> Iterator[Row]:
                     lambda size, path=path, common=common: link.request("GET", f"{path}{size}&{common}"),  # type: ignore[misc]
                 )
 
+        yield from _panel_limits(link, costliest, rng)
+
+
+def _panel_limits(link: Connection, costliest: Callable[..., Row], rng: np.random.Generator) -> Iterator[Row]:
+    source = FileUsers("uma", 64, array="16x8x2", user_antennas=4, pilots=32)
+    fields = source.cell_fields() | {"max_paths": 64, "resource_blocks": 273}
+    link.call_json("PUT", "/cells/panel", fields)
+    uplink = source.pick(rng).uplink()
+
+    def sound(users: int, query: str = "noise_variance=0") -> tuple[int, bytes]:
+        path = f"/soundings?cell_id=panel&{query}&user_ids={','.join(map(str, range(users)))}"
+        return link.request("POST", path, to_npy(uplink[:users]))
+
+    def precode(iterations: int) -> tuple[int, bytes]:
+        query = f"ecm=diagonal&layers=2&snr_db=60&tolerance=0&max_iterations={iterations}"
+        return link.request("GET", f"/precoder?cell_id=panel&rb=0&{query}")
+
+    def schedule(users: int) -> tuple[int, bytes]:
+        body = {"cell_id": "panel", "slot": 0, "users": list(range(users))}
+        return link.request("POST", "/schedule", json.dumps(body).encode())
+
+    yield costliest("16x8x2: {} soundings of 32 x 4 ports, 64 paths", _falling(64), sound)
+    link.call_json("PUT", "/cells/panel", fields | {"max_paths": 16})
+    sound(64, "gain_db=0")
+    yield costliest("16x8x2: two layers for 64 users, {} iterations", _falling(1000), precode)
+    yield costliest("16x8x2: the default /schedule of {} users on 273 blocks", _falling(64), schedule)
+
 
 def _falling(most: int) -> list[int]:
     return sorted({round(most * 0.9**step) or 1 for step in range(120)}, reverse=True)
 
 
-PARTS = {part.__name__: part for part in (slot, band, channels, scaling, start, limits)}
+PARTS = {part.__name__: part for part in (slot, band, channels, scaling, panels, start, limits)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=20, help="more gives steadier figures")
+    parser.add_argument("--rays", nargs="+", default=["munich", "uma"], metavar="FILE", help="for panels")
     parser.add_argument(
         "--max-work-s", type=float, default=20.0, help="for limits; the default is the service's"
     )
-    run_parts(parser, PARTS, list(PARTS)[:4])
+    run_parts(parser, PARTS, list(PARTS)[:5])
 
 
 if __name__ == "__main__":

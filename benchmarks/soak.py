@@ -1,12 +1,14 @@
 """A worker that holds 4,096 users under steady soundings and precoders: is its memory small and flat?
 
-Needs Linux. One worker gets 4-path soundings and another ray-traced ones, side by side on the memory store.
+Needs Linux. Each kind of sounding gets a worker, and they run side by side on the memory store. The users of
+a panel sound two ports and get two layers.
 """
 
 import argparse
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 from harness import report, service
@@ -19,15 +21,21 @@ from blindbeam_client.load.wire import Target
 USERS = 4096
 LIMIT_MB = 500
 FLAT_WITHIN = 0.02
-CHANNELS = {"4 paths": None, "ray-traced": "sample"}
+WORKLOADS = {
+    "4 paths": Workload(),
+    "ray-traced": Workload(channels="sample"),
+    "8x2x2, munich": Workload(channels="munich", array="8x2x2", layers=2, scheduled=8),
+    "8x2x2, uma": Workload(channels="uma", array="8x2x2", layers=2, scheduled=8),
+}
 
 
-def soak(label: str, seconds: float) -> dict[str, object]:
+def soak(label: str, seconds: float, memory: int) -> dict[str, object]:
     """Sound every user in turn, four to each precoder, as fast as the worker answers."""
     with service() as worker:
         url = f"http://127.0.0.1:{worker.port}"
         empty_mb = worker.memory_mb()
-        traffic = Traffic(Workload(users=USERS, srs_period=USERS // 4, channels=CHANNELS[label]), Target(url))
+        traffic = Traffic(replace(WORKLOADS[label], users=USERS, srs_period=USERS // 4), Target(url))
+        traffic.cell_fields["memory"] = memory
         with Client(url) as client, traffic.cells(client):
             filled_mb = worker.memory_mb()
             requests = traffic.requests(sys.maxsize)
@@ -57,12 +65,13 @@ def soak(label: str, seconds: float) -> dict[str, object]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=45, help="600 for the full run")
+    parser.add_argument("--memory", type=int, default=1, help="the cells' memory of soundings")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     with service():  # A worker that compiles keeps the compiler's memory, so another fills the cache first.
         pass
     with ThreadPoolExecutor() as pool:
-        rows = list(pool.map(lambda label: soak(label, arguments.seconds), CHANNELS))
+        rows = list(pool.map(lambda label: soak(label, arguments.seconds, arguments.memory), WORKLOADS))
     report(rows, arguments.json)
 
 
