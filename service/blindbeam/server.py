@@ -29,7 +29,7 @@ GRACE_S = 30
 KEEP_ALIVE_S = 75
 """Longer than the minute for which proxies keep an idle connection, so that they close it first."""
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 log = logging.getLogger("blindbeam")
 
@@ -111,11 +111,15 @@ def _keep_freed_memory() -> None:
 
     The values are the highest that glibc moves to by itself. Below them, a sounding with a thousand pilots
     spends more time in page faults than in the kernels.
+
+    All threads share one arena. A batch makes its estimates on threads and single soundings replace them on
+    the event loop, so with an arena each the same users would take twice the memory.
     """
     if platform.libc_ver()[0] == "glibc":
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def _freeze_heap() -> None:
