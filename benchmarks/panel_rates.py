@@ -4,7 +4,8 @@
 
 Unless a row says otherwise, the panel is 8x2x2, and 8 users with two antennas, from the file's first 32,
 sound 96 pilots at 10 dB. They are served 10 ms later at 25 dB, on blocks 5, 25 and 45. Every row of a table
-sees the same users. Figures are in bit/s/Hz, with 95% intervals over the draws.
+sees the same users. Figures are in bit/s/Hz, with 95% intervals over the draws. Eight draws leave about
+±15%, so use `--draws 48` to compare rates between files or with other work.
 """
 
 import argparse

@@ -152,7 +152,7 @@ def command(
             sounding_age_s=sounding_age_ms / 1e3,
             hop_pilots=hop_pilots,
         )
-        if not methods and ideal.layers == 2:
+        if not methods and ideal.most_layers == 2:
             ideal = dataclasses.replace(ideal, methods={name: name for name in _split([_TWO_LAYER_METHODS])})
         experiments = with_antenna_errors(ideal, gain_error_db, phase_error_deg)
         with open_lab(url, api_key=api_key) as lab:
@@ -250,7 +250,7 @@ def _circumstances(experiment: Experiment) -> str:
     """What sets a run apart from one full sounding of users at rest, who get one layer."""
     speed_m_s, memory = experiment.channels.speed_m_s, experiment.cell.get("memory", 1)
     phrases = {
-        "two layers": experiment.layers == 2,
+        "two layers": experiment.most_layers == 2,
         f"{speed_m_s:g} m/s": speed_m_s,
         f"{experiment.sounded_ports} port(s) sounded": experiment.sounded_ports,
         f"hops of {experiment.hop_pilots} pilots": experiment.hop_pilots,

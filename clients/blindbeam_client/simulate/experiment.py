@@ -86,11 +86,9 @@ class Experiment:
 
     def _check_users(self) -> None:
         site, antennas = self.channels.site, self.channels.most_user_antennas
-        if self.layers is None:
-            object.__setattr__(self, "layers", min(antennas, site.panel.polarizations))
-        elif self.layers not in (1, 2):
+        if self.layers not in (None, 1, 2):
             raise ValueError(f"layers must be 1 or 2, not {self.layers}")
-        elif self.layers > antennas:
+        if self.most_layers > antennas:
             raise ValueError("two layers need users with two antennas; set user_antennas to 2 or 4")
         if self.sounded_ports is not None and not 1 <= self.sounded_ports <= antennas:
             raise ValueError(f"sounded_ports must be 1 to the users' {antennas}, not {self.sounded_ports}")
@@ -101,6 +99,11 @@ class Experiment:
             raise ValueError("need soundings >= 1, and a period and an age that are finite and not negative")
         if self.bound and antennas > 1:
             raise ValueError("the paper's bound is for users with one antenna")
+
+    @property
+    def most_layers(self) -> int:
+        """`layers`, given or by default."""
+        return self.layers or min(self.channels.most_user_antennas, self.channels.site.panel.polarizations)
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -129,6 +132,7 @@ class Experiment:
     def settings(self) -> dict[str, Any]:
         """Everything that the results depend on, as plain values."""
         plain = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
+        plain["layers"] = self.most_layers
         plain["rb"] = self.block if len(self.blocks) == 1 else self.blocks
         plain["ul_snr_db"] = self.ul_snr_db if math.isfinite(self.ul_snr_db) else "inf"
         plain["channels"] = dataclasses.asdict(self.channels)

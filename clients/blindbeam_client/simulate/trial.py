@@ -111,7 +111,7 @@ class Designer:
         return beams, [found for _, found in designs]
 
     def _fetch(self, method: Method, rb: int, snr_db: float) -> tuple[Complex, dict[str, float]]:
-        layers = self._experiment.layers
+        layers = self._experiment.most_layers
         parameters: dict[str, Any] = {"layers": None if layers == 1 else layers, **method.parameters}
         answer = self._sounded.cell.precoder(
             rb,
