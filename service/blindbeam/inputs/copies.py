@@ -63,7 +63,8 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
     if copies and len(live) - len(copies) < 2:
         text = (
             f"antennas {runs(copies)} are duplicated columns, which leaves no angle to measure, "
-            "so the sounding was left out; send each antenna's own samples, to a cell with that many antennas"
+            "so the sounding was left out; send each antenna's own samples, to a cell with that many "
+            "antennas. If they are a panel's rows or polarisations, give the cell its `array`"
         )
         return _Verdict(sorted(live), (text,))
     warnings = []
@@ -74,7 +75,8 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
     if periods:
         warnings.append(
             f"the antenna columns repeat every {np.gcd.reduce(list(periods))}, and were kept: that is right "
-            "for a noise-free path such as one at broadside, and wrong if columns were duplicated"
+            "for a noise-free path such as one at broadside, and wrong if columns were duplicated, or are "
+            "those of a panel that the cell's `array` does not describe"
         )
     if across and not noise_free:
         warnings.append(

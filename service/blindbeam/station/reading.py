@@ -57,4 +57,5 @@ def extract(user_id: str, reading: inputs.Reading, cell: Cell, options: Sounding
         estimate = extract_paths(sounding, cell)
     except ValueError as error:
         raise Invalid(f"the sounding of user '{user_id}': {error}") from None
-    return Sounded(user_id, estimate, [*reading.warnings, *inputs.path_warnings(estimate, cell)])
+    estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
+    return Sounded(user_id, estimate, [*reading.warnings, *doubts])

@@ -1,4 +1,4 @@
-"""Warnings that only the extracted paths can give: a conjugated channel, or a delay beyond the window.
+"""What only the paths' delays can tell: a conjugated or reversed channel, or a delay beyond the window.
 
 Any sounding is some valid channel, so these are hints. They rest on what real channels look like: the paths
 lie close together, start near zero delay or after it, and fade with time. Delays here are in windows, which
@@ -22,20 +22,26 @@ _CHANCE, _CHANCE_IN_A_SET_WINDOW = 0.2, 0.003
 def path_warnings(estimate: PathEstimate, cell: Cell) -> list[str]:
     """Say when the paths look like those of a conjugated channel, or of aliased delays."""
     if not len(estimate):
-        return []
+        if cell.max_delay_s is None:
+            return []
+        return [f"no path was found up to max_delay_s, {cell.max_delay_s:.3g} s; later ones are left out"]
     start_s, end_s = estimate.delay_window_s
     window_s = end_s - start_s
+    every_delay_s = estimate.delays_s.tolist()
+    if _is_ordinary(every_delay_s, start_s, window_s):
+        return []
     amplitudes = [abs(gain) for gain in estimate.gains.tolist()]
-    every_delay = [delay_s / window_s for delay_s in estimate.delays_s.tolist()]
+    every_delay = [delay_s / window_s for delay_s in every_delay_s]
     least = _SIGNIFICANT * amplitudes[0]
     delays = [delay for delay, amplitude in zip(every_delay, amplitudes, strict=True) if amplitude >= least]
     chance = _CHANCE if cell.min_delay_s is None else _CHANCE_IN_A_SET_WINDOW
 
     if _ends_at_zero(delays, chance) and (delays[0] > 0.5 or _grows_with_time(every_delay, amplitudes)):
         return [
-            "the channel may be conjugated: its paths lie just before zero delay, or just before its alias. "
-            "Send h itself, not conj(h); in MATLAB, transpose with .' and not '. "
-            "If it is not conjugated, the delays may be aliased: check min_delay_s"
+            "the channel may be conjugated, or its subcarriers may descend: its paths lie just before zero "
+            "delay, or just before its alias. Send h itself, not conj(h); in MATLAB, transpose with .' and "
+            "not '. For pilots from the top down, send subcarrier_order=descending. "
+            "If it is neither, the delays may be aliased: check min_delay_s"
         ]
     if _straddles_the_edge(delays, chance) or (
         cell.min_delay_s is None and _strays(delays, start_s / window_s)
@@ -46,6 +52,12 @@ def path_warnings(estimate: PathEstimate, cell: Cell) -> list[str]:
             "Move min_delay_s, or use closer pilots"
         ]
     return []
+
+
+def _is_ordinary(delays_s: list[float], start_s: float, window_s: float) -> bool:
+    """The quick way out for most soundings: paths after zero delay, in the first half of the window."""
+    earliest = max(2 * _SLACK * window_s, start_s + _EDGE * window_s)
+    return earliest < min(delays_s) and max(delays_s) < min(0.5 * window_s, start_s + 0.5 * window_s)
 
 
 def _ends_at_zero(delays: list[float], chance: float) -> bool:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blindbeam.inputs import path_warnings
+from blindbeam.inputs.diagnosis.delays import path_warnings
 from blindbeam.phy import Cell, Sounding, extract_paths
 from blindbeam_client.channels.files import load_channels
 from tests.service.inputs.bodies import clean, noisy

@@ -1,0 +1,36 @@
+"""A sounding with one array response for the whole band, in a cell that expects beam squint, or the reverse.
+
+Squint twists a path's phase by the product of pilot and column. A lone path shows how much it is twisted.
+"""
+
+import math
+
+from blindbeam.inputs.diagnosis.case import Case, Finding
+
+_DETECTABLE_NATS = 15.0
+_TOLERANCE = 0.4  # of the twist that squint gives
+_LEAST_GAIN_NATS = 10.0
+
+
+def check(case: Case) -> Finding | None:
+    """Say which `beam_squint` fits, if a path is twisted as the cell's is not, and the other fits better."""
+    cell, taps = case.cell, case.taps
+    # For pilots and columns scaled to unit variance.
+    twist = 2 * math.pi * taps.sine * case.turns_per_sine * cell.panel.columns * len(case.comb) / 12
+    twist *= case.spacing_hz / cell.ul_carrier_hz
+    misfit = twist**2 * taps.power
+    if (
+        abs(taps.twist - (0 if cell.beam_squint else twist)) >= _TOLERANCE * abs(twist)
+        or misfit * case.size < _DETECTABLE_NATS * case.noise_share
+        or misfit < case.unexplained_share / 2
+    ):
+        return None
+    trial = case.retried(beam_squint=not cell.beam_squint)
+    if trial is None or trial.gain_over(case) < _LEAST_GAIN_NATS or len(trial.estimate) >= cell.max_paths:
+        return None
+    if cell.beam_squint:
+        return Finding(
+            "the sounding fits one array response for the whole band, as narrowband simulators make it, and "
+            "its paths may have been split: set the cell's beam_squint=false"
+        )
+    return Finding("the sounding has beam squint, as a real array does: set the cell's beam_squint=true")
