@@ -86,7 +86,9 @@ def _best_fit(taps: Taps, panel: Panel, chance: float) -> tuple[_Lengths, float]
     """
     own = sorted(length for length in panel.positions.shape if length > 1)
     # Short lines cannot show a misfit, so a large array must have a long one.
-    shapes = (each for each in _factorings(panel.antennas) if max(each) >= _SHORTEST_LINE or panel.antennas <= 8)
+    shapes = (
+        each for each in _factorings(panel.antennas) if max(each) >= _SHORTEST_LINE or panel.antennas <= 8
+    )
     misfits = {lengths: _misfit(taps, lengths) for lengths in shapes}
 
     def cost(lengths: _Lengths) -> float:
