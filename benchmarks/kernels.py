@@ -2,30 +2,33 @@
 
     python benchmarks/kernels.py [PART ...] [--channels FILE ...] [--json]
 
-Parts: numpy, peak, methods, cores, channels, scaling. Unless a row says otherwise: 32 antennas, 16 users,
+Parts: numpy, methods, cores, channels, scaling. Unless a row says otherwise: 32 antennas, 16 users,
 128 pilots, 4 paths, a 10 dB uplink, 20 dB, and the default method. Times are medians over different inputs.
 """
 
 import argparse
-import math
+import hashlib
+import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
-import numpy_reference
 from harness import Part, Row, run_parts
 from threadpoolctl import threadpool_limits
 
 from blindbeam import phy
-from blindbeam.phy.numerics.lanes import fma, splat, total
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
 from blindbeam_client.channels.sources import file_cell_fields
 from blindbeam_client.scoring import sum_rate
+
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.service.phy.twins.gpi import power_iteration
+from tests.service.phy.twins.nomp import nomp
 
 SNR_DB, RB = 20.0, 25
 
@@ -80,23 +83,25 @@ def medians_ms(calls: Sequence[Callable[[int], object]], count: int, rounds: int
 
 
 def against_numpy(_: argparse.Namespace) -> Iterator[Row]:
-    """Against vectorised NumPy. Targets: 2D-NOMP 20 times as fast, the precoder 8 times."""
+    """Against the NumPy twins, each in the precision that its kernel uses."""
     bench = Bench.paper()
     squint = bench.cell.pilot_spacing_hz / bench.cell.ul_carrier_hz
-    samples = [sounding.samples.astype(np.complex128) for sounding in bench.soundings]
-    ours, theirs = medians_ms(
-        [bench.extract, lambda i: numpy_reference.nomp(samples[i], squint)], len(samples)
-    )
-    found = np.mean([len(numpy_reference.nomp(y, squint)[1]) for y in samples])
+    samples = [sounding.samples.astype(np.complex128)[None, :, :, None] for sounding in bench.soundings]
+    ours, theirs = medians_ms([bench.extract, lambda i: nomp(samples[i], squint)], len(samples))
+    found = np.mean([len(nomp(y, squint)[1]) for y in samples])
     check = f"{np.mean([len(estimate) for estimate in bench.estimates]):.2f} and {found:.2f} paths"
     yield {"kernel": "2D-NOMP", "ms": ours, "NumPy ms": theirs, "times": theirs / ours, "results": check}
 
     csits = [bench.csit(group) for group in range(len(bench.groups))]
     results = [phy.precode(csit, SNR_DB) for csit in csits]
 
+    singles = [
+        (csit.channels.astype(np.complex64), csit.second_moments.astype(np.complex64)) for csit in csits
+    ]
+
     def reference(i: int) -> Any:
-        h, moments = csits[i].channels, csits[i].second_moments
-        private = numpy_reference.power_iteration(h, moments, 10 ** (-SNR_DB / 10), results[i].iterations)
+        h, moments = singles[i]
+        private = power_iteration(h, moments, 10 ** (-SNR_DB / 10), results[i].iterations)
         return np.vstack([np.zeros(h.shape[1]), private])
 
     ours, theirs = medians_ms([lambda i: phy.precode(csits[i], SNR_DB), reference], len(csits))
@@ -106,36 +111,6 @@ def against_numpy(_: argparse.Namespace) -> Iterator[Row]:
     )
     check = f"{rates[0]:.2f} and {rates[1]:.2f} bit/s/Hz"
     yield {"kernel": "precoder", "ms": ours, "NumPy ms": theirs, "times": theirs / ours, "results": check}
-
-
-def _multiply_adds(count: int, factor: float) -> float:
-    a, b, c, d = splat(1.0), splat(2.0), splat(3.0), splat(4.0)
-    e, f, g, h = splat(5.0), splat(6.0), splat(7.0), splat(8.0)
-    for _ in range(count):
-        a, b, c, d = fma(factor, a, 1.0), fma(factor, b, 1.0), fma(factor, c, 1.0), fma(factor, d, 1.0)
-        e, f, g, h = fma(factor, e, 1.0), fma(factor, f, 1.0), fma(factor, g, 1.0), fma(factor, h, 1.0)
-    return float(total(a + b + c + d + e + f + g + h))
-
-
-_fma_loop = numba.njit(nogil=True)(_multiply_adds)
-
-
-def peak(_: argparse.Namespace) -> Iterator[Row]:
-    """The least arithmetic that each call needs, over its time, against one core's float64 multiply-adds."""
-    bench, (m, n, k, paths) = Bench.paper(), (128, 32, 16, 4)
-    csits = [bench.csit(group) for group in range(len(bench.groups))]
-    steps = float(np.median([phy.precode(csit, SNR_DB).iterations for csit in csits]))
-    transforms = 5 * m * n * (math.log2(m * n) + 2 * (2 * math.log2(2 * m) + 4 * math.log2(2 * n)))
-    work: dict[str, tuple[float, Callable[[int], object]]] = {
-        "multiply-add loop": (128 * 1e5, lambda _: _fma_loop(100_000, 0.5)),
-        "2D-NOMP": (transforms + paths * m * n * (3 * 24 + 2 * 10), bench.extract),
-        "per-block estimate": (k * n * n * (8 * paths + 8 * 2 + 6), bench.csit),
-        "precoder": ((steps + 1) * (42 * n * n * k + 4 * n**3 / 3), lambda i: phy.precode(csits[i], SNR_DB)),
-    }
-    times = medians_ms([call for _, call in work.values()], len(csits))
-    rates = [flops / ms / 1e6 for (flops, _), ms in zip(work.values(), times, strict=True)]
-    for name, ms, rate in zip(work, times, rates, strict=True):
-        yield {"kernel": name, "ms": ms, "GFLOP/s": rate, "% of peak": 100 * rate / rates[0]}
 
 
 def methods(_: argparse.Namespace) -> Iterator[Row]:
@@ -164,11 +139,11 @@ def methods(_: argparse.Namespace) -> Iterator[Row]:
 
 
 def cores(_: argparse.Namespace) -> Iterator[Row]:
-    """Calls a second from one thread and from two. Target: 1.6 times."""
+    """Calls a second from one thread and from two."""
     bench = Bench.paper()
     calls = {"2D-NOMP": bench.extract, "estimate and precoder": lambda i: phy.precode(bench.csit(i), SNR_DB)}
-    calls["multiply-add loop"] = lambda _: _fma_loop(200_000, 0.5)
-    _fma_loop(1, 0.5)
+    block = bytes(2**17)
+    calls["a hash, for comparison"] = lambda _: hashlib.sha256(block).digest()  # it releases the GIL too
     for name, call in calls.items():
         rates: dict[int, list[float]] = {1: [], 2: []}
         with ThreadPoolExecutor(2) as pool:
@@ -222,7 +197,7 @@ def scaling(_: argparse.Namespace) -> Iterator[Row]:
 
 def main() -> None:
     parts: dict[str, Part] = {"numpy": against_numpy} | {
-        part.__name__: part for part in (peak, methods, cores, channels, scaling)
+        part.__name__: part for part in (methods, cores, channels, scaling)
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     threadpool_limits(1)

@@ -78,7 +78,7 @@ class Panel:
     def geometry(self, spacing_m: float, frequency_hz: float) -> "Geometry":
         """The panel as a wave of this frequency meets it, given the columns' spacing."""
         per_m = frequency_hz / SPEED_OF_LIGHT_M_S
-        across, down = spacing_m * per_m, (self.row_spacing_m or spacing_m) * per_m
+        across, down = float(spacing_m * per_m), float((self.row_spacing_m or spacing_m) * per_m)
         return Geometry(int(self.columns), int(self.rows), int(self.polarizations), across, down)
 
 

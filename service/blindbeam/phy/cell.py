@@ -109,16 +109,18 @@ class Cell:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
 
-    def uplink_geometry(self, offset_hz: float) -> Geometry:
-        """The array at this offset from the uplink carrier."""
-        return self.panel.geometry(self.spacing_m, self.ul_carrier_hz + offset_hz * self.beam_squint)
+    @functools.cached_property
+    def uplink_geometry(self) -> Geometry:
+        """The array at the uplink carrier."""
+        return self.panel.geometry(self.spacing_m, self.ul_carrier_hz)
 
     def downlink_geometry(self, frequency_hz: float) -> Geometry:
         """The array at this downlink frequency."""
-        stretch = (self.dl_element_spacing_m or self.spacing_m) / self.spacing_m
-        return self.panel.geometry(
-            self.spacing_m, stretch * (frequency_hz if self.beam_squint else self.dl_carrier_hz)
-        )
+        columns, rows, polarizations, across, down = self.uplink_geometry
+        growth = float(frequency_hz if self.beam_squint else self.dl_carrier_hz) / self.ul_carrier_hz
+        if self.dl_element_spacing_m is not None:
+            growth *= self.dl_element_spacing_m / self.spacing_m
+        return Geometry(columns, rows, polarizations, float(across * growth), float(down * growth))
 
     def window_start_s(self, pilot_spacing_hz: float) -> float:
         """The least delay that a sounding with this pilot spacing can report."""

@@ -1,5 +1,6 @@
 """What the transmitter knows of its users' channels on one block or group of blocks."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -61,7 +62,7 @@ class Csit:
             moments += errors
         if not np.isfinite(moments).all():
             raise ValueError("channels and error_covariances must be finite")
-        return cls(gather(h, moments, np.ones(len(h)), np.ones((len(h), 2), np.int64), learns=False))
+        return cls(gather(h, moments, *_steady_single_antennas(len(h)), learns=False))
 
     def __len__(self) -> int:
         return len(self._layers.sources) - 1 if self._layers else len(self._statistics.moments)
@@ -101,6 +102,11 @@ def gather(
     """`Statistics` from plain arrays."""
     strongest = float(moments.trace(0, 1, 2).real.max(initial=0.0))
     return Statistics(stored(h), stored(moments), steadiness, receivers, h.shape[1], strongest, learns)
+
+
+@functools.lru_cache(maxsize=256)
+def _steady_single_antennas(users: int) -> tuple[Reals, Integers]:
+    return np.ones(users), np.ones((users, 2), np.int64)
 
 
 def one_layer(csit: Csit, use: str) -> Statistics:

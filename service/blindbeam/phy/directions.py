@@ -8,24 +8,42 @@ from blindbeam.phy.array import Geometry
 from blindbeam.phy.layout import ELEVATION, ETA, GIVEN_ETA, SINE, Paths
 from blindbeam.phy.numerics.jit import leaf
 
-NOISE_FLOOR = 1e-4  # of the sounding's power: people send noise-free channels
-CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as
+NOISE_FLOOR = (
+    1e-4  # of the sounding's power; the least that 2D-NOMP takes, since people send noise-free channels
+)
 
-_CLUSTERED = 0.7  # the judged reciprocity under which a path is taken for part of a cluster
+_LEAST_NOISE = 0.04  # of the sounding's power: no sounding is trusted beyond an SNR of 14 dB
+_HIDDEN = 6.0  # in variances of a lone path's gain: about one path at the detection level
 _CLUSTER_SPREAD = 0.002  # the variance of a sine within a cluster, in squared resolution cells
-_POLARIZATION_KEPT = 0.5  # where eta is unknown
+_CLUSTER_POLARIZATION = 0.5  # the share of a cluster's power that keeps its polarisation
 
 
 @leaf
 def covariance_scale(paths: Paths) -> float:
-    """How much too sure the Fisher matrix is. It counts only noise, but a cluster's atoms err without any."""
+    """How much too sure the Fisher matrix is, where the reciprocity is unknown.
+
+    It counts only noise. But a cluster's atoms err without any, and even a true reflection's phase changes
+    across the duplex gap. Without this, a cleaner uplink would give a worse precoder.
+    """
     header = paths.header
-    if header[GIVEN_ETA] < 0:
+    if header[GIVEN_ETA] >= 0 or not len(paths.rows):
+        return 1.0
+    counted = (header[layout.NOISE] + header[layout.UNEXPLAINED]) / header[layout.POWER]
+    return float(max(_LEAST_NOISE / max(counted, NOISE_FLOOR), 1.0))
+
+
+@leaf
+def diffuse_power(paths: Paths) -> float:
+    """The power per sample that has no direction: what the paths leave, and paths too weak to be detected.
+
+    A dual-polarised panel is small, and each of its atoms gathers much, so that a weak sounding shows few.
+    """
+    hidden = 0.0
+    if paths.polarizations > 1 and paths.header[GIVEN_ETA] < 0:
         for i in range(len(paths.rows)):
-            if paths.rows[i, ETA] < _CLUSTERED:
-                counted = (header[layout.NOISE] + header[layout.UNEXPLAINED]) / header[layout.POWER]
-                return float(max(CLUSTER_NOISE / max(counted, NOISE_FLOOR), 1.0))
-    return 1.0
+            variance = paths.extras[i, layout.GAIN_VARIANCE]
+            hidden = min(hidden, variance) if i else variance
+    return float(paths.header[layout.UNEXPLAINED] + _HIDDEN * hidden)
 
 
 @leaf
@@ -41,9 +59,11 @@ def spread_of(paths: Paths, path: int, scale: float, array: Geometry) -> tuple[f
 
 
 @leaf
-def polarization_kept(paths: Paths) -> float:
+def polarization_kept(paths: Paths, path: int) -> float:
     """The share of a path's power that keeps its polarisation downlink; the rest is unpolarised."""
     if paths.polarizations == 1:
         return 1.0
-    eta = paths.header[GIVEN_ETA]
-    return float(eta**2 if eta >= 0 else _POLARIZATION_KEPT)
+    reciprocal = paths.rows[path, ETA] ** 2
+    return float(
+        reciprocal + (1 - reciprocal) * (_CLUSTER_POLARIZATION if paths.header[GIVEN_ETA] < 0 else 0.0)
+    )

@@ -52,25 +52,51 @@ class Paths(NamedTuple):
     diffuse: float
 
 
+class Sizes(NamedTuple):
+    """Where an estimate's header is, the sizes of its tables, and where it ends."""
+
+    header: int
+    paths: int
+    parameters: int
+    extras: int
+    directions: int
+    end: int
+
+
+@leaf
+def sizes_at(values: Reals, start: int) -> Sizes:
+    """Those of the estimate that begins at `start`."""
+    header, parameters, extras, directions = start, 4, 0, 0
+    if values[start + MARK] == EXTENDED:
+        header, parameters = start + PREFIX, int(values[start + PARAMETERS])
+        extras = PATTERN + 2 * int(values[start + PORTS] * values[start + POLARIZATIONS])
+        directions = int(values[start + DIRECTIONS])
+    count = int(values[header + COUNT])
+    end = header + HEADER + count * (ROW + parameters * parameters * count + extras) + DIRECTION * directions
+    return Sizes(header, count, parameters, extras, directions, end)
+
+
 @step
 def unpack(values: Reals, start: int) -> tuple[Paths, int]:
     """The estimate that begins at `start`, and where it ends."""
-    ports = polarizations = antennas = 1
-    parameters, soundings, directions, diffuse, extra = 4, 1.0, 0, 0.0, 0
-    if values[start + MARK] == EXTENDED:
-        ports, polarizations = int(values[start + PORTS]), int(values[start + POLARIZATIONS])
-        antennas, parameters = int(values[start + RECEIVE_ANTENNAS]), int(values[start + PARAMETERS])
-        soundings, diffuse = values[start + SOUNDINGS], values[start + DIFFUSE]
-        directions, extra = int(values[start + DIRECTIONS]), PATTERN + 2 * ports * polarizations
-        start += PREFIX
-    count = int(values[start + COUNT])
-    rows, at = _table(values, start + HEADER, count, ROW)
+    header, count, parameters, extra, directions, end = sizes_at(values, start)
+    rows, at = _table(values, header + HEADER, count, ROW)
     covariance, at = _table(values, at, parameters * count, parameters * count)
     extras, at = _table(values, at, count, extra)
-    older, at = _table(values, at, directions, DIRECTION)
-    header = values[start : start + HEADER]
-    sizes = ports, polarizations, antennas, parameters
-    return Paths(header, rows, covariance, extras, older, *sizes, soundings, diffuse), at
+    tables = (
+        values[header : header + HEADER],
+        rows,
+        covariance,
+        extras,
+        _table(values, at, directions, DIRECTION)[0],
+    )
+    ports = polarizations = antennas = 1
+    soundings, diffuse = 1.0, 0.0
+    if extra:
+        ports, polarizations = int(values[start + PORTS]), int(values[start + POLARIZATIONS])
+        antennas = int(values[start + RECEIVE_ANTENNAS])
+        soundings, diffuse = values[start + SOUNDINGS], values[start + DIFFUSE]
+    return Paths(*tables, ports, polarizations, antennas, parameters, soundings, diffuse), end
 
 
 @step

@@ -1,6 +1,7 @@
 """What is known of a user after a sounding: the paths and their covariance."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,22 @@ from blindbeam.phy.layout import DIRECTION, HEADER, PATTERN, PREFIX, ROW
 from blindbeam.phy.numerics.types import Complexes, Reals
 
 _PLAIN = (layout.EXTENDED, 1.0, 1.0, 1.0, 4.0, 1.0, 0.0, 0.0)  # the prefix that the short layout stands for
+
+COHERENT = 0.9
+"""The given reciprocity from which a user's phases are relied on to part its layers."""
+
+
+class Kind(NamedTuple):
+    """What decides how a user's antennas become streams, and whether its estimate fits an array."""
+
+    ports: int
+    receive_antennas: int
+    polarizations: int
+    planar: bool
+    coherent: bool
+
+
+_PLAIN_KIND = Kind(1, 1, 1, False, False)
 
 
 class PathEstimate:
@@ -21,7 +38,7 @@ class PathEstimate:
         values: Everything in one flat array, from which `PathEstimate(values)` is rebuilt.
     """
 
-    __slots__ = ("_count", "_prefix", "_start", "values")
+    __slots__ = ("_count", "_kind", "_prefix", "_start", "values")
 
     def __init__(self, values: Reals) -> None:
         if values.dtype != np.float64 or values.ndim != 1 or len(values) < HEADER:
@@ -33,6 +50,12 @@ class PathEstimate:
         if not (count >= 0 and count.is_integer() and len(values) == self._length(count)):
             raise ValueError(f"{len(values)} values are not those of an estimate with {count:g} paths")
         self.values, self._count = np.ascontiguousarray(values), int(count)
+        self._kind = _PLAIN_KIND
+        if extended:
+            _, ports, polarizations, antennas, parameters = map(int, self._prefix[: layout.SOUNDINGS])
+            self._kind = Kind(
+                ports, antennas, polarizations, parameters > 4, self._header(layout.GIVEN_ETA) >= COHERENT
+            )
 
     def _length(self, count: float) -> float:
         """That of an estimate with this many paths; NaN if the prefix is not one that kernels can trust."""

@@ -3,7 +3,18 @@ import pytest
 
 from blindbeam.phy import Csit, PrecoderOptions, Sounding, estimate_downlink, extract_paths, precode
 from blindbeam.phy.numerics import precision
-from tests.service.phy.oracles import PAPER, channel, draw_paths, gaussian, jacobian, pilots_hz, power_step
+from tests.service.phy.oracles import (
+    PAPER,
+    channel,
+    draw_panel_paths,
+    draw_paths,
+    gaussian,
+    jacobian,
+    panel_cell,
+    panel_uplink,
+    pilots_hz,
+)
+from tests.service.phy.twins.gpi import power_iteration, power_step
 
 
 def uncertain(seed, users, antennas, error=0.05):
@@ -59,6 +70,29 @@ def structured(seed, users):
     return estimate_downlink(
         [extract_paths(Sounding(y, reciprocity=0.9), PAPER) for y in soundings], PAPER, 25
     )
+
+
+def test_the_default_run_takes_the_steps_of_its_twin():
+    csit = structured(1, 6)
+    result = precode(csit, 20, "sdma", PrecoderOptions(tolerance=0, max_iterations=7))
+    expected = power_iteration(csit.channels, csit.second_moments, 0.01, 7)
+    np.testing.assert_allclose(result.beams[1:], expected, atol=1e-9)
+
+
+def test_with_spare_antennas_it_ends_where_the_objective_with_their_gain_is_flat():
+    rng, cell, antennas = np.random.default_rng(7), panel_cell(4, 1), np.array([1, 2, 4])
+    soundings = [Sounding(panel_uplink(cell, *draw_panel_paths(rng, cell, 3, ports))) for ports in antennas]
+    csit = estimate_downlink([extract_paths(sounding, cell) for sounding in soundings], cell, 25)
+
+    def objective(parts):
+        w = parts[0] + 1j * parts[1]
+        heard = np.einsum("pa,kab,pb->kp", w, csit.second_moments, w.conj()).real
+        interference = heard.sum(axis=1) - heard.diagonal() + 0.1 * np.sum(abs(w) ** 2)
+        return np.log2(1 + antennas * heard.diagonal() / interference).sum()
+
+    w = precode(csit, 10, "sdma", PrecoderOptions(tolerance=1e-10, max_iterations=9000)).beams[1:]
+    parts = np.array([w.real, w.imag])
+    assert np.linalg.norm(jacobian(objective, parts, np.full(parts.shape, 1e-6))) < 1e-5
 
 
 def test_structured_ends_where_its_objective_is_flat():

@@ -1,4 +1,6 @@
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,7 +17,19 @@ from blindbeam.phy import (
     extract_paths,
     precode,
 )
-from tests.service.phy.oracles import channel, downlink, draw_paths, gaussian, pilots_hz, sum_rate
+from blindbeam.phy.precoding import methods
+from tests.service.phy.oracles import (
+    channel,
+    downlink,
+    draw_panel_paths,
+    draw_paths,
+    gaussian,
+    panel_cell,
+    panel_uplink,
+    pilots_hz,
+    sum_rate,
+)
+from tests.service.phy.twins.fp_hfpi import fp_hfpi, textbook_wmmse
 
 OPTIMISING = [name for name, method in METHODS.items() if method.optimises]
 
@@ -40,25 +54,6 @@ def test_linear_precoders_are_their_formulas():
         )
 
 
-def textbook_wmmse(h, snr_db, steps=300):
-    """Shi et al.'s iteration, with the power's multiplier found by bisection."""
-    noise = 10 ** (-snr_db / 10)
-    w = np.linalg.pinv(h)
-    w /= np.linalg.norm(w, axis=0) * np.sqrt(len(h))
-    for _ in range(steps):
-        gains = h @ w
-        receivers = gains.diagonal() / (noise + np.sum(abs(gains) ** 2, axis=1))
-        weights = 1 / (1 - (receivers.conj() * gains.diagonal()).real)
-        values, vectors = np.linalg.eigh(h.conj().T * weights * abs(receivers) ** 2 @ h)
-        right, low, high = vectors.conj().T @ (h.conj().T * weights * receivers), 1e-9, 1e4
-        energy = np.sum(abs(right) ** 2, axis=1)
-        for _ in range(30):
-            middle = np.sqrt(low * high)
-            low, high = (middle, high) if energy @ (values + middle) ** -2 > 1 else (low, middle)
-        w = vectors @ (right / (values + high)[:, None])
-    return np.vstack([np.zeros(h.shape[1]), w.T])
-
-
 @pytest.mark.parametrize("snr_db", [0, 20])
 def test_with_a_nearly_exact_estimate_every_optimiser_reaches_wmmse(snr_db):
     rng, cell = np.random.default_rng(2), Cell(antennas=16, reciprocity=1.0)
@@ -76,6 +71,37 @@ def test_with_a_nearly_exact_estimate_every_optimiser_reaches_wmmse(snr_db):
             assert result.converged
             scores[method] += sum_rate(h, result.beams, snr_db)
     assert min(scores.values()) > 0.99 * scores["textbook"], scores
+
+
+@pytest.mark.parametrize(("users", "antennas", "steps"), [(3, 4, 1), (5, 3, 4), (9, 11, 3)])
+def test_fp_hfpi_takes_the_steps_of_its_twin(users, antennas, steps):
+    rng = np.random.default_rng(8)
+    h, roots, weights = gaussian(rng, users, antennas), gaussian(rng, users, antennas, 2), rng.random(users)
+    errors = 0.03 * roots @ roots.conj().transpose(0, 2, 1)
+    options = PrecoderOptions(weights=weights, tolerance=0, max_iterations=steps)
+    beams = precode(Csit.from_channels(h, errors), 15, "fp-hfpi", options).beams
+    np.testing.assert_allclose(beams, fp_hfpi(h, errors, 10**-1.5, weights / weights.max(), steps), atol=1e-9)
+
+
+def test_the_manual_s_way_to_add_a_method(monkeypatch):
+    manual = (Path(__file__).parents[3] / "docs" / "architecture.md").read_text()
+    code = re.search(r"## Adding a precoder.*?```python\n(.*?)```", manual, re.DOTALL)[1]
+    assert len([line for line in code.splitlines() if line]) <= 10
+    names = {"Method": methods.Method}
+    exec(code, names)
+    row = re.search(r'`"slnr": (Method\(.*?\)),`', manual)[1]
+    monkeypatch.setitem(methods._TABLE, "slnr", eval(row, names))
+
+    h = gaussian(np.random.default_rng(9), 3, 5)
+    result = precode(Csit.from_channels(h), 20, "slnr")
+    rzf = precode(Csit.from_channels(h), 20, "rzf").beams[1:]
+    np.testing.assert_allclose(result.beams[1:], rzf / np.linalg.norm(rzf, axis=1)[:, None] / 3**0.5)
+    assert result.predicted.sum_rate == pytest.approx(sum_rate(h, result.beams, 20))
+
+    cell, rng = panel_cell(3, 2), np.random.default_rng(10)
+    soundings = [Sounding(panel_uplink(cell, *draw_panel_paths(rng, cell, 2, 2))) for _ in range(3)]
+    csit = estimate_downlink([extract_paths(sounding, cell) for sounding in soundings], cell, 0, layers=2)
+    assert np.linalg.norm(precode(csit, 20, "slnr").beams, axis=2)[1:] == pytest.approx(6**-0.5)
 
 
 def test_fp_hfpi_and_the_power_iteration_agree_on_the_bound_with_errors():

@@ -9,9 +9,9 @@ from tests.service.phy.oracles import (
     draw_paths,
     gaussian,
     pilots_hz,
-    quadratic_forms,
     sum_rate,
 )
+from tests.service.phy.twins.gpi import quadratic_forms
 
 
 def test_exact_channels_predict_what_is_received_at_the_given_power():

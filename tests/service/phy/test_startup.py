@@ -38,7 +38,10 @@ with event.install_recorder("numba:compile") as compiled:
     samples = np.frombuffer(np.ones(120, np.complex64).tobytes(), np.complex64).reshape(6, 20).T
     estimate = extract_paths(Sounding(samples, noise_variance=1, gain_db=3, first_pilot_hz=0), cell)
     estimate = PathEstimate(np.frombuffer(estimate.values.tobytes()))
+    panel = Cell(array=Panel(columns=np.int64(3), polarizations=2, order="quadriga"), memory=2, max_delay_s=1)
+    ported = extract_paths(Sounding(np.ones((20, 2, 6), np.complex64), receive_antennas=4), panel)
     for ecm in ("structured", "diagonal"):
+        precode(estimate_downlink([remember(ported, ported, panel)], panel, 0, ecm, layers=2), 20)
         csit = estimate_downlink([estimate] * 3, cell, range(4), ecm).take([2, 0])
         for method in METHODS:
             options = PrecoderOptions(weights=[1, 2], tolerance=0, damping=1)

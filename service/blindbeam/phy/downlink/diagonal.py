@@ -34,6 +34,9 @@ def add_diagonal_ecm(
     array, count, each = target.array, len(paths.rows), paths.parameters
     elements, pairs = array.columns * array.rows, paths.ports * paths.polarizations
     jacobian, variances = matrix(each * count, elements, COMPLEX), vector(elements, REAL)
+    across, down = vector(elements, REAL), vector(elements, REAL)  # from the first element, in wavelengths
+    for n in range(elements):
+        across[n], down[n] = n // array.rows * array.across, n % array.rows * array.down
     for p in range(len(gains)):
         fresh = aside = 0.0
         for i in range(count):
@@ -43,11 +46,11 @@ def add_diagonal_ecm(
                 atom = atoms[i, n].conjugate()
                 turned = -2j * math.pi * gain * atom
                 jacobian[first + DELAY_S, n] = target.gap_hz * turned
-                jacobian[first + SINE, n] = n // array.rows * array.across * turned
+                jacobian[first + SINE, n] = across[n] * turned
                 jacobian[first + GAIN_REAL, n] = pattern * atom
                 jacobian[first + GAIN_IMAG, n] = 1j * pattern * atom
                 if each > ELEVATION:
-                    jacobian[first + ELEVATION, n] = n % array.rows * array.down * turned
+                    jacobian[first + ELEVATION, n] = down[n] * turned
             fresh += abs2(gain)
             if pairs > 1:  # ours: the errors that change a path's pattern, taken as independent
                 aside += paths.extras[i, GAIN_VARIANCE] * max(1 - abs2(pattern) / pairs, 0.0)

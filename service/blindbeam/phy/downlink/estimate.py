@@ -9,8 +9,7 @@ from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit, Statistics, gather
 from blindbeam.phy.downlink.extrapolation import extrapolate
 from blindbeam.phy.downlink.streams import choose_streams, layers_of
-from blindbeam.phy.downlink.target import EVERY_PAIR, Target
-from blindbeam.phy.layout import PARAMETERS, POLARIZATIONS
+from blindbeam.phy.downlink.target import Target
 from blindbeam.phy.paths import PathEstimate
 
 Ecm = Literal["structured", "diagonal", "none"]
@@ -33,41 +32,34 @@ def estimate_downlink(
             its channel is the leading eigenvector.
         layers: With 2, `precode` gives each user up to two layers.
     """
-    span = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
-    if not (span and span.step == 1 and span[0] >= 0 and span[-1] < cell.resource_blocks):
-        raise ValueError(f"blocks must be neighbours among 0 to {cell.resource_blocks - 1}, not {blocks}")
+    target, panel, structured = _target(cell, blocks), cell.panel, ecm == "structured"
     if ecm not in _MODES:
         raise ValueError(f"ecm must be one of {', '.join(_MODES)}, not {ecm!r}")
     if layers not in (1, 2):
         raise ValueError(f"layers must be 1 or 2, not {layers}")
     if not estimates:
         raise ValueError("no users were given")
-    panel, kinds = cell.panel, {estimate._prefix[POLARIZATIONS : PARAMETERS + 1] for estimate in estimates}
-    if any((kind[0], kind[-1] > 4) != (panel.polarizations, panel.rows > 1) for kind in kinds):
-        raise ValueError(
-            "an estimate was made for an array with other rows or polarisations than this cell's"
-        )
-
-    frequency_hz = cell.block_frequency_hz((span[0] + span[-1]) / 2)
-    gap_hz = float(frequency_hz - cell.ul_carrier_hz)
-    target = Target(cell.downlink_geometry(frequency_hz), gap_hz, len(span), float(cell.rb_spacing_hz))
-    if layers == 1 and all(kind[1] == 1 for kind in kinds):  # the paper's users, who are their own streams
-        streams, stands_for = None, np.zeros(len(estimates), np.int64)
-        receivers, sounded = np.ones((len(estimates), 2), np.int64), estimates
-    else:
-        streams = choose_streams(estimates, cell, layers, ecm == "structured")
-        table = np.array(streams)
-        stands_for, receivers = table[:, 1].copy(), table[:, 2:].copy()
-        sounded = [estimates[stream[0]] for stream in streams]
+    kinds = tuple([estimate._kind for estimate in estimates])
+    streams = choose_streams(kinds, panel.polarizations, panel.rows > 1, layers, structured)
+    sounded = estimates if streams.owners is None else [estimates[user] for user in streams.owners]
     # NumPy's concatenate would hand the GIL over once for each user.
     values = np.frombuffer(bytearray().join([estimate.values.data for estimate in sounded]))
-    h, moments, steadiness, strongest = extrapolate(values, stands_for, target, _MODES.index(ecm))
-    on_elements = stands_for[0] == EVERY_PAIR
-    antennas = int(panel.elements if on_elements else cell.antennas)
-    known = Statistics(h, moments, steadiness, receivers, antennas, strongest, ecm == "structured")
-    if cell.dl_calibration is not None or not (on_elements or panel.in_standard_order):
-        known = _at_the_antennas(known, cell, on_elements)
-    return Csit(known, layers_of(streams, estimates, cell) if streams and layers == 2 else None)
+    h, moments, steadiness, antennas, strongest = extrapolate(
+        values, streams.stands_for, target, _MODES.index(ecm)
+    )
+    known = Statistics(h, moments, steadiness, streams.receivers, antennas, strongest, structured)
+    if cell.dl_calibration is not None or not (streams.on_elements or panel.in_standard_order):
+        known = _at_the_antennas(known, cell, streams.on_elements)
+    return Csit(known, streams.layers and layers_of(streams, estimates, cell))
+
+
+def _target(cell: Cell, blocks: int | range) -> Target:
+    span = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
+    if not (span and span.step == 1 and span[0] >= 0 and span[-1] < cell.resource_blocks):
+        raise ValueError(f"blocks must be neighbours among 0 to {cell.resource_blocks - 1}, not {blocks}")
+    frequency_hz = cell.block_frequency_hz((span[0] + span[-1]) / 2)
+    gap_hz = float(frequency_hz - cell.ul_carrier_hz)
+    return Target(cell.downlink_geometry(frequency_hz), gap_hz, len(span), float(cell.rb_spacing_hz))
 
 
 def _at_the_antennas(known: Statistics, cell: Cell, on_elements: bool) -> Statistics:

@@ -13,73 +13,78 @@ own, on all antennas, as the user would hear it through a left singular vector o
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy import layout
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Layers
 from blindbeam.phy.downlink.target import EVERY_PAIR, EVERY_PORT
 from blindbeam.phy.numerics.types import Complexes, Integers
-from blindbeam.phy.paths import PathEstimate
-
-_COHERENT = 0.9  # the given reciprocity from which eigenmodes are used
-
-Stream = tuple[int, int, int, int]
-"""Its user; what it stands for, as in `target`; the antennas that hear it; and how many layers it becomes."""
+from blindbeam.phy.paths import Kind, PathEstimate
 
 
+class Streams(NamedTuple):
+    """The S streams of K users. They are cached, so their arrays must not be changed."""
+
+    owners: list[int] | None  # [S]; None if each user is one stream
+    stands_for: Integers  # [S], as in `target`
+    receivers: Integers  # [S, 2], as in `Statistics`
+    on_elements: bool  # whether they are by polarisation
+    layers: Layers | None
+
+
+@functools.lru_cache(maxsize=1024)
 def choose_streams(
-    estimates: Sequence[PathEstimate], cell: Cell, layers: int, structured: bool
-) -> list[Stream]:
-    """The streams to design, in the order of their users."""
-    coherent = [not structured or e._header(layout.GIVEN_ETA) >= _COHERENT for e in estimates]
-    if layers == 2 and cell.panel.polarizations == 2 and not all(coherent):
-        antennas = [estimate.receive_antennas for estimate in estimates]
-        if max(antennas) > 1:
-            return [(user, EVERY_PAIR, count, min(count, 2)) for user, count in enumerate(antennas)]
-    streams: list[Stream] = []
-    for user, estimate in enumerate(estimates):
-        modes = min(layers, estimate.ports)
+    kinds: tuple[Kind, ...], polarizations: int, planar: bool, layers: int, structured: bool
+) -> Streams:
+    """The streams to design for users of these kinds, on such an array."""
+    if any((kind.polarizations, kind.planar) != (polarizations, planar) for kind in kinds):
+        raise ValueError(
+            "an estimate was made for an array with other rows or polarisations than this cell's"
+        )
+    antennas, users = np.array([kind.receive_antennas for kind in kinds]), np.arange(len(kinds))
+    coherent = [kind.coherent or not structured for kind in kinds]
+    if layers == 2 and polarizations == 2 and antennas.max() > 1 and not all(coherent):
+        rows = np.arange(len(kinds) + 1)
+        mixes = np.tile(np.eye(2) / np.sqrt(2 + 0j), (len(rows), 1, 1))
+        both = Layers(users, np.column_stack([rows, rows]), mixes, None, None)
+        receivers = np.column_stack([antennas, antennas.clip(max=2)])
+        return Streams(None, np.full(len(kinds), EVERY_PAIR), receivers, True, both)
+
+    table: list[tuple[int, int, int, int]] = []
+    for user, kind in enumerate(kinds):
+        modes = min(layers, kind.ports)
         if coherent[user] or modes > 1:
-            streams += [(user, mode, estimate.receive_antennas // estimate.ports, 1) for mode in range(modes)]
+            table += [(user, mode, kind.receive_antennas // kind.ports, 1) for mode in range(modes)]
         else:
-            streams.append((user, EVERY_PORT, estimate.receive_antennas, 1))
-    return streams
+            table.append((user, EVERY_PORT, kind.receive_antennas, 1))
+    columns = np.array(table)
+    owners, stands_for, receivers = columns[:, 0].copy(), columns[:, 1].copy(), columns[:, 2:].copy()
+    if layers == 1:
+        return Streams(None, stands_for, receivers, False, None)
+    sources, mixes = np.zeros((len(kinds) + 1, 2), np.int64), np.zeros((len(kinds) + 1, 2, 1), np.complex128)
+    places = 1 + owners, stands_for.clip(min=0)
+    sources[places], mixes[places], mixes[0, 0] = 1 + np.arange(len(table)), 1, 1
+    return Streams(owners.tolist(), stands_for, receivers, False, Layers(owners, sources, mixes, None, None))
 
 
-def layers_of(streams: Sequence[Stream], estimates: Sequence[PathEstimate], cell: Cell) -> Layers:
-    """How the streams' beams become two layers for each user."""
-    owners, sources, mixes = _sources_and_mixes(tuple(streams))
-    if streams[0][1] != EVERY_PAIR:
-        return Layers(owners, sources, mixes, None, None)
-    if single := [user for user, _, _, layers in streams if layers == 1]:
+def layers_of(streams: Streams, estimates: Sequence[PathEstimate], cell: Cell) -> Layers | None:
+    """The streams' layers, with what depends on these users and this cell."""
+    layers = streams.layers
+    if layers is None or not streams.on_elements:
+        return layers
+    if single := [user for user, estimate in enumerate(estimates) if estimate._kind.receive_antennas == 1]:
         # One antenna takes one layer, in the polarisation that it hears best. So does the common stream then.
-        heard = [_polarization_of(estimates[user]) for user in single]
-        mixes = mixes.copy()
+        heard, mixes = [_polarization_of(estimates[user]) for user in single], layers.mixes.copy()
         rows = [0, *(1 + user for user in single)]
         mixes[rows, 0], mixes[rows, 1] = np.linalg.eigh(np.array([sum(heard), *heard]))[1][..., -1].conj(), 0
-    panel, factors = cell.panel, cell.dl_calibration
-    places = None if panel.in_standard_order else np.argsort(panel.positions.ravel())
-    return Layers(
-        owners, sources, mixes, places, None if factors is None else np.array(factors, np.complex128)
-    )
-
-
-@functools.lru_cache(maxsize=256)
-def _sources_and_mixes(streams: tuple[Stream, ...]) -> tuple[Integers, Integers, Complexes]:
-    owners, rows = np.array([stream[0] for stream in streams]), streams[-1][0] + 2
-    if streams[0][1] == EVERY_PAIR:
-        return (
-            owners,
-            np.arange(rows).repeat(2).reshape(rows, 2),
-            np.tile(np.eye(2) / np.sqrt(2 + 0j), (rows, 1, 1)),
-        )
-    sources, mixes = np.zeros((rows, 2), np.int64), np.zeros((rows, 2, 1), np.complex128)
-    mixes[0, 0] = 1
-    for source, (user, mode, _, _) in enumerate(streams, 1):
-        sources[1 + user, max(mode, 0)], mixes[1 + user, max(mode, 0)] = source, 1
-    return owners, sources, mixes
+        layers = layers._replace(mixes=mixes)
+    if not cell.panel.in_standard_order:
+        layers = layers._replace(places=np.argsort(cell.panel.positions.ravel()))
+    if cell.dl_calibration is not None:
+        layers = layers._replace(calibration=np.array(cell.dl_calibration, np.complex128))
+    return layers
 
 
 def _polarization_of(estimate: PathEstimate) -> Complexes:

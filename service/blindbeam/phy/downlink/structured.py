@@ -8,8 +8,6 @@ and s_l that sine's variance. u is the power that no path explains. Older soundi
 
 import math
 
-import numpy as np
-
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.downlink.target import Target
 from blindbeam.phy.layout import ETA, MOMENT, Paths, gain_of
@@ -19,15 +17,14 @@ from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.numerics.vectors import abs2, inner
 
 
-@step
-def coherence_of(paths: Paths, target: Target, scale: float) -> Reals:
+@leaf
+def fill_coherence(paths: Paths, target: Target, scale: float, slopes: Reals, out: Reals) -> None:
     """The upper half of G, [L, L]: G_ll = 1, and G_lk = eta_l eta_k exp(-(S_ll + S_kk - 2 S_lk) / 2).
 
-    A path's phase at the array's centre is linear in the errors of its parameters, with the slopes T. The
-    phases therefore have the covariance S = T C T^T, where C is `scale` times the inverse of Lemma 1.
+    A path's phase at the array's centre is linear in the errors of its parameters, with the slopes T, [L, 5].
+    The phases therefore have the covariance S = T C T^T, where C is `scale` times the inverse of Lemma 1.
     """
     count, each, array = len(paths.rows), paths.parameters, target.array
-    out, slopes = np.empty((count, count)), np.empty((count, 5))
     for k in range(count):
         gain = gain_of(paths, k) * (1 / (abs2(gain_of(paths, k)) + 1e-300))
         slopes[k, 0], slopes[k, 1] = (
@@ -52,16 +49,16 @@ def coherence_of(paths: Paths, target: Target, scale: float) -> Reals:
             out[i, k] = shared if i == k else kept * math.exp(min(shared - (out[i, i] + out[k, k]) / 2, 0.0))
     for k in range(count):
         out[k, k] = 1.0
-    return out
 
 
 @step
 def slopes_of(array: Geometry) -> Reals:
     """[2, E]: d_l is j v_l times the first row for the angle's sine, and the second for the elevation's."""
     out = matrix(2, array.columns * array.rows, REAL)
-    for n in range(array.columns * array.rows):
-        out[0, n] = 2 * math.pi * array.across * (n // array.rows - (array.columns - 1) / 2)
-        out[1, n] = 2 * math.pi * array.down * (n % array.rows - (array.rows - 1) / 2)
+    for c in range(array.columns):
+        for r in range(array.rows):
+            out[0, c * array.rows + r] = 2 * math.pi * array.across * (c - (array.columns - 1) / 2)
+            out[1, c * array.rows + r] = 2 * math.pi * array.down * (r - (array.rows - 1) / 2)
     return out
 
 
@@ -79,15 +76,17 @@ def newest_share(paths: Paths, coherence: Reals) -> float:
     return trusted + (1 - trusted) / paths.soundings
 
 
-@step
-def steadiness_along(paths: Paths, coherence: Reals, atoms: Complexes, beam: Complexes) -> float:
+@leaf
+def steadiness_along(
+    paths: Paths, coherence: Reals, atoms: Complexes, beam: Complexes, shares: Reals
+) -> float:
     """1 if the channel along a beam, [E], is sure of its amplitude, down to 0 if it is Rayleigh.
 
     It is sum_lk q_l q_k G_lk^2, for the paths' shares q of the power there. A path that is not reciprocal
     fades by itself too.
     """
-    shares, whole, steady = np.empty(len(paths.rows)), 0.0, 0.0
-    for k in range(len(shares)):
+    whole = steady = 0.0
+    for k in range(len(paths.rows)):
         shares[k] = abs2(inner(beam, atoms[k])) * paths.rows[k, MOMENT]
         whole, steady = whole + shares[k], steady + (shares[k] * paths.rows[k, ETA] ** 2) ** 2
         for i in range(k):

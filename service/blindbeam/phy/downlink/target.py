@@ -56,12 +56,13 @@ def stream_gains(paths: Paths, atoms: Complexes, stream: int, judged: bool) -> C
     folded = polarizations if stream == EVERY_PAIR else 1
     gains = np.empty((polarizations // folded, count, ports * folded), COMPLEX)
     for i in range(count):
-        gain = gain_of(paths, i) / math.sqrt(ports * folded if stream < 0 else 1)
+        gain = gain_of(paths, i) * (1 / math.sqrt(ports * folded) if stream < 0 else 1.0)
         if judged:
             gain *= math.sqrt(paths.rows[i, MOMENT] / (abs2(gain_of(paths, i)) + 1e-300))
         for port in range(ports):
             for p in range(polarizations):
-                gains[p // folded, i, port * folded + p % folded] = gain * pattern_of(paths, i, port, p)
+                place = (0, i, port * folded + p) if folded > 1 else (p, i, port)
+                gains[place] = gain * pattern_of(paths, i, port, p)
     return _eigenmode(gains, atoms, stream) if stream >= 0 and ports > 1 else gains
 
 

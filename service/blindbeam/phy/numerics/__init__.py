@@ -11,6 +11,7 @@
     precision     the choice of single or double
     jit           the decorators that compile a function
 
-The rest (`lanes`, `lowering`, `fft`) is private. The loops here are a few dozen elements long: too short for
-the compiler's vectoriser, and so short that a call into BLAS would cost as much as the arithmetic.
+The rest (`lanes`, `lowering`, `padding`, `fft`, `cache`) is private. The loops here are a few dozen elements
+long: too short for the compiler's vectoriser, and so short that a call into BLAS would cost as much as the
+arithmetic.
 """

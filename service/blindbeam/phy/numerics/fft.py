@@ -2,7 +2,7 @@
 
 from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.lanes import load, splat, store, times_j
-from blindbeam.phy.numerics.types import Complexes
+from blindbeam.phy.numerics.types import Complexes, Integers
 
 
 @leaf
@@ -15,12 +15,11 @@ def power_of_two(least: int) -> int:
 
 
 @leaf
-def reverse_bits(index: int, size: int) -> int:
-    """Where `transform` leaves a bin, and which bin it leaves in a row."""
-    out = 0
-    while size > 1:
-        out, index, size = 2 * out + (index & 1), index >> 1, size >> 1
-    return out
+def fill_bit_reversal(size: int, out: Integers) -> None:
+    """Where `transform` leaves each bin, and which bin it leaves in each row."""
+    out[0] = 0
+    for i in range(1, size):
+        out[i] = (out[i >> 1] >> 1) + (i & 1) * (size >> 1)
 
 
 @leaf

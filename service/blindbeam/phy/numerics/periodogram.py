@@ -9,27 +9,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.fft import power_of_two, reverse_bits, transform
+from blindbeam.phy.numerics.fft import fill_bit_reversal, power_of_two, transform
 from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.lanes import WIDTH, largest, load, load_column, maximum, power, splat, store
+from blindbeam.phy.numerics.padding import aligned
 from blindbeam.phy.numerics.phasors import fill_phasors
 from blindbeam.phy.numerics.sinusoids import Grid, Samples, remove_squint
-from blindbeam.phy.numerics.storage import COMPLEX, aligned, vector
+from blindbeam.phy.numerics.storage import COMPLEX, vector
 from blindbeam.phy.numerics.types import Complexes, Integers, Reals
 
 HEIGHT, T, V, W = range(4)
 """The columns of a list of peaks."""
 
 _SINGLE = np.dtype(np.complex64)
-_GRID_LOSS = 0.707  # at 1.6 times oversampling, a peak between bins keeps more than this, for each axis
 
 
 class Periodogram(NamedTuple):
     """A periodogram and the room to compute it. Bins are in bit-reversed order."""
 
     bins: tuple[int, int, int]  # of t, v and w
-    power: NDArray[np.float32]  # [t / WIDTH, w times v, WIDTH]
-    tops: Reals  # the largest value in each of its tiles
+    loss: float  # the least share of a peak's height that its nearest bin has
+    power: NDArray[np.float32]  # [t / WIDTH, w times v, WIDTH]: a tile holds neighbouring delays
+    tops: Reals  # the largest value in each tile
     places: Integers  # [3, most bins]: where each bin lies, and which bin lies at each place
     twiddles: Complexes
     by_t: Complexes  # [elements / WIDTH, t, WIDTH], after the first transform
@@ -46,13 +47,18 @@ def make_periodogram(grid: Grid, oversampling: float) -> Periodogram:
     bins, tiles = (t, v, w), grid.elements.shape[1] // WIDTH
     twiddles, places = vector(max(t, v, w), COMPLEX), np.empty((3, max(t, v, w)), np.int64)
     fill_phasors(0.0, 1 / len(twiddles), 0.0, 1, twiddles)
+    loss, tops = 1.0, np.empty(t // WIDTH)
     for axis in range(3):
-        for i in range(bins[axis]):
-            places[axis, i] = reverse_bits(i, bins[axis])
+        fill_bit_reversal(bins[axis], places[axis])
+        half, length = math.pi / 2 / bins[axis], grid.shape[axis]
+        loss *= (math.sin(length * half) / (length * math.sin(half))) ** 2
+    for tile in range(len(tops)):
+        tops[tile] = math.inf
     return Periodogram(
         bins,
+        loss,
         np.empty((t // WIDTH, w * v, WIDTH), np.float32),
-        np.empty(t // WIDTH),
+        tops,
         places,
         twiddles,
         aligned(tiles * t * WIDTH, _SINGLE).reshape((tiles, t, WIDTH)),
@@ -62,18 +68,24 @@ def make_periodogram(grid: Grid, oversampling: float) -> Periodogram:
 
 
 @leaf
-def fill_periodogram(grid: Grid, x: Samples, v: float, out: Periodogram) -> float:
-    """Compute it, with the squint of this v, and return its largest value."""
+def fill_periodogram(grid: Grid, x: Samples, v: float, quiet: float, out: Periodogram) -> float:
+    """Compute it, with the squint of this v, and return its largest value.
+
+    Delays at which it stayed under `quiet` the last time are left as they were.
+    """
     (pilots, columns, rows), by_t, by_w, by_v, highest = grid.shape, out.by_t, out.by_w, out.by_v, 0.0
+    stride = len(out.tops) * WIDTH
     for q in range(len(x)):
         remove_squint(grid, x, q, v, by_t)
         for tile in range(len(by_t)):
             _transform_first(by_t[tile], pilots, out.twiddles)
         for block in range(len(out.tops)):
+            if out.tops[block] < quiet:
+                continue
             for c in range(columns):
                 for r in range(rows):
                     n = c * rows + r
-                    values = load_column(by_t, (n // WIDTH, block * WIDTH, n % WIDTH), WIDTH)
+                    values = load_column(by_t, (n // WIDTH, block, n % WIDTH), stride)
                     store(by_w[c] if rows > 1 else by_v, (r if rows > 1 else c, 0), values)
                 if rows > 1:
                     _transform_first(by_w[c], rows, out.twiddles)
@@ -83,13 +95,14 @@ def fill_periodogram(grid: Grid, x: Samples, v: float, out: Periodogram) -> floa
                     store(by_v, (c, 0), load(by_w, (c, w, 0)))
                 _transform_first(by_v, columns, out.twiddles)
                 for k in range(len(by_v)):
-                    values2 = power(load(by_v, (k, 0)))
+                    powers = power(load(by_v, (k, 0)))
                     if q:
-                        values2 = values2 + load(out.power, (block, w * len(by_v) + k, 0))
-                    store(out.power, (block, w * len(by_v) + k, 0), values2)
-                    top = maximum(top, values2)
-            out.tops[block] = largest(top)
-            highest = max(highest, out.tops[block])
+                        powers = powers + load(out.power, (block, w * len(by_v) + k, 0))
+                    store(out.power, (block, w * len(by_v) + k, 0), powers)
+                    top = maximum(top, powers)
+            if q == len(x) - 1:
+                out.tops[block] = largest(top)
+                highest = max(highest, out.tops[block])
     return highest
 
 
@@ -112,7 +125,7 @@ def add_peaks(of: Periodogram, least: float, v: float, reach: float, peaks: Real
 
     Each is interpolated between the bins. Returns the list's new length; the lowest fall off its end.
     """
-    floor = least * _GRID_LOSS ** (2 if of.bins[2] == 1 else 3)
+    floor = 0.85 * of.loss * least
     for block in range(len(of.tops)):
         if of.tops[block] < floor:
             continue
@@ -121,7 +134,7 @@ def add_peaks(of: Periodogram, least: float, v: float, reach: float, peaks: Real
                 continue
             k, r = of.places[1, angle % of.bins[1]], of.places[2, angle // of.bins[1]]
             for lane in range(WIDTH):
-                value, i = np.float64(of.power[block, angle, lane]), of.places[0, block * WIDTH + lane]
+                value, i = np.float64(of.power[block, angle, lane]), of.places[0, lane * len(of.tops) + block]
                 if value < floor:
                     continue
                 shift_t, rise = _vertex(_at(of, i - 1, k, r), value, _at(of, i + 1, k, r), i)
@@ -157,7 +170,9 @@ def _transform_first(x: Complexes, count: int, twiddles: Complexes) -> None:
 def _at(of: Periodogram, t: int, v: int, w: int) -> float:
     row = of.places[0, t & (of.bins[0] - 1)]
     angle = of.places[2, w & (of.bins[2] - 1)] * of.bins[1] + of.places[1, v & (of.bins[1] - 1)]
-    return np.float64(of.power[row // WIDTH, angle, row % WIDTH])
+    return np.float64(
+        of.power[row & (len(of.tops) - 1), angle, of.places[0, t & (WIDTH - 1)] // len(of.tops)]
+    )
 
 
 @leaf

@@ -3,7 +3,8 @@
 import numpy as np
 
 from blindbeam.phy.numerics.jit import step
-from blindbeam.phy.numerics.storage import Array, aligned
+from blindbeam.phy.numerics.padding import aligned
+from blindbeam.phy.numerics.storage import Array
 from blindbeam.phy.numerics.vectors import scale
 
 Precision = Array

@@ -26,9 +26,10 @@ from blindbeam.phy.numerics.lanes import (
     times_j,
     total,
 )
+from blindbeam.phy.numerics.padding import aligned, padded
 from blindbeam.phy.numerics.phasors import fill_phasors
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, aligned, matrix, padded
-from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.phy.numerics.types import Complexes, Integers, Reals
 
 Samples = Complexes
 """Several signals on one grid, from `make_samples`: [signals, elements / WIDTH, pilots, WIDTH]."""
@@ -87,19 +88,21 @@ def empty_samples(grid: Grid, signals: int) -> Samples:
 
 
 @step
-def make_samples(grid: Grid, values: Complexes, factor: float) -> Samples:
-    """A plain array [pilots, signals, elements], times a factor."""
-    pilots, signals, count = values.shape
-    x = empty_samples(grid, signals)
-    for m in range(pilots):
+def make_samples(
+    grid: Grid, values: Complexes, first: int, stride: int, signals: Integers, factor: float
+) -> Samples:
+    """factor values[first::stride, signals], of a plain array [pilots, signals, elements]."""
+    x, count = empty_samples(grid, len(signals)), values.shape[2]
+    for m in range(grid.shape[0]):
         weight = factor * grid.live_pilots[0, 0, m, 0].real
-        for q in range(signals):
+        for q in range(len(signals)):
+            row = values[first + stride * m, signals[q]]
             for n in range(0, count - WIDTH + 1, WIDTH):
-                live = weight * load(grid.elements, (_LIVE, n))
-                store(x, (q, n // WIDTH, m, 0), live * load(values, (m, q, n)))
+                store(x, (q, n // WIDTH, m, 0), weight * load(grid.elements, (_LIVE, n)) * load(row, (n,)))
             for n in range(count - count % WIDTH, padded(count)):
-                value = weight * grid.elements[_LIVE, n] * values[m, q, n] if n < count else 0j
-                x[q, n // WIDTH, m, n % WIDTH] = value
+                x[q, n // WIDTH, m, n % WIDTH] = (
+                    weight * grid.elements[_LIVE, n] * row[n] if n < count else 0j
+                )
     return x
 
 

@@ -10,26 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.jit import leaf, step
+from blindbeam.phy.numerics.jit import step
 from blindbeam.phy.numerics.lanes import WIDTH, store
+from blindbeam.phy.numerics.padding import aligned, padded
 
 Array = NDArray[Any]
 
 COMPLEX, REAL = np.dtype(np.complex128), np.dtype(np.float64)
-
-
-@leaf
-def padded(count: int) -> int:
-    """The next multiple of `WIDTH`."""
-    return (count + WIDTH - 1) // WIDTH * WIDTH
-
-
-@step
-def aligned(count: int, dtype: Any) -> Array:
-    """Uninitialised numbers that start on a cache line, where loads cost half as much."""
-    spare = np.empty(count + 16, dtype)
-    skip = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
-    return spare[skip : skip + count]
 
 
 @step
@@ -61,9 +48,9 @@ def vector_and_matrix(rows: int, columns: int, dtype: Any) -> tuple[Array, Array
     return whole, whole[:height], whole[height:].reshape((height, width))
 
 
-def stored(values: Array, axes: int = 2) -> Array:
-    """From Python: a copy whose last `axes` axes are those of a `vector` or a `matrix`."""
-    margins = [0] * (values.ndim - axes) + [-length % WIDTH for length in values.shape[values.ndim - axes :]]
-    out = np.zeros([sum(pair) for pair in zip(values.shape, margins, strict=True)], values.dtype)
-    out[tuple(map(slice, values.shape))] = values
+def stored(values: Array) -> Array:
+    """From Python: a copy of a matrix, or of a stack of matrices, that the operations can take."""
+    *outer, rows, columns = values.shape
+    out = np.zeros((*outer, rows + -rows % WIDTH, columns + -columns % WIDTH), values.dtype)
+    out[..., :rows, :columns] = values
     return out

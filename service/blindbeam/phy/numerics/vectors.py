@@ -17,7 +17,7 @@ def abs2(value: complex) -> float:
 
 
 @leaf
-def scale(x: Array, factor: float, out: Array) -> None:
+def scale(x: Array, factor: complex, out: Array) -> None:
     """out = factor x. `out` may be x, or of another precision."""
     for i in range(0, x.size, WIDTH):
         store(out, (i,), factor * load(x, (i,)))
@@ -41,13 +41,6 @@ def conjugate(x: Array, out: Array) -> None:
     """out = conj(x)."""
     for i in range(0, x.size, WIDTH):
         store(out, (i,), conj(load(x, (i,))))
-
-
-@leaf
-def add_scaled(x: Array, factor: complex, out: Array) -> None:
-    """out += factor x."""
-    for i in range(0, x.size, WIDTH):
-        store(out, (i,), fma(factor, load(x, (i,)), load(out, (i,))))
 
 
 @leaf

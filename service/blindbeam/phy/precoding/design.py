@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from blindbeam.phy.csit import Csit, Layers
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.methods import METHODS
 from blindbeam.phy.precoding.problem import PrecoderOptions, Problem
 from blindbeam.phy.precoding.rates import Rates, expected_rates, noise_level
@@ -43,17 +43,19 @@ def precode(
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     row, known, layers = METHODS[method], csit._statistics, csit._layers
-    weights, common_weight, noise = _weights(options, len(csit)), 1.0, noise_level(known, snr_db)
+    weights, common_weight, counts = _weights(options, len(csit)), 1.0, [1]
+    noise = noise_level(known, snr_db)
     if layers:
-        counts = known.receivers[:, 1]
+        counts = known.receivers[:, 1].tolist()
         weights = weights[layers.owners] * counts
         largest = max(weights.tolist())
-        weights, common_weight = weights / largest, min(counts.tolist()) / largest
+        weights, common_weight = weights / largest, min(counts) / largest
     problem = Problem(
         (Csit(known) if layers else csit) if row.uses_ecm else Csit.from_channels(csit.channels),
         noise,
         weights,
         common_weight,
+        max(counts),
         row.tolerance if options.tolerance is None else float(options.tolerance),
         int(options.max_iterations or row.max_iterations),
         options,
@@ -63,7 +65,7 @@ def precode(
         beams = _with_common_beam(beams, len(weights), known.antennas, method)
         predicted = expected_rates(known, noise, beams)
     if layers:
-        beams, predicted = _on_layers(beams, layers), _by_user(predicted, layers, known.receivers[:, 1])
+        beams, predicted = _on_layers(beams, layers), _by_user(predicted, layers, counts)
     return Precoders(beams, predicted, iterations, converged)
 
 
@@ -94,8 +96,8 @@ def _on_layers(beams: Complexes, layers: Layers) -> Complexes:
     return out
 
 
-def _by_user(rates: Rates, layers: Layers, counts: Integers) -> Rates:
+def _by_user(rates: Rates, layers: Layers, counts: list[int]) -> Rates:
     """From the rates of one layer of each stream. A user decodes the common stream on its first."""
-    common = min(counts.tolist())
+    common = min(counts)
     private = np.bincount(layers.owners, rates.private_rates * counts).astype(np.float64, copy=False)
     return Rates(common * rates.common_rates[layers.sources[1:, 0] - 1], common * rates.common_rate, private)

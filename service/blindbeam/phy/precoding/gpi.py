@@ -56,7 +56,7 @@ class _Run(NamedTuple):
 
 def sdma(problem: Problem) -> Solution:
     """Maximise the weighted sum of the private rates."""
-    return Solution(*_run(problem, None)[:4])
+    return Solution(*_run_private(problem, False)[:4])
 
 
 def rsma(problem: Problem) -> Solution:
@@ -69,7 +69,7 @@ def rsma(problem: Problem) -> Solution:
         start = add_common_beam(problem, starting_beams(problem), 1 / (len(problem.weights) + 1))
         return Solution(*_run(problem, start)[:4])
     learns = problem.csit._statistics.learns
-    plain = _run(problem, None, probe=learns)
+    plain = _run_private(problem, learns)
     if not learns:
         start = add_common_beam(problem, starting_beams(problem), 0.9)
     elif plain.splitting_gain >= _WORTH_A_RUN:
@@ -81,13 +81,23 @@ def rsma(problem: Problem) -> Solution:
     return Solution(best.beams, plain.iterations + split.iterations, best.converged, best.predicted)
 
 
+def _run_private(problem: Problem, probe: bool) -> _Run:
+    """Ours: beams that stand for two layers are few and cheap, and also get a run from matched beams."""
+    run, options = _run(problem, None, probe), problem.options
+    if options.start == "mrt" or not options.keep_best or problem.layers == 1:
+        return run
+    other = _run(problem, None, probe, matched=True)
+    best = max(run, other, key=lambda run: _weighted(problem, run.predicted))
+    return best._replace(iterations=run.iterations + other.iterations)
+
+
 def _weighted(problem: Problem, rates: Rates) -> float:
     return problem.common_weight * rates.common_rate + sum(
         (problem.weights * rates.private_rates).tolist(), 0.0
     )
 
 
-def _run(problem: Problem, start: Complexes | None, probe: bool = False) -> _Run:
+def _run(problem: Problem, start: Complexes | None, probe: bool = False, matched: bool = False) -> _Run:
     known, options, users = problem.csit._statistics, problem.options, len(problem.weights)
     patience = _BOUND_PATIENCE if options.tolerance is None and not known.learns else 1
     settings = _Settings(
@@ -97,7 +107,7 @@ def _run(problem: Problem, start: Complexes | None, probe: bool = False) -> _Run
         float(options.alpha),
         bool(options.keep_best),
         start is None,
-        options.start == "mrt",
+        matched or options.start == "mrt",
         probe,
     )
     precision = (
@@ -140,7 +150,7 @@ def _optimise(
     normalise(f.whole, 1.0)
     write_beams(f, beams)
     receive(known, noise, f, at, products)
-    common_rate = fill_rates(known, at, common, private)
+    common_rate = fill_rates(known, noise, at, common, private)
     gain = try_common_beam(known, noise, at, weights, 0.0, f) if settings.probe else 0.0
     return steps, converged, common_rate, gain
 

@@ -60,12 +60,14 @@ class Problem(NamedTuple):
         noise: sigma^2 / P.
         weights: [K], on the private rates. The largest is 1.
         common_weight: On the common rate. It is 1 unless that stream has fewer layers than a private one.
+        layers: The most layers that a beam will be sent as.
     """
 
     csit: Csit
     noise: float
     weights: Reals
     common_weight: float
+    layers: int
     tolerance: float
     max_iterations: int
     options: PrecoderOptions

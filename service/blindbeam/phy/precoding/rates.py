@@ -10,9 +10,17 @@ from blindbeam.phy.csit import Csit, Statistics, one_layer
 from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.numerics.vectors import abs2
-from blindbeam.phy.precoding.reception import Powers, make_precoder, make_reception, read_beams, receive
+from blindbeam.phy.precoding.reception import (
+    Powers,
+    array_gain,
+    make_precoder,
+    make_reception,
+    read_beams,
+    receive,
+)
 
 _LN2 = math.log(2)
+_INTERFERERS = 2.0  # how many equal beams the interference at a user is like
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,23 +74,22 @@ def _expect(known: Statistics, noise: float, beams: Complexes, common: Reals, pr
     f, (at, products) = make_precoder(known), make_reception(known)
     read_beams(beams, f)
     receive(known, noise, f, at, products)
-    return fill_rates(known, at, common, private)
+    return fill_rates(known, noise, at, common, private)
 
 
 @leaf
-def fill_rates(known: Statistics, at: Powers, common: Reals, private: Reals) -> float:
+def fill_rates(known: Statistics, noise: float, at: Powers, common: Reals, private: Reals) -> float:
     """Fill each user's rates, and return the common stream's."""
     least = least_variance = 0.0
     for k in range(len(common)):
         variance = 0.0
         if known.learns:
-            steadiness, total, interference = (
-                known.steadiness[k],
-                at.private_total[k],
-                at.private_interference[k],
-            )
-            private[k], _ = _faded(total, interference, steadiness, at.private_gain[k])
-            common[k], variance = _faded(at.common_total[k], total, steadiness, at.common_gain[k])
+            interference = at.private_interference[k]
+            signal = (at.private_total[k] - interference) / array_gain(known, k)
+            private[k], _ = _faded(known, k, signal, at.private_gain[k], interference, noise)
+            interference += signal
+            signal = at.common_total[k] - interference if at.common_gain[k] != 0 else 0.0
+            common[k], variance = _faded(known, k, signal, at.common_gain[k], interference, noise)
         else:
             private[k] = math.log2(at.private_total[k] / at.private_interference[k])  # (23)
             common[k] = math.log2(at.common_total[k] / at.common_interference[k])  # (21)
@@ -94,17 +101,29 @@ def fill_rates(known: Statistics, at: Powers, common: Reals, private: Reals) -> 
 
 
 @leaf
-def _faded(heard: float, interference: float, steadiness: float, gain: complex) -> tuple[float, float]:
-    """The mean and variance of log2(heard / interference) when the signal in `heard` fades.
+def _faded(
+    known: Statistics, user: int, signal: float, gain: complex, interference: float, noise: float
+) -> tuple[float, float]:
+    """Ours: the mean and variance of a layer's rate as its signal fades. `interference` includes noise.
 
-    The signal is Rayleigh but for its steady part along h. What is heard is taken as gamma distributed, with
-    shape m, so that its logarithm has mean log(heard) + digamma(m) - log(m), and variance trigamma(m).
+    The signal is Rayleigh but for its steady part along h, and spare antennas steady it. What is heard is
+    taken as gamma distributed with a shape m, so that its logarithm has the mean log(heard) + digamma(m) -
+    log(m), and the variance trigamma(m). Interference comes from few beams, so that a user with several
+    antennas rejects some: it fades too, in the receiver's favour.
     """
-    share, steady = 1 - interference / heard, abs2(gain) / heard
-    spread = max(share * share - steadiness * steady * steady, 0.0)  # 1 / m
-    loss = spread / 2 + spread**2 * 0.0772
-    variance = spread + spread**2 / 2 + spread**3 * 0.145
-    return max(math.log(heard / interference) - loss, 0.0) / _LN2, variance / _LN2**2
+    spare, antennas = array_gain(known, user), known.receivers[user, 0]
+    heard = interference + spare * signal
+    fading = spare * max((signal / heard) ** 2 - known.steadiness[user] * (abs2(gain) / heard) ** 2, 0.0)
+    rejection = (antennas - 1) / _INTERFERERS * (1 - noise / interference) ** 2
+    spread = fading + rejection * (interference / heard) ** 2  # 1 / m
+    rate = math.log(heard / interference) - _gamma_loss(spread) + _gamma_loss(rejection)
+    return max(rate, 0.0) / _LN2, (fading + fading**2 / 2 + fading**3 * 0.145) / _LN2**2
+
+
+@leaf
+def _gamma_loss(spread: float) -> float:
+    """About log(m) - digamma(m), for m = 1 / spread."""
+    return spread / 2 + spread**2 * 0.0772
 
 
 @leaf

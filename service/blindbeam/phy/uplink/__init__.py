@@ -1,6 +1,7 @@
 """From a sounding to its paths: 2D-NOMP (section III-A of the paper) and the Fisher matrix (section IV).
 
     nomp        the entry: checks a sounding, and calls the rest
+    request     what the sounding and the cell ask for
     masks       which samples were measured
     pursuit     the loop: detect, refine, stop
     detection   step 1, and the noise and false-alarm levels

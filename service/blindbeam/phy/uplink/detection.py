@@ -18,6 +18,7 @@ from blindbeam.phy.numerics.types import Reals
 OVERSAMPLING = 1.6  # of the paper's grid Omega, at least
 _SECTOR_SQUINT = 1.5  # radians of squint at the corner of the grid that a plain FFT is left to ignore
 _MAX_SECTORS = 8
+_QUIET = 0.7  # of the floor: delays at which the last residual stayed under this are not searched again
 
 
 @leaf
@@ -32,9 +33,10 @@ def find_peaks(
     pilots, columns, _ = grid.shape
     corner = math.pi / 4 * pilots * columns * grid.squint
     sectors, count = min(int(corner / _SECTOR_SQUINT) + 1, _MAX_SECTORS), 0
+    quiet = _QUIET * floor * grid.measured if sectors == 1 else 0.0
     for sector in range(sectors):
         centre = (sector + 0.5) / sectors - 0.5
-        least = max(floor * grid.measured, depth * fill_periodogram(grid, x, centre, spectrum))
+        least = max(floor * grid.measured, depth * fill_periodogram(grid, x, centre, quiet, spectrum))
         count = add_peaks(spectrum, least, centre, 0.5 / sectors + 0.25 / columns, peaks, count)
     for i in range(count):
         peaks[i, HEIGHT] /= grid.measured
@@ -50,7 +52,7 @@ def median_noise(grid: Grid, y: Samples, pair: int) -> float:
         across[n] = sideways[n // rows] * down[n % rows]
     windowed, spectrum = empty_samples(grid, 1), make_periodogram(grid, 1.0)
     unit = apply_window(grid, y, pair, _hann(pilots), across, windowed) * math.log(2)
-    fill_periodogram(grid, windowed, 0.0, spectrum)
+    fill_periodogram(grid, windowed, 0.0, 0.0, spectrum)
     return median(spectrum, 1e-6 * unit, 4 * unit) / unit
 
 

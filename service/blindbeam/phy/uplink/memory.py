@@ -11,7 +11,7 @@ import numpy as np
 from blindbeam.phy import layout
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.cell import Cell
-from blindbeam.phy.directions import covariance_scale, polarization_kept, spread_of
+from blindbeam.phy.directions import covariance_scale, diffuse_power, polarization_kept, spread_of
 from blindbeam.phy.layout import (
     ACROSS,
     ACROSS_VARIANCE,
@@ -55,7 +55,7 @@ def remember(older: PathEstimate, newer: PathEstimate, cell: Cell) -> PathEstima
     if soundings <= newer.soundings or not 1 / _LEVEL_JUMP < older.power / newer.power < _LEVEL_JUMP:
         return newer
     values = np.concatenate([older.values, newer.values])
-    directions, diffuse, likeness = _pool(values, float(soundings), cell.uplink_geometry(0.0))
+    directions, diffuse, likeness = _pool(values, float(soundings), cell.uplink_geometry)
     return newer._with_directions(soundings, directions, diffuse) if likeness >= _ALIKE else newer
 
 
@@ -72,7 +72,7 @@ def _pool(values: Reals, soundings: float, array: Geometry) -> tuple[Reals, floa
     pooled = np.empty((len(before) + len(newer.directions), DIRECTION))
     _copy_weighted(before, 1 - carried, pooled)
     _copy_weighted(newer.directions, carried, pooled[len(before) :])
-    diffuse = older.diffuse + (older.header[layout.UNEXPLAINED] - older.diffuse) / older.soundings
+    diffuse = older.diffuse + (diffuse_power(older) - older.diffuse) / older.soundings
     count = _merge(pooled, array)
     return pooled[:count], (1 - carried) * diffuse + carried * newer.diffuse, likeness
 
@@ -80,10 +80,11 @@ def _pool(values: Reals, soundings: float, array: Geometry) -> tuple[Reals, floa
 @step
 def _all_directions(paths: Paths, array: Geometry) -> Reals:
     """The mean of all of an estimate's soundings, as directions."""
-    count, scale, kept = len(paths.rows), covariance_scale(paths), polarization_kept(paths)
+    count, scale = len(paths.rows), covariance_scale(paths)
     out = np.empty((count + len(paths.directions), DIRECTION))
     for i in range(count):
         power, first, cross = paths.rows[i, layout.MOMENT] / paths.soundings, 0.0, 0j
+        kept = polarization_kept(paths, i)
         for port in range(paths.ports):
             pattern = pattern_of(paths, i, port, 0)
             first += abs2(pattern) / paths.ports

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.directions import CLUSTER_NOISE, NOISE_FLOOR
+from blindbeam.phy.directions import NOISE_FLOOR
 from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.periodogram import HEIGHT, T, V, W, make_periodogram
 from blindbeam.phy.numerics.sinusoids import Grid, Point, Samples, empty_samples, subtract_wave
@@ -15,6 +15,7 @@ from blindbeam.phy.uplink.detection import OVERSAMPLING, false_alarm_level, find
 from blindbeam.phy.uplink.fit import Fit, offset_of, point_of, power_of, update_correlations
 from blindbeam.phy.uplink.refinement import climb, refine
 
+_CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as
 _ROUND_STEPS, _FINAL_STEPS, _THOROUGH_STEPS = 1, 3, 12
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
@@ -51,13 +52,14 @@ def pursue(
             break
         for i in range(count, grown):
             for k in range(i):
-                floor = CLUSTER_NOISE if cells_apart(grid, fit.points, i, k) < 1.25 else floor
+                floor = _CLUSTER_NOISE if cells_apart(grid, fit.points, i, k) < 1.25 else floor
         update_correlations(grid, y, fit, count, grown)
         count = grown
         cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS)
         work += 6 * count * columns * rows * (len(y) * pilots + count / 2 * grid.missing_pilots)
     noise, threshold = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
-    for steps in (_THOROUGH_STEPS if thorough and work < _WORK / 10 else _FINAL_STEPS, _ROUND_STEPS):
+    final_steps = _ROUND_STEPS if len(y) > 1 and floor == _CLUSTER_NOISE else _FINAL_STEPS  # they only creep
+    for steps in (_THOROUGH_STEPS if thorough and work < _WORK / 10 else final_steps, _ROUND_STEPS):
         kept = _prune(grid, fit, count, max(threshold, floor * level))
         if kept == count and settled:
             break

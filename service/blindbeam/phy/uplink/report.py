@@ -6,8 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.phy import layout
-from blindbeam.phy.array import Geometry
-from blindbeam.phy.layout import DELAY_S, ELEVATION, GAIN_IMAG, GAIN_REAL, HEADER, PATTERN, ROW, SINE
+from blindbeam.phy.layout import (
+    DELAY_S,
+    ELEVATION,
+    GAIN_IMAG,
+    GAIN_REAL,
+    HEADER,
+    PATTERN,
+    PREFIX,
+    ROW,
+    SINE,
+    unpack,
+)
 from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.phasors import phasor
 from blindbeam.phy.numerics.products import add_scaled_rows
@@ -18,56 +28,103 @@ from blindbeam.phy.numerics.vectors import abs2
 from blindbeam.phy.uplink.clusters import judge_paths
 from blindbeam.phy.uplink.fisher import covariance
 from blindbeam.phy.uplink.fit import Fit, power_of
+from blindbeam.phy.uplink.masks import Masks
+from blindbeam.phy.uplink.request import Request
 
 
-class Setting(NamedTuple):
-    """What gives a grid's numbers their meaning, and which paths are wanted."""
+class Units(NamedTuple):
+    """What gives the numbers on a grid their meaning."""
 
-    array: Geometry  # at the middle of the pilots
     spacing_hz: float
     centre_hz: float  # of the pilots, from the carrier
+    across: float  # v over the sine of the angle
+    down: float  # w over that of the elevation
+    squint: float
     window_start_s: float
-    max_delay_s: float
-    max_paths: int
-    level: float  # the amplitude that the fit's 1 stands for
-    eta: float  # negative if unknown
-    extended: bool  # whether to write the extras
+    level: float  # the amplitude that 1 stands for
+
+
+@leaf
+def units_of(request: Request, masks: Masks) -> Units:
+    """Those of the comb that was measured."""
+    spacing_hz = masks.stride * request.spacing_hz
+    centre_hz = (
+        request.first_pilot_hz + masks.first * request.spacing_hz + (len(masks.pilots) - 1) / 2 * spacing_hz
+    )
+    growth = 1 + request.squint_per_hz * centre_hz
+    return Units(
+        spacing_hz,
+        centre_hz,
+        request.array.across * growth,
+        request.array.down * growth,
+        request.squint_per_hz * spacing_hz / growth,
+        request.window_start_s / (1 if request.window_is_set else masks.stride),
+        masks.amplitude * request.gain,
+    )
 
 
 @step
-def report(grid: Grid, fit: Fit, count: int, noise: float, residual: float, setting: Setting) -> Reals:
-    """The header, rows, covariance and extras of `layout`. The header's last three are left to the caller."""
-    pairs, each, level = fit.gains.shape[1], grid.axes + 2, setting.level
+def blank_estimate(request: Request, units: Units, pairs: int, count: int) -> Reals:
+    """The values for so many paths, with the prefix and header filled in as if there were none."""
+    array = request.array
+    ports, each = pairs // array.polarizations, 4 + (array.rows > 1)
+    antennas = request.receive_antennas or ports
+    start = PREFIX * (array.rows * array.polarizations * antennas > 1)
+    values = np.empty(
+        start + HEADER + count * (ROW + each * each * count + (PATTERN + 2 * pairs) * (start > 0))
+    )
+    if start:
+        values[layout.MARK], values[layout.PARAMETERS] = layout.EXTENDED, each
+        values[layout.PORTS], values[layout.POLARIZATIONS] = ports, array.polarizations
+        values[layout.RECEIVE_ANTENNAS], values[layout.SOUNDINGS] = antennas, 1
+        values[layout.DIRECTIONS] = values[layout.DIFFUSE] = 0
+    header = values[start:]
+    header[layout.COUNT], header[layout.GIVEN_ETA] = count, request.eta
+    header[layout.POWER] = header[layout.UNEXPLAINED] = 0
+    header[layout.NOISE] = min(max(request.noise_variance, 0.0) * request.gain**2, 1e300)
+    header[layout.WINDOW_START_S], header[layout.WINDOW_S] = units.window_start_s, 1 / units.spacing_hz
+    return values
+
+
+@step
+def report(
+    grid: Grid, fit: Fit, count: int, noise: float, residual: float, request: Request, units: Units
+) -> Reals:
+    """The values of a `PathEstimate`. `noise` and `residual` are variances per sample."""
+    pairs, each, unit = fit.gains.shape[1], grid.axes + 2, units.level**2
     factors, patterns = _split_gains(fit.gains, count)
     errors, gain_errors = covariance(grid, fit, count, max(noise, residual), patterns)
-    etas, moments, shares = judge_paths(grid, fit, count, setting.eta)
-    paths, jacobians = np.empty((count, 5)), np.empty((count, each, each))
+    etas, moments, shares = judge_paths(grid, fit, count, request.eta)
+    found, jacobians, late = np.empty((count, 5)), np.empty((count, each, each)), 0.0
     for i in range(count):
         deviation = math.sqrt(errors[each * i, each * i])
-        _to_si_units(grid, setting, fit.points[i], factors[i], deviation, paths[i], jacobians[i])
-    order = _strongest_first(paths, setting.max_delay_s)[: setting.max_paths]
+        _to_si_units(grid, units, fit.points[i], factors[i], deviation, found[i], jacobians[i])
+        late += shares[i] / fit.pairs if found[i, DELAY_S] > request.max_delay_s else 0.0
+    order = _strongest_first(found, request.max_delay_s)[: request.max_paths]
 
-    kept, extra = len(order), (PATTERN + 2 * pairs) * setting.extended
-    values = np.empty(HEADER + (ROW + each * each * kept + extra) * kept)
-    _change_variables(errors, jacobians, order, values[HEADER + ROW * kept :])
-    unexplained = max(residual - noise, 0.0) if kept else 0.0
-    power = fit.energy / (grid.measured * fit.pairs) - residual + unexplained
-    for i in range(count):
-        power -= shares[i] / fit.pairs if paths[i, DELAY_S] > setting.max_delay_s else 0.0
-    values[layout.COUNT], values[layout.NOISE] = kept, noise * level**2
-    values[layout.POWER] = max(power, 1e-9) * level**2 * fit.pairs / pairs if kept else 0.0
-    values[layout.UNEXPLAINED] = unexplained * level**2 * fit.pairs / pairs
-    for place in range(kept):
-        i, row = order[place], values[HEADER + ROW * place :]
+    values = blank_estimate(request, units, pairs, len(order))
+    paths, _ = unpack(values, 0)
+    if request.noise_variance < 0:
+        paths.header[layout.NOISE] = noise * unit
+    if len(order):
+        unexplained, measured = max(residual - noise, 0.0), fit.pairs / pairs
+        power = fit.energy / (grid.measured * fit.pairs) - late - residual + unexplained
+        paths.header[layout.POWER] = max(power, 1e-9) * unit * measured
+        paths.header[layout.UNEXPLAINED] = unexplained * unit * measured
+    _change_variables(errors, jacobians, order, paths.covariance)
+    for place in range(len(order)):
+        i, row, extras = order[place], paths.rows[place], paths.extras[place]
         for j in range(4):
-            row[j] = paths[i, j]
-        row[layout.ETA], row[layout.MOMENT] = etas[i], moments[i] * level**2 / pairs
-        if extra:
-            row = values[len(values) - extra * (kept - place) :]
-            row[layout.VERTICAL] = paths[i, ELEVATION]
-            row[layout.GAIN_VARIANCE] = gain_errors[i, i].real * level**2
+            row[j] = found[i, j]
+        row[layout.ETA], row[layout.MOMENT] = etas[i], moments[i] * unit / pairs
+        if len(extras):
+            extras[layout.VERTICAL] = found[i, ELEVATION]
+            extras[layout.GAIN_VARIANCE] = gain_errors[i, i].real * unit
             for q in range(pairs):
-                row[PATTERN + 2 * q], row[PATTERN + 2 * q + 1] = patterns[i, q].real, patterns[i, q].imag
+                extras[PATTERN + 2 * q], extras[PATTERN + 2 * q + 1] = (
+                    patterns[i, q].real,
+                    patterns[i, q].imag,
+                )
     return values
 
 
@@ -86,7 +143,7 @@ def _split_gains(gains: Complexes, count: int) -> tuple[Complexes, Complexes]:
 
 @leaf
 def _to_si_units(
-    grid: Grid, setting: Setting, point: Reals, gain: complex, deviation: float, out: Reals, jacobian: Reals
+    grid: Grid, units: Units, point: Reals, gain: complex, deviation: float, out: Reals, jacobian: Reals
 ) -> None:
     """One path's five parameters in the order of `layout`, and their derivatives by its point and its gain.
 
@@ -94,27 +151,27 @@ def _to_si_units(
     than its own error, stays there: wrapping it would change its phase at the downlink carrier. The
     elevation's alias is the one nearest the horizon.
     """
-    (pilots, columns, rows), array, axes = grid.shape, setting.array, grid.axes
+    (pilots, columns, rows), axes = grid.shape, grid.axes
     to_middle = 0.0, (columns - 1) / 2, (rows - 1) / 2
     across = to_middle[1] * point[1] + to_middle[2] * point[2]
     t = point[0] - grid.squint * across
-    wraps = np.floor(t + min(4 * deviation, 0.25 / pilots) - setting.window_start_s * setting.spacing_hz)
-    lever = setting.centre_hz / setting.spacing_hz
-    turn = setting.level * phasor(lever * (t - wraps) + across + wraps * (pilots - 1) / 2)
+    wraps = np.floor(t + min(4 * deviation, 0.25 / pilots) - units.window_start_s * units.spacing_hz)
+    lever = units.centre_hz / units.spacing_hz
+    turn = units.level * phasor(lever * (t - wraps) + across + wraps * (pilots - 1) / 2)
     gain *= turn
-    out[DELAY_S], out[SINE] = (t - wraps) / setting.spacing_hz, point[1] / array.across
+    out[DELAY_S], out[SINE] = (t - wraps) / units.spacing_hz, point[1] / units.across
     out[GAIN_REAL], out[GAIN_IMAG] = gain.real, gain.imag
-    out[ELEVATION] = (point[2] - np.rint(point[2])) / array.down
+    out[ELEVATION] = (point[2] - np.rint(point[2])) / units.down
 
     for j in range(axes + 2):
         by_t, change = 0.0, turn if j == axes else 1j * turn
         if j < axes:
             by_t = 1.0 if j == 0 else -grid.squint * to_middle[j]
             change = 2j * math.pi * (lever * by_t + to_middle[j]) * gain
-        jacobian[DELAY_S, j], jacobian[SINE, j] = by_t / setting.spacing_hz, (j == 1) / array.across
+        jacobian[DELAY_S, j], jacobian[SINE, j] = by_t / units.spacing_hz, (j == 1) / units.across
         jacobian[GAIN_REAL, j], jacobian[GAIN_IMAG, j] = change.real, change.imag
         if axes == 3:
-            jacobian[ELEVATION, j] = (j == 2) / array.down
+            jacobian[ELEVATION, j] = (j == 2) / units.down
 
 
 @step
@@ -134,7 +191,7 @@ def _strongest_first(paths: Reals, max_delay_s: float) -> Integers:
 
 @step
 def _change_variables(errors: Reals, jacobians: Reals, order: Integers, out: Reals) -> None:
-    """out = T C T^T, flat, where T takes the paths in this order and applies the Jacobian of each."""
+    """out = T C T^T, where T takes the paths in this order and applies the Jacobian of each."""
     each = jacobians.shape[1]
     size, count = each * len(order), each * len(jacobians)
     half, turned, whole = matrix(size, count, REAL), matrix(count, size, REAL), matrix(size, size, REAL)
@@ -145,7 +202,7 @@ def _change_variables(errors: Reals, jacobians: Reals, order: Integers, out: Rea
     _apply_blocks(jacobians, order, turned, whole)
     for i in range(size):
         for j in range(size):
-            out[i * size + j] = whole[i, j]
+            out[i, j] = whole[i, j]
 
 
 @leaf
