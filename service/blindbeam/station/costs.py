@@ -12,7 +12,6 @@ from blindbeam.inputs import is_quick
 from blindbeam.phy import METHODS, Cell, Ecm
 
 _CALL_S = 60e-6
-_FEWEST_ITERATIONS = 10
 _POOLED_DIRECTIONS = 32
 
 
@@ -72,12 +71,14 @@ def precoding_s(
     return estimating_s(cell, users * layers) + steps * _step_s(cell.antennas, users * layers)
 
 
-def affordable_iterations(method: str, cost_s: Callable[[int | None], float], limit_s: float) -> int | None:
+def affordable_iterations(
+    method: str, cost_s: Callable[[int | None], float], limit_s: float, *, fewest: int
+) -> int | None:
     """None if a job fits with the method's own limit of iterations. Else the most that fit, or the fewest."""
     row = METHODS[method]
     if not row.optimises or cost_s(None) <= limit_s:
         return None
-    return largest_within(range(_FEWEST_ITERATIONS, row.max_iterations + 1), cost_s, limit_s)
+    return largest_within(range(fewest, row.max_iterations + 1), cost_s, limit_s)
 
 
 def largest_within(sizes: range, cost: Callable[[int], float], limit: float) -> int:

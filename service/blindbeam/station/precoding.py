@@ -133,7 +133,7 @@ def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: fl
         return groups * costs.precoding_s(cell, users, order.method, max_iterations, order.layers)
 
     if not order.options.max_iterations and (
-        fewer := costs.affordable_iterations(order.method, cost_s, limit_s)
+        fewer := costs.affordable_iterations(order.method, cost_s, limit_s, fewest=1)
     ):
         order = order._replace(options=replace(order.options, max_iterations=fewer))
     return order, cost_s(order.options.max_iterations)

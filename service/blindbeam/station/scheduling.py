@@ -31,6 +31,7 @@ MAX_PLAN_WEIGHTS = 2**20
 
 _LEDGER = "scheduler"
 _FEWEST_USERS = 16
+_FEWEST_ITERATIONS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -172,7 +173,9 @@ def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, lim
     def cost_s(users: int, max_iterations: int | None) -> float:
         return groups * _group_s(cell, users, policy.method, max_iterations)
 
-    fewer = costs.affordable_iterations(policy.method, lambda count: cost_s(most, count), limit_s)
+    fewer = costs.affordable_iterations(
+        policy.method, lambda count: cost_s(most, count), limit_s, fewest=_FEWEST_ITERATIONS
+    )
     room = min(most, MAX_PLAN_WEIGHTS // (groups * cell.antennas) - 1)
     if policy.max_users is None and most > _FEWEST_USERS:
         sizes = range(_FEWEST_USERS, max(room, _FEWEST_USERS) + 1)

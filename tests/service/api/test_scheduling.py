@@ -4,7 +4,7 @@ import pytest
 from blindbeam.api.scheduling import ScheduleAnswer
 from blindbeam.mac.mcs import MCS_TABLES
 from blindbeam.phy import METHODS
-from blindbeam.station import scheduling
+from blindbeam.station import precoding, scheduling
 from blindbeam.store import MemoryStore
 from tests.service.api.radio import draw_paths, from_parts, ok, post_npy, refusal, sound_users
 from tests.service.api.slots import acks_for, feedback, granted, schedule, served
@@ -256,15 +256,20 @@ def test_the_size_of_a_plan_is_bounded(http):
 def test_ordinary_nr_sizes_are_admitted_with_the_defaults(http, monkeypatch, antennas, blocks):
     policies = []
 
+    def stop(*arguments):
+        raise ValueError("admitted")
+
     def note_and_stop(ledger, estimates, cell, groups, policy):
         policies.append(policy)
-        raise ValueError("admitted")
+        stop()
 
     monkeypatch.setattr(scheduling, "Draft", note_and_stop)
     ok(http.put("/cells/default", json={"antennas": antennas, "resource_blocks": blocks}))
     sound_users(http, 64, antennas=antennas, pilots=8)
     assert refusal(http.post("/schedule", json={"slot": 0}), 422) == "admitted"
     assert policies[0].group_limit(antennas) >= 16
+    monkeypatch.setattr(precoding.phy, "estimate_downlink", stop)
+    assert refusal(http.get("/precoders"), 422) == "admitted"
 
 
 def test_defaults_give_way_to_the_limit_on_work_and_a_given_max_users_does_not(start_app):
