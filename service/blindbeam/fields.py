@@ -72,7 +72,8 @@ def _id_text(value: Any) -> Any:
 
 def _listed(value: Any) -> Any:
     if isinstance(value, str):
-        return [item.strip() for item in value.split(",")] if value else []
+        items = value.split(",") if value else []
+        return [item.strip() for item in items] if " " in value else items
     return as_list(value)
 
 
