@@ -48,7 +48,7 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
     # A plane is one port in one polarisation: [planes, columns, rows].
     marks = np.array(twins).reshape(-1, panel.antennas)[:, panel.positions]
     marks = marks.reshape(-1, panel.columns, panel.rows)
-    copied, periods, across = set(), set(), set()
+    copied, repeated, periods, across = set(), set(), set(), set()
     for (plane, other, columns, rows), groups in _links(marks).items():
         if not _is_regular(marks[plane], marks[other], columns, rows) or (columns and not noise_free):
             copied |= groups
@@ -57,6 +57,9 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
             across.add("rows" if plane == other else "polarisations" if same_port else "ports")
         elif plane == other and not rows:
             periods.add(abs(columns))
+            repeated |= groups
+    if copied:  # the rest of the pattern is then in doubt too
+        copied, periods = copied | repeated, set()
 
     live = {at % panel.antennas for at, twin in enumerate(twins) if twin != DEAD}
     copies = sorted({at % panel.antennas for at, twin in enumerate(twins) if twin in copied})
@@ -116,7 +119,9 @@ def _is_regular(plane: Array, other: Array, columns: int, rows: int) -> bool:
     here, there = plane[moved(columns), moved(rows)], other[moved(-columns), moved(-rows)]
     both = (here != DEAD) & (there != DEAD)
     equal = np.count_nonzero(both & (here == there))
-    enough = min(2, int(np.count_nonzero(plane != DEAD)) - 1)
+    # One pair is no pattern, unless it leaves no antenna without a twin.
+    _, sizes = np.unique(plane[plane != DEAD], return_counts=True)
+    enough = 1 if sizes.size < 2 or sizes.min() > 1 else 2
     return bool(equal >= enough and equal >= _REGULAR_SHARE * np.count_nonzero(both))
 
 

@@ -72,10 +72,11 @@ def test_noise_free_broadside_paths_are_kept(paths, dtype, pilots):
     assert ["were kept" in warning for warning in reading.warnings] == [True]
 
 
-def test_a_broadside_path_is_kept_beside_gaps():
-    channel = clean(paths=[(1, 2e-7, 0)])
-    channel[1::2] = channel[32] = channel[:, 3] = 0
-    np.testing.assert_array_equal(read(npy(channel)).samples, channel)
+@pytest.mark.parametrize("antennas", [4, 32])
+def test_a_broadside_path_is_kept_beside_gaps(antennas):
+    channel = clean(64, antennas, [(1, 2e-7, 0)])
+    channel[1::2] = channel[32] = channel[:, 2] = 0
+    np.testing.assert_array_equal(read(npy(channel), antennas=antennas).samples, channel)
 
 
 @pytest.mark.parametrize("value", [np.nan, np.inf, complex(0, -np.inf)])

@@ -44,6 +44,7 @@ class Case:
 
     _continuity: Continuity | None = None
     _taps: Taps | None = None
+    _lines: tuple[Array, Array] | None = None
 
     def __init__(self, sounding: Sounding, cell: Cell, estimate: PathEstimate, places: Array | None) -> None:
         self.sounding, self.cell, self.estimate, self.places = sounding, cell, estimate, places
@@ -103,7 +104,9 @@ class Case:
     @property
     def lines(self) -> tuple[Array, Array]:
         """The lines along the cell's columns, and those along its rows: indices into ports * antennas."""
-        return _lines(self.cell.panel, self.width)
+        if self._lines is None:
+            self._lines = _lines_of(self.cell.panel, self.width)
+        return self._lines
 
     @property
     def columns(self) -> Array:
@@ -159,7 +162,7 @@ def lines_along(grid: Array, axis: int) -> Array:
 
 
 @functools.lru_cache(maxsize=64)
-def _lines(panel: Panel, width: int) -> tuple[Array, Array]:
+def _lines_of(panel: Panel, width: int) -> tuple[Array, Array]:
     grid = np.arange(0, width, panel.antennas)[:, None, None, None] + panel.positions
     return lines_along(grid, 2), lines_along(grid, 3)
 

@@ -80,22 +80,27 @@ def _predict(
         for k in range(i, size):
             total_product = 0j
             for m in range(size - 1, pilots):
-                total_product += band[np.uint64(m - i), k - i] if errors[0, m] == 0 else 0j
+                total_product += (
+                    band[np.uint64(m - i), np.uint64(k - i)] if errors[0, np.uint64(m)] == 0 else 0j
+                )
             work[i, k] += total_product
             work[size - 1 - k, size - 1 - i] += total_product  # the same, read backwards
     floor = _solve(work, (2 * windows + 1e-9) * _LOADING)
 
+    for m in range(size - 1, pilots):
+        errors[0, m] = errors[1, m - size + 1] = errors[0, m] + floor
+    for i in range(size):
+        for k in range(i, size):
+            forward, backward = work[i, k], work[size - 1 - k, size - 1 - i]
+            for first_pilot in range(pilots - order):
+                product = band[np.uint64(first_pilot + order - i), np.uint64(k - i)]
+                errors[0, np.uint64(first_pilot + order)] += (forward * product).real
+                errors[1, first_pilot] += (backward * product).real
     total, inverse, worst = 1e-9, 1e-9, 0.0
     for m in range(pilots):
-        if errors[0, m] == 0:
-            forward = backward = floor
-            for i in range(size):
-                for k in range(i, size):
-                    product = band[np.uint64(m - i), np.uint64(k - i)]
-                    forward += (work[i, k] * product).real
-                    backward += (work[size - 1 - k, size - 1 - i] * product).real
-            errors[0, m], errors[1, m - size + 1] = forward, backward
-            total, inverse = total + forward + backward, inverse + 1 / forward + 1 / backward
+        for way in range(2):
+            if errors[way, m] < math.inf:
+                total, inverse = total + errors[way, m], inverse + 1 / errors[way, m]
     for m in range(1, pilots):
         seam = errors[0, m] if errors[0, m] < errors[1, m - 1] else errors[1, m - 1]
         worst = seam if worst < seam < math.inf else worst
