@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindbeam.inputs.diagnosis.continuity import Continuity, continuity_of
-from blindbeam.inputs.diagnosis.glance import EVERYTHING, NOTHING, glance
+from blindbeam.inputs.diagnosis.glance import A_REMAINDER, EVERYTHING, NOTHING, glance
 from blindbeam.inputs.diagnosis.taps import Taps, take_taps
 from blindbeam.inputs.limits import MIN_PILOTS, Array
 from blindbeam.phy import Cell, Panel, PathEstimate, Sounding, extract_paths
@@ -18,6 +18,7 @@ MAX_TRIALS = 4
 """How often one sounding's paths may be extracted again."""
 
 _LOUD_PILOT = 3.0  # times the mean power
+_SMALL_REMAINDER, _LARGE_REMAINDER = 1e-4, 0.01  # of the power
 _NATS_PER_PATH = 12.0  # about what a path must explain to be detected
 _LEAST_GAIN_NATS, _LEAST_GAIN_NATS_PER_SAMPLE = 20.0, 0.02
 
@@ -39,7 +40,7 @@ class Case:
         width: Ports times antennas, and `size` the samples on live pilots.
         comb: The pilots from the first live one to the last, `spacing_hz` apart.
         turns_per_sine: The phase from one column to the next at the carrier, in turns, for a sine of 1.
-        shared: The bits of `glance`; all of them unless a few paths leave only noise.
+        shared: The bits of `glance`; all of them if the paths are too many or leave too much.
     """
 
     _continuity: Continuity | None = None
@@ -55,7 +56,7 @@ class Case:
         self.width = self._columns.shape[1]
         self.turns_per_sine = cell.spacing_m * cell.ul_carrier_hz / SPEED_OF_LIGHT_M_S
         spacing_hz = float(sounding.pilot_spacing_hz or cell.pilot_spacing_hz)
-        first, last, step, self.live_pilots, self._power, peak, shared = glance(
+        first, last, step, self.live_pilots, self._power, peak, shared, self._aslant = glance(
             self._columns,
             self._paths,
             spacing_hz,
@@ -63,11 +64,8 @@ class Case:
             cell.panel.columns,
             cell.panel.rows > 1,
         )
-        self.comb, self.spacing_hz, self.size = (
-            range(first, last + 1, step),
-            step * spacing_hz,
-            self.live_pilots * self.width,
-        )
+        self.comb, self.spacing_hz = range(first, last + 1, step), step * spacing_hz
+        self.size = self.live_pilots * self.width
         if len(self.comb) < len(self._columns):
             self._columns = np.ascontiguousarray(self._columns[first : last + 1 : step])
         self.has_a_loud_pilot = peak > _LOUD_PILOT * self._power
@@ -76,12 +74,10 @@ class Case:
         self.unexplained_share = estimate.unexplained / (noise + power + 1e-300)
         if self.live_pilots < MIN_PILOTS:
             shared = NOTHING
-        elif (
-            self.has_a_loud_pilot
-            or self.unexplained_share > 0.1 * self.noise_share + 1e-4
-            or len(estimate) >= cell.max_paths
-        ):
+        elif self.has_a_loud_pilot or len(estimate) >= cell.max_paths:
             shared = EVERYTHING
+        elif (remainder := self.unexplained_share - 0.1 * self.noise_share) > _SMALL_REMAINDER:
+            shared |= EVERYTHING if remainder > _LARGE_REMAINDER else A_REMAINDER
         self.shared = shared
 
     # Not `cached_property`, which in Python 3.11 holds one lock for all instances and threads.
@@ -96,10 +92,15 @@ class Case:
     def taps(self) -> Taps:
         """What each antenna receives at the strongest paths' delays."""
         if self._taps is None:
-            band = self._power**-0.5, self._paths, self.spacing_hz, self.turns_per_sine
+            band = self._power**-0.5, self._paths, self._aslant, self.spacing_hz, self.turns_per_sine
             noise, factors = self.noise_share / len(self.comb), _factors(self.cell.ul_calibration, self.width)
             self._taps = Taps(*take_taps(self._columns, *band, noise, factors, self.lines[0]))
         return self._taps
+
+    @property
+    def aslant_sine(self) -> float:
+        """That of the strongest path off broadside; 0 if there is none."""
+        return 0.0 if self._aslant < 0 else float(self._paths.item(1, self._aslant))
 
     @property
     def lines(self) -> tuple[Array, Array]:

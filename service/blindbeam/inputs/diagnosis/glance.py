@@ -12,7 +12,9 @@ stands for power that no path explains."""
 
 _SAME_CELLS, _NEAR_CELLS, _SKIRT_CELLS = 0.4, 1.6, 4.0
 _NEAREST_ALIAS = 0.11  # in turns from column to column; that of a panel with 8 rows is an eighth
+_OFF_BROADSIDE = 0.25
 _MANY_PATHS = 8
+_STRONG_PATHS = 2  # a misread splits every path, so it is enough to look beside the strongest
 
 
 @kernel
@@ -23,12 +25,13 @@ def glance(
     turns_per_sine: float,
     columns_per_row: int,
     has_rows: bool,
-) -> tuple[int, int, int, int, float, float, int]:
+) -> tuple[int, int, int, int, float, float, int, int]:
     """Look over [pilots, columns], and `paths`, which is a row of delays and a row of sines.
 
     Returns:
         The first and last live pilot, the step of their comb, and their number; their mean power per sample,
-        and the greatest; and what any two paths share.
+        and the greatest; what the strongest paths share with others; and the strongest path off
+        broadside, or -1.
     """
     first = last = step = live = 0
     total = peak = 0.0
@@ -49,7 +52,7 @@ def glance(
     at_an_angle = at_a_delay = 0
     cells = (last - first) // step + 1
     for i in range(paths.shape[1]):
-        for k in range(i):
+        for k in range(i if i < _STRONG_PATHS else _STRONG_PATHS):
             delay = abs(paths[0, i] - paths[0, k]) * spacing_hz * step * cells
             angle = abs(paths[1, i] - paths[1, k]) * turns_per_sine * columns_per_row
             if angle < _SAME_CELLS < delay:  # a seam leaves several neighbours, and a period one far alias
@@ -60,4 +63,7 @@ def glance(
                 at_a_delay += 2 if is_alias else angle > _SAME_CELLS
             shared |= A_PLACE if delay < _NEAR_CELLS and angle < _NEAR_CELLS else NOTHING
     shared |= AN_ANGLE * (at_an_angle >= 2) | A_DELAY * (at_a_delay >= 2)
-    return first, last, step, live, total / live if live else 0.0, peak, shared
+    aslant = -1
+    for path in range(paths.shape[1] - 1, -1, -1):
+        aslant = path if abs(paths[1, path]) > _OFF_BROADSIDE else aslant
+    return first, last, step, live, total / live if live else 0.0, peak, shared, aslant

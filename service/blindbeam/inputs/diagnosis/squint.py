@@ -14,16 +14,15 @@ _LEAST_GAIN_NATS = 10.0
 
 def check(case: Case) -> Finding | None:
     """Say which `beam_squint` fits, if a path is twisted as the cell's is not, and the other fits better."""
-    cell, taps = case.cell, case.taps
+    cell = case.cell
     # For pilots and columns scaled to unit variance.
-    twist = 2 * math.pi * taps.sine * case.turns_per_sine * cell.panel.columns * len(case.comb) / 12
+    twist = 2 * math.pi * case.aslant_sine * case.turns_per_sine * cell.panel.columns * len(case.comb) / 12
     twist *= case.spacing_hz / cell.ul_carrier_hz
-    misfit = twist**2 * taps.power
-    if (
-        abs(taps.twist - (0 if cell.beam_squint else twist)) >= _TOLERANCE * abs(twist)
-        or misfit * case.size < _DETECTABLE_NATS * case.noise_share
-        or misfit < case.unexplained_share / 2
-    ):
+    # What the wrong squint leaves of a path must stand out from the noise, and from the rest of the channel.
+    least = max(_DETECTABLE_NATS * case.noise_share / case.size, case.unexplained_share / 2)
+    if twist**2 <= least or twist**2 * case.taps.power < least:
+        return None
+    if abs(case.taps.twist - (0 if cell.beam_squint else twist)) > _TOLERANCE * abs(twist):
         return None
     trial = case.retried(beam_squint=not cell.beam_squint)
     if trial is None or trial.gain_over(case) < _LEAST_GAIN_NATS or len(trial.estimate) >= cell.max_paths:

@@ -15,7 +15,6 @@ LEAD_CELLS = 4
 _TAPS = 5
 _EARLY, _EARLIER, _FAR, _PATH, _PATH_SLOPE, _ROWS = range(_TAPS, _TAPS + 6)
 _OVER_NOISE, _UNDER_PEAK = 3.0, 0.01
-_OFF_BROADSIDE = 0.25
 
 
 class Taps(NamedTuple):
@@ -27,9 +26,9 @@ class Taps(NamedTuple):
         own: How many of the taps hold a path, and `own_weight` the sum of their weights.
         early: The power per sample that white noise would need to fill the delays just before zero as they
             are filled; `far` is the same at the far side of the window.
-        sine: That of the strongest path off broadside; 0 if there is none.
-        power: That path's, and `twist` the mixed cumulant of pilot and column around it, both of unit
-            variance. For a lone path it is real: the phase that squint gives to their product.
+        power: That of one path off broadside.
+        twist: The mixed cumulant of pilot and column around that path, both of unit variance. For a lone
+            path it is real: the phase that squint gives to their product.
     """
 
     values: Array
@@ -38,7 +37,6 @@ class Taps(NamedTuple):
     own_weight: float
     early: float
     far: float
-    sine: float
     power: float
     twist: complex
 
@@ -48,17 +46,19 @@ def take_taps(
     columns: Complexes,
     scale: float,
     paths: Reals,
+    aslant: int,
     spacing_hz: float,
     turns_per_sine: float,
     noise: float,
     calibration: Complexes,
     lines: Integers,
-) -> tuple[Array, Reals, int, float, float, float, float, float, complex]:
+) -> tuple[Array, Reals, int, float, float, float, float, complex]:
     """The fields of `Taps`.
 
     Args:
         columns: [pilots, ports * antennas], which `scale` brings to unit power.
         paths: A row of delays and a row of sines, strongest first.
+        aslant: Which of them lies off broadside; -1 if none does.
         noise: Its power in a tap's value.
         calibration: A factor for each column.
         lines: [lines, the array's columns], as indices of `columns`.
@@ -66,10 +66,8 @@ def take_taps(
     pilots, count = columns.shape
     turns, weights = np.empty(_ROWS), np.empty(_TAPS)
     own = _choose_taps(paths, spacing_hz, pilots, turns)
-    sine = turns[_PATH] = 0.0
-    for path in range(paths.shape[1] - 1, -1, -1):
-        if abs(paths[1, path]) > _OFF_BROADSIDE:
-            sine, turns[_PATH] = paths[1, path], paths[0, path] * spacing_hz
+    delay_s, sine = (paths[0, aslant], paths[1, aslant]) if aslant >= 0 else (0.0, 0.0)
+    turns[_PATH] = delay_s * spacing_hz
     turns[_EARLY], turns[_EARLIER], turns[_FAR] = -LEAD_CELLS / pilots, -(LEAD_CELLS + 1) / pilots, 0.5
     rows, singles = np.empty((_ROWS, pilots), np.complex64), np.empty((pilots, count), np.complex64)
     _fill_rows(turns, rows)
@@ -95,7 +93,7 @@ def take_taps(
         own_weight += weights[tap] if tap < own else 0.0
     early = powers[_EARLY] if powers[_EARLY] < powers[_EARLIER] else powers[_EARLIER]
     power, twist = _twist(values, lines, sine * turns_per_sine)
-    return values[:_TAPS], weights, own, own_weight, early, powers[_FAR], sine, power, twist
+    return values[:_TAPS], weights, own, own_weight, early, powers[_FAR], power, twist
 
 
 @leaf
