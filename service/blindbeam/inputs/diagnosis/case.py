@@ -99,7 +99,7 @@ class Case:
 
     @property
     def aslant_sine(self) -> float:
-        """That of the strongest path off broadside; 0 if there is none."""
+        """That of the strongest path off broadside that may have been split; 0 if there is none."""
         return 0.0 if self._aslant < 0 else float(self._paths.item(1, self._aslant))
 
     @property

@@ -14,7 +14,7 @@ _SAME_CELLS, _NEAR_CELLS, _SKIRT_CELLS = 0.4, 1.6, 4.0
 _NEAREST_ALIAS = 0.11  # in turns from column to column; that of a panel with 8 rows is an eighth
 _OFF_BROADSIDE = 0.25
 _MANY_PATHS = 8
-_STRONG_PATHS = 2  # a misread splits every path, so it is enough to look beside the strongest
+_STRONG_PATHS = 3  # a misread splits every path, so it is enough to look beside the strongest
 
 
 @kernel
@@ -31,7 +31,7 @@ def glance(
     Returns:
         The first and last live pilot, the step of their comb, and their number; their mean power per sample,
         and the greatest; what the strongest paths share with others; and the strongest path off
-        broadside, or -1.
+        broadside that has a near neighbour, or -1.
     """
     first = last = step = live = 0
     total = peak = 0.0
@@ -48,7 +48,7 @@ def glance(
                 step, gap = gap, step % gap
             last, live, total, peak = m, live + 1, total + power, power if power > peak else peak
     step = step if step else 1
-    shared = NOTHING
+    shared, aslant = NOTHING, -1
     at_an_angle = at_a_delay = 0
     cells = (last - first) // step + 1
     for i in range(paths.shape[1]):
@@ -61,9 +61,7 @@ def glance(
             if delay < _SAME_CELLS:
                 is_alias = angle >= _NEAREST_ALIAS * columns_per_row or (has_rows and angle < _SAME_CELLS)
                 at_a_delay += 2 if is_alias else angle > _SAME_CELLS
-            shared |= A_PLACE if delay < _NEAR_CELLS and angle < _NEAR_CELLS else NOTHING
+            if delay < _NEAR_CELLS and angle < _NEAR_CELLS and abs(paths[1, k]) > _OFF_BROADSIDE:
+                shared, aslant = A_PLACE, k if aslant < 0 or k < aslant else aslant
     shared |= AN_ANGLE * (at_an_angle >= 2) | A_DELAY * (at_a_delay >= 2)
-    aslant = -1
-    for path in range(paths.shape[1] - 1, -1, -1):
-        aslant = path if abs(paths[1, path]) > _OFF_BROADSIDE else aslant
     return first, last, step, live, total / live if live else 0.0, peak, shared, aslant

@@ -7,8 +7,8 @@ import math
 
 from blindbeam.inputs.diagnosis.case import Case, Finding
 
-_DETECTABLE_NATS = 15.0
-_TOLERANCE = 0.4  # of the twist that squint gives
+_DETECTABLE_NATS = 40.0  # it is spread over several false paths
+_TOLERANCE = 0.35  # of the twist that squint gives
 _LEAST_GAIN_NATS = 10.0
 
 
@@ -19,7 +19,7 @@ def check(case: Case) -> Finding | None:
     twist = 2 * math.pi * case.aslant_sine * case.turns_per_sine * cell.panel.columns * len(case.comb) / 12
     twist *= case.spacing_hz / cell.ul_carrier_hz
     # What the wrong squint leaves of a path must stand out from the noise, and from the rest of the channel.
-    least = max(_DETECTABLE_NATS * case.noise_share / case.size, case.unexplained_share / 2)
+    least = max(_DETECTABLE_NATS * case.noise_share / case.size, case.unexplained_share / 8)
     if twist**2 <= least or twist**2 * case.taps.power < least:
         return None
     if abs(case.taps.twist - (0 if cell.beam_squint else twist)) > _TOLERANCE * abs(twist):

@@ -7,7 +7,7 @@ from blindbeam import inputs
 from blindbeam.errors import Invalid
 from blindbeam.inputs.diagnosis import case as case_module
 from blindbeam.inputs.diagnosis import continuity, evenness, glance, ports, taps
-from blindbeam.phy import Cell, Panel, Sounding, extract_paths
+from blindbeam.phy import Cell, Panel, extract_paths
 from blindbeam.station.cells import CellSpec
 from blindbeam.station.reading import SoundingOptions, extract, read
 from blindbeam_client.channels.model import add_noise
@@ -63,8 +63,8 @@ def test_the_gain_of_blocks_is_that_of_separate_least_squares_predictors():
 
 def test_taps_are_the_inverse_dft_at_the_paths_and_the_twist_is_the_squint():
     h = clean(paths=[(1, 700e-9, 50)])
-    sounding = Sounding(h)
-    found = case_module.Case(sounding, Cell(), extract_paths(sounding, Cell()), None).taps
+    path, row = np.array([[700e-9], [np.sin(np.radians(50))]]), np.arange(32)[None]
+    found = taps.Taps(*taps.take_taps(h, 1.0, path, 0, 360e3, 0.5, 0.0, np.ones(32, complex), row))
     np.testing.assert_allclose(found.values, np.fft.ifft(h, axis=0)[[16, 17, 15, 18, 14]], atol=1e-5)
     assert found.twist == pytest.approx(
         np.pi * np.sin(np.radians(50)) * 360e3 / 7.25e9 * 64 * 32 / 12, rel=0.02
