@@ -164,7 +164,7 @@ def save_channels(path: str | os.PathLike[str], channels: ChannelFile) -> None:
 def _checked(variables: Variables) -> ChannelFile:
     files.require(variables, _REQUIRED, FORMAT_VERSION)
     h_ul, h_dl = _channels(variables)
-    kept = files.reachable(h_ul, h_dl)
+    kept = files.reachable({"h_ul": h_ul, "h_dl": h_dl})
 
     fields: dict[str, Any] = files.carriers(variables) | files.per_user(variables, _PER_USER, kept)
     fields["element_spacing_m"] = SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2

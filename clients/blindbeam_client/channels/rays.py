@@ -153,9 +153,9 @@ def checked_rays(variables: Variables) -> RayFile:
         arrays[name] = files.finite(variables, name, is_complex=False)
         if arrays[name].shape != shapes[name]:
             raise ChannelFileError(f"{name} has shape {arrays[name].shape}; it must be {shapes[name]}")
+    kept = files.reachable({name: arrays[name] for name in ("gain_ul", "gain_dl") if name in arrays})
     _check_geometry(arrays, np.abs(uplink).sum(axis=(2, 3)) + np.abs(downlink).sum(axis=(2, 3)) > 0)
 
-    kept = files.reachable(uplink, downlink)
     fields: dict[str, Any] = {name: array[kept] for name, array in arrays.items()}
     fields |= files.carriers(variables) | files.per_user(variables, ("path_gain_db", "los"), kept)
     return RayFile(**fields, notice=files.text(variables, "notice"), left_out=int(np.sum(~kept)))

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 SHIPPED = {"sample": "munich_n1_sample.npz", "munich": "munich_rays.npz", "uma": "uma_rays.npz"}
 
+_MOST_IN_SINGLE, _MOST_IN_DOUBLE = 1e36, 1e100
+
 Variables: TypeAlias = dict[str, NDArray[Any]]
 
 
@@ -137,12 +139,26 @@ def per_user(variables: Variables, names: Collection[str], kept: NDArray[np.bool
     return found
 
 
-def reachable(uplink: NDArray[Any], downlink: NDArray[Any]) -> NDArray[np.bool_]:
-    """Which users, on the first axis, are not all zero in either band."""
-    kept = uplink.reshape(len(uplink), -1).any(axis=1) & downlink.reshape(len(downlink), -1).any(axis=1)
+def reachable(bands: Variables) -> NDArray[np.bool_]:
+    """Which users, on the first axis, are not all zero in any band. Refuses levels that would overflow."""
+    peaks = {name: _peaks(band) for name, band in bands.items()}
+    kept = np.all(list(peaks.values()), axis=0)
+    for name, by_user in peaks.items():
+        most = _MOST_IN_SINGLE if bands[name].dtype == np.complex64 else _MOST_IN_DOUBLE
+        if (absurd := np.flatnonzero((by_user > most) | (kept & (by_user < 1 / most)))).size:
+            raise ChannelFileError(
+                f"{name} of user {absurd[0]} peaks at {by_user[absurd[0]]:.0e}, too far from 1; "
+                f"scale it to between {1 / most:g} and {most:g}"
+            )
     if not kept.any():
         raise ChannelFileError("every user is all zero in the uplink or the downlink")
     return np.asarray(kept)
+
+
+def _peaks(array: NDArray[Any]) -> NDArray[np.float64]:
+    """The largest real or imaginary part of each entry of the first axis."""
+    parts = np.maximum(np.abs(array.real), np.abs(array.imag)).reshape(len(array), -1)
+    return np.asarray(parts.max(axis=1, initial=0), np.float64)
 
 
 def _read_npz(file: io.BytesIO, wanted: Collection[str]) -> Variables:

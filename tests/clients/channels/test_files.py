@@ -175,3 +175,10 @@ def test_a_refused_save_leaves_the_old_file(tmp_path):
     assert path.read_bytes() == b"old"
     with pytest.raises(ChannelFileError, match=r"\.npz or \.mat"):
         save_channels(tmp_path / "file.h5", sample)
+
+
+@pytest.mark.parametrize("name", ["h_ul", "h_dl"])
+@pytest.mark.parametrize("scale", [1e-200, 1e300])
+def test_absurd_magnitudes_of_one_user_are_refused_by_name(tmp_path, name, scale):
+    with pytest.raises(ChannelFileError, match=f"{name} of user 1 .* scale it"):
+        load(tmp_path, npz(**LEAST | {name: LEAST[name] * np.array([1, scale, 1])[:, None, None]}))

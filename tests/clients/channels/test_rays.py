@@ -152,3 +152,9 @@ def test_what_a_file_cannot_give_is_refused(tmp_path):
             FileUsers(path, **fields)
     with pytest.raises(ChannelFileError, match="load_rays"):
         load_channels("munich")
+
+
+@pytest.mark.parametrize(("scale", "kind"), [(1e-200, "D"), (1e300, "D"), (1e-42, "F"), (8e37, "F")])
+def test_absurd_gains_are_refused_by_name(tmp_path, scale, kind):
+    with pytest.raises(ChannelFileError, match=r"gain_dl .* scale it"):
+        load_rays(written(tmp_path, gain_dl=(LEAST["gain_ul"] * scale).astype(kind)))
