@@ -36,6 +36,7 @@ class Normalise(StrEnum):
 _array = options.array_option
 _sounding = functools.partial(options.grouped_option, "The soundings")
 _model = functools.partial(options.grouped_option, "The model, without --channels")
+_feedback = functools.partial(options.grouped_option, "The reports, for type1 and etype2")
 _station = functools.partial(options.grouped_option, "The base station")
 
 
@@ -54,7 +55,8 @@ def command(
             "--methods",
             "--method",
             metavar="LIST",
-            help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE.",
+            help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE. "
+            "The baselines are type1, etype2 and covariance.",
             show_default=f"{_METHODS}; with two layers {_TWO_LAYER_METHODS}",
         ),
     ] = None,
@@ -94,6 +96,11 @@ def command(
     soundings: Annotated[int | None, _sounding("How many each user sends.", "--memory", min=1)] = None,
     sounding_period_ms: Annotated[float, _sounding("Between them.")] = 1e3 * Experiment.sounding_period_s,
     sounding_age_ms: Annotated[float, _sounding("The newest one's age.")] = 1e3 * Experiment.sounding_age_s,
+    report_period_ms: Annotated[float, _feedback("Between reports, and their pilots.")] = 1e3
+    * Experiment.report_period_s,
+    report_delay_ms: Annotated[float, _feedback("From the pilots to the first use.")] = 1e3
+    * Experiment.report_delay_s,
+    exact_downlink: Annotated[bool, _feedback("Users know their channels, free of noise.")] = False,
     antennas: Annotated[int | None, _model("Elements of its one row.", Scenario.antennas)] = None,
     paths: Annotated[int | None, _model("Paths per user.", Scenario.paths)] = None,
     dl_paths: Annotated[int | None, _model("How many of them exist downlink.", "all")] = None,
@@ -151,6 +158,9 @@ def command(
             sounding_period_s=sounding_period_ms / 1e3,
             sounding_age_s=sounding_age_ms / 1e3,
             hop_pilots=hop_pilots,
+            report_period_s=report_period_ms / 1e3,
+            report_delay_s=report_delay_ms / 1e3,
+            exact_downlink=exact_downlink,
         )
         if not methods and ideal.most_layers == 2:
             ideal = dataclasses.replace(ideal, methods={name: name for name in _split([_TWO_LAYER_METHODS])})
@@ -227,13 +237,12 @@ def _show(runs: list[Results], scenario: str) -> None:
     source = experiment.channels
     origin = source.path if isinstance(source, FileUsers) else f"Scenario {scenario}, {source.paths} paths"
     uplink = f"at {experiment.ul_snr_db:g} dB" if math.isfinite(experiment.ul_snr_db) else "noise-free"
+    tables = results.rate_table(), results.feedback_table(), results.latency_table()
     terminal.show(
         f"{origin}: {options.describe(source)}, uplink {uplink}{_circumstances(experiment)}.",
         f"Means of {experiment.draws} draws with 95% intervals, seed {experiment.seed}.\n",
-        results.rate_table(),
-        "",
-        results.latency_table(),
-        f"\nSounding {found['users']} users took {found['round_trip_ms']:.1f} ms "
+        *(item for table in tables if table.row_count for item in (table, "")),
+        f"Sounding {found['users']} users took {found['round_trip_ms']:.1f} ms "
         f"({found['compute_ms']:.1f} computing) and found {found['mean_paths']:.1f} paths each.",
     )
     if found["undetected"]:

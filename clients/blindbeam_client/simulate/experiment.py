@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam_client.baselines.methods import Baseline, parse_baseline
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers, Source
 from blindbeam_client.simulate.methods import PERFECT, Method, OwnPrecoder
@@ -20,7 +21,7 @@ class Experiment:
     Attributes:
         methods: By name: a `Method`, its text form, or a function `(channels, error_covariances, snr_db)`
             that returns beams, [K, N] or, with the common one first, [K + 1, N]; or with a layer
-            axis before the last.
+            axis before the last. The texts `type1`, `etype2` and `covariance` name the baselines.
         channels: The paper's model, or a channel file.
         snrs_db: The downlink's P / sigma^2.
         ul_snr_db: The soundings' SNR per sample; `math.inf` is noise-free.
@@ -41,9 +42,12 @@ class Experiment:
         soundings: How many each user sends, `sounding_period_s` apart. The cell's `memory` pools them.
         sounding_age_s: How old the newest is when the users are served.
         hop_pilots: Each sounding covers only so many pilots, and hops over the band. None is the whole band.
+        report_period_s: Between a user's CSI reports, and between the downlink pilots that they need.
+        report_delay_s: From those pilots until the report is first used.
+        exact_downlink: Users report on their true channels, not on estimates from noisy pilots.
     """
 
-    methods: Mapping[str, Method | str | OwnPrecoder]
+    methods: Mapping[str, Method | Baseline | str | OwnPrecoder]
     channels: Source = field(default_factory=Scenario)
     snrs_db: Sequence[float] = (20.0,)
     draws: int = 50
@@ -65,6 +69,9 @@ class Experiment:
     sounding_period_s: float = 0.04
     sounding_age_s: float = 0.01
     hop_pilots: int | None = None
+    report_period_s: float = 0.01
+    report_delay_s: float = 0.005
+    exact_downlink: bool = False
 
     def __post_init__(self) -> None:
         if self.draws < 1 or self.seed < 0:
@@ -80,9 +87,28 @@ class Experiment:
         if not (0 <= self.gain_error_db <= 20 and 0 <= self.phase_error_deg <= 360):
             raise ValueError("gain_error_db must be 0 to 20, and phase_error_deg 0 to 360")
         self._check_users()
-        parsed = {name: Method.parse(m) if isinstance(m, str) else m for name, m in self.methods.items()}
+        parsed = {
+            name: parse_baseline(m) or Method.parse(m) if isinstance(m, str) else m
+            for name, m in self.methods.items()
+        }
         object.__setattr__(self, "methods", parsed)
         object.__setattr__(self, "snrs_db", tuple(float(snr_db) for snr_db in self.snrs_db))
+        self._check_baselines()
+
+    def _check_baselines(self) -> None:
+        if not (0 < self.report_period_s < math.inf and 0 <= self.report_delay_s < math.inf):
+            raise ValueError("reports need a finite period above 0, and a finite delay that is not negative")
+        most_layers = min(2, self.channels.most_user_antennas, self.channels.antennas)
+        for name, method in self.methods.items():
+            if not isinstance(method, Baseline):
+                continue
+            if method.layers is not None and not 1 <= method.layers <= most_layers:
+                raise ValueError(f"{name}: layers must be 1 or, for users with several antennas, 2")
+            if method.feeds_back:
+                try:
+                    method.codebook(self.channels.site)
+                except ValueError as error:
+                    raise ValueError(f"{name}: {error}") from None
 
     def _check_users(self) -> None:
         site, antennas = self.channels.site, self.channels.most_user_antennas
@@ -104,6 +130,11 @@ class Experiment:
     def most_layers(self) -> int:
         """`layers`, given or by default."""
         return self.layers or min(self.channels.most_user_antennas, self.channels.site.panel.polarizations)
+
+    @property
+    def report_age_s(self) -> float:
+        """How old a report is when the users are served: its mean age over the period in which it is used."""
+        return self.report_delay_s + self.report_period_s / 2
 
     @property
     def blocks(self) -> tuple[int, ...]:
@@ -138,7 +169,9 @@ class Experiment:
         plain["channels"] = dataclasses.asdict(self.channels)
         plain["cell"] = self.cell_fields()
         plain["methods"] = {
-            name: dataclasses.asdict(m) if isinstance(m, Method) else getattr(m, "__qualname__", repr(m))
+            name: dataclasses.asdict(m)
+            if isinstance(m, Method | Baseline)
+            else getattr(m, "__qualname__", repr(m))
             for name, m in self.methods.items()
         }
         return plain

@@ -49,7 +49,9 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
     name, snr_db = experiment.names[0], max(experiment.snrs_db)
     has_rows = experiment.channels.site.panel.rows > 1
     with sound_draw(client, experiment, 0) as sounded:
-        beams = Designer(experiment, sounded).design(name, snr_db)[0] if sounded.detected else None
+        designer = Designer(experiment, sounded)
+        served = designer.served(name)
+        beams = designer.design(name, snr_db)[0] if served else None
     with figure(path, size_in=(10, 7.5) if has_rows else (13, 4)) as canvas:
         rates, paths, patterns, *more = canvas.subplots(*((2, 2) if has_rows else (1, 3))).flat
         for index, method in enumerate(experiment.names):
@@ -63,7 +65,7 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
         _draw_paths(paths, sounded, experiment.cell_fields().get("min_delay_s"))
         patterns.set_title(f"Beams of {name} at {snr_db:g} dB\nDots mark each user's paths", parse_math=False)
         if beams is not None:
-            _draw_beams(patterns, sounded, beams[len(beams) // 2])
+            _draw_beams(patterns, sounded, served, beams[len(beams) // 2])
         for axes in more:
             _draw_directions(axes, sounded)
 
@@ -91,7 +93,7 @@ def _degrees(sines: Real) -> Real:
 def _draw_paths(axes: "Axes", sounded: Sounded, min_delay_s: float | None) -> None:
     """The first user's sounding on the angle-delay map, with the power of all its ports and rows."""
     site, found = sounded.draw.site, sounded.results[0]
-    sounding = site.panel.arrange(sounded.newest.samples[0])
+    sounding = site.panel.arrange(sounded.series[0].samples[0])
     window_us = 1e6 / site.pilot_spacing_hz
     start_us = -window_us / 8 if min_delay_s is None else 1e6 * min_delay_s
     pilots = np.arange(len(sounding))
@@ -124,7 +126,7 @@ def _draw_directions(axes: "Axes", sounded: Sounded) -> None:
     axes.legend(frameon=True)
 
 
-def _draw_beams(axes: "Axes", sounded: Sounded, beams: Complex) -> None:
+def _draw_beams(axes: "Axes", sounded: Sounded, served: list[int], beams: Complex) -> None:
     """The common beam and the strongest private ones, against the level of one element at full power.
 
     A beam's layers and polarisations add in power, and each angle is shown at its strongest elevation.
@@ -140,9 +142,9 @@ def _draw_beams(axes: "Axes", sounded: Sounded, beams: Complex) -> None:
         axes.plot(angles_deg, level_db[:, 0], "k--", lw=1, label="common")
     strongest = np.argsort(-np.linalg.norm(beams[1:], axis=(1, 2)))[:_BEAMS_SHOWN]
     for colour, row in zip(COLOURS, sorted(strongest), strict=False):
-        found = sounded.results[sounded.detected[row]]
+        found = sounded.results[served[row]]
         axes.plot(angles_deg, level_db[:, row + 1], color=colour, lw=1, label=found.user_id)
-        sizes = 40 * np.abs(found.gains) / max(np.abs(found.gains).max(), 1e-300)
+        sizes = 40 * np.abs(found.gains) / max(np.abs(found.gains).max(initial=0), 1e-300)
         axes.scatter(found.angles_deg, np.full(len(sizes), top_db + 2), sizes, color=colour, linewidths=0)
     axes.set(
         xlabel="Angle (degrees)", ylabel="Array gain (dB)", xlim=(-90, 90), ylim=(top_db - 35, top_db + 9)

@@ -9,6 +9,7 @@ import numpy as np
 from rich.table import Table
 
 from blindbeam_client.arrays import Real
+from blindbeam_client.baselines.methods import Baseline
 from blindbeam_client.scoring import Interval, mean_interval, percent_gain, percent_of
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.methods import PERFECT
@@ -16,6 +17,7 @@ from blindbeam_client.simulate.trial import METRICS, Trial
 from blindbeam_client.terminal import new_table, render
 
 _WARNINGS_KEPT = 3
+_FEEDBACK = ("feedback_bits", "spanned_share", "pilot_share")
 
 
 class Results:
@@ -82,7 +84,9 @@ class Results:
         """Each method's time per precoder, over all SNRs."""
         columns = ("round trip", "p99", "computing", "iterations", "converged")
         table = new_table("method", *columns, title="Time per precoder, ms (medians)")
-        for row, name in enumerate(self.experiment.methods):
+        for row, (name, method) in enumerate(self.experiment.methods.items()):
+            if isinstance(method, Baseline):
+                continue
             of = {metric: values[:, row] for metric, values in self._metrics.items()}
             cells = (
                 (1e3 * _quantile(of["round_trip_s"], 0.5), ".2f"),
@@ -92,6 +96,23 @@ class Results:
                 (_mean(of["converged"]), ".0%"),
             )
             table.add_row(name, *("-" if math.isnan(value) else format(value, spec) for value, spec in cells))
+        return table
+
+    def feedback_table(self) -> Table:
+        """What each method with feedback pays, and its rate once the downlink pilots are taken off."""
+        experiment = self.experiment
+        columns = ("bits", "power spanned", "pilots", *(f"{snr_db:g} dB" for snr_db in experiment.snrs_db))
+        title = f"Reports {1e3 * experiment.report_age_s:g} ms old"
+        table = new_table("method", *columns, title=f"{title}, and bit/s/Hz net of pilots")
+        for name, method in experiment.methods.items():
+            if isinstance(method, Baseline) and method.feeds_back:
+                bits, spanned, pilots = (
+                    _mean(self.samples(name, max(experiment.snrs_db), m)) for m in _FEEDBACK
+                )
+                net = (mean_interval(self.samples(name, db, "net_sum_rate")) for db in experiment.snrs_db)
+                table.add_row(
+                    name, f"{bits:.0f}", f"{spanned:.2f}", f"{pilots:.2%}", *(f"{rate:.1f}" for rate in net)
+                )
         return table
 
     def __str__(self) -> str:
@@ -116,6 +137,7 @@ class Results:
             "round_trip_ms": 1e3 * _quantile(round_trips_s, 0.5),
             "round_trip_p99_ms": 1e3 * _quantile(round_trips_s, 0.99),
             "compute_ms": 1e3 * _quantile(self.samples(name, snr_db, "compute_s"), 0.5),
+            **{metric: _mean(self.samples(name, snr_db, metric)) for metric in ("net_sum_rate", *_FEEDBACK)},
         }
 
 

@@ -39,18 +39,23 @@ class Sounded:
 
     Attributes:
         draw: The true channels, at any moment.
-        newest: The last soundings that were sent.
+        series: The soundings that were sent, newest first.
+        receive: The gain of each antenna's receive chain; `send` is that of its transmit chain.
         downlink: The channels through the transmit chains on the blocks that are scored, [B, K, P, N].
         results: For each user, the answer to its last sounding that was stored, or else to its last.
         sounding_s: The round trips that carried the newest soundings, and the service's share of that time.
+        pilot_seed: For the noise on downlink pilots.
     """
 
     cell: Client
     draw: Draw
-    newest: Soundings
+    series: list[Soundings]
+    receive: Complex
+    send: Complex
     downlink: Complex
     results: list[SoundingResult]
     sounding_s: tuple[float, float]
+    pilot_seed: int
 
     @property
     def detected(self) -> list[int]:
@@ -61,7 +66,8 @@ class Sounded:
 @contextlib.contextmanager
 def sound_draw(client: Client, experiment: Experiment, index: int) -> Iterator[Sounded]:
     """Make draw number `index`, which depends on the seed and on no other draw, and send its soundings."""
-    channel_rng, noise_rng, chain_rng, hop_rng = np.random.default_rng([experiment.seed, index]).spawn(4)
+    rng = np.random.default_rng([experiment.seed, index])
+    channel_rng, noise_rng, chain_rng, hop_rng = rng.spawn(4)
     draw = draw_channels(experiment.channels, channel_rng)
     gain, phase = chain_rng.standard_normal((2, 2, draw.site.panel.antennas))
     receive, send = 10 ** (experiment.gain_error_db * gain / 20) * np.exp(
@@ -82,7 +88,9 @@ def sound_draw(client: Client, experiment: Experiment, index: int) -> Iterator[S
             pairs = zip(results or answers, answers, strict=True)
             results = [old if old.stored and not new.stored else new for old, new in pairs]
         downlink = draw.downlink(experiment.blocks).swapaxes(0, 1) * send
-        yield Sounded(cell, draw, series[0], downlink, results, sounding_s)
+        yield Sounded(
+            cell, draw, series, receive, send, downlink, results, sounding_s, int(rng.integers(2**63))
+        )
 
 
 def sounding_series(

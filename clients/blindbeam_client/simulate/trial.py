@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.baselines.methods import Baseline
 from blindbeam_client.client import Client
 from blindbeam_client.scoring import bound_rate, log_det_rates
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.methods import PERFECT, Method, OwnPrecoder
+from blindbeam_client.simulate.rivals import Rivals
 from blindbeam_client.simulate.soundings import Sounded, sound_draw
 from blindbeam_client.simulate.yardstick import perfect_csit_beams
 
@@ -19,6 +21,7 @@ _POWER_SLACK = 1e-6
 
 METRICS = (
     "sum_rate",
+    "net_sum_rate",
     "common_rate",
     "mean_common_rate",
     "common_power",
@@ -26,10 +29,13 @@ METRICS = (
     "bound_rate",
     "iterations",
     "converged",
+    "feedback_bits",
+    "spanned_share",
+    "pilot_share",
     "round_trip_s",
     "compute_s",
 )
-_RATES = METRICS[:4]
+_RATES = METRICS[:5]
 _TIMES = METRICS[-2:]
 
 
@@ -72,15 +78,22 @@ class Designer:
         self._sounded = sounded
         self._users = [sounded.results[user].user_id for user in sounded.detected]
         self._fetched: dict[int, tuple[Complex, Complex]] = {}
+        self._rivals = Rivals(experiment, sounded)
+
+    def served(self, name: str) -> list[int]:
+        """The users to whom a method sends. Those that rest on paths leave out the users who have none."""
+        return self._sounded.detected if self._uses_paths(name) else list(range(len(self._sounded.results)))
+
+    def _uses_paths(self, name: str) -> bool:
+        return name != PERFECT and not isinstance(self._experiment.methods[name], Baseline)
 
     def measure(self, name: str, snr_db: float) -> dict[str, float]:
         """The `METRICS` that apply to one method: means over the blocks, but the first block's times."""
-        served = slice(None) if name == PERFECT else self._sounded.detected
-        channels = self._sounded.downlink[:, served]
+        channels = self._sounded.downlink[:, self.served(name)]
         if channels.size == 0:
             return dict.fromkeys(_RATES, 0.0)
         beams, by_block = self.design(name, snr_db)
-        if self._experiment.bound and name != PERFECT:
+        if self._experiment.bound and self._uses_paths(name):
             for rb, block_beams, found in zip(self._experiment.blocks, beams, by_block, strict=True):
                 found["bound_rate"] = bound_rate(*self._estimates(rb), block_beams[:, 0], snr_db)
         values = {
@@ -88,8 +101,10 @@ class Designer:
             for metric, first in by_block[0].items()
         }
         common, private = log_det_rates(channels, beams, snr_db)
+        sum_rate = np.mean(common.min(axis=1) + private.sum(axis=1))
         return values | {
-            "sum_rate": np.mean(common.min(axis=1) + private.sum(axis=1)),
+            "sum_rate": sum_rate,
+            "net_sum_rate": sum_rate * (1 - values.get("pilot_share", 0.0)),
             "common_rate": common.min(axis=1).mean(),
             "mean_common_rate": common.mean(),
             "common_power": float(np.sum(np.abs(beams[:, 0]) ** 2)) / len(beams),
@@ -101,6 +116,9 @@ class Designer:
             return perfect_csit_beams(self._sounded.downlink, snr_db, self._sounded.draw.site.panel), [{}]
         method = self._experiment.methods[name]
         assert not isinstance(method, str)
+        if isinstance(method, Baseline):
+            beams, found = self._rivals.design(method, snr_db)
+            return beams, [found]
         designs = [
             self._fetch(method, rb, snr_db)
             if isinstance(method, Method)

@@ -1,0 +1,72 @@
+"""The baselines as methods of an experiment, and their text form."""
+
+from dataclasses import dataclass
+
+from blindbeam_client.baselines.etype2 import EType2
+from blindbeam_client.baselines.ports import Ports, subband_width
+from blindbeam_client.baselines.type1 import Type1
+from blindbeam_client.channels.site import Site
+
+_OPTIONS = {  # those that take a number end in =
+    "type1": ("layers=", "subband=", "extended"),
+    "etype2": ("layers=", "subband=", "combination=", "r=", "extended"),
+    "covariance": ("layers=", "resampled"),
+}
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A way to precode without the service.
+
+    Attributes:
+        method: `type1`, `etype2` or `covariance`.
+        layers: The most that a user reports and gets; None is the experiment's.
+        subband: Its blocks; None is the fewest that the standard allows.
+        combination: eType II's paramCombination; None is 6, or 2 at four ports.
+        r: eType II's precoders in a subband.
+        extended: Carry the codebook's formulas on to 48, 64 and 128 ports.
+        resampled: Correct the uplink's covariance for the downlink's wavelength.
+    """
+
+    method: str
+    layers: int | None = None
+    subband: int | None = None
+    combination: int | None = None
+    r: int = 1
+    extended: bool = False
+    resampled: bool = False
+
+    @property
+    def feeds_back(self) -> bool:
+        return self.method != "covariance"
+
+    def codebook(self, site: Site) -> Type1 | EType2:
+        """The codebook at this site.
+
+        Raises:
+            ValueError: The standard has none for its array or band, or not with these options.
+        """
+        ports, blocks = Ports.of(site.panel, extended=self.extended), site.resource_blocks
+        width = subband_width(blocks, self.subband)
+        if self.method == "type1":
+            return Type1(ports, blocks, width)
+        usual = 6 if ports.count > 4 else 2
+        return EType2(ports, blocks, width, usual if self.combination is None else self.combination, self.r)
+
+
+def parse_baseline(text: str) -> Baseline | None:
+    """Read a text such as `etype2:combination=4:layers=1`. None if it names no baseline."""
+    method, *parts = (part.strip() for part in text.lower().split(":"))
+    if method not in _OPTIONS:
+        return None
+    numbers, flags = {}, {}
+    for part in parts:
+        name, equals, value = part.partition("=")
+        if name + equals not in _OPTIONS[method] or (equals and not value.isdecimal()):
+            allowed = ", ".join(option.replace("=", "=N") for option in _OPTIONS[method])
+            raise ValueError(f"{text!r}: {part!r} is no option of {method}; use {allowed}")
+        if equals:
+            numbers[name] = int(value)
+        else:
+            flags[name] = True
+    return Baseline(method, **numbers, **flags)  # type: ignore[arg-type]

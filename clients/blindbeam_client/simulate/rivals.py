@@ -1,0 +1,117 @@
+"""The baselines on one draw: what the users measure and report, and the beams that follow."""
+
+import functools
+import math
+
+import numpy as np
+
+from blindbeam_client.arrays import Complex
+from blindbeam_client.baselines.belief import believed_channel
+from blindbeam_client.baselines.covariance import at_downlink_carrier, unpolarised, uplink_covariance
+from blindbeam_client.baselines.ergodic import ergodic_wmmse
+from blindbeam_client.baselines.methods import Baseline
+from blindbeam_client.baselines.ports import pilot_share, port_antennas
+from blindbeam_client.baselines.reports import denoised, make_report, spanned_share, time_correlation
+from blindbeam_client.channels.model import complex_normal
+from blindbeam_client.simulate.experiment import Experiment
+from blindbeam_client.simulate.soundings import Sounded
+
+_TRACKED_BLOCKS = slice(None, None, 8)  # where users measure how fast their channels change
+
+
+class Rivals:
+    """Designs each baseline's beams. The users' measurements are made once, for all of them."""
+
+    def __init__(self, experiment: Experiment, sounded: Sounded) -> None:
+        self._experiment, self._sounded = experiment, sounded
+        self._site, self._antennas = sounded.draw.site, sounded.draw.user_antennas
+        self._measured: dict[float, list[tuple[Complex, float]]] = {}
+
+    def design(self, baseline: Baseline, snr_db: float) -> tuple[Complex, dict[str, float]]:
+        """Beams [B, K + 1, L, N] with an empty common one, and what the feedback cost and held."""
+        panel, layers = self._site.panel, baseline.layers or self._experiment.most_layers
+        if baseline.feeds_back:
+            order = port_antennas(panel)
+            means, covariances, found = self._from_reports(baseline, layers, snr_db)
+        else:
+            order, found = np.argsort(panel.listing), {}
+            covariances = self._from_soundings(baseline)[None]
+            means = np.zeros((1, len(self._antennas), self._antennas.max(), panel.antennas), np.complex128)
+        beams = np.zeros(
+            (len(self._experiment.blocks), len(self._antennas) + 1, layers, panel.antennas), complex
+        )
+        beams[:, 1:, :, order] = ergodic_wmmse(means, covariances, self._antennas, layers, snr_db)
+        return beams, found
+
+    def _from_reports(
+        self, baseline: Baseline, layers: int, snr_db: float
+    ) -> tuple[Complex, Complex, dict[str, float]]:
+        experiment, site, codebook = self._experiment, self._site, baseline.codebook(self._site)
+        units = np.searchsorted(codebook.starts, experiment.blocks, side="right") - 1
+        means = np.zeros(self._sounded.downlink.shape, np.complex128)
+        covariances, bits, spanned = [], [], []
+        for user, (estimate, correlation) in enumerate(self._measurements(snr_db)):
+            antennas = estimate.shape[1]
+            report = make_report(codebook, estimate, min(layers, antennas))
+            means[:, user, :antennas], covariance = believed_channel(
+                report, codebook.ports, units, antennas, correlation
+            )
+            covariances.append(covariance)
+            bits.append(report.bits)
+            spanned.append(spanned_share(codebook, report, self._reported_channels[user]))
+        found = {
+            "feedback_bits": float(np.mean(bits)),
+            "spanned_share": float(np.mean(spanned)),
+            "pilot_share": pilot_share(site.panel.antennas, experiment.report_period_s, site.rb_spacing_hz),
+        }
+        return means, np.stack(covariances, axis=1), found
+
+    def _measurements(self, snr_db: float) -> list[tuple[Complex, float]]:
+        """Each user's estimate of its channel, and how much of that should last until it is served.
+
+        A block has one pilot for each port. They are code-multiplexed, so each port gets the energy of one
+        resource element at full power. The user expects as much change as it saw in the time before.
+        """
+        variance = 0.0 if self._experiment.exact_downlink else 10 ** (-snr_db / 10)
+        if variance not in self._measured:
+            rng, channels = np.random.default_rng(self._sounded.pilot_seed), self._reported_channels
+            noisy = channels + math.sqrt(variance) * complex_normal(rng, channels.shape)
+            self._measured[variance] = [
+                (denoised(noisy[user, :, :antennas], variance), self._correlations[user])
+                for user, antennas in enumerate(self._antennas)
+            ]
+        return self._measured[variance]
+
+    @functools.cached_property
+    def _reported_channels(self) -> Complex:
+        return self._at_the_ports(slice(None), self._experiment.report_age_s)
+
+    @functools.cached_property
+    def _correlations(self) -> list[float]:
+        earlier = self._at_the_ports(_TRACKED_BLOCKS, 2 * self._experiment.report_age_s)
+        return list(map(time_correlation, earlier, self._reported_channels[:, _TRACKED_BLOCKS]))
+
+    def _at_the_ports(self, blocks: slice, age_s: float) -> Complex:
+        channels = self._sounded.draw.downlink(blocks, time_s=-age_s) * self._sounded.send
+        return channels[..., port_antennas(self._site.panel)]
+
+    def _from_soundings(self, baseline: Baseline) -> Complex:
+        """Each user's covariance in the standard's order, from as many soundings as the cell would pool."""
+        experiment, sounded, panel = self._experiment, self._sounded, self._site.panel
+        receive, send = (
+            (sounded.receive, sounded.send) if experiment.calibrate else np.ones((2, panel.antennas))
+        )
+        order, variance = np.argsort(panel.listing), 10 ** (-experiment.ul_snr_db / 10) / panel.antennas
+        pooled = sounded.series[: math.ceil(experiment.cell_fields().get("memory", 1))]
+        covariances = []
+        for user, antennas in enumerate(self._antennas):
+            samples = [(each.samples[user, :, :antennas] / receive)[..., order] for each in pooled]
+            covariance = uplink_covariance(samples, variance)
+            if baseline.resampled:
+                covariance = at_downlink_carrier(covariance, self._site)
+            if (
+                panel.polarizations == 2
+            ):  # several antennas undo any mix; one needs a polarisation that it hears
+                covariance = unpolarised(covariance, 1.0 if antennas > 1 else 0.5)
+            covariances.append(covariance * np.outer(send[order].conj(), send[order]))
+        return np.array(covariances)
