@@ -75,12 +75,6 @@ class Panel:
         """Whether its order lists the antennas as `STANDARD_ORDER` does."""
         return bool((self.positions.ravel() == np.arange(self.antennas)).all())
 
-    def geometry(self, spacing_m: float, frequency_hz: float) -> "Geometry":
-        """The panel as a wave of this frequency meets it, given the columns' spacing."""
-        per_m = frequency_hz / SPEED_OF_LIGHT_M_S
-        across, down = float(spacing_m * per_m), float((self.row_spacing_m or spacing_m) * per_m)
-        return Geometry(int(self.columns), int(self.rows), int(self.polarizations), across, down)
-
 
 class Geometry(NamedTuple):
     """A panel at one frequency, as kernels take it. Element c * rows + r is in column c and row r."""
@@ -90,6 +84,14 @@ class Geometry(NamedTuple):
     polarizations: int
     across: float  # from one column to the next, in wavelengths
     down: float  # from one row to the next
+
+
+@functools.lru_cache(maxsize=256)
+def geometry_of(panel: Panel, spacing_m: float, frequency_hz: float) -> Geometry:
+    """The panel as a wave of this frequency meets it, given the columns' spacing."""
+    per_m = frequency_hz / SPEED_OF_LIGHT_M_S
+    across, down = float(spacing_m * per_m), float((panel.row_spacing_m or spacing_m) * per_m)
+    return Geometry(int(panel.columns), int(panel.rows), int(panel.polarizations), across, down)
 
 
 @leaf

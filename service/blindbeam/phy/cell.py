@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from blindbeam.phy.array import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
-from blindbeam.phy.array import Geometry, Panel
+from blindbeam.phy.array import Geometry, Panel, geometry_of
 
 
 class _Default(int):
@@ -92,15 +92,16 @@ class Cell:
             factors = getattr(self, name)
             if factors is None:
                 continue
+            object.__setattr__(self, name, tuple(factors))  # a cell is a key in caches
             if len(factors) != self.antennas:
                 raise ValueError(f"{name} has {len(factors)} factors; send one per antenna, {self.antennas}")
             if not all(1e-6 <= math.hypot(factor.real, factor.imag) <= 1e6 for factor in factors):
                 raise ValueError(f"every factor of {name} must have a magnitude from 1e-6 to 1e6")
 
-    @functools.cached_property
+    @property
     def panel(self) -> Panel:
         """The array, given or by default."""
-        return self.array or Panel(columns=self.antennas)
+        return self.array or _row(self.antennas)
 
     @property
     def spacing_m(self) -> float:
@@ -109,10 +110,10 @@ class Cell:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
 
-    @functools.cached_property
+    @property
     def uplink_geometry(self) -> Geometry:
         """The array at the uplink carrier."""
-        return self.panel.geometry(self.spacing_m, self.ul_carrier_hz)
+        return geometry_of(self.panel, self.spacing_m, self.ul_carrier_hz)
 
     def downlink_geometry(self, frequency_hz: float) -> Geometry:
         """The array at this downlink frequency."""
@@ -129,3 +130,8 @@ class Cell:
     def block_frequency_hz(self, rb: float) -> float:
         """The centre of a downlink resource block; a fraction lies between blocks."""
         return self.dl_carrier_hz + (rb - (self.resource_blocks - 1) / 2) * self.rb_spacing_hz
+
+
+@functools.lru_cache(maxsize=256)
+def _row(antennas: int) -> Panel:
+    return Panel(columns=antennas)

@@ -13,7 +13,7 @@ NOISE_FLOOR = (
 )
 
 _LEAST_NOISE = 0.04  # of the sounding's power: no sounding is trusted beyond an SNR of 14 dB
-_HIDDEN = 6.0  # in variances of a lone path's gain: about one path at the detection level
+_HIDDEN, _STILL_HIDDEN = 6.0, 2.4  # in variances of a lone path's gain; 6 is a path at the detection level
 _CLUSTER_SPREAD = 0.002  # the variance of a sine within a cluster, in squared resolution cells
 _CLUSTER_POLARIZATION = 0.5  # the share of a cluster's power that keeps its polarisation
 
@@ -33,17 +33,18 @@ def covariance_scale(paths: Paths) -> float:
 
 
 @leaf
-def diffuse_power(paths: Paths) -> float:
+def diffuse_power(paths: Paths, pooled: bool) -> float:
     """The power per sample that has no direction: what the paths leave, and paths too weak to be detected.
 
     A dual-polarised panel is small, and each of its atoms gathers much, so that a weak sounding shows few.
+    Of those that one sounding hides, others that are `pooled` with it show more than half.
     """
     hidden = 0.0
     if paths.polarizations > 1 and paths.header[GIVEN_ETA] < 0:
         for i in range(len(paths.rows)):
             variance = paths.extras[i, layout.GAIN_VARIANCE]
             hidden = min(hidden, variance) if i else variance
-    return float(paths.header[layout.UNEXPLAINED] + _HIDDEN * hidden)
+    return float(paths.header[layout.UNEXPLAINED] + (_STILL_HIDDEN if pooled else _HIDDEN) * hidden)
 
 
 @leaf

@@ -90,7 +90,8 @@ class PathEstimate:
 
     @property
     def _rows(self) -> Reals:
-        return self._table(0, self._count, ROW)
+        first = self._start + HEADER
+        return self.values[first : first + ROW * self._count].reshape(self._count, ROW)
 
     @property
     def _extras(self) -> Reals:

@@ -1,8 +1,8 @@
 """Getting the kernels ready before the first request."""
 
-import atexit
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import subprocess
@@ -10,7 +10,8 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import numpy as np
 
@@ -28,6 +29,10 @@ from blindbeam.phy.uplink.nomp import extract_paths
 
 log = logging.getLogger("blindbeam")
 
+Job = Callable[[], None]
+"""A function, at the top of its module, that calls some kernels on small inputs."""
+
+_MAX_PROCESSES = 4  # more would only wait for 2D-NOMP
 _CELL = Cell(antennas=4, memory=2)
 
 
@@ -44,36 +49,47 @@ def _precode() -> None:
         precode(Csit.from_channels(np.eye(2)), 60.0, method)
 
 
+def any_estimate() -> PathEstimate:
+    """One with a single path, for jobs that should not wait for 2D-NOMP to compile."""
+    return PathEstimate(np.ones(HEADER + ROW + 16))
+
+
 def _extrapolate() -> None:
-    estimate = PathEstimate(np.ones(HEADER + ROW + 16))
+    estimate = any_estimate()
     estimate_downlink([remember(estimate, estimate, _CELL)], _CELL, 0)
 
 
-_JOBS: dict[str, Callable[[], None]] = {
+_JOBS: dict[str, Job] = {
     "2D-NOMP": _extract,
     "the precoders": _precode,
     "the precoders for low SNRs": _iterate,
     "the downlink": _extrapolate,
 }
-"""Small jobs that call every kernel between them. The first two take longest to compile."""
+"""They call every kernel of `phy` between them. The longest to compile come first."""
 
 
 def warm_up() -> None:
     """Load every kernel from disk, or compile it. Progress goes to the logger `blindbeam`."""
-    marker = cache_marker(__name__, "ready")
-    if marker is not None and not marker.exists():
-        _compile_on_all_cores()
-    for job in _JOBS.values():
+    warm_up_with({})
+
+
+def warm_up_with(others: Mapping[str, Job]) -> None:
+    """The same, for the kernels of these jobs too."""
+    jobs = _JOBS | dict(others)
+    markers = {name: _marker(job) for name, job in jobs.items()}
+    _compile_on_all_cores(
+        {name: jobs[name] for name, marker in markers.items() if marker and not marker.exists()}
+    )
+    for name, job in jobs.items():
         job()
-    if marker is not None:
-        marker.parent.mkdir(exist_ok=True)
-        marker.touch()
+        if marker := markers[name]:
+            marker.parent.mkdir(exist_ok=True)
+            marker.touch()
 
 
 def kernels_cached() -> bool:
     """Whether `warm_up` will find its kernels on disk, rather than compile them."""
-    marker = cache_marker(__name__, "ready")
-    return marker is not None and marker.exists()
+    return all((marker := _marker(job)) and marker.exists() for job in _JOBS.values())
 
 
 def available_cores() -> int:
@@ -81,12 +97,16 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _compile_on_all_cores() -> None:
+def _marker(job: Job) -> Path | None:
+    return cache_marker(job.__module__, job.__name__)
+
+
+def _compile_on_all_cores(jobs: Mapping[str, Job]) -> None:
     """Numba compiles on one core, so each core gets a process, which leaves its kernels in the cache.
 
-    What they fail to do, `warm_up` does itself.
+    What they fail to do is compiled afterwards, when the jobs run in this process.
     """
-    waiting, done, start = deque(_JOBS), list[str](), time.monotonic()
+    waiting, done, start = deque(jobs), list[str](), time.monotonic()
     command = [sys.executable, "-c", f"import {__name__} as startup; startup._serve_jobs()"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
 
@@ -98,17 +118,19 @@ def _compile_on_all_cores() -> None:
                 command, env=environment, stdin=pipe, stdout=pipe, stderr=quiet, text=True
             ) as child,
         ):
-            atexit.register(child.kill)
             assert child.stdout
             while True:
-                print(name := waiting.popleft(), file=child.stdin, flush=True)
+                name = waiting.popleft()
+                print(jobs[name].__module__, jobs[name].__name__, file=child.stdin, flush=True)
                 if not child.stdout.readline():
                     return
                 done.append(name)
-                seconds = time.monotonic() - start
-                log.info(f"compiled {name} ({len(done)} of {len(_JOBS)}) after {seconds:.0f} s")
+                log.info(
+                    f"compiled {name} ({len(done)} of {len(jobs)}) after {time.monotonic() - start:.0f} s"
+                )
 
-    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(available_cores(), len(_JOBS)))]
+    processes = min(available_cores(), len(jobs), _MAX_PROCESSES)
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(processes)]
     for thread in threads:
         thread.start()
     for thread in threads:
@@ -116,9 +138,15 @@ def _compile_on_all_cores() -> None:
 
 
 def _serve_jobs() -> None:
-    """In a child: run each job that is named on standard input, and answer with a line."""
-    gc.disable()  # collecting takes a fifth of the compiler's time, and this process is short-lived
+    """In a child: run each job that is named on standard input, and answer with a line. It ends with that."""
+
+    def run(module: str, name: str) -> None:
+        try:
+            getattr(importlib.import_module(module), name)()
+        finally:
+            print(flush=True)
+
+    gc.disable()  # collecting takes a good part of the compiler's time, and this process is short-lived
     for line in sys.stdin:
-        _JOBS[line.strip()]()
-        print(flush=True)
+        threading.Thread(target=run, args=line.split()).start()
     os._exit(0)

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable
 
 from blindbeam import inputs, mac, phy
 from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
+from blindbeam.phy.startup import warm_up_with
 from blindbeam.station.workers import Workers
 from blindbeam.store import Store
 
@@ -22,9 +23,7 @@ log = logging.getLogger("blindbeam")
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache on disk."""
-    phy.warm_up()
-    mac.warm_up()
-    inputs.warm_up()
+    warm_up_with({"the checks of soundings": inputs.warm_up, "user selection": mac.warm_up})
 
 
 class Station:

@@ -12,7 +12,8 @@ from blindbeam.inputs.diagnosis import colour, delays, geometry, order, outliers
 from blindbeam.inputs.diagnosis.case import Case
 from blindbeam.inputs.diagnosis.glance import A_DELAY, A_PLACE, A_REMAINDER, AN_ANGLE
 from blindbeam.inputs.limits import MIN_PILOTS, Array
-from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
+from blindbeam.phy import Cell, PathEstimate, Sounding
+from blindbeam.phy.startup import any_estimate
 
 # In the order of asking, each with what two paths must share for it to be worth asking.
 _CHECKS = (
@@ -53,7 +54,7 @@ def warm_up() -> None:
     """Compile the checks' kernels, or load them from the cache on disk."""
     cell = Cell(antennas=4)
     sounding = Sounding(np.ones((MIN_PILOTS, 4), np.complex128))
-    case = Case(sounding, cell, extract_paths(sounding, cell), None)
+    case = Case(sounding, cell, any_estimate(), None)
     order.check(case)
     geometry.check(case)
     ports.compare_ports(case.taps.values, case.taps.weights, 0, case.lines[0], 1, 0, 0.0)

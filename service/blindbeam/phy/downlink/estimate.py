@@ -1,5 +1,6 @@
 """The entry to the downlink: estimates in, a `Csit` out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Literal, get_args
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit, Statistics, gather
-from blindbeam.phy.downlink.extrapolation import extrapolate
-from blindbeam.phy.downlink.streams import choose_streams, layers_of
+from blindbeam.phy.downlink.extrapolation import STRUCTURED, extrapolate
+from blindbeam.phy.downlink.streams import StreamTable, choose_streams, layers_of
 from blindbeam.phy.downlink.target import Target
-from blindbeam.phy.paths import PathEstimate
+from blindbeam.phy.paths import Kind, PathEstimate
 
 Ecm = Literal["structured", "diagonal", "none"]
 _MODES = get_args(Ecm)  # in the order of the kernel's numbers
@@ -32,34 +33,38 @@ def estimate_downlink(
             its channel is the leading eigenvector.
         layers: With 2, `precode` gives each user up to two layers.
     """
-    target, panel, structured = _target(cell, blocks), cell.panel, ecm == "structured"
-    if ecm not in _MODES:
-        raise ValueError(f"ecm must be one of {', '.join(_MODES)}, not {ecm!r}")
-    if layers not in (1, 2):
-        raise ValueError(f"layers must be 1 or 2, not {layers}")
-    if not estimates:
-        raise ValueError("no users were given")
     kinds = tuple([estimate._kind for estimate in estimates])
-    streams = choose_streams(kinds, panel.polarizations, panel.rows > 1, layers, structured)
+    target, mode, streams, as_they_are = _plan(cell, blocks, ecm, layers, kinds)
     sounded = estimates if streams.owners is None else [estimates[user] for user in streams.owners]
     # NumPy's concatenate would hand the GIL over once for each user.
     values = np.frombuffer(bytearray().join([estimate.values.data for estimate in sounded]))
-    h, moments, steadiness, antennas, strongest = extrapolate(
-        values, streams.stands_for, target, _MODES.index(ecm)
-    )
-    known = Statistics(h, moments, steadiness, streams.receivers, antennas, strongest, structured)
-    if cell.dl_calibration is not None or not (streams.on_elements or panel.in_standard_order):
+    h, moments, steadiness, antennas, strongest = extrapolate(values, streams.stands_for, target, mode)
+    known = Statistics(h, moments, steadiness, streams.receivers, antennas, strongest, mode == STRUCTURED)
+    if not as_they_are:
         known = _at_the_antennas(known, cell, streams.on_elements)
     return Csit(known, streams.layers and layers_of(streams, estimates, cell))
 
 
-def _target(cell: Cell, blocks: int | range) -> Target:
+@functools.lru_cache(maxsize=4096)
+def _plan(
+    cell: Cell, blocks: int | range, ecm: Ecm, layers: int, kinds: tuple[Kind, ...]
+) -> tuple[Target, int, StreamTable, bool]:
+    """Check a request. Returns what the kernel needs, and whether its results can be used as they are."""
     span = blocks if isinstance(blocks, range) else range(blocks, blocks + 1)
     if not (span and span.step == 1 and span[0] >= 0 and span[-1] < cell.resource_blocks):
         raise ValueError(f"blocks must be neighbours among 0 to {cell.resource_blocks - 1}, not {blocks}")
-    frequency_hz = cell.block_frequency_hz((span[0] + span[-1]) / 2)
+    if ecm not in _MODES:
+        raise ValueError(f"ecm must be one of {', '.join(_MODES)}, not {ecm!r}")
+    if layers not in (1, 2):
+        raise ValueError(f"layers must be 1 or 2, not {layers}")
+    if not kinds:
+        raise ValueError("no users were given")
+    panel, frequency_hz = cell.panel, cell.block_frequency_hz((span[0] + span[-1]) / 2)
     gap_hz = float(frequency_hz - cell.ul_carrier_hz)
-    return Target(cell.downlink_geometry(frequency_hz), gap_hz, len(span), float(cell.rb_spacing_hz))
+    target = Target(cell.downlink_geometry(frequency_hz), gap_hz, len(span), float(cell.rb_spacing_hz))
+    streams = choose_streams(kinds, panel.polarizations, panel.rows > 1, layers, ecm == "structured")
+    as_they_are = cell.dl_calibration is None and (streams.on_elements or panel.in_standard_order)
+    return target, _MODES.index(ecm), streams, as_they_are
 
 
 def _at_the_antennas(known: Statistics, cell: Cell, on_elements: bool) -> Statistics:

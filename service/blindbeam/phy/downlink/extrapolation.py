@@ -22,7 +22,7 @@ _UNVOUCHED = 0.7  # the steadiness left where eta is unknown: even a lone atom m
 
 
 class _Phases(NamedTuple):
-    """Room for what is known of the paths' relative phases."""
+    """Space for what is known of the paths' relative phases."""
 
     coherence: Reals  # [L, L]
     slopes: Reals  # [L, 5]
@@ -96,7 +96,7 @@ def _structured(
     share = newest_share(paths, phases.coherence)
     add_terms(paths, scale, array, terms)
     sum_terms(paths, target, gains, phases.coherence, share, True, terms, moment)
-    diffuse = share * diffuse_power(paths) + (1 - share) * paths.diffuse
+    diffuse = share * diffuse_power(paths, paths.soundings > 1) + (1 - share) * paths.diffuse
     for n in range(len(gains) * array.columns * array.rows):
         moment[n, n] += diffuse
     find_channel(gains, array, terms, moment)

@@ -22,7 +22,7 @@ from blindbeam.phy.numerics.vectors import abs2, clear, multiply_elements, scale
 
 
 class Terms(NamedTuple):
-    """Room for one stream's moment. T is the most terms that any stream has."""
+    """Space for one stream's moment. T is the most terms that any stream has."""
 
     vectors: Complexes  # V, [T, E]: the paths, the older directions, and then the derivatives of both
     weighted: Complexes  # C V, [T, E]
@@ -32,17 +32,26 @@ class Terms(NamedTuple):
     beam: Complexes  # [E]: h^H on its stronger polarisation
     row: Complexes  # [N]: h^H
     row_product: Complexes  # [N]
+    factors: Complexes  # [L]: the gains from which h starts
 
 
 @step
 def make_terms(array: Geometry, antennas: int, paths: int, directions: int) -> Terms:
-    """Room for this many paths, and for so many of them and of older directions together."""
+    """Space for this many paths, and for so many of them and of older directions together."""
     elements = array.columns * array.rows
     block, rows = elements if antennas > elements else 0, matrix(2, antennas, COMPLEX)
     vectors, weighted = matrix(3 * directions, elements, COMPLEX), matrix(3 * directions, elements, COMPLEX)
     products, beam = matrix(paths, paths, COMPLEX), vector(elements, COMPLEX)
     return Terms(
-        vectors, weighted, products, slopes_of(array), matrix(block, block, COMPLEX), beam, rows[0], rows[1]
+        vectors,
+        weighted,
+        products,
+        slopes_of(array),
+        matrix(block, block, COMPLEX),
+        beam,
+        rows[0],
+        rows[1],
+        vector(paths, COMPLEX),
     )
 
 
@@ -148,7 +157,7 @@ def find_channel(gains: Complexes, array: Geometry, work: Terms, moment: Complex
     It is left in `work.row` and `work.beam`.
     """
     (polarizations, count, _), elements = gains.shape, array.columns * array.rows
-    beam, row, factors = work.beam, work.row, work.products[0]
+    beam, row, factors = work.beam, work.row, work.factors
     for p in range(polarizations):
         for i in range(count):
             factors[i] = (gains[p, i, 0] if abs2(gains[p, i, 0]) > 0 else gains[p, i, -1]).conjugate()

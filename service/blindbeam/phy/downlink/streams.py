@@ -24,7 +24,7 @@ from blindbeam.phy.numerics.types import Complexes, Integers
 from blindbeam.phy.paths import Kind, PathEstimate
 
 
-class Streams(NamedTuple):
+class StreamTable(NamedTuple):
     """The S streams of K users. They are cached, so their arrays must not be changed."""
 
     owners: list[int] | None  # [S]; None if each user is one stream
@@ -37,7 +37,7 @@ class Streams(NamedTuple):
 @functools.lru_cache(maxsize=1024)
 def choose_streams(
     kinds: tuple[Kind, ...], polarizations: int, planar: bool, layers: int, structured: bool
-) -> Streams:
+) -> StreamTable:
     """The streams to design for users of these kinds, on such an array."""
     if any((kind.polarizations, kind.planar) != (polarizations, planar) for kind in kinds):
         raise ValueError(
@@ -50,7 +50,7 @@ def choose_streams(
         mixes = np.tile(np.eye(2) / np.sqrt(2 + 0j), (len(rows), 1, 1))
         both = Layers(users, np.column_stack([rows, rows]), mixes, None, None)
         receivers = np.column_stack([antennas, antennas.clip(max=2)])
-        return Streams(None, np.full(len(kinds), EVERY_PAIR), receivers, True, both)
+        return StreamTable(None, np.full(len(kinds), EVERY_PAIR), receivers, True, both)
 
     table: list[tuple[int, int, int, int]] = []
     for user, kind in enumerate(kinds):
@@ -62,14 +62,16 @@ def choose_streams(
     columns = np.array(table)
     owners, stands_for, receivers = columns[:, 0].copy(), columns[:, 1].copy(), columns[:, 2:].copy()
     if layers == 1:
-        return Streams(None, stands_for, receivers, False, None)
+        return StreamTable(None, stands_for, receivers, False, None)
     sources, mixes = np.zeros((len(kinds) + 1, 2), np.int64), np.zeros((len(kinds) + 1, 2, 1), np.complex128)
     places = 1 + owners, stands_for.clip(min=0)
     sources[places], mixes[places], mixes[0, 0] = 1 + np.arange(len(table)), 1, 1
-    return Streams(owners.tolist(), stands_for, receivers, False, Layers(owners, sources, mixes, None, None))
+    return StreamTable(
+        owners.tolist(), stands_for, receivers, False, Layers(owners, sources, mixes, None, None)
+    )
 
 
-def layers_of(streams: Streams, estimates: Sequence[PathEstimate], cell: Cell) -> Layers | None:
+def layers_of(streams: StreamTable, estimates: Sequence[PathEstimate], cell: Cell) -> Layers | None:
     """The streams' layers, with what depends on these users and this cell."""
     layers = streams.layers
     if layers is None or not streams.on_elements:

@@ -55,14 +55,21 @@ def _source(module: str) -> str:
 
 
 @cache
-def _imports(module: str) -> list[str]:
-    found = re.findall(r"^from (blindbeam\.[\w.]+) import (\w+)", _source(module), re.MULTILINE)
-    return [f"{where}.{name}" if _is_module(f"{where}.{name}") else where for where, name in found]
+def _imports(module: str) -> set[str]:
+    """The modules that this one takes names from, or takes whole."""
+    found = set()
+    for where, names in re.findall(
+        r"^from (blindbeam[\w.]*) import (\([^)]*|.*)", _source(module), re.MULTILINE
+    ):
+        inside = _modules_in(where)
+        found |= {f"{where}.{name}" if name in inside else where for name in re.findall(r"\w+", names)}
+    return found
 
 
-def _is_module(name: str) -> bool:
-    path = _SOURCE_ROOT.joinpath(*name.split("."))
-    return path.parent.is_dir() and f"{path.name}.py" in os.listdir(path.parent)
+@cache
+def _modules_in(package: str) -> set[str]:
+    path = _SOURCE_ROOT.joinpath(*package.split("."))
+    return {name.removesuffix(".py") for name in os.listdir(path)} if path.is_dir() else set()
 
 
 def _reachable(module: str, seen: set[str]) -> set[str]:

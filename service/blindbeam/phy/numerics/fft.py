@@ -23,30 +23,41 @@ def fill_bit_reversal(size: int, out: Integers) -> None:
 
 
 @leaf
-def transform(x: Complexes, twiddles: Complexes) -> None:
-    """X[k] = sum_m x[m] exp(+j 2 pi m k / size) down the rows, in place and in bit-reversed order.
+def transform(x: Complexes, count: int, twiddles: Complexes) -> None:
+    """X[k] = sum_m x[m] exp(+j 2 pi m k / size) over the first `count` rows; in place, in bit-reversed order.
 
     Args:
         x: [size, WIDTH], with size a power of two.
         twiddles: exp(j 2 pi k / T) for k under T, a power of two that is at least the size.
     """
     size = span = x.shape[0]
+    half_empty = size >= 4 and 2 * count <= size
+    for i in range(count, size // 2 if half_empty else size):
+        store(x, (i, 0), 0.0)
     while span >= 4:
-        quarter, stride = span // 4, len(twiddles) // span
+        quarter, stride = span >> 2, len(twiddles) // span
         for k in range(quarter):
             w1, w2 = splat(twiddles[k * stride]), splat(twiddles[2 * k * stride])
             w3 = splat(twiddles[3 * k * stride])
             i = k
             while i < size:
-                a, b = load(x, (i, 0)), load(x, (i + quarter, 0))
-                c, d = load(x, (i + 2 * quarter, 0)), load(x, (i + 3 * quarter, 0))
-                even, odd, left, right = a + c, b + d, a - c, times_j(b - d)
+                even = left = load(x, (i, 0))
+                odd = right = load(x, (i + quarter, 0))
+                if not half_empty:
+                    c, d = load(x, (i + 2 * quarter, 0)), load(x, (i + 3 * quarter, 0))
+                    even, odd, left, right = even + c, odd + d, left - c, right - d
+                right = times_j(right)
                 store(x, (i, 0), even + odd)
-                store(x, (i + quarter, 0), w2 * (even - odd))
-                store(x, (i + 2 * quarter, 0), w1 * (left + right))
-                store(x, (i + 3 * quarter, 0), w3 * (left - right))
+                if span > 4:
+                    store(x, (i + quarter, 0), w2 * (even - odd))
+                    store(x, (i + 2 * quarter, 0), w1 * (left + right))
+                    store(x, (i + 3 * quarter, 0), w3 * (left - right))
+                else:  # the twiddles are 1
+                    store(x, (i + 1, 0), even - odd)
+                    store(x, (i + 2, 0), left + right)
+                    store(x, (i + 3, 0), left - right)
                 i += span
-        span = quarter
+        span, half_empty = quarter, False
     if span == 2:
         for i in range(0, size, 2):
             a, b = load(x, (i, 0)), load(x, (i + 1, 0))

@@ -25,7 +25,7 @@ _SINGLE = np.dtype(np.complex64)
 
 
 class Periodogram(NamedTuple):
-    """A periodogram and the room to compute it. Bins are in bit-reversed order."""
+    """A periodogram and the space to compute it. Bins are in bit-reversed order."""
 
     bins: tuple[int, int, int]  # of t, v and w
     loss: float  # the least share of a peak's height that its nearest bin has
@@ -40,7 +40,7 @@ class Periodogram(NamedTuple):
 
 @step
 def make_periodogram(grid: Grid, oversampling: float) -> Periodogram:
-    """Room for one that is oversampled at least this many times on each axis."""
+    """Space for one that is oversampled at least this many times on each axis."""
     pilots, columns, rows = grid.shape
     t = max(_bins(pilots, oversampling), WIDTH)
     v, w = _bins(columns, oversampling), _bins(rows, oversampling)
@@ -74,26 +74,23 @@ def fill_periodogram(grid: Grid, x: Samples, v: float, quiet: float, out: Period
     Delays at which it stayed under `quiet` the last time are left as they were.
     """
     (pilots, columns, rows), by_t, by_w, by_v, highest = grid.shape, out.by_t, out.by_w, out.by_v, 0.0
-    stride = len(out.tops) * WIDTH
     for q in range(len(x)):
         remove_squint(grid, x, q, v, by_t)
         for tile in range(len(by_t)):
-            _transform_first(by_t[tile], pilots, out.twiddles)
+            transform(by_t[tile], pilots, out.twiddles)
         for block in range(len(out.tops)):
             if out.tops[block] < quiet:
                 continue
-            for c in range(columns):
-                for r in range(rows):
-                    n = c * rows + r
-                    values = load_column(by_t, (n // WIDTH, block, n % WIDTH), stride)
-                    store(by_w[c] if rows > 1 else by_v, (r if rows > 1 else c, 0), values)
-                if rows > 1:
-                    _transform_first(by_w[c], rows, out.twiddles)
+            if rows == 1:
+                _gather(by_t, block, 0, columns, by_v)
+            for c in range(columns if rows > 1 else 0):
+                _gather(by_t, block, c * rows, rows, by_w[c])
+                transform(by_w[c], rows, out.twiddles)
             top = splat(0.0)
             for w in range(out.bins[2]):
                 for c in range(columns if rows > 1 else 0):
                     store(by_v, (c, 0), load(by_w, (c, w, 0)))
-                _transform_first(by_v, columns, out.twiddles)
+                transform(by_v, columns, out.twiddles)
                 for k in range(len(by_v)):
                     powers = power(load(by_v, (k, 0)))
                     if q:
@@ -111,10 +108,10 @@ def median(periodogram: Periodogram, low: float, high: float) -> float:
     """Its median, to about a part in a thousand, if that lies between these positive bounds."""
     values = periodogram.power.reshape(periodogram.power.size)
     for _ in range(12):
-        middle, below = math.sqrt(low * high), 0
+        middle, below = math.sqrt(low * high), np.int32(0)
         limit = np.float32(middle)
         for i in range(len(values)):
-            below += values[i] < limit
+            below = np.int32(below + (values[i] < limit))  # 32 bits, so that the loop is vectorised well
         low, high = (middle, high) if 2 * below < len(values) else (low, middle)
     return math.sqrt(low * high)
 
@@ -159,11 +156,10 @@ def _bins(samples: int, oversampling: float) -> int:
 
 
 @leaf
-def _transform_first(x: Complexes, count: int, twiddles: Complexes) -> None:
-    """Transform the first rows of x, as if zeros followed them."""
-    for i in range(count, len(x)):
-        store(x, (i, 0), 0.0)
-    transform(x, twiddles)
+def _gather(by_t: Complexes, block: int, first: int, count: int, out: Complexes) -> None:
+    """Put one tile's delays in the lanes, for some elements from `first` on."""
+    for n in range(first, first + count):
+        store(out, (n - first, 0), load_column(by_t, (n // WIDTH, block, n % WIDTH), by_t.shape[1]))
 
 
 @leaf

@@ -83,7 +83,7 @@ def make_grid(live_pilots: Reals, live_elements: Reals, rows: int, squint: float
 
 @step
 def empty_samples(grid: Grid, signals: int) -> Samples:
-    """Room for the `out` of `subtract_wave`."""
+    """Space for the `out` of `subtract_wave`."""
     return _tiles(signals, grid.elements.shape[1] // WIDTH, grid.shape[0])
 
 
@@ -108,7 +108,7 @@ def make_samples(
 
 @step
 def make_tables(grid: Grid, count: int) -> Complexes:
-    """Room for `tabulate`, for this many waves."""
+    """Space for `tabulate`, for this many waves."""
     width = grid.elements.shape[1]
     return aligned(count * 3 * width, COMPLEX).reshape((count, 3, width))
 

@@ -42,7 +42,7 @@ class Factors(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Room for a step."""
+    """Space for a step."""
 
     a: Complexes  # a block of A_KKT, [N, N]
     b: Complexes  # a block of B_KKT, and then its Cholesky factor
@@ -53,7 +53,7 @@ class Workspace(NamedTuple):
 
 @step
 def make_step(known: Statistics) -> tuple[Factors, Workspace]:
-    """Room for `weigh` and the two steps."""
+    """Space for `weigh` and the two steps."""
     users, antennas, dtype = len(known.moments), known.antennas, known.channels.dtype
     rows = matrix(6, users, REAL)
     return Factors(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), Workspace(

@@ -63,7 +63,7 @@ def make_precoder(known: Statistics) -> UnifiedPrecoder:
 
 @step
 def make_reception(known: Statistics) -> tuple[Powers, Products]:
-    """Room for `receive`."""
+    """Space for `receive`."""
     users, antennas, dtype = len(known.moments), known.antennas, known.channels.dtype
     channels = matrix(antennas, users, dtype)
     transpose(known.channels, channels)

@@ -26,7 +26,7 @@ from blindbeam.phy.numerics.vectors import abs2, squared_norm
 
 
 class Fit(NamedTuple):
-    """Room for some paths, of which the first L are in use. A is 1 more than the grid's axes."""
+    """Space for some paths, of which the first L are in use. A is 1 more than the grid's axes."""
 
     points: Reals  # [L, 3]: t, v and w
     gains: Complexes  # [L, Q], at the middle of the grid
@@ -39,7 +39,7 @@ class Fit(NamedTuple):
 
 @step
 def make_fit(grid: Grid, y: Samples, pairs: int, capacity: int) -> Fit:
-    """Room for this many paths."""
+    """Space for this many paths."""
     size, tables = grid.axes + 1, make_tables(grid, capacity)
     overlaps = np.empty((capacity, capacity, size, size), COMPLEX)
     tabulate(grid, (0.0, 0.0, 0.0), tables[0])

@@ -34,7 +34,9 @@ from blindbeam.phy.paths import PathEstimate
 
 MAX_DIRECTIONS = 32
 
-_ALIKE = 0.25  # the least likeness of two spatial covariances that is taken for one place
+# The least likeness of two spatial covariances that is taken for one place. Those of soundings that are above
+# the noise, and have two polarisations to steady their fading, can be held to more.
+_ALIKE, _ALIKE_IF_STEADY = 0.25, 0.5
 _LEVEL_JUMP = 10 ** (12 / 10)  # more than fading explains
 
 
@@ -56,7 +58,10 @@ def remember(older: PathEstimate, newer: PathEstimate, cell: Cell) -> PathEstima
         return newer
     values = np.concatenate([older.values, newer.values])
     directions, diffuse, likeness = _pool(values, float(soundings), cell.uplink_geometry)
-    return newer._with_directions(soundings, directions, diffuse) if likeness >= _ALIKE else newer
+    steady = cell.panel.polarizations > 1 and all(each.power > each.noise_variance for each in (older, newer))
+    if likeness < (_ALIKE_IF_STEADY if steady else _ALIKE):
+        return newer
+    return newer._with_directions(soundings, directions, diffuse)
 
 
 @kernel
@@ -72,7 +77,7 @@ def _pool(values: Reals, soundings: float, array: Geometry) -> tuple[Reals, floa
     pooled = np.empty((len(before) + len(newer.directions), DIRECTION))
     _copy_weighted(before, 1 - carried, pooled)
     _copy_weighted(newer.directions, carried, pooled[len(before) :])
-    diffuse = older.diffuse + (diffuse_power(older) - older.diffuse) / older.soundings
+    diffuse = older.diffuse + (diffuse_power(older, True) - older.diffuse) / older.soundings
     count = _merge(pooled, array)
     return pooled[:count], (1 - carried) * diffuse + carried * newer.diffuse, likeness
 

@@ -40,12 +40,13 @@ class Case:
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 8, 32, 128])
-def test_the_transform_is_the_dft_in_bit_reversed_order(size):
+@pytest.mark.parametrize("share", [0.3, 0.5, 0.7, 1])
+def test_the_transform_is_the_dft_in_bit_reversed_order(size, share):
     x, order = drawn(size, 8), np.empty(size, np.int64)
-    out = x.copy()
-    call(fft.transform, out, np.exp(2j * np.pi * np.arange(256) / 256))
+    out, count = x.copy(), max(int(share * size), 1)
+    call(fft.transform, out, count, np.exp(2j * np.pi * np.arange(256) / 256))
     call(fft.fill_bit_reversal, size, order)
-    np.testing.assert_allclose(out[order], np.fft.ifft(x, axis=0) * size, atol=1e-12)
+    np.testing.assert_allclose(out[order], np.fft.ifft(x[:count], size, axis=0) * size, atol=1e-12)
     assert (call(fft.power_of_two, size), call(fft.power_of_two, size + 1)) == (size, 2 * size)
 
 
