@@ -6,7 +6,7 @@ import numpy as np
 
 from blindbeam.phy.directions import covariance_scale, diffuse_power
 from blindbeam.phy.downlink.diagonal import add_diagonal_ecm
-from blindbeam.phy.downlink.moments import Terms, add_terms, find_channel, make_terms, sum_terms
+from blindbeam.phy.downlink.moments import Terms, add_directions, find_channel, make_terms, sum_terms
 from blindbeam.phy.downlink.structured import fill_coherence, newest_share, steadiness_along
 from blindbeam.phy.downlink.target import EVERY_PAIR, Target, fill_atoms, stream_gains
 from blindbeam.phy.layout import GIVEN_ETA, Paths, sizes_at, unpack
@@ -94,7 +94,7 @@ def _structured(
     array, scale = target.array, covariance_scale(paths)
     fill_coherence(paths, target, scale, phases.slopes, phases.coherence)
     share = newest_share(paths, phases.coherence)
-    add_terms(paths, scale, array, terms)
+    add_directions(paths, scale, array, terms)
     sum_terms(paths, target, gains, phases.coherence, share, True, terms, moment)
     diffuse = share * diffuse_power(paths, paths.soundings > 1) + (1 - share) * paths.diffuse
     for n in range(len(gains) * array.columns * array.rows):

@@ -1,11 +1,13 @@
 """Sums of outer products: the second moment R of one stream, and its leading eigenvector.
 
-Every term of R is an outer product of vectors on the E elements. With their conjugates as the rows of V, the
-block of R for the polarisations p and p' is V^H C V, and C is diagonal but for the newest sounding's paths.
+But for the spread of their angles, every term of R is an outer product of vectors on the E elements. With
+their conjugates as the rows of V, the block of R for the polarisations p and p' is V^H C V, and C is diagonal
+but for the newest sounding's paths.
 """
 
-import math
 from typing import NamedTuple
+
+import numpy as np
 
 from blindbeam.phy import layout
 from blindbeam.phy.array import Geometry, steer
@@ -13,63 +15,71 @@ from blindbeam.phy.directions import polarization_kept, spread_of
 from blindbeam.phy.downlink.structured import slopes_of
 from blindbeam.phy.downlink.target import Target, band_coherence
 from blindbeam.phy.layout import POWER_0, Paths
-from blindbeam.phy.numerics.hermitian import leading_root, mirror
+from blindbeam.phy.numerics.hermitian import add_tapered_toeplitz, leading_root, mirror
 from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.products import add_scaled_rows, adjoint_product, multiply
 from blindbeam.phy.numerics.storage import COMPLEX, matrix, vector
 from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, clear, multiply_elements, scale
+from blindbeam.phy.numerics.vectors import abs2, clear, scale
 
 
 class Terms(NamedTuple):
-    """Space for one stream's moment. T is the most terms that any stream has."""
+    """Space for one stream's moment. T is the most paths and older directions that any stream has."""
 
-    vectors: Complexes  # V, [T, E]: the paths, the older directions, and then the derivatives of both
+    vectors: Complexes  # V, [T, E]: the paths, and then the older directions
     weighted: Complexes  # C V, [T, E]
     products: Complexes  # C's first corner, [L, L]
+    powers: Complexes  # C's diagonal, [T]
+    variances: Reals  # [T, 2], of each one's two sines
     slopes: Reals  # [2, E]
+    factors: Complexes  # [T], of a sum of V's rows
+    lags: Complexes  # [R, E]: the first rows of a Toeplitz term
+    lag_workspace: Complexes
     block: Complexes  # [E, E]
     beam: Complexes  # [E]: h^H on its stronger polarisation
     row: Complexes  # [N]: h^H
     row_product: Complexes  # [N]
-    factors: Complexes  # [L]: the gains from which h starts
 
 
 @step
-def make_terms(array: Geometry, antennas: int, paths: int, directions: int) -> Terms:
+def make_terms(array: Geometry, antennas: int, paths: int, terms: int) -> Terms:
     """Space for this many paths, and for so many of them and of older directions together."""
     elements = array.columns * array.rows
-    block, rows = elements if antennas > elements else 0, matrix(2, antennas, COMPLEX)
-    vectors, weighted = matrix(3 * directions, elements, COMPLEX), matrix(3 * directions, elements, COMPLEX)
-    products, beam = matrix(paths, paths, COMPLEX), vector(elements, COMPLEX)
+    block, by_term, by_antenna = (
+        elements * (antennas > elements),
+        matrix(2, terms, COMPLEX),
+        matrix(2, antennas, COMPLEX),
+    )
     return Terms(
-        vectors,
-        weighted,
-        products,
+        matrix(terms, elements, COMPLEX),
+        matrix(terms, elements, COMPLEX),
+        matrix(paths, paths, COMPLEX),
+        by_term[0],
+        np.empty((terms, 2)),
         slopes_of(array),
+        by_term[1],
+        matrix(array.rows, elements, COMPLEX),
+        matrix(2, elements, COMPLEX),
         matrix(block, block, COMPLEX),
-        beam,
-        rows[0],
-        rows[1],
-        vector(paths, COMPLEX),
+        vector(elements, COMPLEX),
+        by_antenna[0],
+        by_antenna[1],
     )
 
 
 @leaf
-def add_terms(paths: Paths, error_scale: float, array: Geometry, work: Terms) -> None:
-    """After the paths, put the older directions in V, and then the derivatives of both."""
-    count, older = len(paths.rows), paths.directions
-    total = count + len(older)
-    for i in range(total):
-        if i < count:
-            variances = spread_of(paths, i, error_scale, array)
-        else:
-            direction = older[i - count]
-            variances = direction[layout.ACROSS_VARIANCE], direction[layout.UP_VARIANCE]
-            steer(array, direction[layout.ACROSS], direction[layout.UP], 0.0, work.vectors[i])
-        for axis in range(2 if array.rows > 1 else 1):
-            deviation, derivative = math.sqrt(variances[axis]), work.vectors[(1 + axis) * total + i]
-            multiply_elements(work.slopes[axis], work.vectors[i], deviation, derivative)
+def add_directions(paths: Paths, error_scale: float, array: Geometry, work: Terms) -> None:
+    """After the paths, put the older directions in V; and note how far each of both is spread."""
+    count = len(paths.rows)
+    for i in range(count):
+        work.variances[i, 0], work.variances[i, 1] = spread_of(paths, i, error_scale, array)
+    for i in range(count, count + len(paths.directions)):
+        direction = paths.directions[i - count]
+        work.variances[i, 0], work.variances[i, 1] = (
+            direction[layout.ACROSS_VARIANCE],
+            direction[layout.UP_VARIANCE],
+        )
+        steer(array, direction[layout.ACROSS], direction[layout.UP], 0.0, work.vectors[i])
 
 
 @leaf
@@ -85,31 +95,44 @@ def sum_terms(
 ) -> None:
     """moment = V^H C V, block by block. The newest sounding has this share, and the older ones the rest."""
     count, polarizations, elements = len(paths.rows), len(gains), target.array.columns * target.array.rows
-    total = count + len(paths.directions) if structured else count
-    copies = (3 if target.array.rows > 1 else 2) if structured else 1
+    total, block = count + len(paths.directions) * structured, work.block if polarizations > 1 else moment
     if polarizations > 1:
         clear(moment)
     for p in range(polarizations):
         for other in range(p, polarizations):
             _fill_products(paths, target, gains, p, other, coherence, share, structured, work.products)
             multiply(work.products, work.vectors, count, count, work.weighted)
-            used = total * (copies if p == other else 1)
-            for i in range(total):
-                if i < count:
-                    power = work.products[i, i]
-                else:
-                    power = (1 - share) * _older_power(paths.directions[i - count], p, other, polarizations)
-                for j in range(i + total if i < count else i, used, total):
-                    scale(work.vectors[j], power, work.weighted[j])
-            adjoint_product(
-                work.vectors, work.weighted, used, p == other, work.block if polarizations > 1 else moment
-            )
+            for i in range(count):
+                work.powers[i] = work.products[i, i]
+            for i in range(count, total):
+                work.powers[i] = (1 - share) * _older_power(
+                    paths.directions[i - count], p, other, polarizations
+                )
+                scale(work.vectors[i], work.powers[i], work.weighted[i])
+            adjoint_product(work.vectors, work.weighted, total, p == other, block)
+            if structured and p == other:
+                _add_spread(target.array, total, work, block)
             for m in range(elements if polarizations > 1 else 0):
                 for n in range(m if p == other else 0, elements):
-                    moment[p * elements + m, other * elements + n] = work.block[m, n]
-                    moment[other * elements + n, p * elements + m] = work.block[m, n].conjugate()
+                    moment[p * elements + m, other * elements + n] = block[m, n]
+                    moment[other * elements + n, p * elements + m] = block[m, n].conjugate()
     if polarizations == 1:
         mirror(moment)
+
+
+@leaf
+def _add_spread(array: Geometry, total: int, work: Terms, block: Complexes) -> None:
+    """Add sum_l s_l d_l d_l^H for each sine: the Toeplitz sum_l s_l v_l v_l^H, between the slopes."""
+    for axis in range(2 if array.rows > 1 else 1):
+        for r in range(array.rows):
+            for i in range(total):
+                work.factors[i] = (
+                    work.variances[i, axis] * work.powers[i].real * work.vectors[i, r].conjugate()
+                )
+            clear(work.lags[r])
+            add_scaled_rows(work.factors, work.vectors, total, work.lags[r])
+        size, slopes = array.columns * array.rows, work.slopes[axis]
+        add_tapered_toeplitz(work.lags, array.rows, size, slopes, work.lag_workspace, block)
 
 
 @leaf

@@ -25,17 +25,13 @@ def fill_coherence(paths: Paths, target: Target, scale: float, slopes: Reals, ou
     The phases therefore have the covariance S = T C T^T, where C is `scale` times the inverse of Lemma 1.
     """
     count, each, array = len(paths.rows), paths.parameters, target.array
+    by_delay, by_sine = -2 * math.pi * target.gap_hz, -math.pi * (array.columns - 1) * array.across
+    by_elevation = -math.pi * (array.rows - 1) * array.down
     for k in range(count):
         gain = gain_of(paths, k) * (1 / (abs2(gain_of(paths, k)) + 1e-300))
-        slopes[k, 0], slopes[k, 1] = (
-            -2 * math.pi * target.gap_hz,
-            -math.pi * (array.columns - 1) * array.across,
-        )
-        slopes[k, 2], slopes[k, 3], slopes[k, 4] = (
-            -gain.imag,
-            gain.real,
-            -math.pi * (array.rows - 1) * array.down,
-        )
+        by_real, by_imag = -gain.imag, gain.real
+        slopes[k, 0], slopes[k, 1], slopes[k, 4] = by_delay, by_sine, by_elevation
+        slopes[k, 2], slopes[k, 3] = by_real, by_imag
         for i in range(k, -1, -1):
             kept = paths.rows[i, ETA] * paths.rows[k, ETA]
             if i < k and kept < 1e-3:
@@ -43,8 +39,9 @@ def fill_coherence(paths: Paths, target: Target, scale: float, slopes: Reals, ou
                 continue
             shared = 0.0
             for a in range(each):
-                for b in range(each):
-                    shared += slopes[i, a] * paths.covariance[each * i + a, each * k + b] * slopes[k, b]
+                row = paths.covariance[each * i + a, each * k :]
+                along = row[0] * by_delay + row[1] * by_sine + row[2] * by_real + row[3] * by_imag
+                shared += slopes[i, a] * (along + row[4] * by_elevation if each > 4 else along)
             shared *= scale
             out[i, k] = shared if i == k else kept * math.exp(min(shared - (out[i, i] + out[k, k]) / 2, 0.0))
     for k in range(count):

@@ -16,7 +16,7 @@ from blindbeam.phy.numerics.lanes import (
     total,
 )
 from blindbeam.phy.numerics.storage import Array
-from blindbeam.phy.numerics.vectors import clear, real_inner, scale, squared_norm
+from blindbeam.phy.numerics.vectors import clear, copy, real_inner, scale, squared_norm
 
 _BLOCK = 32  # rows that stay in the cache while their columns are walked
 
@@ -49,6 +49,27 @@ def subtract_outer_products(rows: Array, factors: Array, count: int, out: Array)
                 even, odd = fma(rows[k, n], row, even), fma(rows[k, n + 1], row, odd)
             store(out, (n, j), even)
             store(out, (n + 1, j), odd)
+
+
+@leaf
+def add_tapered_toeplitz(
+    first: Array, rows: int, size: int, taper: Array, workspace: Array, out: Array
+) -> None:
+    """The upper half of out += diag(taper) T diag(taper), for a real taper.
+
+    T is block Toeplitz, in blocks of `rows`, and `first` holds its first rows. The workspace is a matrix
+    with as many columns.
+    """
+    width = len(out)
+    for r in range(rows):
+        copy(first[r], workspace[1])
+        for back in range(1, WIDTH):  # the lags before the first, which a tile on the diagonal reaches
+            column = (back + rows - 1) // rows * rows + r
+            workspace[0, width - back] = first[-back % rows, column].conjugate() if column < size else 0
+        for i in range(r, size, rows):
+            for j in range(i - i % WIDTH, width, WIDTH):
+                lags = load(taper, (j,)) * load(workspace, (width + j - i + r,))
+                store(out, (i, j), fma(taper[i], lags, load(out, (i, j))))
 
 
 @leaf

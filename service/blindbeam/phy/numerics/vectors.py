@@ -44,13 +44,6 @@ def conjugate(x: Array, out: Array) -> None:
 
 
 @leaf
-def multiply_elements(x: Array, y: Array, factor: float, out: Array) -> None:
-    """out = factor x y, element by element."""
-    for i in range(0, x.size, WIDTH):
-        store(out, (i,), factor * load(x, (i,)) * load(y, (i,)))
-
-
-@leaf
 def real_inner(x: Array, y: Array) -> float:
     """Re(x^H y), of complex arrays."""
     products = splat(0j)

@@ -40,7 +40,6 @@ def test_vectors(n, k):
     for operation, arguments, expected in (
         (vectors.scale, (a, 2 - 1j), (2 - 1j) * x),
         (vectors.conjugate, (a,), x.conj()),
-        (vectors.multiply_elements, (a, b, 3.0), 3 * x * y),
         (vectors.clear, (), 0 * x),
         (vectors.copy, (a,), x),
     ):
@@ -125,6 +124,17 @@ def test_hermitian(n, k):
     call(hermitian.leading_root, storage.stored(a), root, product)
     assert np.linalg.norm(root) ** 2 == pytest.approx(np.linalg.eigvalsh(a)[-1], rel=1e-3)
     assert np.linalg.eigvalsh(a - np.outer(root[:n].conj(), root[:n]))[0] > -1e-10
+
+
+@pytest.mark.parametrize(("columns", "rows"), [(1, 1), (19, 1), (8, 2), (5, 3), (2, 11)])
+def test_a_tapered_toeplitz_matrix(columns, rows):
+    size, (c, r) = columns * rows, np.divmod(np.arange(columns * rows), rows)
+    waves = np.exp(1j * (np.outer(drawn(4, real=True), c) + np.outer(drawn(4, real=True, seed=1), r)))
+    toeplitz, taper, out = waves.conj().T @ waves, drawn(size, real=True), storage.stored(np.eye(size) + 0j)
+    first, workspace = storage.stored(toeplitz[:rows]), storage.stored(toeplitz[:1])
+    call(hermitian.add_tapered_toeplitz, first, rows, size, row(taper), workspace, out)
+    call(hermitian.mirror, out)
+    close(out, storage.stored(np.eye(size) + toeplitz * np.outer(taper, taper)))
 
 
 @SIZES
