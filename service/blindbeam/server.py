@@ -54,7 +54,7 @@ def serve(config: Path | None, **options: object) -> None:
         os.environ[CONFIG_VARIABLE] = str(config)
     # uvicorn raises the signal again after its graceful stop; this makes that a clean exit.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with contextlib.ExitStack() as stack:
+    with contextlib.suppress(KeyboardInterrupt), contextlib.ExitStack() as stack:
         if settings.workers > 1:
             directory = tempfile.TemporaryDirectory(prefix="blindbeam-metrics-")
             os.environ[SHARED_DIRECTORY] = stack.enter_context(directory)
