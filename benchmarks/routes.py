@@ -2,7 +2,7 @@
 
     python benchmarks/routes.py [PART ...] [--channels FILE ...] [--json]
 
-Parts: slot, band, channels, scaling, panels (these five by default), start, limits. Unless a row says
+Parts: slot, band, channels, scaling, panels (these five by default), other, start, limits. Unless a row says
 otherwise: 32 antennas, 16 users, 128 pilots, 4 paths, the default method, .npy. Every request differs from
 the last in its samples, or in its block and SNR.
 """
@@ -105,7 +105,7 @@ class Workload:
 
 
 def slot(options: argparse.Namespace) -> Iterator[Row]:
-    """Main routes against an empty route. Targets: .npy median 4 floors, p99 8; JSON adds at most 3."""
+    """Main routes against an empty route."""
     with service() as link, floor() as plain:
         work = Workload.paper(link)
         empty = Case(plain, lambda _: plain.call("GET", "/empty"))
@@ -126,7 +126,7 @@ def slot(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def band(options: argparse.Namespace) -> Iterator[Row]:
-    """Whole-band calls against single ones. Target: 51 blocks in groups of 4 within 8 single calls."""
+    """Whole-band calls against single ones."""
     with service() as link, service(BLINDBEAM_THREADS="1") as narrow:
         work, serial = Workload.paper(link), Workload.paper(narrow)
         pairs = {
@@ -151,7 +151,7 @@ def band(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def channels(options: argparse.Namespace) -> Iterator[Row]:
-    """Channel files against the model's 4 paths. Target: a sounding within 4 times."""
+    """Channel files against the model's 4 paths."""
     with service() as link:
         works = {"4 paths": Workload.paper(link)}
         works |= {Path(path).stem: Workload.from_file(link, path) for path in options.channels}
@@ -159,7 +159,7 @@ def channels(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def scaling(options: argparse.Namespace) -> Iterator[Row]:
-    """Larger jobs against the usual one. Target: time and memory grow no faster than the job."""
+    """Larger jobs against the usual one."""
     with service() as link:
         works = {
             "64 users stored": Workload.paper(link),
@@ -199,8 +199,7 @@ def _compare(works: dict[str, Workload], rounds: int, burst: int) -> Iterator[Ro
 def panels(options: argparse.Namespace) -> Iterator[Row]:
     """Two-port soundings, and two layers for 8 users, against one row with 4 paths and 16 users.
 
-    Targets at 32 ports: a sounding within 3 times, and a precoder within 1. Larger panels grow no faster than
-    the job: a sounding's samples go with the ports, and a precoder's moments with their square.
+    A sounding's samples grow with the ports, and a precoder's moments with their square.
     """
     cells = [("8x2x2", 1), ("8x4x2", 1), ("16x4x2", 1), ("8x2x2", 8)]
     with service() as link:
@@ -223,8 +222,27 @@ def panels(options: argparse.Namespace) -> Iterator[Row]:
         yield result
 
 
+def other(options: argparse.Namespace) -> Iterator[Row]:
+    """One row's round trips against those of the checkout that --other names."""
+    if options.other is None:
+        raise SystemExit("name the other checkout's root with --other")
+    with service() as ours, service(PYTHONPATH=str(options.other / "service")) as theirs:
+        works = {"4 paths": [Workload.paper(link) for link in (ours, theirs)]}
+        for path in options.channels:
+            works[Path(path).stem] = [Workload.from_file(link, path) for link in (ours, theirs)]
+        pairs = {(name, "sounding"): [work.sounding() for work in both] for name, both in works.items()}
+        pairs |= {(name, "precoder"): [work.precoder() for work in both] for name, both in works.items()}
+        interleave([case for pair in pairs.values() for case in pair], 2 * options.rounds)
+    for (name, request), (new, old) in pairs.items():
+        row: Row = {"channels": name, "request": request, "ms": new.ms(), "other ms": old.ms()}
+        yield row | {
+            "ratio": new.ms() / old.ms(),
+            "maths ratio": new.stage_ms(*_KERNELS) / old.stage_ms(*_KERNELS),
+        }
+
+
 def start(options: argparse.Namespace) -> Iterator[Row]:
-    """From launching the process. Targets: ready within 60 s with no kernels on disk, and 5 s with them."""
+    """From launching the process."""
     with tempfile.TemporaryDirectory() as cache:
         for name in ("empty", "filled"):
             launched = time.perf_counter()
@@ -235,7 +253,7 @@ def start(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def limits(options: argparse.Namespace) -> Iterator[Row]:
-    """The costliest request of each kind that max_work_s lets in. Target: none takes much longer."""
+    """The costliest request of each kind that max_work_s lets in."""
     rng = np.random.default_rng(0)
     with service(BLINDBEAM_MAX_WORK_S=str(options.max_work_s)) as link:
 
@@ -316,7 +334,7 @@ def _falling(most: int) -> list[int]:
     return sorted({round(most * 0.9**step) or 1 for step in range(120)}, reverse=True)
 
 
-PARTS = {part.__name__: part for part in (slot, band, channels, scaling, panels, start, limits)}
+PARTS = {part.__name__: part for part in (slot, band, channels, scaling, panels, other, start, limits)}
 
 
 def main() -> None:
@@ -326,6 +344,7 @@ def main() -> None:
     parser.add_argument(
         "--max-work-s", type=float, default=20.0, help="for limits; the default is the service's"
     )
+    parser.add_argument("--other", type=Path, metavar="ROOT", help="for the part of that name")
     run_parts(parser, PARTS, list(PARTS)[:5])
 
 
