@@ -1,6 +1,6 @@
 """Sum rates on panels, through the service, on any ray files.
 
-    python benchmarks/panel_rates.py [rates memory uplink orders] [--channels munich uma FILE...] [--draws 8]
+    python benchmarks/panel_rates.py [rates baselines memory uplink orders] [--channels FILE...] [--draws 8]
 
 Unless a row says otherwise, the panel is 8x2x2, and 8 users with two antennas, from the file's first 32,
 sound 96 pilots at 10 dB. They are served 10 ms later at 25 dB, on blocks 5, 25 and 45. Every row of a table
@@ -51,6 +51,14 @@ def rates(run: Run) -> Iterator[Row]:
             "% of it": f"{results.share('it', SNR_DB):.1f}",
             "predicted over scored, %": _misprediction(results),
         }
+
+
+def baselines(run: Run) -> Iterator[Row]:
+    """Feedback and the uplink's covariance, gross. Reports are 10 ms old, and free of noise."""
+    methods = {name: name for name in ("type1", "etype2", "covariance")}
+    for km_h in (0, 30):
+        results = run(users={"speed_m_s": km_h * KM_H}, methods=methods, exact_downlink=True)
+        yield {"km/h": km_h, **{name: f"{results.rate(name, SNR_DB):.1f}" for name in methods}}
 
 
 def memory(run: Run) -> Iterator[Row]:
@@ -114,12 +122,11 @@ def _run(
     if not source.has_rays:
         raise SystemExit(f"{path} holds responses; name ray files")
     experiment = Experiment(
-        methods={"it": options.method},
         channels=replace(source, among=min(AMONG, source.file.users), **(users or {})),
         snrs_db=[SNR_DB],
         draws=options.draws,
         seed=options.seed,
-        **{"yardstick": False, **fields},
+        **{"methods": {"it": options.method}, "yardstick": False, **fields},
     )
     return lab.run([experiment], Path(path).stem)[0]
 
@@ -142,5 +149,5 @@ if __name__ == "__main__":
     parser.add_argument("--method", default="rsma", help="as in `blindbeam-sim run --methods`")
     parser.add_argument("--jobs", type=int, default=1, help="processes that share the draws")
     parser.add_argument("--url", help="a running service; without it, one is started")
-    parts = {part.__name__: _on_every_file(part) for part in (rates, memory, uplink, orders)}
+    parts = {part.__name__: _on_every_file(part) for part in (rates, baselines, memory, uplink, orders)}
     run_parts(parser, parts, channels=("munich", "uma"))

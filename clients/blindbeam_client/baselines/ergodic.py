@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Integers
 
-_SAMPLES = 32
-_STEPS = 10
+_STAGES = ((16, 7), (96, 3))  # samples and steps: few samples come close, and many end the fit to them
 _WARM_UP_STEPS = 4
 _START_DB = -5.0
 _MOMENTUM = 0.6
@@ -33,18 +32,20 @@ def ergodic_wmmse(
     strongest = float(np.trace(moments, axis1=-2, axis2=-1).real.max())
     snr = min(10 ** (snr_db / 10), 10 ** (_MOST_SNR_DB / 10) / strongest)
     roots = _adjoint(np.linalg.cholesky(covariances + 1e-9 * strongest * np.eye(size)))
-    errors = (_white_samples(ports, size) @ roots).reshape(*means.shape[:3], -1, size)
     present = (np.arange(ports) < antennas[:, None])[:, :, None, None]
-    samples = ((means[:, :, :, None] + errors) * present * np.sqrt(snr)).astype(np.complex64)
+    centres, roots = ((part * np.sqrt(snr)).astype(np.complex64) for part in (means[:, :, :, None], roots))
 
     # A start at a lower SNR is choosier: at a high one, WMMSE is slow to switch a poor layer off.
     start = _least_leakage(moments * snr * 10 ** (_START_DB / 10), layers)
     beams: _Array = _unit(start * (np.arange(layers) < antennas[:, None])[..., None]).astype(np.complex64)
-    previous, conjugates = beams, samples.conj()
-    for step in range(_STEPS):
-        noise = 10 ** (-_START_DB * max(0.0, 1 - step / _WARM_UP_STEPS) / 10)
-        ahead = _unit(beams + _MOMENTUM * (beams - previous))
-        previous, beams = beams, _step(samples, conjugates, ahead, noise)
+    previous, noises_db = beams, iter(np.linspace(-_START_DB, 0, _WARM_UP_STEPS, endpoint=False).tolist())
+    for count, steps in _STAGES:
+        errors = (_white_samples(ports, count, size) @ roots).reshape(*means.shape[:3], -1, size)
+        samples = (centres + errors) * present
+        conjugates = samples.conj()
+        for _ in range(steps):
+            ahead = _unit(beams + _MOMENTUM * (beams - previous))
+            previous, beams = beams, _step(samples, conjugates, ahead, 10 ** (next(noises_db, 0) / 10))
     return np.asarray(_unit(beams.astype(np.complex128)))
 
 
@@ -96,7 +97,7 @@ def _least_leakage(moments: Complex, layers: int) -> Complex:
     users, size = moments.shape[1:3]
     whitener = np.linalg.inv(np.linalg.cholesky(moments.sum(axis=1, keepdims=True) + users * np.eye(size)))
     whitened = whitener @ moments @ _adjoint(whitener)
-    modes = np.broadcast_to(_white_samples(1, size)[:layers].T, (*moments.shape[:3], layers))
+    modes = np.broadcast_to(_white_samples(1, 4, size)[:layers].T, (*moments.shape[:3], layers))
     for _ in range(4):  # subspace iteration; a start need not be exact
         modes = np.linalg.qr(whitened @ (whitened @ modes))[0]
     beams = (_adjoint(whitener) @ modes).swapaxes(-1, -2)
@@ -104,12 +105,11 @@ def _least_leakage(moments: Complex, layers: int) -> Complex:
 
 
 @functools.cache
-def _white_samples(ports: int, size: int) -> Complex:
-    """Rows [P S, N] that look Gaussian, but have a mean of exactly 0 and a covariance of exactly I."""
-    half = max(_SAMPLES // 2, -(-size // ports))
-    normal = np.random.default_rng(0).standard_normal((ports * half, size, 2)) @ [1, 1j]
-    rows = np.linalg.qr(normal)[0].reshape(ports, half, size) * np.sqrt(ports * half)
-    return np.concatenate([rows, -rows], axis=1).reshape(-1, size)
+def _white_samples(ports: int, count: int, size: int) -> _Array:
+    """Rows [P S, N] that look Gaussian, but have a covariance of exactly I. S is `count`, or enough."""
+    rows = ports * max(count, -(-size // ports))
+    normal = np.random.default_rng(0).standard_normal((rows, size, 2)) @ [1, 1j]
+    return np.asarray(np.linalg.qr(normal)[0] * np.sqrt(rows), np.complex64)
 
 
 def _unit(beams: _Array) -> _Array:

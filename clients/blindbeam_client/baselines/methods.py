@@ -7,9 +7,10 @@ from blindbeam_client.baselines.ports import Ports, subband_width
 from blindbeam_client.baselines.type1 import Type1
 from blindbeam_client.channels.site import Site
 
+_MOST_REPORTS = 64
 _OPTIONS = {  # those that take a number end in =
-    "type1": ("layers=", "subband=", "extended"),
-    "etype2": ("layers=", "subband=", "combination=", "r=", "extended"),
+    "type1": ("layers=", "subband=", "reports=", "resampled", "extended"),
+    "etype2": ("layers=", "subband=", "combination=", "r=", "reports=", "resampled", "extended"),
     "covariance": ("layers=", "resampled"),
 }
 
@@ -24,8 +25,10 @@ class Baseline:
         subband: Its blocks; None is the fewest that the standard allows.
         combination: eType II's paramCombination; None is 6, or 2 at four ports.
         r: eType II's precoders in a subband.
+        reports: How many of a user's latest reports make its covariance.
         extended: Carry the codebook's formulas on to 48, 64 and 128 ports.
-        resampled: Correct the uplink's covariance for the downlink's wavelength.
+        resampled: Correct the uplink's covariance for the downlink's wavelength. With a codebook, use that
+            beside the reports.
     """
 
     method: str
@@ -33,8 +36,13 @@ class Baseline:
     subband: int | None = None
     combination: int | None = None
     r: int = 1
+    reports: int = 1
     extended: bool = False
     resampled: bool = False
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.reports <= _MOST_REPORTS:
+            raise ValueError(f"{self.method}: reports must be 1 to {_MOST_REPORTS}, not {self.reports}")
 
     @property
     def feeds_back(self) -> bool:

@@ -5,9 +5,15 @@ import math
 
 import numpy as np
 
-from blindbeam_client.arrays import Complex
+from blindbeam_client.arrays import Complex, Integers
 from blindbeam_client.baselines.belief import believed_channel
-from blindbeam_client.baselines.covariance import at_downlink_carrier, unpolarised, uplink_covariance
+from blindbeam_client.baselines.covariance import (
+    at_downlink_carrier,
+    positive,
+    unpolarised,
+    uplink_covariance,
+    widened,
+)
 from blindbeam_client.baselines.ergodic import ergodic_wmmse
 from blindbeam_client.baselines.methods import Baseline
 from blindbeam_client.baselines.ports import pilot_share, port_antennas
@@ -25,7 +31,8 @@ class Rivals:
     def __init__(self, experiment: Experiment, sounded: Sounded) -> None:
         self._experiment, self._sounded = experiment, sounded
         self._site, self._antennas = sounded.draw.site, sounded.draw.user_antennas
-        self._measured: dict[float, list[tuple[Complex, float]]] = {}
+        self._reported: dict[int, Complex] = {}
+        self._estimated: dict[tuple[float, int], list[Complex]] = {}
 
     def design(self, baseline: Baseline, snr_db: float) -> tuple[Complex, dict[str, float]]:
         """Beams [B, K + 1, L, N] with an empty common one, and what the feedback cost and held."""
@@ -35,7 +42,7 @@ class Rivals:
             means, covariances, found = self._from_reports(baseline, layers, snr_db)
         else:
             order, found = np.argsort(panel.listing), {}
-            covariances = self._from_soundings(baseline)[None]
+            covariances = self._from_soundings(baseline, order)[None]
             means = np.zeros((1, len(self._antennas), self._antennas.max(), panel.antennas), np.complex128)
         beams = np.zeros(
             (len(self._experiment.blocks), len(self._antennas) + 1, layers, panel.antennas), complex
@@ -49,16 +56,18 @@ class Rivals:
         experiment, site, codebook = self._experiment, self._site, baseline.codebook(self._site)
         units = np.searchsorted(codebook.starts, experiment.blocks, side="right") - 1
         means = np.zeros(self._sounded.downlink.shape, np.complex128)
+        estimates = [self._estimates(snr_db, back) for back in range(baseline.reports)]
+        sounded = self._from_soundings(baseline, port_antennas(site.panel)) if baseline.resampled else None
         covariances, bits, spanned = [], [], []
-        for user, (estimate, correlation) in enumerate(self._measurements(snr_db)):
-            antennas = estimate.shape[1]
-            report = make_report(codebook, estimate, min(layers, antennas))
+        for user, antennas in enumerate(self._antennas.tolist()):
+            reports = [make_report(codebook, each[user], min(layers, antennas)) for each in estimates]
+            heard = None if sounded is None else sounded[user]
             means[:, user, :antennas], covariance = believed_channel(
-                report, codebook.ports, units, antennas, correlation
+                reports, codebook.ports, units, antennas, self._correlations[user], heard
             )
             covariances.append(covariance)
-            bits.append(report.bits)
-            spanned.append(spanned_share(codebook, report, self._reported_channels[user]))
+            bits.append(reports[0].bits)
+            spanned.append(spanned_share(codebook, reports[0], self._reported_channels(0)[user]))
         found = {
             "feedback_bits": float(np.mean(bits)),
             "spanned_share": float(np.mean(spanned)),
@@ -66,37 +75,40 @@ class Rivals:
         }
         return means, np.stack(covariances, axis=1), found
 
-    def _measurements(self, snr_db: float) -> list[tuple[Complex, float]]:
-        """Each user's estimate of its channel, and how much of that should last until it is served.
+    def _estimates(self, snr_db: float, back: int) -> list[Complex]:
+        """Each user's estimate of its channel, for the report so many before the newest.
 
         A block has one pilot for each port. They are code-multiplexed, so each port gets the energy of one
-        resource element at full power. The user expects as much change as it saw in the time before.
+        resource element at full power.
         """
         variance = 0.0 if self._experiment.exact_downlink else 10 ** (-snr_db / 10)
-        if variance not in self._measured:
-            rng, channels = np.random.default_rng(self._sounded.pilot_seed), self._reported_channels
+        if (variance, back) not in self._estimated:
+            rng = np.random.default_rng([self._sounded.pilot_seed, back])
+            channels = self._reported_channels(back)
             noisy = channels + math.sqrt(variance) * complex_normal(rng, channels.shape)
-            self._measured[variance] = [
-                (denoised(noisy[user, :, :antennas], variance), self._correlations[user])
-                for user, antennas in enumerate(self._antennas)
+            self._estimated[variance, back] = [
+                denoised(noisy[user, :, :antennas], variance) for user, antennas in enumerate(self._antennas)
             ]
-        return self._measured[variance]
+        return self._estimated[variance, back]
 
-    @functools.cached_property
-    def _reported_channels(self) -> Complex:
-        return self._at_the_ports(slice(None), self._experiment.report_age_s)
+    def _reported_channels(self, back: int) -> Complex:
+        if back not in self._reported:
+            age_s = self._experiment.report_age_s + back * self._experiment.report_period_s
+            self._reported[back] = self._at_the_ports(slice(None), age_s)
+        return self._reported[back]
 
     @functools.cached_property
     def _correlations(self) -> list[float]:
+        """How much of each user's channel should outlast a report's age: as much as did just before it."""
         earlier = self._at_the_ports(_TRACKED_BLOCKS, 2 * self._experiment.report_age_s)
-        return list(map(time_correlation, earlier, self._reported_channels[:, _TRACKED_BLOCKS]))
+        return list(map(time_correlation, earlier, self._reported_channels(0)[:, _TRACKED_BLOCKS]))
 
     def _at_the_ports(self, blocks: slice, age_s: float) -> Complex:
         channels = self._sounded.draw.downlink(blocks, time_s=-age_s) * self._sounded.send
         return channels[..., port_antennas(self._site.panel)]
 
-    def _from_soundings(self, baseline: Baseline) -> Complex:
-        """Each user's covariance in the standard's order, from as many soundings as the cell would pool."""
+    def _from_soundings(self, baseline: Baseline, antenna_order: Integers) -> Complex:
+        """Each user's covariance over these antennas, from as many soundings as the cell would pool."""
         experiment, sounded, panel = self._experiment, self._sounded, self._site.panel
         receive, send = (
             (sounded.receive, sounded.send) if experiment.calibrate else np.ones((2, panel.antennas))
@@ -107,11 +119,14 @@ class Rivals:
         for user, antennas in enumerate(self._antennas):
             samples = [(each.samples[user, :, :antennas] / receive)[..., order] for each in pooled]
             covariance = uplink_covariance(samples, variance)
-            if baseline.resampled:
-                covariance = at_downlink_carrier(covariance, self._site)
             if (
                 panel.polarizations == 2
             ):  # several antennas undo any mix; one needs a polarisation that it hears
                 covariance = unpolarised(covariance, 1.0 if antennas > 1 else 0.5)
-            covariances.append(covariance * np.outer(send[order].conj(), send[order]))
-        return np.array(covariances)
+            covariances.append(
+                positive(at_downlink_carrier(covariance, self._site))
+                if baseline.resampled
+                else widened(positive(covariance), self._site)
+            )
+        places, chains = panel.listing[antenna_order], send[antenna_order]
+        return np.asarray(np.array(covariances)[:, places[:, None], places] * np.outer(chains.conj(), chains))

@@ -44,7 +44,9 @@ def test_known_channels_get_the_rate_of_wmmse(ports):
 
 def test_it_beats_wmmse_at_any_lowered_snr_on_the_same_reports():
     channels = FileUsers("uma").pick(np.random.default_rng(0)).downlink()
-    beliefs = [believed_channel(make_report(BOOK, h, 2), BOOK.ports, np.array([6]), 2, 1.0) for h in channels]
+    beliefs = [
+        believed_channel([make_report(BOOK, h, 2)], BOOK.ports, np.array([6]), 2, 1.0) for h in channels
+    ]
     means, covariances = (np.stack(part, axis=1) for part in zip(*beliefs, strict=True))
     ours = sum_rate(channels[None, :, 25], ergodic_wmmse(means, covariances, np.full(8, 2), 2, 25), 25)
     assert all(ours > sum_rate(channels[None, :, 25], mimo_wmmse(means, db, 2), 25) for db in (5, 10, 15, 20))
@@ -53,7 +55,7 @@ def test_it_beats_wmmse_at_any_lowered_snr_on_the_same_reports():
 def test_a_belief_keeps_the_reported_power_as_it_ages():
     report = make_report(BOOK, FileUsers("uma", 1).pick(np.random.default_rng(0)).downlink()[0], 2)
     for correlation in (1, 0.6, 0):
-        means, covariances = believed_channel(report, BOOK.ports, np.arange(13), 2, correlation)
+        means, covariances = believed_channel([report], BOOK.ports, np.arange(13), 2, correlation)
         known, unknown = np.sum(abs(means) ** 2), 2 * np.einsum("bii", covariances).real.sum()
         assert known == pytest.approx(correlation**2 * report.layer_powers.sum())
         assert known + unknown == pytest.approx(report.powers.sum())

@@ -31,7 +31,9 @@ def test_no_method_changes_anothers_draws(lab):
 
 
 def test_the_baselines_never_see_the_channel_that_scores(lab):
-    moving = experiment("type1 etype2 covariance", dataclasses.replace(SMALL, speed_m_s=8))
+    moving = experiment(
+        "type1 etype2:reports=2:resampled covariance", dataclasses.replace(SMALL, speed_m_s=8)
+    )
     with sound_draw(lab.client, moving, 0) as sounded:
         times_s = []
 
@@ -56,8 +58,17 @@ def test_old_reports_and_noisy_pilots_cost_rate(lab):
     assert noisy < 0.97 * exact
 
 
+def test_earlier_reports_and_the_soundings_help_fast_users(lab):
+    users = FileUsers("uma", 8, array="4x2x2", speed_m_s=30)
+    alone, pooled, helped = rates(lab, "type1 type1:reports=4 type1:resampled", users, draws=3)
+    assert alone < min(pooled, helped)
+
+
 def test_the_order_of_the_antennas_does_not_matter(lab):
-    methods, clean = "type1 etype2 covariance:resampled", {"ul_snr_db": np.inf, "exact_downlink": True}
+    methods, clean = (
+        "type1 etype2:resampled covariance covariance:resampled",
+        {"ul_snr_db": np.inf, "exact_downlink": True},
+    )
     usual, other = (
         rates(lab, methods, dataclasses.replace(SMALL, order=o), **clean) for o in (None, "quadriga")
     )
@@ -102,6 +113,7 @@ def test_run_reports_bits_and_the_rate_net_of_pilots(server, tmp_path):
     [
         ("type1", {"channels": Scenario()}, "type1: NR has no codebook"),
         ("covariance:layers=2", {"channels": Scenario()}, "layers must be 1"),
+        ("type1:reports=0", {}, "1 to 64"),
         ("type1", {"report_period_s": 0}, "period above 0"),
         ("type1", {"report_delay_s": -1}, "not negative"),
     ],
