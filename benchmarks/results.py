@@ -1,9 +1,10 @@
-"""Refresh the tables and plots of docs/results.md and docs/simulator.md.
+"""Refresh the tables and plots of docs/results.md, docs/simulator.md and docs/feedback.md.
 
     blindbeam-sim reproduce all FILE... --out out
     python benchmarks/results.py out FILE...
 
 It copies what the studies wrote, and takes a minute or two to measure the few tables that no study holds.
+Without files it only copies, which is all that `blindbeam-sim reproduce feedback` needs.
 A table goes between the lines `<!-- NAME -->` and `<!-- end -->`.
 """
 
@@ -98,23 +99,29 @@ def example_plot(lab: Lab, path: Path) -> None:
     plot_run(path, lab.client, lab.run([experiment], "plot")[0])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path, help="what `blindbeam-sim reproduce` wrote")
-    parser.add_argument("files", nargs="+", help="the channel files that it was given")
-    arguments = parser.parse_args()
-    folder = arguments.folder
-
+def measure(folder: Path, files: list[str]) -> dict[str, Table]:
+    """The tables that no study holds. The plot of a run goes into the folder."""
     with open_lab(None, jobs=available_cores()) as lab:
         tables = {
             "claims": claims(folder),
             "default": default_over_proposal(lab),
             "exact": exact_estimates(lab),
-            "uplink": cleaner_uplink(lab, arguments.files),
-            "predicted": predictions(lab, arguments.files),
+            "uplink": cleaner_uplink(lab, files),
+            "predicted": predictions(lab, files),
             "calibration": calibration(lab),
         }
         example_plot(lab, folder / "run.png")
+    return tables
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path, help="what `blindbeam-sim reproduce` wrote")
+    parser.add_argument("files", nargs="*", help="the channel files that it was given")
+    arguments = parser.parse_args()
+    folder = arguments.folder
+
+    tables = measure(folder, arguments.files) if arguments.files else {}
     blocks = {name: to_markdown(table) for name, table in tables.items()}
     blocks |= {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("*.md")}
 
@@ -124,7 +131,7 @@ def main() -> None:
             image.convert("RGB").quantize(128, dither=Image.Dither.NONE).save(
                 DOCS / "results" / path.name, optimize=True
             )
-    for page in (DOCS / "results.md", DOCS / "simulator.md"):
+    for page in (DOCS / "results.md", DOCS / "simulator.md", DOCS / "feedback.md"):
         text = re.sub(
             r"(?s)(<!-- (\w+) -->\n).*?(<!-- end -->)",
             lambda block: f"{block[1]}\n{blocks[block[2]]}\n{block[3]}" if block[2] in blocks else block[0],

@@ -20,12 +20,13 @@ _COLUMNS = 3
 
 def run(lab: Lab, plan: Plan) -> Report:
     """Every method, with one layer, on the files named after it, or on the ray-traced sample."""
-    sources = [FileUsers(path) for path in plan.files]
+    paths = plan.files or ["sample"]
+    sources = [FileUsers(path) for path in paths]
     warn(warning for source in sources for warning in source.warnings())
     experiments = [
         plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB, layers=1) for s in sources
     ]
-    runs = dict(zip(plan.files, lab.run(experiments, "channels"), strict=True))
+    runs = dict(zip(paths, lab.run(experiments, "channels"), strict=True))
     tables = [
         results.rate_table(f"{Path(path).name}: bit/s/Hz (% of perfect CSIT)")
         for path, results in runs.items()

@@ -11,7 +11,7 @@ import typer
 from blindbeam_client import terminal
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
-from blindbeam_client.studies import channels, fig1, fig2, fig3, gain, latency, splitting, table1
+from blindbeam_client.studies import channels, feedback, fig1, fig2, fig3, gain, latency, splitting, table1
 from blindbeam_client.studies.report import Claim, Plan, Report, claims_table
 
 STUDIES: Mapping[str, Callable[[Lab, Plan], Report]] = {
@@ -25,7 +25,9 @@ STUDIES: Mapping[str, Callable[[Lab, Plan], Report]] = {
     "splitting": splitting.run,
     "channels": channels.run,
 }
-EPILOG = "\n\n".join(f"{name}: {run.__doc__}" for name, run in STUDIES.items())
+_ON_REQUEST = {"feedback": feedback.run}  # `all` leaves these out
+_TAKE_FILES = {"channels", "feedback"}
+EPILOG = "\n\n".join(f"{name}: {run.__doc__}" for name, run in {**STUDIES, **_ON_REQUEST}.items())
 
 
 def command(
@@ -33,7 +35,7 @@ def command(
         list[str] | None,
         typer.Argument(
             metavar="STUDY|FILE",
-            help="Studies from the list below, or `all`; then any files for `channels`.",
+            help="Studies from the list below, or `all`; then any files for `channels` or `feedback`.",
             show_default="all",
         ),
     ] = None,
@@ -51,9 +53,11 @@ def command(
     """Regenerate the paper's figures and table through the service, and run studies of our own."""
     with terminal.reporting_errors():
         names, files = choose(words or ["all"])
-        plan = Plan(seed=seed, quick=quick, draws=draws, files=files or ["sample"])
+        plan = Plan(seed=seed, quick=quick, draws=draws, files=files)
         for path in files:  # whatever can fail at the end should fail now
             FileUsers(path)
+        if "feedback" in names:
+            feedback.lay_out(plan)
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()
 
@@ -63,12 +67,13 @@ def command(
             with open_lab(url, api_key=api_key, jobs=jobs or available_cores()) as lab:
                 for name in names:
                     started = time.monotonic()
-                    report = STUDIES[name](lab, plan)
+                    report = {**STUDIES, **_ON_REQUEST}[name](lab, plan)
                     report.save(out, name, plan)
                     documents[name] = report.document(name, plan)
                     claims += report.claims
                     if not as_json:
-                        terminal.show(*(item for table in report.tables for item in (table, "")))
+                        tables = (table for part in (report, *report.parts.values()) for table in part.tables)
+                        terminal.show(*(item for table in tables for item in (table, "")))
                     terminal.note(
                         f"{name}: {time.monotonic() - started:.0f} s, {out / name}.{{png,pdf,md,csv,json}}\n"
                     )
@@ -88,12 +93,13 @@ def choose(words: list[str]) -> tuple[list[str], list[str]]:
     for word in words:
         if word.lower() == "all":
             names += STUDIES
-        elif word.lower() in STUDIES:
+        elif word.lower() in (*STUDIES, *_ON_REQUEST):
             names.append(word.lower())
-        elif "channels" in names:
+        elif _TAKE_FILES.intersection(names):
             files.append(word)
         else:
             raise ValueError(
-                f"{word!r} is no study; choose from all, {', '.join(STUDIES)}. Files follow channels"
+                f"{word!r} is no study; choose from all, {', '.join((*STUDIES, *_ON_REQUEST))}. "
+                "Files follow channels or feedback"
             )
     return list(dict.fromkeys(names)), list(dict.fromkeys(files))

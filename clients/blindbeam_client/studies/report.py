@@ -6,7 +6,7 @@ import math
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,13 +35,13 @@ class Plan:
 
     Attributes:
         draws: Replaces every study's own number of draws.
-        files: The channel files of the `channels` study.
+        files: The channel files of the studies that take some; with none, each has its own.
     """
 
     seed: int = 0
     quick: bool = False
     draws: int | None = None
-    files: Sequence[str] = ("sample",)
+    files: Sequence[str] = ()
 
     def experiment(self, *, draws: int, **fields: Any) -> Experiment:
         """An experiment with this plan's seed, which takes `draws` draws in a full run."""
@@ -79,6 +79,7 @@ class Report:
     Attributes:
         rows: Each measurement, with the experiment that it comes from.
         tables: What the terminal shows.
+        parts: Further plots with their tables, by name. Their rows are among these.
     """
 
     rows: Sequence[tuple[Experiment, Row]]
@@ -86,6 +87,7 @@ class Report:
     draw: Callable[["Figure"], None]
     size_in: tuple[float, float] = (5.5, 3.8)
     claims: Sequence[Claim] = ()
+    parts: Mapping[str, "Report"] = field(default_factory=dict)
 
     def document(self, name: str, plan: Plan) -> dict[str, Any]:
         """The report as plain values. A row's `experiment` is an index into `experiments`."""
@@ -103,16 +105,24 @@ class Report:
         }
 
     def save(self, folder: Path, name: str, plan: Plan) -> None:
-        """Write NAME.json, .csv, .md, .png and .pdf. An interruption leaves no half-written file."""
+        """Write NAME.json, .csv, .md, .png and .pdf, and the last three as NAME_PART for each part.
+
+        An interruption leaves no half-written file.
+        """
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as staging:
             stem = Path(staging) / name
             stem.with_suffix(".json").write_bytes(to_json(self.document(name, plan)))
             stem.with_suffix(".csv").write_bytes(self._csv().encode())
-            stem.with_suffix(".md").write_bytes("\n".join(map(to_markdown, self.tables)).encode())
-            with figure(stem.with_suffix(".png"), stem.with_suffix(".pdf"), size_in=self.size_in) as canvas:
-                self.draw(canvas)
+            self._show(stem)
+            for suffix, part in self.parts.items():
+                part._show(stem.with_name(f"{name}_{suffix}"))
             for file in list(Path(staging).iterdir()):
                 os.replace(file, folder / file.name)
+
+    def _show(self, stem: Path) -> None:
+        stem.with_suffix(".md").write_bytes("\n".join(map(to_markdown, self.tables)).encode())
+        with figure(stem.with_suffix(".png"), stem.with_suffix(".pdf"), size_in=self.size_in) as canvas:
+            self.draw(canvas)
 
     def _csv(self) -> str:
         """Every row carries all its settings, so that it can be filtered or pasted alone."""

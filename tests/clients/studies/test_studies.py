@@ -8,11 +8,12 @@ import pytest
 from typer.testing import CliRunner
 
 from blindbeam_client import Client
+from blindbeam_client.channels.rays import load_rays, save_rays
 from blindbeam_client.cli import app
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate import Experiment, Scenario
 from blindbeam_client.simulate.soundings import sound_draw
-from blindbeam_client.studies import gain, splitting
+from blindbeam_client.studies import feedback, gain, splitting
 from blindbeam_client.studies.command import STUDIES, choose
 from blindbeam_client.studies.readings import corollary_as_printed
 from blindbeam_client.studies.report import Claim
@@ -40,6 +41,36 @@ def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, 
         settings = document["experiments"][row["experiment"]]
         assert int(line["seed"]) == settings["seed"] == 7
         assert int(line["cell.antennas"]) == settings["cell"]["antennas"]
+
+
+def test_the_feedback_study_draws_every_sweep_on_paired_draws(reproduce, tmp_path, monkeypatch):
+    sweeps = {"_SPEEDS_KM_H": (3, 10, 30), "_DELAYS_MS": (5, 35), "_UL_SNRS_DB": (-10, 10), "_LOADS": (2, 16)}
+    for name, values in (sweeps | {"_ARRAYS": {32: "8x2x2", 64: "8x4x2"}, "_SHARERS": [(8, 1)]}).items():
+        monkeypatch.setattr(feedback, name, values)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda canvas, path: path.touch())  # it is slow
+    rays = load_rays("munich")
+    few = {name: value[:3] for name, value in vars(rays).items() if isinstance(value, np.ndarray)}
+    save_rays(tmp_path / "few.npz", dataclasses.replace(rays, **few))
+    result = reproduce(f"feedback {tmp_path / 'few.npz'} --draws 1")
+    assert result.exit_code == 0, result.output
+    parts = ("", "_speed", "_delay", "_uplink", "_load", "_ports", "_bits", "_common")
+    assert {file.stem for file in tmp_path.glob("*.png")} == {f"feedback{part}" for part in parts}
+
+    def cells(part):
+        lines = (tmp_path / f"feedback_{part}.md").read_text(encoding="utf-8").splitlines()
+        return [[cell.strip() for cell in line.split("|")[2:4]] for line in lines if "few, " in line]
+
+    (ours, fresh), (ours_again, stale) = cells("delay")
+    assert [ours, fresh] == cells("speed")[1]
+    assert (ours_again, stale != fresh) == (ours, True)
+    rows = json.loads((tmp_path / "feedback.json").read_bytes())["rows"]
+    shares = sorted({row["pilot_share"] for row in rows if row["feedback_bits"]})
+    assert shares == pytest.approx([32 / 3360, 64 / 3360])
+
+
+def test_the_feedback_study_runs_only_on_request_and_on_rays(reproduce):
+    assert "feedback" not in choose(["all"])[0]
+    assert "needs rays" in reproduce("fig1 feedback sample").stderr
 
 
 def test_the_error_is_near_the_bound_and_the_ecms_trace(reproduce):
