@@ -10,6 +10,7 @@ from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.simulate.results import Results
+from blindbeam_client.simulate.trial import run_trial
 from blindbeam_client.studies import feedback_views as views
 from blindbeam_client.studies.feedback_views import (
     COVARIANCE,
@@ -25,7 +26,8 @@ from blindbeam_client.studies.report import Plan, Report, rows_of
 
 FILES = ("munich", "uma")
 
-_DRAWS = 48
+_DRAWS = 48  # for the headline
+_SIDE_DRAWS = 16  # for the sweeps
 _KM_H = 1 / 3.6
 _USUAL_KM_H = 3
 _DELAY_KM_H = 10
@@ -59,16 +61,22 @@ def run(lab: Lab, plan: Plan) -> Report:
         for held in points.values()
         for e in held
     }
-    runs = dict(zip(experiments, lab.run(list(experiments.values()), "feedback"), strict=True))
+    trials = dict(zip(experiments, lab.map(run_trial, list(experiments.values()), "feedback"), strict=True))
 
     def sweep(name: str) -> Sweep:
+        """Its points, all on the same draws. A method's results are those of the last experiment with it."""
+        draws = min(e.draws for layout in layouts.values() for held in layout[name].values() for e in held)
         return {
-            file: {x: _by_method([runs[id(e)] for e in held]) for x, held in layout[name].items()}
+            file: {
+                x: {method: Results(e, trials[id(e)][:draws]) for e in held for method in e.names}
+                for x, held in layout[name].items()
+            }
             for file, layout in layouts.items()
         }
 
     parts = {
         "speed": views.curves(sweep("speed"), "Speed (km/h)", "by speed", linear_up_to=3),
+        "helped": views.headline(sweep("speed"), views.HELPED),
         "delay": views.curves(sweep("delay"), "Report delay (ms)", f"by report delay, at {_DELAY_KM_H} km/h"),
         "uplink": views.curves(sweep("uplink"), "Uplink SNR (dB)", "by uplink SNR"),
         "load": views.curves(sweep("load"), "Users", "by load", linear_up_to=1),
@@ -78,7 +86,8 @@ def run(lab: Lab, plan: Plan) -> Report:
         "bits": views.bits(sweep("bits")),
         "common": views.common_stream(sweep("common")),
     }
-    return replace(views.headline(sweep("speed")), rows=rows_of(runs.values()), parts=parts)
+    rows = rows_of(Results(e, trials[key]) for key, e in experiments.items())
+    return replace(views.headline(sweep("headline")), rows=rows, parts=parts)
 
 
 def lay_out(plan: Plan) -> dict[str, _Layout]:
@@ -102,22 +111,27 @@ def lay_out(plan: Plan) -> dict[str, _Layout]:
 
 def _lay_out_file(plan: Plan, source: FileUsers) -> _Layout:
     def experiment(methods: Mapping[str, str], users: Mapping[str, Any], **fields: Any) -> Experiment:
-        fields = {"snrs_db": [SNR_DB], "yardstick": False, **fields}
-        return plan.experiment(draws=_DRAWS, methods=methods, channels=replace(source, **users), **fields)
+        fields = {"draws": _SIDE_DRAWS, "snrs_db": [SNR_DB], "yardstick": False, **fields}
+        return plan.experiment(methods=methods, channels=replace(source, **users), **fields)
 
     every, middle, most = _BLIND | _FEEDBACK, source.resource_blocks // 2, source.file.users
     extended = _BLIND | {name: f"{method}:extended" for name, method in _FEEDBACK.items()}
     speeds = {
-        v: experiment(every | _ALSO_AT_KM_H.get(v, {}), {"speed_m_s": v * _KM_H}, yardstick=v == _USUAL_KM_H)
+        v: experiment(
+            every | _ALSO_AT_KM_H.get(v, {}),
+            {"speed_m_s": v * _KM_H},
+            yardstick=v == _USUAL_KM_H,
+        )
         for v in _SPEEDS_KM_H
     }
     usual, delayed = speeds[_USUAL_KM_H], speeds[_DELAY_KM_H]
 
     def beside(base: Experiment, methods: Mapping[str, str], field: str, value: float) -> list[Experiment]:
-        changed = replace(base, methods=methods, yardstick=False, **{field: value})  # type: ignore[arg-type]
+        changed = experiment(methods, {"speed_m_s": base.channels.speed_m_s}, **{field: value})
         return [base] if getattr(base, field) == value else [base, changed]
 
     return {
+        "headline": {v: [experiment(every, {"speed_m_s": v * _KM_H}, draws=_DRAWS)] for v in _ALSO_AT_KM_H},
         "speed": {v: [each] for v, each in speeds.items()},
         "delay": {ms: beside(delayed, _FEEDBACK, "report_delay_s", ms / 1e3) for ms in _DELAYS_MS},
         "uplink": {db: beside(usual, _BLIND, "ul_snr_db", db) for db in _UL_SNRS_DB},
@@ -139,8 +153,3 @@ def _lay_out_file(plan: Plan, source: FileUsers) -> _Layout:
             for k, antennas in dict.fromkeys((min(k, most), antennas) for k, antennas in _SHARERS)
         },
     }
-
-
-def _by_method(runs: list[Results]) -> dict[str, Results]:
-    """For each method, the last of the runs that has it."""
-    return {name: results for results in runs for name in results.experiment.names}

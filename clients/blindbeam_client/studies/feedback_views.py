@@ -1,6 +1,6 @@
 """The tables and plots of the `feedback` study. Gains are blindbeam's, on paired draws."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -27,6 +27,7 @@ Point: TypeAlias = Mapping[str, Results]  # by method
 Sweep: TypeAlias = Mapping[str, Mapping[Any, Point]]  # by file, then by the value that is swept
 
 _LINEUP = (OURS, ETYPE2, TYPE1, RESAMPLED, COVARIANCE)
+HELPED = (OURS, ETYPE2, POOLED, HYBRID, PERFECT)
 _FEEDBACK = (ETYPE2, TYPE1)
 _STYLES: Mapping[str, dict[str, Any]] = {
     name: {"color": COLOURS[index], "marker": MARKERS[index]} for index, name in enumerate(_LINEUP)
@@ -41,27 +42,27 @@ def combination(number: int) -> str:
     return ETYPE2 if number == 6 else f"{ETYPE2}, combination {number}"
 
 
-def headline(speeds: Sweep) -> Report:
-    """Every method at walking and at driving speed, net of pilots."""
+def headline(speeds: Sweep, names: Sequence[str] = _LINEUP) -> Report:
+    """Methods at walking and at driving speed, net of pilots."""
     cases = {f"{file}, {v} km/h": points[v] for file, points in speeds.items() for v in _HEADLINE_KM_H}
     title = "Net of downlink pilots, bit/s/Hz (blindbeam's gain, %)"
     table = new_table("method", "bits a report", *cases, title=title)
-    for name in (*_LINEUP, POOLED, HYBRID, PERFECT):
+    for name in names:
         sizes = np.nan_to_num([_bits(point, name) for point in cases.values() if name in point])
         cells = (_headline_cell(point, name) for point in cases.values())
         table.add_row(name, "-" if name == PERFECT else f"{sizes.mean():.0f}", *cells)
 
     def draw(canvas: "Figure") -> None:
         axes = canvas.subplots()
-        for index, name in enumerate(_LINEUP):
-            rates = [_rate(point, name).mean for point in cases.values()]
+        for index, name in enumerate(names):
+            rates = [_rate(point, name).mean if name in point else np.nan for point in cases.values()]
             places = [case + 0.17 * (index - 2) for case in range(len(cases))]
-            bars = axes.bar(places, rates, 0.16, color=_STYLES[name]["color"], label=name)
+            bars = axes.bar(places, rates, 0.16, label=name)
             axes.bar_label(bars, fmt="%.1f", size=7)
         axes.set_xticks(range(len(cases)), list(cases), parse_math=False)
         axes.set(ylabel=f"{_RATE_LABEL}, net of downlink pilots")
         axes.grid(False, axis="x")
-        canvas.legend(loc="outside upper center", ncols=len(_LINEUP), handlelength=1)
+        canvas.legend(loc="outside upper center", ncols=len(names), handlelength=1)
 
     return Report(rows=(), tables=[table], draw=draw, size_in=(max(6.5, 1 + 1.7 * len(cases)), 3.6))
 

@@ -53,7 +53,7 @@ def test_the_feedback_study_draws_every_sweep_on_paired_draws(reproduce, tmp_pat
     save_rays(tmp_path / "few.npz", dataclasses.replace(rays, **few))
     result = reproduce(f"feedback {tmp_path / 'few.npz'} --draws 1")
     assert result.exit_code == 0, result.output
-    parts = ("", "_speed", "_delay", "_uplink", "_load", "_ports", "_bits", "_common")
+    parts = ("", "_speed", "_helped", "_delay", "_uplink", "_load", "_ports", "_bits", "_common")
     assert {file.stem for file in tmp_path.glob("*.png")} == {f"feedback{part}" for part in parts}
 
     def cells(part):
