@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -77,14 +77,17 @@ def warm_up_with(others: Mapping[str, Job]) -> None:
     """The same, for the kernels of these jobs too."""
     jobs = _JOBS | dict(others)
     markers = {name: _marker(job) for name, job in jobs.items()}
-    _compile_on_all_cores(
-        {name: jobs[name] for name, marker in markers.items() if marker and not marker.exists()}
-    )
-    for name, job in jobs.items():
+    with _in_turn(markers["2D-NOMP"]):
+        _compile_on_all_cores(
+            {name: jobs[name] for name, path in markers.items() if path and not path.exists()}
+        )
+        for name, job in jobs.items():
+            if (marker := markers[name]) and not marker.exists():
+                job()
+                marker.parent.mkdir(exist_ok=True)
+                marker.touch()
+    for job in jobs.values():
         job()
-        if marker := markers[name]:
-            marker.parent.mkdir(exist_ok=True)
-            marker.touch()
 
 
 def kernels_cached() -> bool:
@@ -99,6 +102,19 @@ def available_cores() -> int:
 
 def _marker(job: Job) -> Path | None:
     return cache_marker(job.__module__, job.__name__)
+
+
+@contextlib.contextmanager
+def _in_turn(marker: Path | None) -> Iterator[None]:
+    """Where files can be locked, workers that start together leave the compiling to the first of them."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            if marker is not None:
+                marker.parent.mkdir(exist_ok=True)
+                fcntl.flock(stack.enter_context(marker.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
+        yield
 
 
 def _compile_on_all_cores(jobs: Mapping[str, Job]) -> None:

@@ -63,3 +63,27 @@ def test_a_change_in_a_called_step_gives_its_callers_a_new_cache(monkeypatch):
     before, source = cache.cache_folder("blindbeam.phy.uplink.nomp"), cache._source
     monkeypatch.setattr(cache, "_source", lambda module: source(module) + "#" * module.endswith("cholesky"))
     assert cache.cache_folder("blindbeam.phy.uplink.nomp") != before
+
+
+def test_jobs_are_shared_among_children_once_however_many_workers_start(tmp_path):
+    """Each job notes who ran it. Two workers start together, on an empty cache."""
+    (tmp_path / "jobs.py").write_text(
+        "import os\n"
+        "def note(name): print(name, os.getppid(), file=open('runs', 'a'), flush=True)\n"
+        "def first(): note('first')\n"
+        "def second(): note('second')\n"
+    )
+    script = """
+import logging, pathlib, jobs
+from blindbeam.phy import startup
+logging.basicConfig(level="INFO")
+startup._JOBS = {"2D-NOMP": jobs.first}
+startup._marker = lambda job: pathlib.Path("cache", job.__name__)
+startup.warm_up_with({"the other": jobs.second})
+"""
+    command = [sys.executable, "-c", script]
+    workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) for _ in range(2)]
+    logs = "".join(worker.communicate()[1] for worker in workers)
+    runs = [line.split() for line in (tmp_path / "runs").read_text().splitlines()]
+    assert sorted(name for name, parent in runs if int(parent) != os.getpid()) == ["first", "second"]
+    assert (logs.count("compiled"), logs.count("(2 of 2)")) == (2, 1)
