@@ -1,24 +1,21 @@
 """Refresh the tables and plots of docs/results.md, docs/simulator.md and docs/feedback.md.
 
-    blindbeam-sim reproduce all FILE... --out out
-    python benchmarks/results.py out FILE...
+    blindbeam-sim reproduce all --out out
+    python benchmarks/results.py out --measure
 
-It copies what the studies wrote, and takes a minute or two to measure the few tables that no study holds.
-Without files it only copies, which is all that `blindbeam-sim reproduce feedback` needs.
-A table goes between the lines `<!-- NAME -->` and `<!-- end -->`.
+It copies what the studies wrote. With --measure, it takes a minute or two for the few tables that no study
+holds. A table goes between the lines `<!-- NAME -->` and `<!-- end -->`.
 """
 
 import argparse
 import json
-import math
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from PIL import Image
 from rich.table import Table
 
-from blindbeam_client.scoring import Interval, percent_gain
+from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate import SCENARIOS, Experiment, FileUsers, Scenario
 from blindbeam_client.simulate.command import calibration_table, with_antenna_errors
 from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
@@ -62,31 +59,6 @@ def exact_estimates(lab: Lab) -> Table:
     return table
 
 
-def cleaner_uplink(lab: Lab, files: list[str]) -> Table:
-    title = "The default with a cleaner uplink: change from an uplink at 10 dB, %"
-    table = new_table("file, downlink SNR", "uplink at 30 dB", "noise-free", title=title)
-    for path in files:
-        usual = Experiment(methods={"it": "rsma"}, channels=FileUsers(path), snrs_db=[20, 30], draws=100)
-        base, *cleaner = lab.run([replace(usual, ul_snr_db=db) for db in (10, 30, math.inf)], "uplink")
-        for snr_db in usual.snrs_db:
-            gains = (percent_gain(run.samples("it", snr_db), base.samples("it", snr_db)) for run in cleaner)
-            table.add_row(f"{Path(path).name}, {snr_db:g} dB", *(f"{gain:+.1f}" for gain in gains))
-    return table
-
-
-def predictions(lab: Lab, files: list[str]) -> Table:
-    snrs_db = [20, 25, 30]
-    title = "The default's predicted sum rate over its scored one, %"
-    table = new_table("file", *(f"{snr_db} dB" for snr_db in snrs_db), title=title)
-    experiments = [
-        Experiment(methods={"it": "rsma"}, channels=FileUsers(p), snrs_db=snrs_db, draws=200) for p in files
-    ]
-    for path, run in zip(files, lab.run(experiments, "predicted"), strict=True):
-        pairs = ((run.samples("it", db, "predicted_sum_rate"), run.samples("it", db)) for db in snrs_db)
-        table.add_row(Path(path).name, *(f"{percent_gain(*pair):+.1f}" for pair in pairs))
-    return table
-
-
 def calibration(lab: Lab) -> Table:
     methods = {name: name for name in ("rsma", "rzf")}
     ideal = Experiment(methods=methods, channels=FileUsers("sample"), snrs_db=[20, 30], draws=100)
@@ -99,15 +71,13 @@ def example_plot(lab: Lab, path: Path) -> None:
     plot_run(path, lab.client, lab.run([experiment], "plot")[0])
 
 
-def measure(folder: Path, files: list[str]) -> dict[str, Table]:
+def measure(folder: Path) -> dict[str, Table]:
     """The tables that no study holds. The plot of a run goes into the folder."""
     with open_lab(None, jobs=available_cores()) as lab:
         tables = {
             "claims": claims(folder),
             "default": default_over_proposal(lab),
             "exact": exact_estimates(lab),
-            "uplink": cleaner_uplink(lab, files),
-            "predicted": predictions(lab, files),
             "calibration": calibration(lab),
         }
         example_plot(lab, folder / "run.png")
@@ -117,11 +87,11 @@ def measure(folder: Path, files: list[str]) -> dict[str, Table]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="what `blindbeam-sim reproduce` wrote")
-    parser.add_argument("files", nargs="*", help="the channel files that it was given")
+    parser.add_argument("--measure", action="store_true", help="after `reproduce all`")
     arguments = parser.parse_args()
     folder = arguments.folder
 
-    tables = measure(folder, arguments.files) if arguments.files else {}
+    tables = measure(folder) if arguments.measure else {}
     blocks = {name: to_markdown(table) for name, table in tables.items()}
     blocks |= {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("*.md")}
 
