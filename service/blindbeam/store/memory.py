@@ -105,7 +105,7 @@ class MemoryStore:
             return CellChange(created=True, dropped_users=0)
         if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
             self._size -= old.size
-            self._entries[cell_id] = _Entry(cell)
+            self._entries[cell_id] = _Entry(cell, last_version=old.last_version)
             return CellChange(created=False, dropped_users=len(old.estimates))
         if replace:
             old.cell = cell
@@ -173,6 +173,8 @@ class MemoryStore:
             user_count=len(held),
             state={key: entry.state.get(key, ABSENT) for key in keys},
             now_s=self._clock(),
+            last_deletion=next(reversed(entry.deletions.values()), 0.0),
+            last_version=entry.last_version,
         )
 
     async def users(self, cell_id: str) -> dict[str, float]:

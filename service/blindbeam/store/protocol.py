@@ -84,6 +84,8 @@ class Snapshot:
         user_count: How many users the cell holds, read or not.
         state: An entry for every key that was asked for.
         now_s: The store's clock, so that ages do not depend on which replica asks.
+        last_deletion: Opaque; deleting a user changes it. With `user_count` it shows if anyone came or went.
+        last_version: The highest that the cell's state has had, under any key and in any geometry.
     """
 
     cell: Cell
@@ -92,6 +94,8 @@ class Snapshot:
     user_count: int
     state: dict[str, Versioned]
     now_s: float
+    last_deletion: float
+    last_version: int
 
     def age_s(self, user_id: str) -> float:
         """The time since this user's estimate was stored."""

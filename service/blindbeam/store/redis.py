@@ -115,7 +115,8 @@ class RedisStore:
         copies = self._known.of(cell_id, self._newest.get(cell_id, ()) if users is None else users)
         request = [wanted, {user_id: copy.stamp for user_id, copy in copies.items()}, list(keys)]
         blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request)))
-        generation, user_count, now_us, found, stamps, versions = orjson.loads(next(blobs))
+        head, found, stamps, versions = orjson.loads(next(blobs))
+        generation, user_count, now_us, deleted_us, last_version = head
         cell = records.decode_cell(next(blobs), cell_id)
         estimates = {}
         for user_id, stamp in zip(found, stamps, strict=True):
@@ -138,6 +139,8 @@ class RedisStore:
             user_count=user_count,
             state={key: Versioned(int(version), data) for key, version, data in state},
             now_s=_seconds(now_us),
+            last_deletion=_seconds(deleted_us),
+            last_version=int(last_version),
         )
 
     async def users(self, cell_id: str) -> dict[str, float]:

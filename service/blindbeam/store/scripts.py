@@ -134,11 +134,11 @@ return reply
 """)
 
 # JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
-# -> JSON [generation, user count, now, users found, their times, state versions], the cell's record,
-#    the records of the users whose time is not the caller's, the state.
+# -> JSON [[generation, user count, now, last deletion, last version], users found, their times, state
+#    versions], the cell's record, the records of the users whose time is not the caller's, the state.
 # The small things travel as JSON because redis-py spends microseconds on every element of a reply.
 READ = Script("""
-local head = redis.call('HMGET', cell, 'record', 'generation')
+local head = redis.call('HMGET', cell, 'record', 'generation', 'last_version')
 if not head[1] then return nil end
 local users, copies, keys = unpack(cjson.decode(ARGV[1]))
 local reply, found, found_times, key_versions = {'', head[1]}, {}, {}, {}
@@ -158,7 +158,9 @@ for _, key in ipairs(keys) do
   table.insert(reply, redis.call('HGET', state, key))
   table.insert(key_versions, redis.call('HGET', versions, key) or '0')
 end
-reply[1] = cjson.encode({head[2], redis.call('ZCARD', times), now(), found, found_times, key_versions})
+local deleted = redis.call('ZRANGE', deletions, -1, -1, 'WITHSCORES')[2] or '0'
+local about = {head[2], redis.call('ZCARD', times), now(), deleted, head[3] or '0'}
+reply[1] = cjson.encode({about, found, found_times, key_versions})
 return reply
 """)
 

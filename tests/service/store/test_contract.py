@@ -97,6 +97,26 @@ async def test_a_new_geometry_drops_estimates_and_state(store):
         assert (after.cell, after.estimates, after.state) == (changed, {}, {"k": Versioned(0, None)})
 
 
+async def test_a_snapshot_shows_when_one_user_took_the_place_of_another(store):
+    await sound(store, "c", "u", "v")
+    before = await store.read("c", ())
+    await sound(store, "c", "u")
+    assert (await store.read("c", ())).last_deletion == before.last_deletion
+    await store.delete_user("c", "u")
+    await sound(store, "c", "w")
+    after = await store.read("c", ())
+    assert after.user_count == before.user_count
+    assert after.last_deletion != before.last_deletion
+
+
+async def test_the_last_version_outlives_its_key_and_the_geometry(store, generation):
+    assert await store.swap_state("c", generation, {}, {"k": b"x"})
+    version = (await store.read("c", keys=["k"])).state["k"].version
+    assert await store.swap_state("c", generation, {}, {"k": None})
+    await store.put_cell("c", Cell(antennas=3))
+    assert (await store.read("c")).last_version >= version > 0
+
+
 async def test_other_changes_keep_them(store, generation):
     await sound(store, "c", "u")
     respelled = {"ul_carrier_hz": 7_250_000_000, "element_spacing_m": CELL.spacing_m}
