@@ -55,6 +55,7 @@ class CellList(Strict):
 
 @router.put(
     "/cells/{cell_id}",
+    summary="Create or replace a cell",
     response_model=CellPut,
     responses=problems(404, 409),
     openapi_extra=json_body(
@@ -82,20 +83,22 @@ async def put_cell(call: Call, cell_id: CellId) -> Response:
     return json_response(_cell_json(cell_id, cell) | change._asdict())
 
 
-@router.get("/cells", response_model=CellList)
+@router.get("/cells", summary="List every cell", response_model=CellList)
 async def list_cells(call: Call) -> Response:
     """Every cell, sorted by id."""
     stored = await call.station.store.cells()
     return json_response({"cells": [_cell_json(cell_id, cell) for cell_id, cell in stored.items()]})
 
 
-@router.get("/cells/{cell_id}", response_model=CellAnswer, responses=problems(404))
+@router.get("/cells/{cell_id}", summary="Show one cell", response_model=CellAnswer, responses=problems(404))
 async def get_cell(call: Call, cell_id: CellId) -> Response:
     """One cell, with its defaults worked out."""
     return json_response(_cell_json(cell_id, (await call.station.store.get_cell(cell_id)).cell))
 
 
-@router.delete("/cells/{cell_id}", status_code=204, responses=problems(404))
+@router.delete(
+    "/cells/{cell_id}", summary="Delete a cell and its users", status_code=204, responses=problems(404)
+)
 async def delete_cell(call: Call, cell_id: CellId) -> Response:
     """Delete a cell, with its users and its scheduler's state."""
     await call.station.store.delete_cell(cell_id)

@@ -17,20 +17,20 @@ class Health(Strict):
     version: str
 
 
-@router.get("/healthz", response_model=Health)
+@router.get("/healthz", summary="Check that the process is alive", response_model=Health)
 async def health(call: Call) -> Response:
     """The process is alive. It answers while compiling, under overload and with the store down."""
     return json_response({"status": "alive", "version": __version__})
 
 
-@router.get("/readyz", response_model=Health)
+@router.get("/readyz", summary="Check that the service is ready", response_model=Health)
 async def readiness(call: Call) -> Response:
     """The kernels are compiled and the store answers; otherwise a 503 says which is missing."""
     await call.station.check()
     return json_response({"status": "ready", "version": __version__})
 
 
-@router.get("/metrics", response_class=PlainTextResponse)
+@router.get("/metrics", summary="Read the Prometheus metrics", response_class=PlainTextResponse)
 async def metrics(call: Call) -> Response:
     """Prometheus metrics, summed over this service's workers."""
     try:

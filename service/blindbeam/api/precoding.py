@@ -148,6 +148,7 @@ class BandAnswer(Served):
 
 @router.get(
     "/precoder",
+    summary="Design precoders for one resource block",
     response_model=BlockAnswer,
     responses=problems(404, 409)
     | npy_answer(
@@ -171,6 +172,7 @@ async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Res
 
 @router.get(
     "/precoders",
+    summary="Design precoders for a band",
     response_model=BandAnswer,
     responses=problems(404, 409)
     | npy_answer(

@@ -140,7 +140,7 @@ class BatchAnswer(Strict):
     results: list[SoundingAnswer]
 
 
-def _example_srs(*angles_deg: float) -> dict[str, Any]:
+def example_srs(*angles_deg: float) -> dict[str, Any]:
     """One path per user at 200 ns, on 8 pilots of the default cell."""
     pilots, antennas = np.ogrid[-4:4, 0:32]
     sines = np.sin(np.radians(angles_deg))[:, None, None]
@@ -148,7 +148,7 @@ def _example_srs(*angles_deg: float) -> dict[str, Any]:
     return {"real": samples.real.tolist(), "imag": samples.imag.tolist()}
 
 
-_FILES = {media_type: BINARY for media_type in inputs.MEDIA_TYPES if media_type != JSON}
+FILES = {media_type: BINARY for media_type in inputs.MEDIA_TYPES if media_type != JSON}
 _FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n\n" + "\n".join(
     f"- `{media_type}`: {about}" for media_type, about in inputs.MEDIA_TYPES.items()
 )
@@ -156,36 +156,38 @@ _FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n
 
 @router.post(
     "/sounding",
+    summary="Send one user's uplink sounding",
     description="Extract and store the paths in one user's uplink sounding. With a body that is not JSON, "
     "the other fields go in the query." + _FORMATS,
     response_model=SoundingAnswer,
     responses=problems(404, 409),
-    openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": _example_srs(20)}, other=_FILES),
+    openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": example_srs(20)}, other=FILES),
 )
 async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) -> Response:
-    upload = await _receive(call, query)
-    fields = _merge(query, upload, OneUser)
+    upload = await receive(call, query)
+    fields = merge(query, upload, OneUser)
     if fields.user_id is None:
         raise Invalid("user_id is required: put it in the query, or in a JSON body")
     (result,) = await _sound(call, fields.user_id, upload, fields)
-    return _encode(call, _result_json(fields.cell_id, result))
+    return _encode(call, result_json(fields.cell_id, result))
 
 
 @router.post(
     "/soundings",
+    summary="Send many users' soundings at once",
     description="As `POST /sounding` for an array [users, pilots, antennas] or [users, pilots, ports, "
     "antennas], in any of its formats but FAPI. If one sounding is refused, none is stored.",
     response_model=BatchAnswer,
     responses=problems(404, 409),
     openapi_extra=json_body(
         BatchBody,
-        {"user_ids": ["ue2", "ue3"], "srs": _example_srs(-35, 50)},
-        other={media_type: body for media_type, body in _FILES.items() if "fapi" not in media_type},
+        {"user_ids": ["ue2", "ue3"], "srs": example_srs(-35, 50)},
+        other={media_type: body for media_type, body in FILES.items() if "fapi" not in media_type},
     ),
 )
 async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> Response:
-    upload = await _receive(call, query)
-    fields = _merge(query, upload, ManyUsers)
+    upload = await receive(call, query)
+    fields = merge(query, upload, ManyUsers)
     if fields.user_ids is None:
         raise Invalid("user_ids is required: put it in the query, comma-separated, or in a JSON body")
     results = await _sound(call, fields.user_ids, upload, fields)
@@ -195,7 +197,7 @@ async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> R
 F = TypeVar("F", bound=SoundingFields)
 
 
-async def _receive(call: Call, query: FileQuery) -> inputs.Upload:
+async def receive(call: Call, query: FileQuery) -> inputs.Upload:
     await call.ready()
     body = await call.read(inputs.MAX_BODY_BYTES)
     upload = await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
@@ -203,7 +205,7 @@ async def _receive(call: Call, query: FileQuery) -> inputs.Upload:
     return upload
 
 
-def _merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
+def merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
     """The fields of the query and of a JSON body together. One given in both must agree."""
     if not upload.fields:
         return query
@@ -214,10 +216,8 @@ def _merge(query: F, upload: inputs.Upload, model: type[F]) -> F:
     return query.model_copy(update={name: getattr(body, name) for name in body.model_fields_set})
 
 
-async def _sound(
-    call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
-) -> list[Sounded]:
-    options = SoundingOptions(
+def options_of(fields: SoundingFields) -> SoundingOptions:
+    return SoundingOptions(
         noise_variance=fields.noise_variance,
         reciprocity=fields.reciprocity,
         pilot_spacing_hz=fields.pilot_spacing_hz,
@@ -232,8 +232,15 @@ async def _sound(
             tuple(fields.hop_positions) if fields.hop_positions else None,
         ),
     )
+
+
+async def _sound(
+    call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
+) -> list[Sounded]:
     call.watch.lap("decode")
-    results = await sounding.sound(call.station, fields.cell_id, users, upload, options, call.watch)
+    results = await sounding.sound(
+        call.station, fields.cell_id, users, upload, options_of(fields), call.watch
+    )
     for result in results:
         call.metrics.count_sounding(len(result.estimate))
     return results
@@ -245,7 +252,7 @@ async def _in_turns(cell_id: str, results: list[Sounded]) -> list[orjson.Fragmen
     for result in results:
         if encoded and len(encoded) % _RESULTS_PER_TURN == 0:
             await asyncio.sleep(0)
-        encoded.append(orjson.Fragment(to_json(_result_json(cell_id, result))))
+        encoded.append(orjson.Fragment(to_json(result_json(cell_id, result))))
     return encoded
 
 
@@ -255,7 +262,7 @@ def _encode(call: Call, content: dict[str, Any]) -> Response:
     return response
 
 
-def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
+def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     estimate = result.estimate
     columns = estimate.delays_s, estimate.angles_deg, estimate.elevations_deg, estimate.gains
     paths = [

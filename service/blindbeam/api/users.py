@@ -53,7 +53,12 @@ class UserList(Strict):
     users: list[User]
 
 
-@router.get("/estimate", response_model=EstimateAnswer, responses=problems(404, 409))
+@router.get(
+    "/estimate",
+    summary="Show a user's estimated downlink channel",
+    response_model=EstimateAnswer,
+    responses=problems(404, 409),
+)
 async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> Response:
     """One user's reconstructed downlink channel at one block, and the covariance of its error."""
     await call.ready()
@@ -75,7 +80,7 @@ async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> 
     )
 
 
-@router.get("/users", response_model=UserList, responses=problems(404))
+@router.get("/users", summary="List a cell's users", response_model=UserList, responses=problems(404))
 async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """The users of whom the cell holds an estimate, sorted by id."""
     limit_s = (await call.station.store.get_cell(query.cell_id)).cell.max_age_s
@@ -86,7 +91,7 @@ async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Respon
     return json_response({"cell_id": query.cell_id, "users": users})
 
 
-@router.delete("/users/{user_id}", status_code=204, responses=problems(404))
+@router.delete("/users/{user_id}", summary="Forget a user", status_code=204, responses=problems(404))
 async def delete_user(
     call: Call,
     user_id: Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])],
