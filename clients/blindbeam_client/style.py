@@ -26,7 +26,9 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.4,
     "lines.markersize": 4,
     "pdf.fonttype": 42,
+    "savefig.bbox": "tight",  # the layout makes no room for a title that is wider than its axes
     "savefig.dpi": 150,
+    "savefig.pad_inches": 0.05,
 }
 
 

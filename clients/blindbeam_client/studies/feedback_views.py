@@ -162,7 +162,7 @@ def common_stream(sweep: Sweep) -> Report:
             axes.set(xlabel=SNR_LABEL, xticks=snrs_db)
             axes.set_title(file, parse_math=False)
         panels[0].set_ylabel("Gain of a common stream (%)")
-        panels[0].legend()
+        panels[0].legend(loc="upper left")
 
     return Report(rows=(), tables=[table], draw=draw, size_in=(_size_in(sweep)[0], 3.4))
 
