@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint testbed
+.PHONY: install demo watch test lint testbed
 
 install: .venv/installed
 
@@ -13,6 +13,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/blindbeam-sim run --scenario paper
 	$(BIN)/blindbeam-sim run --channels munich --array 8x2x2 --layers 2
+
+watch: install
+	$(BIN)/blindbeam-sim watch
 
 test: install
 	$(BIN)/pytest

@@ -81,7 +81,7 @@ services:
   load:
     <<: *client
     profiles: [load]
-    entrypoint: [blindbeam-sim, load]
+    entrypoint: [blindbeam-sim, load, --mode, slot]
     command: [--find-capacity]
 
   prometheus:

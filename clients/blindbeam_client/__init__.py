@@ -20,19 +20,27 @@ from blindbeam_client.errors import (
     UnavailableError,
     UnreachableError,
 )
+from blindbeam_client.grants import Allocation, BeamCache, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
 from blindbeam_client.service import local_service
 
 __all__ = [
     "Ack",
+    "Allocation",
+    "BeamCache",
+    "BeamSet",
     "Client",
     "ClientError",
+    "CommonBlock",
     "ConflictError",
     "Estimate",
+    "Grant",
+    "HarqAck",
     "InvalidError",
     "NotFoundError",
     "Precoders",
     "ResponseError",
     "ScheduledGroup",
+    "SlotGrants",
     "SlotPlan",
     "SoundingResult",
     "Timing",

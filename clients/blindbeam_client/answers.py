@@ -100,7 +100,7 @@ class Precoders:
             users=tuple(users),
             first_rb=body["rb"] if "rb" in body else body["first_rb"],
             num_rbs=body.get("num_rbs", 1),
-            beams=_beams(body),
+            beams=stacked_beams(body),
             predicted_sum_rate=predicted["sum_rate"],
             predicted_common_rate=predicted["common_rate"],
             predicted_private_rates=np.array(predicted["private_rates"], dtype=float),
@@ -143,7 +143,7 @@ class ScheduledGroup:
             first_rb=body["first_rb"],
             num_rbs=body["num_rbs"],
             users=tuple(body["users"]),
-            beams=_beams(body),
+            beams=stacked_beams(body),
             common_mcs=body["common_mcs"],
             common_rate=body["common_rate"],
             common_shares=np.array(body["common_shares"], dtype=float),
@@ -171,6 +171,7 @@ class Ack:
     private: bool
 
 
-def _beams(body: Mapping[str, Any]) -> Complex:
+def stacked_beams(body: Mapping[str, Any]) -> Complex:
+    """An answer's `common` and `private` weights as one array, the common ones first."""
     common = from_parts(body["common"])
     return np.concatenate([common[None], from_parts(body["private"]).reshape(-1, *common.shape)])

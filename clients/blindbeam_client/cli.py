@@ -4,8 +4,9 @@ import signal
 
 import typer
 
-from blindbeam_client import load, schedule, sound
+from blindbeam_client import load, schedule, slot, sound
 from blindbeam_client.simulate import command as run
+from blindbeam_client.slot import watch
 from blindbeam_client.studies import command as reproduce
 
 app = typer.Typer(
@@ -17,6 +18,8 @@ app = typer.Typer(
 app.command("run")(run.command)
 app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
 app.command("load")(load.command)
+app.command("slot")(slot.command)
+app.command("watch")(watch.command)
 app.command("schedule")(schedule.command)
 app.command("sound")(sound.command)
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from blindbeam_client.answers import Ack, Estimate, Precoders, ScheduledGroup, SlotPlan, SoundingResult
 from blindbeam_client.arrays import NPY, from_npy, from_parts, to_npy, to_parts
 from blindbeam_client.errors import UnavailableError, UnreachableError
+from blindbeam_client.grants import BeamSet, HarqAck, SlotGrants
 from blindbeam_client.transport import Reply, Transport
 
 _MAX_PORTS = 4
@@ -53,18 +54,29 @@ class PrecoderOptions(TypedDict, total=False):
     layers: int | None
 
 
-class ScheduleOptions(TypedDict, total=False):
-    """The optional fields of a scheduling request. None leaves one to the service."""
-
-    users: Sequence[str] | None
+class _SchedulerOptions(TypedDict, total=False):
     snr_db: float | None
     method: str | None
     ecm: str | None
-    rb_group_size: int | None
     max_users: int | None
     target_bler: float | None
     mcs_table: str | None
     levelling: float | None
+
+
+class ScheduleOptions(_SchedulerOptions, total=False):
+    """The optional fields of a scheduling request. None leaves one to the service."""
+
+    users: Sequence[str] | None
+    rb_group_size: int | None
+
+
+class SlotOptions(_SchedulerOptions, total=False):
+    """The optional fields of `POST /slot`. None leaves one to the service."""
+
+    beams_after: int | None
+    layers: int | None
+    beam_sets: str | None
 
 
 class Client:
@@ -218,6 +230,30 @@ class Client:
         """Forget one user."""
         self._link.send("DELETE", f"/users/{_segment(user_id)}", query=self._query({}))
 
+    def slot(
+        self,
+        slot: int,
+        *,
+        buffers: Mapping[str, int] | None = None,
+        acks: Iterable[HarqAck] = (),
+        **options: Unpack[SlotOptions],
+    ) -> SlotGrants:
+        """Report buffers and acks, and get one slot's grants. Asking again gives the same, and counts once.
+
+        Args:
+            buffers: The bytes waiting for each user, without those in flight. None is all full.
+            acks: What users decoded in earlier slots.
+        """
+        fields = {"buffers": None if buffers is None else dict(buffers), "acks": list(acks), **options}
+        given = {name: value for name, value in fields.items() if value is not None}
+        reply = self._send_json("POST", "/slot", {"cell_id": self.cell_id, "slot": slot, **given})
+        return SlotGrants.from_json(reply.json(), reply.timing)
+
+    def beams(self, set_id: int) -> BeamSet:
+        """Fetch one beam set that `slot` has named. A `BeamCache` makes this needless."""
+        body = self._link.send("GET", f"/beams/{_segment(str(set_id))}", query=self._query({})).json()
+        return BeamSet.from_json(body["id"], body)
+
     def schedule(self, slot: int, **options: Unpack[ScheduleOptions]) -> SlotPlan:
         """Plan one slot. Asking again for the same slot gives the same plan."""
         given = {name: value for name, value in options.items() if value is not None}
@@ -232,7 +268,7 @@ class Client:
         return dict(self._send_json("POST", "/feedback", body).json())
 
     def reset_scheduler(self) -> None:
-        """Forget the cell's fairness averages, outer loops and plans."""
+        """Forget the cell's fairness averages, outer loops and plans, for `slot` and `schedule` alike."""
         self._link.send("DELETE", "/schedule", query=self._query({}))
 
     def alive(self) -> bool:

@@ -1,4 +1,4 @@
-"""The options that choose the users and the array, which `run`, `schedule` and `load` share."""
+"""The options that choose the users and the array, which the commands share."""
 
 import dataclasses
 import functools
@@ -22,6 +22,9 @@ def grouped_option(group: str, text: str, default: object = None, **settings: An
 
 array_option = functools.partial(grouped_option, "The array and the users")
 
+ScenarioName = Annotated[
+    str | None, typer.Option(help="Generated channels: paper or scattered.", show_default="paper")
+]
 Channels = Annotated[
     str | None,
     typer.Option(
@@ -68,6 +71,12 @@ def source_from(flags: Mapping[str, Any]) -> Source:
     if drawn.antennas != given.get("antennas", drawn.antennas):
         raise ValueError(f"--array {drawn.array} has {drawn.antennas} antennas; leave --antennas out")
     return drawn
+
+
+def with_users(source: Source, users: int | None, usual: int) -> Source:
+    """The source with so many users or, given None, with the usual number or all of a smaller file."""
+    held = source.among or source.file.users if isinstance(source, FileUsers) else usual
+    return dataclasses.replace(source, users=users or min(usual, held))
 
 
 def describe(source: Source) -> str:

@@ -131,12 +131,15 @@ class FileUsers:
         file = self.file
         chosen = rng.permutation(self.among or file.users)[: self.users]
         user_antennas = antennas_by_user(self.user_antennas or 1, len(chosen))
+        gains_db = file.path_gain_db
+        level_db = None if gains_db is None else gains_db[chosen] - np.median(gains_db)
         if isinstance(file, RayFile):
-            return file.rays(self.site, chosen, user_antennas, self.speed_m_s, rng)
+            rays = file.rays(self.site, chosen, user_antennas, self.speed_m_s, rng)
+            return dataclasses.replace(rays, level_db=level_db)
         uplink, downlink = (band[chosen].astype(np.complex128) for band in file.by_port)
         level = np.sqrt(file.antennas * np.mean(np.abs(uplink) ** 2, axis=(1, 2, 3), keepdims=True))
         uplink, downlink = (keep_antennas(band / level, user_antennas) for band in (uplink, downlink))
-        return Responses(self.site, uplink, downlink, user_antennas)
+        return Responses(self.site, uplink, downlink, user_antennas, level_db)
 
     def _lack(self) -> str | None:
         """What was asked that the file cannot give."""

@@ -27,6 +27,8 @@ class Rays:
         ul_gains: [K, L, P, polarisations], like `dl_gains`.
         user_antennas: [K].
         reference_hz: The frequency at which a delay turns no phase.
+        level_db: How far each user's path gain lies above its file's median, [K], if the file says. It is
+            not part of the gains.
     """
 
     site: Site
@@ -38,6 +40,7 @@ class Rays:
     dl_gains: Complex
     user_antennas: Integers
     reference_hz: float = 0.0
+    level_db: Real | None = None
 
     def uplink(self, pilots: slice = _ALL, *, time_s: float = 0.0) -> Complex:
         """The noise-free channels at these pilots."""
@@ -74,12 +77,13 @@ class Rays:
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """Channels on a site's own pilots and blocks, of users at rest."""
+    """Channels on a site's own pilots and blocks, of users at rest. `level_db` is as in `Rays`."""
 
     site: Site
     h_ul: Complex
     h_dl: Complex
     user_antennas: Integers
+    level_db: Real | None = None
 
     def uplink(self, pilots: slice = _ALL, *, time_s: float = 0.0) -> Complex:
         """The noise-free channels at these pilots."""

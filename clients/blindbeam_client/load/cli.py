@@ -1,7 +1,9 @@
 """`blindbeam-sim load`."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -9,9 +11,9 @@ import typer
 
 from blindbeam_client import options, terminal
 from blindbeam_client.load import capacity
-from blindbeam_client.load.clock import MAX_CONNECTIONS, Trace, drive
+from blindbeam_client.load.clock import MAX_CONNECTIONS, Request, Trace, drive
 from blindbeam_client.load.plot import plot_latency
-from blindbeam_client.load.report import Report, render, summarise
+from blindbeam_client.load.report import Report, render, summarise, verdict
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
 from blindbeam_client.service import connect
@@ -19,6 +21,8 @@ from blindbeam_client.service import connect
 _MAX_REQUESTS = 20_000_000  # 64 bytes each in the trace
 _SLOTS_A_TRIAL = 200  # fewer cannot tell 1% from none
 _REHEARSED_SLOTS = 3
+_WARM_UP_SLOTS = 300
+_SLOT_MODE_SRS_PERIOD = 80
 
 
 def _positive(value: float) -> float:
@@ -28,6 +32,7 @@ def _positive(value: float) -> float:
 
 
 def command(
+    context: typer.Context,
     slot_ms: Annotated[
         float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
     ] = 1.0,
@@ -35,8 +40,11 @@ def command(
         float, typer.Option("--duration", "--duration-s", callback=_positive, help="Of a run, in seconds.")
     ] = 5.0,
     mode: Annotated[
-        Literal["block", "band"],
-        typer.Option(help="A request per sounding and per block, or one /soundings and one /precoders."),
+        Literal["block", "band", "slot"],
+        typer.Option(
+            help="block: a request per sounding and per block. band: one /soundings and one /precoders. "
+            "slot: one /slot with acks, and a request per sounding."
+        ),
     ] = "block",
     format: Annotated[Literal["npy", "json"], typer.Option(help="Of soundings and precoders.")] = "npy",
     cells: Annotated[int, typer.Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1,
@@ -45,11 +53,15 @@ def command(
         int | None, typer.Option(min=1, max=64, show_default="up to 16", help="Users in each precoder.")
     ] = None,
     blocks: Annotated[
-        int | None, typer.Option(min=1, show_default="1, or all in band mode", help="Blocks precoded a slot.")
+        int | None,
+        typer.Option(min=1, show_default="1 in block mode, or all", help="Blocks precoded a slot."),
     ] = None,
     rb_group_size: Annotated[int, typer.Option(min=1, help="Blocks that share a precoder in band mode.")] = 4,
     srs_period: Annotated[
-        int, typer.Option(min=0, help="Slots between a user's soundings; 0 is never.")
+        int,
+        typer.Option(
+            min=0, show_default="20; 80 in slot mode", help="Slots between a user's soundings; 0 is never."
+        ),
     ] = 20,
     antennas: Annotated[int, typer.Option(min=2, max=256, help="Of the generated channels.")] = 32,
     pilots: Annotated[int, typer.Option(min=8, max=4096, help="Of the generated channels.")] = 128,
@@ -70,13 +82,19 @@ def command(
     find_capacity: Annotated[
         bool, typer.Option("--find-capacity", help="Find the shortest slot that keeps misses under 1%.")
     ] = False,
+    keep_going: Annotated[
+        bool, typer.Option("--keep-going", help="Run to the end even if the backlog only grows.")
+    ] = False,
     url: terminal.Url = None,
     api_key: terminal.ApiKey = None,
     seed: terminal.Seed = 0,
     json: terminal.Json = False,
     plot: terminal.Plot = None,
 ) -> None:
-    """Send soundings and precoder requests on a slot clock, and report latency against the deadline."""
+    """Send soundings and requests for precoders or grants on a slot clock, and report the latency."""
+    origin = context.get_parameter_source("srs_period")
+    if mode == "slot" and origin is not None and origin.name == "DEFAULT":
+        srs_period = _SLOT_MODE_SRS_PERIOD
     given = locals()
     workload = Workload(**{field.name: given[field.name] for field in dataclasses.fields(Workload)})
     with terminal.reporting_errors():
@@ -85,7 +103,7 @@ def command(
         with connect(url, api_key=api_key) as client:
             traffic = Traffic(workload, Target(client.url, api_key))
             options.warn_of(client, traffic.source)
-            test = _LoadTest(traffic, duration_s, connections, timeout_s)
+            test = _LoadTest(traffic, duration_s, connections, timeout_s, keep_going)
             with traffic.cells(client):
                 test.rehearse()
                 trace, report = test.search(slot_ms / 1e3) if find_capacity else test.run(slot_ms / 1e3)
@@ -97,6 +115,8 @@ def command(
             terminal.show(_headline(traffic), "", *render(report))
             if find_capacity:
                 terminal.show(f"The shortest slot with under 1% missed is {report.slot_ms:.3g} ms.")
+        if not find_capacity and (bad_news := verdict(report)):
+            (terminal.note if json else terminal.show)(bad_news)
         if plot is not None:
             plot_latency(plot, trace, report.slot_ms / 1e3)
 
@@ -107,11 +127,21 @@ class _LoadTest:
     duration_s: float
     connections: int
     timeout_s: float
+    keep_going: bool
     trials: list[dict[str, float | bool]] = dataclasses.field(default_factory=list)
 
     def rehearse(self) -> None:
-        """Send a few slots unmeasured, so that a request the service will always refuse fails now."""
-        requests = self.traffic.requests(_REHEARSED_SLOTS)
+        """Send a few slots unmeasured, so that a request the service will always refuse fails now.
+
+        For `POST /slot` many more follow, in which the cells fill their stock of beam sets.
+        """
+        traffic = self.traffic
+        self._send_unmeasured(traffic.requests(_REHEARSED_SLOTS))
+        if traffic.workload.mode == "slot":
+            calls = itertools.product(range(_WARM_UP_SLOTS), traffic.cell_ids)
+            self._send_unmeasured(each for call in calls for each in traffic.precoder_requests(*call))
+
+    def _send_unmeasured(self, requests: Iterable[Request]) -> None:
         trace = drive(self.traffic.target, requests, slot_s=0, connections=1, timeout_s=60)
         for status, cause in trace.causes.items():
             if 400 <= status < 500:
@@ -131,6 +161,8 @@ class _LoadTest:
             connections=self.connections,
             timeout_s=self.timeout_s,
             max_missed_slots=capacity.MISS_LIMIT * slots if trial else math.inf,
+            background=self.traffic.background,
+            stop_early=not self.keep_going,
         )
         return trace, summarise(trace, slot_s)
 
@@ -140,13 +172,13 @@ class _LoadTest:
 
         def holds(slot_s: float) -> bool:
             trace, report = self.run(slot_s, trial=True)
-            held, slots = report.miss_rate < capacity.MISS_LIMIT, report.slots
+            held, slots = verdict(report) is None, report.slots
             self.trials.append(
                 {"slot_ms": report.slot_ms, "held": held, "slots": slots.count, "missed": slots.missed}
             )
-            verdict = "holds" if held else "too short"
+            outcome = "holds" if held else "too short"
             terminal.note(
-                f"{report.slot_ms:8.3f} ms: {verdict}, {slots.missed} of {slots.count} slots missed"
+                f"{report.slot_ms:8.3f} ms: {outcome}, {slots.missed} of {slots.count} slots missed"
             )
             if held:
                 runs[:] = [(trace, report)]  # each slot that holds is shorter than the one before
@@ -165,8 +197,9 @@ def _headline(traffic: Traffic) -> str:
     source = load.channels or f"{load.paths} paths"
     if load.user_antennas != 1:
         source += f", {load.user_antennas} ports, {load.layers} layer{'s' * (load.layers != 1)}"
+    served = "" if load.mode == "slot" else f" for {load.scheduled} users"
     return (
         f"{load.cells} x {load.users} users, {load.antennas} antennas, {load.pilots} pilots, {source}; "
-        f"{load.method} for {load.scheduled} users on {load.blocks} block{'s' * (load.blocks != 1)}; "
+        f"{load.method}{served} on {load.blocks} block{'s' * (load.blocks != 1)}; "
         f"{traffic.requests_per_slot:.3g} {load.format} requests a slot"
     )

@@ -10,16 +10,17 @@ import select
 import time
 from array import array
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Real
-from blindbeam_client.load.wire import Connection, Target
+from blindbeam_client.load.backlog import Backlog
+from blindbeam_client.load.wire import Answer, Connection, Target
 
 MAX_CONNECTIONS = 500  # select takes 512 sockets on Windows, and descriptors below 1024 elsewhere
 
@@ -30,12 +31,23 @@ _WAKE_EARLY_S = 120e-6  # a sleep overshoots by about this much, so the end of i
 _SWEEP_S = 0.05
 
 
+class Dialogue(Protocol):
+    """Requests that depend on the answers before them. Each is sent only once the last has ended."""
+
+    def ask(self) -> bytes:
+        """The next request."""
+
+    def hear(self, body: bytes | bytearray) -> None:
+        """Take the successful answer to the last one. Raises ValueError if it makes no sense."""
+
+
 class Request(NamedTuple):
-    """The bytes to send at the start of a slot, and the name to report them under."""
+    """The bytes to send at the start of a slot, or the dialogue that makes them, and a name to report."""
 
     slot: int
     route: str
-    data: bytes
+    data: bytes = b""
+    dialogue: Dialogue | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +63,8 @@ class Trace:
         server_s: The service's own time for it, NaN if unknown.
         causes: The first explanation seen for each status that is a failure.
         busy: The share of the run that the generator spent working.
+        background: The routes that may take longer than a slot without its being missed.
+        stopped_early: Whether the run was cut short because its backlog only grew.
     """
 
     routes: tuple[str, ...]
@@ -64,6 +78,8 @@ class Trace:
     causes: dict[int, str]
     elapsed_s: float
     busy: float
+    background: frozenset[str] = frozenset()
+    stopped_early: bool = False
 
     @property
     def ok(self) -> NDArray[np.bool_]:
@@ -78,15 +94,20 @@ def drive(
     connections: int = 32,
     timeout_s: float = 2.0,
     max_missed_slots: float = math.inf,
+    background: Collection[str] = (),
+    stop_early: bool = False,
 ) -> Trace:
     """Send requests, given in slot order, on the slot clock.
 
-    A request that finds every connection busy waits, and the wait is part of its latency.
+    A request that finds every connection busy, or its dialogue unanswered, waits, and the wait
+    is part of its latency.
 
     Args:
         slot_s: 0 makes everything due at once, so that the connections run closed loop at full speed.
         timeout_s: How long a request may wait for its answer and, on a running clock, for a connection.
         max_missed_slots: Send nothing more once more slots than this have had a late or failed request.
+        background: Routes that count against a slot only if they fail.
+        stop_early: Send nothing more once the backlog clearly only grows.
     """
     family, address = target.resolve()
     pool = [Connection(family, address) for _ in range(connections)]
@@ -95,12 +116,21 @@ def drive(
     try:
         for connection in pool:
             select.select([], [connection.open()], [], timeout_s)
-        return _Run(pool, iter(requests), slot_s, timeout_s, max_missed_slots).finish()
+        limits = _Limits(slot_s, timeout_s, max_missed_slots, frozenset(background), stop_early)
+        return _Run(pool, iter(requests), limits).finish()
     finally:
         for connection in pool:
             connection.close()
         if collecting:
             gc.enable()
+
+
+class _Limits(NamedTuple):
+    slot_s: float
+    timeout_s: float
+    max_missed_slots: float
+    background: frozenset[str]
+    stop_early: bool
 
 
 class _Flight(NamedTuple):
@@ -111,16 +141,13 @@ class _Flight(NamedTuple):
 
 
 class _Run:
-    def __init__(
-        self,
-        pool: list[Connection],
-        requests: Iterator[Request],
-        slot_s: float,
-        timeout_s: float,
-        max_missed_slots: float,
-    ) -> None:
-        self._requests, self._slot_s, self._timeout_s = requests, slot_s, timeout_s
-        self._max_missed_slots = max_missed_slots
+    def __init__(self, pool: list[Connection], requests: Iterator[Request], limits: _Limits) -> None:
+        self._requests, self._limits = requests, limits
+        self._slot_s, self._timeout_s = limits.slot_s, limits.timeout_s
+        self._backlog = Backlog(limits.slot_s)
+        self._stopped_early = False
+        # For each dialogue with a request in flight, the later ones that are due, with their numbers.
+        self._held: dict[Dialogue, deque[tuple[int, Request]]] = {}
         self._idle = deque((connection, -math.inf) for connection in pool)  # each with when it came free
         self._flights: dict[Connection, _Flight] = {}
         self._routes: dict[str, int] = {}
@@ -130,7 +157,7 @@ class _Run:
         self._taken = 0
         self._waited_s = 0.0
         self._next = next(requests, None)
-        self._start = time.perf_counter() + (0.005 if slot_s else 0.0)
+        self._start = time.perf_counter() + (0.005 if limits.slot_s else 0.0)
 
     def finish(self) -> Trace:
         began = swept = time.perf_counter()
@@ -157,6 +184,8 @@ class _Run:
             causes=self._causes,
             elapsed_s=now - self._start,
             busy=1 - self._waited_s / (now - began),
+            background=self._limits.background,
+            stopped_early=self._stopped_early,
         )
 
     def _due(self, request: Request) -> float:
@@ -164,23 +193,35 @@ class _Run:
 
     def _send_due(self) -> None:
         while (request := self._next) is not None and self._idle:
-            now, due = time.perf_counter(), self._due(request)
-            if now < due:
+            if time.perf_counter() < self._due(request):
                 return
-            connection, free_since = self._idle[0]
-            flight = _Flight(self._taken, request, now, now - max(due, free_since))
-            if self._slot_s and now - due > self._timeout_s:
-                self._record(flight, NOT_SENT, "every connection stayed busy until the timeout")
-            else:
-                self._idle.popleft()  # in turn, which spreads the load over a service's workers
-                self._flights[connection] = flight
-                try:
-                    connection.begin(request.data)
-                except OSError as error:
-                    self._fail(connection, BROKEN, str(error))
+            if request.dialogue is not None and request.dialogue in self._held:
+                self._held[request.dialogue].append((self._taken, request))
+            elif self._send(self._taken, request) and request.dialogue is not None:
+                self._held[request.dialogue] = deque()
             self._taken += 1
-            over = len(self._missed) > self._max_missed_slots
+            over = len(self._missed) > self._limits.max_missed_slots
             self._next = None if over else next(self._requests, None)
+
+    def _send(self, number: int, request: Request, held_until: float = -math.inf) -> bool:
+        """Put a request on the connection that has been idle longest, and say whether it is in flight."""
+        data = request.data if request.dialogue is None else request.dialogue.ask()
+        now, due = time.perf_counter(), self._due(request)
+        connection, free_since = self._idle[0]
+        flight = _Flight(number, request, now, now - max(due, free_since, held_until))
+        if self._slot_s and now - due > self._timeout_s:
+            self._record(flight, NOT_SENT, "earlier requests kept it waiting until the timeout")
+            return False
+        self._idle.popleft()  # in turn, which spreads the load over a service's workers
+        try:
+            connection.begin(data)
+        except OSError as error:
+            connection.close()
+            self._idle.append((connection, time.perf_counter()))
+            self._record(flight, BROKEN, str(error))
+            return False
+        self._flights[connection] = flight
+        return True
 
     def _wait(self) -> None:
         """Sleep until a socket or the next request needs attention, and serve the sockets."""
@@ -203,13 +244,23 @@ class _Run:
                 if fd not in readable:
                     connection.write()
                 elif answer := connection.read():
-                    cause = _detail(answer.body) if answer.status >= 300 else None
-                    self._land(connection, answer.status, cause, answer.server_s)
+                    self._hear(connection, answer)
             except (OSError, ValueError) as error:
                 self._fail(connection, BROKEN, str(error))
 
+    def _hear(self, connection: Connection, answer: Answer) -> None:
+        done, dialogue = time.perf_counter(), self._flights[connection].request.dialogue
+        cause = _detail(answer.body) if answer.status >= 300 else None
+        if dialogue is not None and cause is None:
+            dialogue.hear(answer.body)
+        self._land(connection, answer.status, cause, answer.server_s, done)
+
     def _sweep(self, now: float) -> None:
-        """Give up on overdue answers, and drop idle connections that the other end has closed."""
+        """Give up on a hopeless run and on overdue answers, and drop idle connections that were closed."""
+        if self._limits.stop_early and self._backlog.only_grows and self._next is not None:
+            self._stopped_early, self._next = True, None
+            for held in self._held.values():
+                held.clear()
         for connection, flight in list(self._flights.items()):
             if now - flight.sent > self._timeout_s:
                 self._fail(connection, TIMED_OUT, f"no answer within {self._timeout_s:g} s")
@@ -219,23 +270,39 @@ class _Run:
 
     def _fail(self, connection: Connection, status: int, cause: str) -> None:
         connection.close()
-        self._land(connection, status, cause)
+        self._land(connection, status, cause, math.nan, time.perf_counter())
 
     def _land(
-        self, connection: Connection, status: int, cause: str | None, server_s: float = math.nan
+        self, connection: Connection, status: int, cause: str | None, server_s: float, done: float
     ) -> None:
-        self._idle.append((connection, time.perf_counter()))
-        self._record(self._flights.pop(connection), status, cause, server_s)
+        self._idle.append((connection, done))
+        flight = self._flights.pop(connection)
+        self._record(flight, status, cause, server_s, done)
+        if (dialogue := flight.request.dialogue) is not None:
+            held = self._held[dialogue]
+            while held:
+                if self._send(*held.popleft(), held_until=done):
+                    return
+            del self._held[dialogue]
 
-    def _record(self, flight: _Flight, status: int, cause: str | None, server_s: float = math.nan) -> None:
+    def _record(
+        self,
+        flight: _Flight,
+        status: int,
+        cause: str | None,
+        server_s: float = math.nan,
+        done: float | None = None,
+    ) -> None:
         number, request, sent, lag_s = flight
         due = self._due(request)
-        done_s = time.perf_counter() - due
+        done_s = (done or time.perf_counter()) - due
         route = self._routes.setdefault(request.route, len(self._routes))
         self._rows.extend((number, route, request.slot, status, sent - due, done_s, lag_s, server_s))
         if cause is not None:
             self._causes.setdefault(status, cause)
-        if cause is not None or done_s > self._slot_s:
+        else:
+            self._backlog.add(request.route, due + done_s - self._start, done_s)
+        if cause is not None or (done_s > self._slot_s and request.route not in self._limits.background):
             self._missed.add(request.slot)
 
 

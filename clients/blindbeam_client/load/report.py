@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from rich.table import Table
 
 from blindbeam_client.arrays import Real
+from blindbeam_client.load import capacity
 from blindbeam_client.load.clock import BROKEN, NOT_SENT, TIMED_OUT, Trace
 from blindbeam_client.terminal import new_table
 
@@ -21,7 +22,9 @@ _BUSY_SHARE = 0.7
 
 @dataclass(frozen=True)
 class Latency:
-    """A route's requests, or the slots. A slot ends with its last answer, and fails with any of them.
+    """A route's requests, or the slots.
+
+    A slot ends with its last answer, those of background routes apart, and fails with any of them.
 
     Attributes:
         missed: How many failed or ended after their slot.
@@ -61,12 +64,19 @@ class Failure:
 
 @dataclass(frozen=True)
 class Report:
-    """One run at one slot length."""
+    """One run at one slot length.
+
+    Attributes:
+        strict_miss_rate: The share of slots in which any request failed or was late, background ones too.
+        stopped_early: Whether the run was cut short because its backlog only grew.
+    """
 
     slot_ms: float
     elapsed_s: float
     answers_per_s: float
     miss_rate: float
+    strict_miss_rate: float
+    stopped_early: bool
     slots: Latency
     routes: dict[str, RouteLatency]
     failures: list[Failure]
@@ -87,7 +97,10 @@ def latencies_s(trace: Trace) -> dict[str, Real]:
     """The latency of each request by route, and of each slot under SLOT; NaN where it was refused."""
     seconds = np.where(trace.ok | np.isin(trace.status, (TIMED_OUT, NOT_SENT)), trace.done_s, np.nan)
     by_route = {name: seconds[trace.route == trace.routes.index(name)] for name in sorted(trace.routes)}
-    return by_route | {SLOT: np.maximum.reduceat(seconds, _slot_starts(trace))}
+    background = np.array([name in trace.background for name in trace.routes])[trace.route]
+    deadlines = np.where(background & ~np.isnan(seconds), -np.inf, seconds)
+    slots = np.maximum.reduceat(deadlines, _slot_starts(trace))
+    return by_route | {SLOT: np.where(slots == -np.inf, np.nan, slots)}
 
 
 def summarise(trace: Trace, slot_s: float) -> Report:
@@ -115,6 +128,10 @@ def summarise(trace: Trace, slot_s: float) -> Report:
         elapsed_s=trace.elapsed_s,
         answers_per_s=int(trace.ok.sum()) / trace.elapsed_s,
         miss_rate=slots.missed / slots.count,
+        strict_miss_rate=float(
+            np.logical_or.reduceat(failed | (trace.done_s > slot_s), _slot_starts(trace)).mean()
+        ),
+        stopped_early=trace.stopped_early,
         slots=slots,
         routes=routes,
         failures=[
@@ -159,6 +176,8 @@ def render(report: Report) -> Iterator[Table | str]:
         f"{report.slots.missed} of {report.slots.count} slots missed their deadline; "
         f"{report.answers_per_s:.0f} answers a second."
     )
+    if report.strict_miss_rate > report.miss_rate:
+        yield f"With late soundings counted too, {report.strict_miss_rate:.2%} of the slots missed it."
     yield (
         f"Generator: lag p50 {report.lag_ms['p50']:.3f} ms, p99 {report.lag_ms['p99']:.3f} ms; "
         f"busy {report.generator_busy:.0%} of the time."
@@ -167,6 +186,20 @@ def render(report: Report) -> Iterator[Table | str]:
         yield f"{failure.count} x {failure.kind}: {failure.cause}"
     for warning in report.warnings:
         yield f"warning: {warning}"
+
+
+def verdict(report: Report) -> str | None:
+    """What to tell the user of a service that did not keep the slot."""
+    if report.stopped_early:
+        why = f"its backlog only grew, so the test stopped after {report.slots.count} slots"
+    elif report.miss_rate >= capacity.MISS_LIMIT:
+        why = f"it missed {report.miss_rate:.1%} of them"
+    else:
+        return None
+    return (
+        f"The service does not keep slots of {report.slot_ms:.4g} ms: {why}. "
+        "Add --find-capacity to find the shortest slot that it keeps."
+    )
 
 
 def _milliseconds(value: float) -> str:

@@ -15,12 +15,14 @@ from blindbeam_client.arrays import NPY, to_npy, to_parts
 from blindbeam_client.channels.model import complex_normal
 from blindbeam_client.channels.sources import FileUsers, draw_channels
 from blindbeam_client.client import Client
+from blindbeam_client.load import grants
 from blindbeam_client.load.clock import Request
-from blindbeam_client.load.wire import Target
+from blindbeam_client.load.wire import JSON, Target
 from blindbeam_client.options import source_from
+from blindbeam_client.schedule.sounding import due_users
 from blindbeam_client.service import own_cell
 
-JSON = "application/json"
+SOUNDING_ROUTE = "POST /sounding"
 
 _DISTINCT_CHANNELS = 64  # further users repeat these, which keeps the generator's memory small
 _NOISE_DRAWS = 2
@@ -33,17 +35,20 @@ class Workload:
     """The requests of a slot, for each of `cells` cells.
 
     Attributes:
-        mode: `block` sends a request per sounding and per block; `band` sends one of each kind.
+        mode: `block` sends a request per sounding and per block; `band` sends one of each kind; `slot`
+            sends one `POST /slot` and a request per sounding.
         users: How many a cell holds and sounds.
-        scheduled: How many of them each precoder serves, taking turns; None is 16, or all if fewer.
-        blocks: Blocks precoded per slot; None is one in `block` mode and the whole band in `band` mode.
+        scheduled: How many of them each precoder serves, taking turns; None is 16, or all if fewer. In
+            `slot` mode it is `max_users`, and None leaves that to the service.
+        blocks: Blocks precoded per slot; None is one in `block` mode and the whole band otherwise. In `slot`
+            mode the cell's band is made so wide.
         srs_period: Slots between a user's soundings, spread evenly over the users; 0 sends none.
         channels: A channel file, whose geometry then replaces `antennas`, `pilots` and `paths`.
         array: Columns, rows and polarisations, such as `8x2x2`, in place of one row of `antennas`.
         user_antennas: How many ports each user sounds; None is the file's, or `layers`.
     """
 
-    mode: Literal["block", "band"] = "block"
+    mode: Literal["block", "band", "slot"] = "block"
     format: Literal["npy", "json"] = "npy"
     cells: int = 1
     users: int = 16
@@ -70,6 +75,7 @@ class Traffic:
     def __init__(self, workload: Workload, target: Target) -> None:
         self.target = target
         self.cell_ids: list[str] = []
+        self._slot_calls: dict[str, grants.SlotCalls] = {}
         rng = np.random.default_rng(workload.seed)
         flags = {name: getattr(workload, name) for name in ("channels", "array", "user_antennas", "layers")}
         if workload.channels is None:
@@ -79,6 +85,8 @@ class Traffic:
         held = source.file.users if isinstance(source, FileUsers) else _DISTINCT_CHANNELS
         self.source = dataclasses.replace(source, users=min(workload.users, held, _DISTINCT_CHANNELS))
         self.cell_fields, self._band = source.cell_fields(), source.resource_blocks
+        if workload.mode == "slot" and workload.blocks:
+            self.cell_fields["resource_blocks"] = self._band = workload.blocks
         clean = draw_channels(self.source, rng).uplink()
         _, pilots, ports, antennas = clean.shape
         self._axes = "pilot,port,antenna" if ports > 1 else "pilot,antenna" if pilots == antennas else None
@@ -96,7 +104,7 @@ class Traffic:
             raise ValueError(f"--blocks {self._blocks} is more than the band's {self._band}")
         self.workload = dataclasses.replace(
             workload,
-            scheduled=self._scheduled,
+            scheduled=workload.scheduled if workload.mode == "slot" else self._scheduled,
             blocks=self._blocks,
             pilots=pilots,
             antennas=antennas,
@@ -122,14 +130,21 @@ class Traffic:
                     results = cell.sound_many(names, first[users % len(first)], axes=axes)
                     if not all(result.stored for result in results):
                         raise ValueError("the service found no path for a user; use more pilots or antennas")
+            self._slot_calls = {cell_id: self._dialogue(cell_id) for cell_id in self.cell_ids}
             yield
+
+    @property
+    def background(self) -> tuple[str, ...]:
+        """The routes without a deadline. `POST /slot` uses a sounding whenever it is ready."""
+        return (SOUNDING_ROUTE,) if self.workload.mode == "slot" else ()
 
     @property
     def requests_per_slot(self) -> float:
         """The mean number of requests in a slot."""
         load = self.workload
         soundings = load.users / load.srs_period if load.srs_period else 0.0
-        return load.cells * (soundings + self._blocks if load.mode == "block" else min(soundings, 1) + 1)
+        by_mode = {"block": soundings + self._blocks, "band": min(soundings, 1) + 1, "slot": soundings + 1}
+        return load.cells * by_mode[load.mode]
 
     def requests(self, slots: int) -> Iterator[Request]:
         """Each slot's precoder requests, which have the nearer deadline on air, and then its soundings."""
@@ -140,7 +155,11 @@ class Traffic:
                 yield from self.sounding_requests(slot, cell_id, offset)
 
     def precoder_requests(self, slot: int, cell_id: str) -> Iterator[Request]:
+        """A slot's requests for precoders or, in `slot` mode, for grants."""
         load = self.workload
+        if load.mode == "slot":
+            yield Request(slot, grants.ROUTE, dialogue=self._slot_calls[cell_id])
+            return
         accept = NPY if load.format == "npy" else JSON
         users = _names(slot * self._scheduled % load.users, self._scheduled, load.users)
         query = f"cell_id={cell_id}&users={users}&{self._query}"
@@ -157,18 +176,23 @@ class Traffic:
         load = self.workload
         if not load.srs_period:
             return
-        cycle, phase = divmod(slot + offset, load.srs_period)
-        due = range(*(-(-edge * load.users // load.srs_period) for edge in (phase, phase + 1)))
-        draw = self._encoded[(cycle + 1) % _NOISE_DRAWS]
-        if load.mode == "block":
+        due = due_users(slot + offset, load.users, load.srs_period)
+        draw = self._encoded[((slot + offset) // load.srs_period + 1) % _NOISE_DRAWS]
+        if load.mode != "band":
             for user in due:
                 data = self._post("/sounding", cell_id, "user_id", f"ue{user}", [draw[user % len(draw)]])
-                yield Request(slot, "POST /sounding", data)
+                yield Request(slot, SOUNDING_ROUTE, data)
         elif due:
             names, parts = [f"ue{user}" for user in due], [draw[user % len(draw)] for user in due]
             yield Request(
                 slot, "POST /soundings", self._post("/soundings", cell_id, "user_ids", names, parts)
             )
+
+    def _dialogue(self, cell_id: str) -> grants.SlotCalls:
+        load = self.workload
+        fields = {name: getattr(load, name) for name in ("method", "ecm", "snr_db", "layers")}
+        fields |= {"max_users": load.scheduled} if load.scheduled else {}
+        return grants.SlotCalls(self.target, {"cell_id": cell_id, **fields}, load.seed)
 
     def _post(
         self, path: str, cell_id: str, field: str, names: str | list[str], parts: Sequence[tuple[bytes, ...]]

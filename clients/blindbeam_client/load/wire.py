@@ -7,6 +7,8 @@ import socket
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+JSON = "application/json"
+
 _STATUS = re.compile(rb"HTTP/1\.[01] (\d{3})")
 _LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)")
 _SERVER_MS = re.compile(rb"\r\nserver-timing:[^\r]*?\btotal;dur=(\d+(?:\.\d+)?)")

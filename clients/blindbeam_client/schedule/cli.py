@@ -10,7 +10,7 @@ import numpy as np
 import typer
 
 from blindbeam_client import options, terminal
-from blindbeam_client.channels.sources import FileUsers, Source
+from blindbeam_client.channels.sources import Source
 from blindbeam_client.client import Client
 from blindbeam_client.schedule.loop import Scheme, Settings, Trace, run_loop
 from blindbeam_client.schedule.plots import plot_loops
@@ -24,9 +24,7 @@ _USERS = 32
 
 def command(
     context: typer.Context,
-    scenario: Annotated[
-        str | None, typer.Option(help="Generated channels: paper or scattered.", show_default="paper")
-    ] = None,
+    scenario: options.ScenarioName = None,
     channels: options.Channels = None,
     array: options.Array = None,
     axes: options.Axes = None,
@@ -143,8 +141,7 @@ def compare(
 def _source(flags: Mapping[str, Any]) -> Source:
     """Users who receive on their first antenna alone, since `/schedule` gives each one layer."""
     source = options.source_from({**flags, "user_antennas": 1, "speed_m_s": None})
-    usual = min(_USERS, source.file.users) if isinstance(source, FileUsers) else _USERS
-    return dataclasses.replace(source, users=flags["users"] or usual)
+    return options.with_users(source, flags["users"], _USERS)
 
 
 def _show(summaries: Mapping[str, Summary], source: Source) -> None:

@@ -13,10 +13,8 @@ from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.channels.model import add_noise
 from blindbeam_client.client import Client
 from blindbeam_client.schedule.population import Population
+from blindbeam_client.schedule.sounding import sound_users
 from blindbeam_client.scoring import stream_rates
-
-_SAMPLES_PER_CALL = 2**19
-_USERS_PER_CALL = 32
 
 
 @dataclass(frozen=True)
@@ -152,7 +150,7 @@ def run_loop(
         time_s = slot * settings.slot_s
         due = slice(slot % settings.srs_period, None, settings.srs_period) if slot else slice(None)
         soundings = add_noise(population.uplink.at(time_s, due), settings.ul_snr_db, rng)
-        _sound(cell, range(len(population))[due], soundings)
+        sound_users(cell, [str(user) for user in range(len(population))[due]], soundings)
         plan = cell.schedule(
             slot,
             snr_db=settings.snr_db,
@@ -176,10 +174,3 @@ def run_loop(
             trace.round_trip_s[slot, 1] = perf_counter() - start_s
         on_slot()
     return trace
-
-
-def _sound(cell: Client, users: range, soundings: Complex) -> None:
-    batch = min(_USERS_PER_CALL, max(1, _SAMPLES_PER_CALL // (soundings.shape[1] * soundings.shape[2])))
-    for first in range(0, len(users), batch):
-        ids = [str(user) for user in users[first : first + batch]]
-        cell.sound_many(ids, soundings[first : first + batch])

@@ -18,9 +18,9 @@ def plot_loops(path: Path, traces: Mapping[str, Sequence[Trace]], settings: Sett
         (goodput, bler), (users, times) = canvas.subplots(2, 2)
         for name, draws in traces.items():
             delivered = np.array([trace.delivered.sum(axis=-1) for trace in draws])
-            blocks = _smooth(np.sum([trace.blocks.sum(axis=1) for trace in draws], axis=0))
-            errors = _smooth(np.sum([trace.errors.sum(axis=1) for trace in draws], axis=0))
-            goodput.plot(_smooth(delivered.sum(axis=-1).mean(axis=0)), label=name)
+            blocks = smooth(np.sum([trace.blocks.sum(axis=1) for trace in draws], axis=0))
+            errors = smooth(np.sum([trace.errors.sum(axis=1) for trace in draws], axis=0))
+            goodput.plot(smooth(delivered.sum(axis=-1).mean(axis=0)), label=name)
             bler.plot(100 * errors / np.where(blocks > 0, blocks, np.nan))
             users.ecdf(delivered[:, settings.warm_up :].mean(axis=1).ravel())
             times.ecdf(1e3 * np.ravel([trace.round_trip_s[settings.warm_up :, 0] for trace in draws]))
@@ -36,6 +36,7 @@ def plot_loops(path: Path, traces: Mapping[str, Sequence[Trace]], settings: Sett
         canvas.suptitle(title, fontsize=9)
 
 
-def _smooth(values: Real) -> Real:
-    sums = np.convolve(values, np.ones(_WINDOW))[: len(values)]
-    return np.asarray(sums / np.minimum(np.arange(1, len(values) + 1), _WINDOW))
+def smooth(values: Real, window: int = _WINDOW) -> Real:
+    """Each value's mean with those before it, over so many in all."""
+    sums = np.convolve(values, np.ones(window))[: len(values)]
+    return np.asarray(sums / np.minimum(np.arange(1, len(values) + 1), window))

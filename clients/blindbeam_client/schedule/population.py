@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.arrays import Complex, Integers, Real
 from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S
 from blindbeam_client.channels.sources import FileUsers, Source, draw_channels
-from blindbeam_client.channels.truth import Rays
+from blindbeam_client.channels.truth import Draw, Rays
 
 _PATHS = 16
 _DOPPLER_BINS = 48
@@ -23,50 +24,74 @@ class Link:
     """One band's channels as a sum of parts, each turning at its own Doppler shift.
 
     Attributes:
-        parts: [K, P, F, N].
+        parts: [K, P, F, N], or [K, P, F, A, N] for users with up to A antennas.
         doppler_hz: [K, P].
     """
 
     parts: NDArray[np.complex64]
     doppler_hz: Real
 
-    def at(self, time_s: float, users: slice = slice(None)) -> Complex:
-        """The channels of these users, [K, F, N]."""
-        parts = self.parts[users]
-        turns = np.exp(2j * np.pi * time_s * self.doppler_hz[users, None]).astype(np.complex64)
+    def at(
+        self, time_s: float, users: Sequence[int] | slice = slice(None), band: slice = slice(None)
+    ) -> Complex:
+        """The channels of these users at these of the frequencies, [K, F, N] or [K, F, A, N]."""
+        rows = np.arange(len(self.parts))[users if isinstance(users, slice) else list(users)]
+        parts = self.parts[:, :, band]
         flat = parts.reshape(*parts.shape[:2], math.prod(parts.shape[2:]))
-        return np.asarray(turns @ flat, np.complex128).reshape(len(parts), *parts.shape[2:])
+        turns = np.exp(2j * np.pi * time_s * self.doppler_hz[rows]).astype(np.complex64)
+        channels = np.empty((len(rows), flat.shape[2]), np.complex128)
+        for index, user in enumerate(rows):  # picking the users' parts at once would copy them
+            channels[index] = turns[index] @ flat[user] if flat.shape[1] > 1 else turns[index] * flat[user, 0]
+        return channels.reshape(len(rows), *parts.shape[2:])
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """Noise-free channels, scaled so that a user's uplink has a mean power of 1 / N."""
+    """Noise-free channels, scaled so that a user's uplink has a mean power of 1 / N.
+
+    Attributes:
+        user_antennas: [K].
+        level_db: Each user's own path gain over its file's median, if known. The links are without it.
+    """
 
     uplink: Link
     downlink: Link
+    user_antennas: Integers
+    level_db: Real | None
 
     def __len__(self) -> int:
         return len(self.uplink.parts)
 
 
-def draw_population(source: Source, speed_m_s: float, rng: np.random.Generator) -> Population:
-    """Draw users who all move at this speed, as their first antenna sees the channel."""
+def draw_population(
+    source: Source, speed_m_s: float, rng: np.random.Generator, *, all_antennas: bool = False
+) -> Population:
+    """Draw users who all move at this speed, with an axis for their antennas or as the first one sees it."""
     if not isinstance(source, FileUsers) or source.has_rays:
         source = dataclasses.replace(source, speed_m_s=speed_m_s)
     draw = draw_channels(source, rng)
+    links = _links(draw, speed_m_s, rng)
+    if not all_antennas:
+        links = tuple(Link(np.ascontiguousarray(link.parts[..., 0, :]), link.doppler_hz) for link in links)
+    return Population(links[0], links[1], draw.user_antennas, draw.level_db)
+
+
+def _links(draw: Draw, speed_m_s: float, rng: np.random.Generator) -> tuple[Link, ...]:
+    """The uplink and the downlink, with every antenna of each user."""
     site = draw.site
     if speed_m_s and isinstance(draw, Rays):
-        return Population(
+        return (
             _moving(draw, draw.ul_gains, site.pilot_frequencies_hz, site.ul_carrier_hz),
             _moving(draw, draw.dl_gains, site.block_frequencies_hz, site.dl_carrier_hz),
         )
-    uplink, downlink = draw.uplink()[:, :, 0], draw.downlink()[:, :, 0]
     if not speed_m_s:
-        return Population(_still(uplink), _still(downlink))
-    if not site.panel.is_one_row:
+        return _still(draw.uplink()), _still(draw.downlink())
+    if not site.panel.is_one_row or draw.user_antennas.max() > 1:
         raise ValueError(
-            "users of a panel can move only with a ray file, such as munich; this holds responses"
+            "users of a panel, or with several antennas, can move only with a ray file, such as munich; "
+            "this holds responses"
         )
+    uplink, downlink = draw.uplink()[:, :, 0], draw.downlink()[:, :, 0]
 
     # Responses hold no paths, so they are recovered. A downlink one moves as the nearest uplink one does.
     ul_parts, ul_places = zip(*map(split_paths, uplink), strict=True)
@@ -76,9 +101,9 @@ def draw_population(source: Source, speed_m_s: float, rng: np.random.Generator) 
     nearest = np.linalg.norm(apart * downlink.shape[1:], axis=-1).argmin(axis=-1)
     closing = speed_m_s / SPEED_OF_LIGHT_M_S * np.cos(rng.uniform(0, 2 * np.pi, (len(uplink), _PATHS + 1)))
     dl_closing = np.column_stack([np.take_along_axis(closing, nearest, axis=1), closing[:, -1]])
-    return Population(
-        Link(np.array(ul_parts), site.ul_carrier_hz * closing),
-        Link(np.array(dl_parts), site.dl_carrier_hz * dl_closing),
+    return (
+        Link(np.array(ul_parts)[..., None, :], site.ul_carrier_hz * closing),
+        Link(np.array(dl_parts)[..., None, :], site.dl_carrier_hz * dl_closing),
     )
 
 
@@ -129,5 +154,5 @@ def _moving(rays: Rays, gains: Complex, frequencies_hz: Real, carrier_hz: float)
         part_of = np.abs(closing_m_s[..., None] - centres).argmin(axis=-1)
         closing_m_s = np.tile(centres, (len(gains), 1))
     members = (part_of[..., None, None] == part for part in range(closing_m_s.shape[1]))
-    parts = [rays.response(gains[:, :, :1] * chosen, frequencies_hz)[:, :, 0] for chosen in members]
-    return Link(np.stack(parts, 1, dtype=np.complex64), closing_m_s * carrier_hz / SPEED_OF_LIGHT_M_S)
+    parts = [rays.response(gains * chosen, frequencies_hz).astype(np.complex64) for chosen in members]
+    return Link(np.stack(parts, 1), closing_m_s * carrier_hz / SPEED_OF_LIGHT_M_S)

@@ -40,7 +40,7 @@ class Summary:
 
 def jain_index(throughputs: Real) -> float:
     """1 if all users get the same, and 1 / K if one gets everything."""
-    return _ratio(throughputs.sum() ** 2, len(throughputs) * np.sum(throughputs**2))
+    return ratio(throughputs.sum() ** 2, len(throughputs) * np.sum(throughputs**2))
 
 
 def summarise(traces: Sequence[Trace], warm_up: int) -> Summary:
@@ -56,10 +56,10 @@ def summarise(traces: Sequence[Trace], warm_up: int) -> Summary:
         throughputs=throughputs,
         jain=float(np.mean([jain_index(draw) for draw in throughputs])),
         least_throughput=float(throughputs.min()),
-        bler=_ratio(errors.sum(), blocks.sum()),
-        common_bler=_ratio(errors[0], blocks[0]),
-        private_bler=_ratio(errors[1], blocks[1]),
-        common_share=_ratio(delivered[..., 0].sum(), delivered.sum()),
+        bler=ratio(errors.sum(), blocks.sum()),
+        common_bler=ratio(errors[0], blocks[0]),
+        private_bler=ratio(errors[1], blocks[1]),
+        common_share=ratio(delivered[..., 0].sum(), delivered.sum()),
         group_users=float(np.mean([trace.group_users[warm_up:] for trace in traces])),
         schedule_ms=1e3 * float(np.median(schedule_s)),
         feedback_ms=1e3 * float(np.median(feedback_s)) if feedback_s.size else math.nan,
@@ -75,19 +75,21 @@ def comparison_table(summaries: Mapping[str, Summary]) -> Table:
         table.add_row(
             name,
             f"{summary.goodput:.1f}",
-            _cell(summary.bler, ".1%"),
-            _cell(summary.jain, ".2f"),
+            as_cell(summary.bler, ".1%"),
+            as_cell(summary.jain, ".2f"),
             f"{summary.least_throughput:.3f}",
             f"{summary.group_users:.1f}",
-            _cell(summary.common_share, ".0%"),
-            f"{summary.schedule_ms:.1f} + {_cell(summary.feedback_ms, '.1f')}",
+            as_cell(summary.common_share, ".0%"),
+            f"{summary.schedule_ms:.1f} + {as_cell(summary.feedback_ms, '.1f')}",
         )
     return table
 
 
-def _ratio(part: float, whole: float) -> float:
+def ratio(part: float, whole: float) -> float:
+    """A quotient, which is NaN where there was nothing to measure."""
     return float(part / whole) if whole else math.nan
 
 
-def _cell(value: float, spec: str) -> str:
+def as_cell(value: float, spec: str) -> str:
+    """A figure for a table, with a dash for NaN."""
     return "-" if math.isnan(value) else format(value, spec)

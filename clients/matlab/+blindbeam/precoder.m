@@ -11,10 +11,5 @@ function [W, answer] = precoder(url, rb, varargin)
 
 query = cell2struct([{rb}, varargin(2:2:end)], [{'rb'}, varargin(1:2:end)], 2);
 answer = blindbeam.request(url, 'GET', '/precoder', query);
-common = complex(answer.common.real, answer.common.imag);
-own = complex(answer.private.real, answer.private.imag);
-% jsondecode gives one layer as a column and two as two rows, and users x layers x antennas for the users.
-layers = 1 + ~isvector(common);
-antennas = numel(common) / layers;
-W = permute([reshape(common, 1, layers, antennas); reshape(own, [], layers, antennas)], [3, 1, 2]);
+W = blindbeam.weights(answer);
 end

@@ -1,10 +1,12 @@
-function answer = request(url, method, route, query, body)
+function [answer, text] = request(url, method, route, query, body)
 %REQUEST Call a blindbeam service and decode its JSON answer.
 %   ANSWER = blindbeam.request(URL, METHOD, ROUTE, QUERY) sends the fields of the struct QUERY as
 %   query parameters; vectors and cell arrays become comma-separated lists.
 %
 %   ANSWER = blindbeam.request(URL, METHOD, ROUTE, QUERY, BODY) also sends BODY: a struct as JSON,
 %   a numeric array as a .mat file.
+%
+%   [ANSWER, TEXT] = blindbeam.request(...) also gives the answer as it came.
 %
 %   A refusal raises the error blindbeam:refused with the service's explanation. The environment
 %   variable BLINDBEAM_API_KEY, if set, is sent as the key. What the service doubts in a cell that

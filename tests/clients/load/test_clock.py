@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 
+from blindbeam_client.load.backlog import Backlog
 from blindbeam_client.load.clock import BROKEN, NOT_SENT, TIMED_OUT, Request, drive
 from blindbeam_client.load.wire import Target
 
@@ -105,3 +106,52 @@ def test_a_body_larger_than_the_socket_buffer_arrives_whole(server):
 def test_a_trial_stops_once_it_has_missed_too_many_slots(server):
     trace = run(server, ["/refuse"] * 100, max_missed_slots=2)
     assert 3 <= len(trace.slot) <= 4
+
+
+class Counting:
+    """A dialogue whose every request says how many answers it has heard."""
+
+    def __init__(self, target, paths):
+        self.target, self.paths, self.heard = target, iter(paths), 0
+
+    def ask(self):
+        return self.target.post(next(self.paths), "a/b", b"%d" % self.heard)
+
+    def hear(self, body):
+        self.heard += 1
+
+
+def test_a_dialogue_keeps_its_order_and_holds_up_nothing_else(server):
+    """Its first answer comes only when three later requests of another kind have arrived."""
+    target = Target(f"http://127.0.0.1:{server.server_port}")
+    dialogue = Counting(target, ["/meet", "/drop", "/refuse", "/ok", "/ok"])
+    requests = [Request(slot, "dialogue", dialogue=dialogue) for slot in range(5)]
+    requests += [Request(4, "other", target.post("/meet", "a/b"))] * 3
+    trace = drive(target, requests, slot_s=0.01, connections=5, timeout_s=30)
+    assert trace.status.tolist() == [200, BROKEN, 503, 200, 200, 200, 200, 200]
+    assert [body for _, body in server.seen if body] == [b"0", b"1", b"1", b"1", b"2"]
+    assert (trace.sent_s - trace.lag_s)[1] >= 0.03
+
+
+def test_a_run_stops_early_when_its_backlog_only_grows(server):
+    trace = run(server, ["/stall"] * 1000, stop_early=True)
+    assert trace.stopped_early
+    assert len(trace.slot) < 20
+
+
+@pytest.mark.parametrize(
+    ("latency_s", "grows"),
+    [
+        (lambda due: 0.2 * due, True),
+        (lambda due: 0.3, False),
+        (lambda due: 1e-3 + 1e-4 * due, False),
+        (lambda due: max(1e-3, 0.4 - 0.1 * (due - 0.5)) if due > 0.5 else 1e-3 + 1e-4 * due, False),
+    ],
+    ids=["too slow", "far away", "drifting", "catching up after a stall"],
+)
+def test_only_a_backlog_that_keeps_growing_counts(latency_s, grows):
+    backlog = Backlog(1e-3)
+    for due in np.arange(0, 3, 1e-3):
+        backlog.add("slow", due + latency_s(due), latency_s(due))
+        backlog.add("quick", due + latency_s(due), 1e-4)
+    assert backlog.only_grows == grows

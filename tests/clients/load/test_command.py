@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 from blindbeam_client.cli import app
 from blindbeam_client.load import capacity
 
-SHORT = "--slot-ms 10 --duration 0.2 --timeout-s 60 --users 4 --srs-period 2"
+SHORT = "--slot-ms 10 --duration 0.2 --timeout-s 60 --users 4 --srs-period 2 --keep-going"
 
 
 @pytest.fixture

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from blindbeam_client.load.capacity import LONGEST_SLOT_S, SHORTEST_SLOT_S, find_capacity
 from blindbeam_client.load.clock import TIMED_OUT, Trace
 from blindbeam_client.load.plot import plot_latency
-from blindbeam_client.load.report import percentiles_ms, render, summarise
+from blindbeam_client.load.report import percentiles_ms, render, summarise, verdict
 
 
 def trace_of(rows, lag_ms=0.01, busy=0.1):
@@ -103,3 +104,25 @@ def test_the_search_finds_the_threshold_in_few_trials(true_s):
 def test_the_search_ends_at_its_bounds():
     assert find_capacity(lambda slot_s: slot_s > LONGEST_SLOT_S, 1e-3) is None
     assert find_capacity(lambda slot_s: True, 1e-3) == SHORTEST_SLOT_S
+
+
+def test_a_background_request_may_be_late_but_must_not_fail():
+    rows = [
+        (0, 0, 200, 0.5),
+        (0, 1, 200, 3),
+        (1, 0, 200, 0.6),
+        (1, 1, 503, 0.1),
+        (2, 0, 200, 2),
+        (3, 0, 200, 0.7),
+    ]
+    report = summarise(dataclasses.replace(trace_of(rows), background=frozenset("b")), 1e-3)
+    assert (report.miss_rate, report.strict_miss_rate) == (0.5, 0.75)
+    assert report.slots.latency_ms["max"] == pytest.approx(2)
+    assert any("75.00%" in line for line in render(report) if isinstance(line, str))
+
+
+def test_a_service_that_does_not_keep_the_slot_is_pointed_to_the_search():
+    trace = trace_of([(0, 0, 200, 0.5), (0, 1, 200, 1.5), (1, 0, 200, 0.5)])
+    assert verdict(summarise(trace, 2e-3)) is None
+    assert "missed 50.0% of them. Add --find-capacity" in verdict(summarise(trace, 1e-3))
+    assert "stopped after 2 slots" in verdict(summarise(dataclasses.replace(trace, stopped_early=True), 1e-3))

@@ -1,0 +1,29 @@
+"""Whose turn it is to sound, and sending many users' soundings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import NDArray
+
+from blindbeam_client.answers import SoundingResult
+from blindbeam_client.client import Client
+
+_SAMPLES_PER_CALL = 2**19
+_USERS_PER_CALL = 32
+
+
+def due_users(slot: int, users: int, period: int) -> range:
+    """Who sounds in a slot, when each does so once in `period` slots and they are spread evenly."""
+    phase = slot % period
+    return range(*(-(-edge * users // period) for edge in (phase, phase + 1)))
+
+
+def sound_users(cell: Client, user_ids: Sequence[str], soundings: NDArray[Any]) -> list[SoundingResult]:
+    """Send soundings [K, M, N] or [K, M, ports, N], in as many calls as the service's limits need."""
+    axes = "user,pilot,port,antenna" if soundings.ndim == 4 else None
+    batch = min(_USERS_PER_CALL, max(1, _SAMPLES_PER_CALL * len(soundings) // max(1, soundings.size)))
+    results = []
+    for first in range(0, len(user_ids), batch):
+        chosen = slice(first, first + batch)
+        results += cell.sound_many(user_ids[chosen], soundings[chosen], axes=axes)
+    return results

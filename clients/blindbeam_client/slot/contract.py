@@ -1,0 +1,158 @@
+"""The rules that every answer of `POST /slot` must keep, checked from the caller's side."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from blindbeam_client.errors import ClientError
+from blindbeam_client.grants import Allocation, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
+from blindbeam_client.slot.transport_blocks import Mcs, transport_block_bits
+
+PROCESSES, TRANSMISSIONS = 16, 4
+
+_POWER_SLACK = 1e-4
+
+
+class ContractError(ClientError):
+    """The service gave an answer that its own rules forbid."""
+
+
+@dataclass(slots=True)
+class _Process:
+    """A HARQ process in use. It is `refused` once the service has been sent its NACK."""
+
+    grant: Grant
+    refused: bool = False
+
+
+class Contract:
+    """Follows one cell's requests and answers.
+
+    Args:
+        user_antennas: Of each user, by id.
+        layers: The most that a user may be given.
+    """
+
+    def __init__(
+        self,
+        user_antennas: Mapping[str, int],
+        resource_blocks: int,
+        table: tuple[Mcs, ...],
+        *,
+        layers: int = 2,
+        max_users: int | None = None,
+    ) -> None:
+        self._antennas, self._band, self._table = user_antennas, resource_blocks, table
+        self._layers, self._max_users = layers, max_users
+        self._processes: dict[tuple[str, int], _Process] = {}
+        self._unacknowledged: dict[tuple[int, str], int] = {}
+        self._newest = -1
+
+    def check(
+        self,
+        slot: int,
+        buffers: Mapping[str, int] | None,
+        acks: Iterable[HarqAck],
+        answer: SlotGrants,
+        sets: Mapping[int, BeamSet],
+    ) -> None:
+        """Take note of a request and its answer. `sets` are those that the caller holds after the answer.
+
+        Raises:
+            ContractError: The answer breaks a rule.
+        """
+        for ack in acks:
+            key = ack.user_id, self._unacknowledged.pop((ack.slot, ack.user_id))
+            if ack.private or self._processes[key].grant.transmission == TRANSMISSIONS:
+                del self._processes[key]
+            else:
+                self._processes[key].refused = True
+        if fault := next(self._faults(slot, buffers, answer, sets), None):
+            raise ContractError(f"the answer for slot {slot} breaks the rules of POST /slot: {fault}")
+        self._newest = max([self._newest, *answer.beams])
+        for allocation in answer.allocations:
+            for grant in allocation.grants:
+                self._processes[grant.user_id, grant.harq] = _Process(grant)
+                self._unacknowledged[slot, grant.user_id] = grant.harq
+
+    def _faults(
+        self, slot: int, buffers: Mapping[str, int] | None, answer: SlotGrants, sets: Mapping[int, BeamSet]
+    ) -> Iterator[str]:
+        """Only the first is read, so a rule may rely on those before it."""
+        if answer.slot != slot:
+            yield f"it is for slot {answer.slot}"
+        if answer.ignored_acks:
+            yield f"{answer.ignored_acks} acks of real grants were ignored"
+        for set_id, beams in answer.beams.items():
+            if set_id <= self._newest:
+                yield f"beam set {set_id} came after beam set {self._newest}"
+            if not (power := np.vdot(beams.weights, beams.weights).real) <= 1 + _POWER_SLACK:
+                yield f"beam set {set_id} has a power of {power:.4f}"
+        free_rb, served = 0, set()
+        for allocation in sorted(answer.allocations, key=lambda each: each.first_rb):
+            first, end = allocation.first_rb, allocation.first_rb + allocation.num_rbs
+            if not free_rb <= first < end <= self._band:
+                yield f"blocks {first} to {end - 1} overlap another allocation or leave the band"
+            free_rb = end
+            if allocation.beams not in sets:
+                yield f"beam set {allocation.beams} was never sent, or was to be forgotten"
+            if not 0 < len(allocation.grants) <= (self._max_users or len(self._antennas)):
+                yield f"an allocation has {len(allocation.grants)} grants"
+            for grant in allocation.grants:
+                if grant.user_id in served:
+                    yield f"{grant.user_id} has two grants"
+                served.add(grant.user_id)
+                yield from self._grant_faults(grant, allocation, sets[allocation.beams])
+            if allocation.common:
+                yield from self._size_faults("the common block", allocation.common, allocation.num_rbs)
+            yield from _data_faults(allocation, buffers)
+
+    def _grant_faults(self, grant: Grant, allocation: Allocation, beams: BeamSet) -> Iterator[str]:
+        user = grant.user_id
+        if user not in beams.users or user not in self._antennas:
+            yield f"{user} has a grant but no beam in set {beams.id}"
+        if not 1 <= grant.layers <= min(self._layers, self._antennas[user]):
+            yield f"{user} is given {grant.layers} layers"
+        if not beams.weights[1 + beams.users.index(user), grant.layers - 1].any():
+            yield f"{user} is given layer {grant.layers}, which is zeros in set {beams.id}"
+        name, process = f"process {grant.harq} of {user}", self._processes.get((user, grant.harq))
+        if not 0 <= grant.harq < PROCESSES:
+            yield f"there is no {name}"
+        if process and not process.refused:
+            yield f"{name} is used again before its ack"
+        due = process.grant.transmission + 1 if process else 1
+        if grant.transmission != due:
+            yield f"{name} has transmission {grant.transmission}, where {due} is due"
+        if process is None:
+            yield from self._size_faults(name, grant, allocation.num_rbs)
+        elif (grant.tb_bits, grant.mcs) != (process.grant.tb_bits, process.grant.mcs):
+            yield f"{name} changes its tb_bits or its MCS in a retransmission"
+
+    def _size_faults(self, name: str, block: Grant | CommonBlock, num_rbs: int) -> Iterator[str]:
+        if not (0 <= block.mcs < len(self._table) and 1 <= block.layers <= self._layers):
+            yield f"{name} has MCS {block.mcs} on {block.layers} layers"
+        if block.tb_bits != (size := transport_block_bits(self._table[block.mcs], num_rbs, block.layers)):
+            yield (
+                f"{name} has {block.tb_bits} bits, but TS 38.214 gives {size} for MCS {block.mcs}, "
+                f"{num_rbs} blocks and {block.layers} layers"
+            )
+
+
+def _data_faults(allocation: Allocation, buffers: Mapping[str, int] | None) -> Iterator[str]:
+    """New data must exist, and the shares of a common block must fit it."""
+    shares = allocation.common.shares if allocation.common else {}
+    if allocation.common and sum(shares.values()) > allocation.common.tb_bits:
+        yield f"the shares exceed the common block's {allocation.common.tb_bits} bits"
+    if strangers := shares.keys() - {grant.user_id for grant in allocation.grants}:
+        yield f"{min(strangers)} has a share but no grant"
+    if buffers is None:
+        return
+    for grant in allocation.grants:
+        bits = 8 * buffers.get(grant.user_id, 0)
+        if grant.transmission == 1:
+            if not bits:
+                yield f"{grant.user_id} has a new block but an empty buffer"
+            bits = max(0, bits - grant.tb_bits)
+        if not 0 <= shares.get(grant.user_id, 0) <= bits:
+            yield f"the share of {grant.user_id} exceeds the {bits} bits left in its buffer"

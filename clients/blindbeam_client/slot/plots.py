@@ -1,0 +1,58 @@
+"""The picture of a closed loop on `POST /slot`."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from blindbeam_client.arrays import Real
+from blindbeam_client.schedule.plots import smooth
+from blindbeam_client.slot.settings import Settings
+from blindbeam_client.slot.summary import Summary
+from blindbeam_client.slot.trace import Trace
+from blindbeam_client.style import COLOURS, figure
+
+_WINDOW = 50
+
+
+def plot_slots(
+    path: Path,
+    traces: Mapping[str, Sequence[Trace]],
+    summaries: Mapping[str, Summary],
+    settings: Settings,
+    title: str,
+) -> None:
+    """Throughput and errors slot by slot, the users' throughputs, and the packets' delays or the grants."""
+    packets = settings.traffic.kind != "full"
+    with figure(path, size_in=(8.0, 5.8)) as canvas:
+        (rate, errors), (users, last) = canvas.subplots(2, 2)
+        for index, (name, draws) in enumerate(traces.items()):
+            colour = COLOURS[index % len(COLOURS)]
+            rate.plot(8e-6 * _mean(draws, "delivered_bytes") / settings.slot_s, color=colour, label=name)
+            blocks = _mean(draws, "first_blocks")
+            errors.plot(
+                100 * _mean(draws, "first_errors") / np.where(blocks > 0, blocks, np.nan), color=colour
+            )
+            rates = summaries[name].user_mbit_s
+            delays_ms = 1e3 * settings.slot_s * np.concatenate([trace.delays for trace in draws])
+            for axes, values in ((users, rates[~np.isnan(rates)]), (last, delays_ms)):
+                if values.size:
+                    axes.ecdf(values, color=colour, compress=False)
+            if not packets:
+                last.plot(_mean(draws, "grants"), color=colour)
+        for axes in (rate, errors) if packets else (rate, errors, last):
+            axes.axvspan(0, settings.warm_up, color="black", alpha=0.05, linewidth=0)
+            axes.set(xlabel=f"Slot (mean of the last {_WINDOW}; warm-up shaded)", ylim=(0, None))
+        rate.set_ylabel("Delivered (Mbit/s)")
+        errors.set_ylabel("First transmissions failed (%)")
+        users.set(xlabel="User throughput (Mbit/s)", ylabel="Share of users", xlim=(0, None))
+        if packets:
+            last.set(xlabel="Packet delay (ms)", ylabel="Share of packets", xlim=(0, None))
+        else:
+            last.set_ylabel("Grants a slot")
+        canvas.legend(loc="outside lower center", ncols=min(len(traces), 3))
+        canvas.suptitle(title, fontsize=9, wrap=True)
+
+
+def _mean(draws: Sequence[Trace], column: str) -> Real:
+    return smooth(np.mean([trace.columns[column] for trace in draws], axis=0), _WINDOW)

@@ -1,0 +1,133 @@
+"""A user's receiver: from the true channel to the SINR of its layers, and from that to a decoded block.
+
+docs/closed-loop.md states the model.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.slot.transport_blocks import Mcs, segment
+
+GAP_DB = 2.0
+
+
+def whitened_gram(wanted: Complex, others: Complex) -> Complex:
+    """`M = G^H (I + J J^H)^-1 G`, which is all that a receiver's rate depends on, [..., 2, 2].
+
+    Args:
+        wanted: G, the two wanted layers at the user's A antennas in units of the noise, [..., A, 2]. A
+            layer that is not sent is zeros.
+        others: J, the layers that interfere, [..., A, S].
+    """
+    antennas = wanted.shape[-2]
+    covariance = np.vecdot(others[..., None, :, :], others[..., :, None, :]) + np.eye(antennas)
+    # Elimination, antenna by antenna over all blocks at once. LAPACK would take the tiny matrices singly.
+    rows = np.moveaxis(np.concatenate([covariance, wanted], axis=-1), (-2, -1), (0, 1)).copy()
+    gram = np.zeros((2, 2, *rows.shape[2:]), np.complex128)
+    for antenna, row in enumerate(rows):
+        scaled = row / row[antenna].real
+        gram += row[antennas:, None].conj() * scaled[antennas:]
+        rows[antenna + 1 :] -= rows[antenna + 1 :, antenna, None] * scaled
+    return np.moveaxis(gram, (0, 1), (-2, -1))
+
+
+def mmse_sinrs(gram: Complex) -> Real:
+    """Each layer's SINR behind a linear MMSE filter, `1 / [(I + M)^-1]_ll - 1`, [..., 2]."""
+    powers = np.diagonal(gram, axis1=-2, axis2=-1).real
+    sinrs: Real = powers - np.abs(gram[..., 0, 1, None]) ** 2 / (1 + powers[..., ::-1])
+    return np.maximum(sinrs, 0)
+
+
+def block_error_rate(sinr: float, elements: float, bits: float) -> float:
+    """The normal approximation for a code of `bits` bits on so many elements of a complex Gaussian channel.
+
+    It is `Q((n C - k + log2(n) / 2) / sqrt(n V))`, with the capacity `C = log2(1 + sinr)` and the dispersion
+    `V = (1 - (1 + sinr)^-2) log2(e)^2` (Polyanskiy, Poor and Verdu, 2010).
+    """
+    spread = math.sqrt(elements * (1 - (1 + sinr) ** -2)) / math.log(2)
+    if not spread:
+        return 1.0
+    margin = elements * math.log2(1 + sinr) - bits + math.log2(elements) / 2
+    return math.erfc(margin / spread / math.sqrt(2)) / 2
+
+
+@dataclass
+class SoftBuffer:
+    """What a user has gathered of one transport block, over all of its transmissions.
+
+    Attributes:
+        luck: Uniform from 0 to 1, and drawn once. The block is decoded as soon as its error rate is below
+            this, so that failing n times has the probability that the curve gives after n transmissions.
+        information: In bits, over `elements` resource elements of all layers.
+    """
+
+    tb_bits: int
+    mcs: Mcs
+    luck: float
+    information: float = 0.0
+    elements: int = 0
+
+    def add(self, bits_an_element: float, elements: int) -> None:
+        """Combine one more transmission, by incremental redundancy."""
+        self.information += bits_an_element * elements
+        self.elements += elements
+
+    @property
+    def effective_sinr(self) -> float:
+        """The SINR of a flat channel that would have brought as much information, the gap taken off."""
+        return math.expm1(math.log(2) * self.information / self.elements)
+
+
+class Receiver(Protocol):
+    """A model of detection and decoding."""
+
+    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
+        """The bits that a resource element brings, summed over the layers, [K].
+
+        Args:
+            gram: [K, blocks, 2, 2], from `whitened_gram`. The result is the mean over the blocks.
+            orders: Each user's modulation order, [K].
+        """
+
+    def error_rate(self, soft: SoftBuffer) -> float:
+        """The probability that the block cannot be decoded from what has been gathered."""
+
+
+@dataclass(frozen=True)
+class MmseReceiver:
+    """A linear MMSE filter, and codes of finite length that need `gap` times the SINR of the best ones."""
+
+    gap: float
+
+    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
+        bits = np.minimum(np.log2(1 + mmse_sinrs(gram) / self.gap), orders[:, None, None])
+        return np.asarray(bits.sum(axis=(1, 2)) / gram.shape[1])
+
+    def error_rate(self, soft: SoftBuffer) -> float:
+        count, bits = segment(soft.tb_bits, soft.mcs)
+        return 1 - (1 - block_error_rate(soft.effective_sinr, soft.elements / count, bits)) ** count
+
+
+@dataclass(frozen=True)
+class IdealReceiver:
+    """Both layers decoded jointly, at `log2 det(I + M / gap)`. A block fails only if that is too little."""
+
+    gap: float
+
+    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
+        scaled = gram / self.gap
+        first, second = 1 + scaled[..., 0, 0].real, 1 + scaled[..., 1, 1].real
+        return np.asarray(
+            np.log2(np.maximum(first * second - np.abs(scaled[..., 0, 1]) ** 2, 1)).mean(axis=1)
+        )
+
+    def error_rate(self, soft: SoftBuffer) -> float:
+        return float(soft.information < soft.tb_bits)
+
+
+RECEIVERS: dict[str, type[MmseReceiver | IdealReceiver]] = {"mmse": MmseReceiver, "ideal": IdealReceiver}

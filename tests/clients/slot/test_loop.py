@@ -1,0 +1,188 @@
+"""The users' side of the loop, against a scripted service on a channel whose rates are known."""
+
+import json
+
+import httpx
+import numpy as np
+import pytest
+
+from blindbeam_client import Client
+from blindbeam_client.arrays import to_parts
+from blindbeam_client.schedule.population import Link, Population
+from blindbeam_client.slot.contract import ContractError
+from blindbeam_client.slot.loop import ClosedLoop
+from blindbeam_client.slot.settings import Scheme, Settings
+from blindbeam_client.slot.summary import summarise
+from blindbeam_client.slot.trace import record
+from blindbeam_client.slot.traffic import Arrivals, Ledger, Queue, Traffic
+
+# MCS 4 on 10 blocks and one layer carries 1608 bits, or 1.22 on each of 1320 elements.
+BITS, BYTES = 1608, 201
+WEIGHTS = np.zeros((3, 2, 2))
+WEIGHTS[0, 0], WEIGHTS[1, 0, 0], WEIGHTS[2, 0, 1] = 0.5, 0.5, 0.5
+BEAMS = {"users": ["ue0", "ue1"], "common": to_parts(WEIGHTS[0]), "private": to_parts(WEIGHTS[1:])}
+
+
+def grant(user=0, harq=0, transmission=1, **changes):
+    fields = {"user_id": f"ue{user}", "harq": harq, "transmission": transmission}
+    return fields | {"mcs": 4, "layers": 1, "tb_bits": BITS} | changes
+
+
+def allocation(*grants, **changes):
+    return {"first_rb": 0, "num_rbs": 10, "beams": 7, "common": None, "grants": grants} | changes
+
+
+def common(**shares):
+    return {"mcs": 4, "layers": 1, "tb_bits": BITS, "shares": shares}
+
+
+def run(plans, private_bits=(2, 2), first_answer=None, **options):
+    """Each user hears one antenna, at an SNR that brings so many bits an element."""
+    requests = []
+
+    def answer(request):
+        if request.url.path == "/soundings":
+            users = request.url.params["user_ids"].split(",")
+            return httpx.Response(
+                200, json={"results": [{"user_id": u, "stored": True, "paths": []} for u in users]}
+            )
+        requests.append(body := json.loads(request.content))
+        fields = {
+            "slot": body["slot"],
+            "allocations": plans[body["slot"]],
+            "keep_beams": [7],
+            "ignored_acks": 0,
+        }
+        fields["beams"] = {"7": BEAMS} if body["beams_after"] < 7 else {}
+        return httpx.Response(200, json=fields | (first_answer or {} if body["slot"] == 0 else {}))
+
+    gains = np.diag(2 * np.sqrt(2.0 ** np.array(private_bits) - 1)).astype(np.complex64)
+    link = Link(np.broadcast_to(gains[:, None, None, None], (2, 1, 20, 1, 2)), np.zeros((2, 1)))
+    population = Population(link, link, np.ones(2, int), np.array([0.0, -10.0]))
+    settings = Settings(
+        **{"snr_db": 0, "gap_db": 0, "warm_up": 0, "slots": len(plans), "ack_delay": 1} | options
+    )
+    with Client(transport=httpx.MockTransport(answer)) as cell:
+        trace = record(ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0]), settings)
+    return trace, summarise([trace], settings, 20), requests
+
+
+def packets(size):
+    """One packet for each user in each slot."""
+    return Traffic("periodic", 2 * 8 * size / 500, size)
+
+
+def test_a_block_is_delivered_once_its_transmissions_have_brought_enough_and_is_lost_after_four():
+    plans = [
+        [allocation(grant(0), grant(1))],
+        [allocation(grant(0, 0, 2), grant(1, 0, 2), num_rbs=5)],
+        [allocation(grant(0, 0, 3), grant(1, 0, 3), num_rbs=1)],
+        [allocation(grant(0), grant(1, 0, 4))],
+    ]
+    trace, summary, requests = run(plans, private_bits=(0.8, 0.4))
+    assert trace.delivered.tolist() == [[0, 0], [0, 0], [BYTES, 0], [0, 0]]
+    assert [[ack["private"] for ack in body["acks"]] for body in requests] == [[], [0, 0], [0, 0], [1, 0]]
+    assert summary.ledger == Ledger(offered=3 * BYTES, delivered=BYTES, lost=BYTES, in_flight=BYTES)
+    assert (summary.first_error_rate, summary.residual_error_rate) == (1, 0.5)
+    assert [body["beams_after"] for body in requests] == [-1, 7, 7, 7]
+
+
+def test_the_figures_of_a_run_that_can_be_counted_by_hand():
+    plans = [[allocation(grant(0, slot), *[grant(1, slot)] * (slot == 3))] for slot in range(5)]
+    _, summary, requests = run(plans, warm_up=1, slots=4, ack_delay=4)
+    assert requests[4]["acks"] == [{"slot": 0, "user_id": "ue0", "private": True, "common": None}]
+    assert "buffers" not in requests[0]
+    assert summary.mbit_s.mean == pytest.approx(5 * BITS / 2e-3 / 1e6)
+    assert summary.user_mbit_s_p5 == pytest.approx(BITS / 2e-3 / 1e6)
+    elements = 4 * 20 * 132
+    assert summary.bits_an_element.mean == pytest.approx(5 * BITS / elements)
+    assert summary.geometric_bits_an_element.mean == pytest.approx(2 * np.sqrt(4 * 1) * BITS / elements)
+    assert (summary.first_grant_slots.tolist(), summary.band_used) == ([[0, 3]], 0.5)
+
+
+def test_packets_wait_their_turn_and_padding_is_not_counted():
+    plans = [[], [], [allocation(grant(0))], [allocation(grant(0))]]
+    trace, summary, requests = run(plans, traffic=packets(80))
+    assert [body["buffers"]["ue0"] for body in requests] == [80, 160, 240, 240 - BYTES + 80]
+    assert trace.delays.tolist() == [3, 2, 2, 1]
+    assert summary.ledger == Ledger(offered=640, delivered=320, queued=320)
+    assert (summary.delay_ms_p50, summary.delay_ms_p95, summary.never_granted) == (1.0, 1.5, 1)
+
+
+def test_a_missed_common_block_takes_the_share_and_the_private_block_with_it():
+    # The common beam arrives as strong as the private one, so its SINR is just under 1, or near 0.1.
+    block = common(ue0=400, ue1=240) | {"mcs": 2, "tb_bits": 808}
+    plans = [[allocation(grant(0), grant(1), common=block)], []]
+    trace, summary, requests = run(plans, private_bits=(5, 0.2))
+    assert [(ack["common"], ack["private"]) for ack in requests[1]["acks"]] == [(True, True), (False, False)]
+    assert summary.ledger == Ledger(offered=2 * BYTES + 80, delivered=BYTES + 50, lost=30, in_flight=BYTES)
+    assert (trace.columns["common_bytes"][0], summary.common_error_rate) == (50, 0.5)
+    _, summary, _ = run([[allocation(grant(0), common=common())]], private_bits=(5, 5))
+    assert (summary.common_error_rate, summary.first_error_rate) == (1, 1)
+
+
+def test_own_gains_weaken_the_weak_user():
+    delivered = [
+        run([[allocation(grant(0), grant(1))]], own_gains=own)[0].delivered[0] for own in (False, True)
+    ]
+    assert np.array_equal(delivered, [[BYTES, BYTES], [BYTES, 0]])
+
+
+@pytest.mark.parametrize(
+    ("plans", "words"),
+    [
+        ([[allocation(grant(0)), allocation(grant(1), first_rb=9)]], "overlap"),
+        ([[allocation(grant(0), first_rb=11)]], "leave the band"),
+        ([[allocation(grant(0)), allocation(grant(0, 1), first_rb=10)]], "ue0 has two grants"),
+        ([[allocation(grant(0), beams=6)]], "beam set 6 was never sent"),
+        ([[allocation(grant(2))]], "no beam"),
+        ([[allocation(grant(0, layers=2))]], "2 layers"),
+        ([[allocation(grant(0, tb_bits=1600))]], "TS 38.214 gives 1608"),
+        ([[allocation(grant(0, mcs=28))]], "MCS 28"),
+        ([[allocation(grant(0, 16))]], "no process 16"),
+        ([[allocation(grant(0, 0, 2))]], "where 1 is due"),
+        ([[allocation(grant(0))], [allocation(grant(0))]], "before its ack"),
+        ([[allocation(grant(1))], [], [allocation(grant(1))]], "where 2 is due"),
+        ([[allocation(grant(1))], [], [allocation(grant(1, 0, 2, tb_bits=24))]], "changes its tb_bits"),
+        ([[allocation(grant(0), common=common(ue1=8))]], "share but no grant"),
+        ([[allocation(grant(0), common=common(ue0=1616))]], "shares exceed"),
+        ([[allocation(grant(0), common=common(ue0=8))]], "left in its buffer"),
+    ],
+)
+def test_an_answer_that_breaks_a_rule_ends_the_run(plans, words):
+    with pytest.raises(ContractError, match=f"slot {len(plans) - 1} .*{words}"):
+        run(plans, private_bits=(2, 0.1), ack_delay=2, traffic=packets(80))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"ignored_acks": 1}, "ignored"),
+        ({"slot": 5}, "for slot 5"),
+        ({"beams": {"7": BEAMS | {"common": to_parts(np.ones((2, 2)))}}}, "power of 4.5"),
+        ({"keep_beams": []}, "to be forgotten"),
+    ],
+)
+def test_the_rest_of_an_answer_is_checked_too(change, words):
+    with pytest.raises(ContractError, match=words):
+        run([[], [allocation(grant(0))]], first_answer=change)
+
+
+def test_a_packet_with_a_lost_part_is_lost():
+    queue = Queue(full=False)
+    for slot in range(3):
+        queue.offer(slot, 100)
+    first, second = queue.take(150), queue.take(1000)
+    assert [(each.arrival_slot, each.damaged) for each in queue.settle(second, delivered=True)] == [
+        (2, False)
+    ]
+    assert [each.damaged for each in queue.settle(first, delivered=False)] == [True, True]
+    assert (queue.delivered, queue.lost, queue.busy) == (150, 150, False)
+
+
+@pytest.mark.parametrize(("kind", "variance"), [("files", 25), ("periodic", 0)])
+def test_arrivals_bring_the_load_as_a_poisson_process_or_evenly(kind, variance):
+    arrivals = Arrivals(Traffic(kind, 160, 2000), 20, 0.5e-3, np.random.default_rng(0))
+    counts = np.array([arrivals.draw() for _ in range(4000)])
+    assert 8 * 2000 * counts.sum() / 2 / 1e6 == pytest.approx(160, rel=0.02)
+    assert counts.reshape(40, 100, 20).sum(axis=1).var() == pytest.approx(variance, rel=0.15)

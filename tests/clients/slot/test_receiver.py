@@ -1,0 +1,132 @@
+"""The link model against dense equations, Monte Carlo runs and the standard's own numbers."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from blindbeam_client import Allocation, BeamSet, CommonBlock, Grant
+from blindbeam_client.channels.model import complex_normal
+from blindbeam_client.scoring import log_det_rates
+from blindbeam_client.slot.air import receive
+from blindbeam_client.slot.receiver import (
+    IdealReceiver,
+    MmseReceiver,
+    SoftBuffer,
+    block_error_rate,
+    mmse_sinrs,
+    whitened_gram,
+)
+from blindbeam_client.slot.transport_blocks import MCS_TABLES, Mcs, segment, transport_block_bits
+
+QAM256 = MCS_TABLES["qam256"]
+
+
+@pytest.mark.parametrize("antennas", [1, 2, 4])
+def test_the_sinr_is_what_an_mmse_filter_measures_on_random_symbols(antennas):
+    rng = np.random.default_rng(antennas)
+    layers = complex_normal(rng, (antennas, 5)) * [4, 2, 1, 1, 0.5]
+    symbols = complex_normal(rng, (5, 200_000))
+    heard = layers @ symbols + complex_normal(rng, (antennas, symbols.shape[1]))
+    measured = []
+    for sent in symbols[:2]:
+        estimate = np.linalg.lstsq(heard.T, sent)[0] @ heard
+        gain = np.vdot(sent, estimate) / np.vdot(sent, sent)
+        measured.append(abs(gain) ** 2 / np.var(estimate - gain * sent))
+    assert mmse_sinrs(whitened_gram(layers[:, :2], layers[:, 2:])) == pytest.approx(measured, rel=0.03)
+
+
+@pytest.mark.parametrize(("antennas", "level"), [(1, 1), (2, 1e3), (4, 10)])
+def test_the_gram_matrix_and_the_ideal_rate_follow_their_equations(antennas, level):
+    rng = np.random.default_rng(0)
+    wanted, others = (level * complex_normal(rng, (3, 4, antennas, count)) for count in (2, 3))
+    dense = wanted.conj().mT @ np.linalg.inv(np.eye(antennas) + others @ others.conj().mT) @ wanted
+    gram = whitened_gram(wanted, others)
+    assert gram == pytest.approx(dense)
+    rates = np.log2(np.linalg.det(np.eye(2) + dense / 1.6).real).mean(axis=1)
+    assert IdealReceiver(1.6).information(gram, np.full(3, 2)) == pytest.approx(rates)
+
+
+def test_users_hear_the_granted_layers_alone_and_the_common_block_first():
+    rng = np.random.default_rng(0)
+    beams = BeamSet(id=1, users=("a", "idle", "b"), weights=complex_normal(rng, (4, 2, 6)) / 7)
+    grants = tuple(
+        Grant(user_id=user, harq=0, transmission=1, mcs=0, layers=layers, tb_bits=24)
+        for user, layers in (("b", 1), ("a", 2))
+    )
+    common = CommonBlock(mcs=0, layers=1, tb_bits=24, shares={})
+    allocation = Allocation(first_rb=0, num_rbs=3, beams=1, common=common, grants=grants)
+    channels, amplitudes = complex_normal(rng, (2, 3, 2, 6)), np.array([10.0, 3.0])
+    sent = beams.weights[[0, 3, 1]]
+    sent[:2, 1] = 0
+    expected = log_det_rates(channels.swapaxes(0, 1) * amplitudes[:, None, None], sent, 0.0)
+    for gram, rates in zip(receive(allocation, beams, channels, amplitudes), expected, strict=True):
+        assert IdealReceiver(1.0).information(gram, np.full(2, 8)) == pytest.approx(rates.mean(axis=0))
+
+
+def test_information_is_averaged_over_blocks_less_the_gap_and_within_the_modulation():
+    gram = np.array([[np.diag([2, 6]), np.diag([14, 2e6])]], complex)
+    assert MmseReceiver(2.0).information(gram, np.array([6])) == pytest.approx([(1 + 2 + 3 + 6) / 2])
+
+
+@pytest.mark.parametrize(("sinr", "elements"), [(0.5, 400), (10, 130)])
+def test_the_curve_is_the_tail_of_the_information_density(sinr, elements):
+    """Monte Carlo of log p(y | x) / p(y), for a word of constant power."""
+    noise = complex_normal(np.random.default_rng(0), (8000, elements))
+    nats = np.log(1 + sinr) + np.abs(np.sqrt(sinr) + noise) ** 2 / (1 + sinr) - np.abs(noise) ** 2
+    for share in (0.1, 0.5, 0.9):
+        bits = np.quantile(nats.sum(axis=1) / np.log(2), share) + np.log2(elements) / 2
+        assert block_error_rate(sinr, elements, bits) == pytest.approx(share, abs=0.02)
+
+
+def test_a_block_fails_with_any_of_its_code_blocks():
+    soft = SoftBuffer(25104, QAM256[10], luck=0.5)
+    soft.add(2.54, 10_000)
+    spread = np.sqrt(10_000 / 3 * (1 - 2**-5.08)) * np.log2(np.e)
+    each = norm.sf((25_400 / 3 - 8400 + np.log2(10_000 / 3) / 2) / spread)
+    assert 0.05 < each < 0.5
+    assert MmseReceiver(1.0).error_rate(soft) == pytest.approx(1 - (1 - each) ** 3)
+
+
+def test_short_blocks_need_a_larger_margin():
+    def error_rate(num_rbs):
+        soft = SoftBuffer(transport_block_bits(QAM256[4], num_rbs, 1), QAM256[4], luck=0.5)
+        soft.add(1.15 * soft.tb_bits / (132 * num_rbs), 132 * num_rbs)
+        return MmseReceiver(1.0).error_rate(soft)
+
+    assert error_rate(1) > 0.1 > error_rate(4) > 1e-3 > error_rate(51)
+
+
+@pytest.mark.parametrize("receiver", [MmseReceiver(1.0), IdealReceiver(1.0)])
+def test_transmissions_of_different_widths_add_up(receiver):
+    soft, rates = SoftBuffer(8064, QAM256[10], luck=0.5), []
+    for bits, elements in ((0.0, 3000), (2.0, 3000), (3.0, 500), (1.0, 1500)):
+        soft.add(bits, elements)
+        rates.append(receiver.error_rate(soft))
+    assert rates == pytest.approx([1, 1, 1, 0], abs=1e-3)
+    assert soft.effective_sinr == pytest.approx(2 ** (9000 / 8000) - 1)
+
+
+@pytest.mark.parametrize(
+    ("mcs", "num_rbs", "layers", "bits", "code_blocks"),
+    [
+        (Mcs(2, 120 / 1024), 1, 1, 24, 1),  # 30.9 bits, rounded down to 24
+        (Mcs(4, 490 / 1024), 10, 1, 2536, 1),  # 2526.6, rounded down to 2496, and up in the table
+        (Mcs(2, 602 / 1024), 25, 1, 3840, 1),  # 3880.1, less 24, rounded to 60 x 64
+        (Mcs(2, 193 / 1024), 51, 2, 5000, 2),  # 5075.3, less 24, rounded to 39 x 128; a low code rate
+        (Mcs(8, 948 / 1024), 51, 2, 100_392, 12),  # 99717.8, less 24, rounded to 49 x 2048
+    ],
+)
+def test_transport_block_sizes_worked_by_hand(mcs, num_rbs, layers, bits, code_blocks):
+    assert transport_block_bits(mcs, num_rbs, layers) == bits
+    assert segment(bits, mcs)[0] == code_blocks
+
+
+def test_every_size_is_near_the_rate_and_splits_into_whole_bytes():
+    small = set()
+    for mcs in (*QAM256, *MCS_TABLES["qam64"]):
+        for num_rbs in range(1, 274):
+            bits = transport_block_bits(mcs, num_rbs, 1)
+            assert bits == pytest.approx(132 * num_rbs * mcs.order * mcs.code_rate, rel=0.05, abs=16)
+            assert segment(bits, mcs)[1] % 8 == 0
+            small |= {bits} if bits <= 3824 else set()
+    assert 80 < len(small) <= 93  # the table's length
