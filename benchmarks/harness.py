@@ -31,6 +31,7 @@ class Connection:
 
     def __init__(self, port: int, pid: int = 0, process: Process | None = None) -> None:
         self.port, self.pid, self._process = port, pid, process
+        self.url = f"http://127.0.0.1:{port}"
         self._http = http.client.HTTPConnection("127.0.0.1", port, timeout=600)
         self._timing = ""
 
@@ -94,8 +95,13 @@ def service(until: str = "/readyz", **env: str) -> contextlib.AbstractContextMan
 
 def floor() -> contextlib.AbstractContextManager[Connection]:
     """A plain FastAPI app on the same uvicorn, whose route `/empty` does nothing."""
+    return script(__file__, "/empty")
+
+
+def script(path: str, until: str) -> contextlib.AbstractContextManager[Connection]:
+    """A script that serves on the port given as its argument."""
     port = free_port()
-    return _connected(Process([sys.executable, __file__, str(port)], port=port), "/empty")
+    return _connected(Process([sys.executable, path, str(port)], port=port), until)
 
 
 def to_npy(array: Any) -> bytes:

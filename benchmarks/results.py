@@ -3,8 +3,9 @@
     blindbeam-sim reproduce all --out out
     python benchmarks/results.py out --measure
 
-It copies what the studies wrote. With --measure, it takes a minute or two for the few tables that no study
-holds. A table goes between the lines `<!-- NAME -->` and `<!-- end -->`.
+It copies the tables and plots that those pages show. A table goes between the lines `<!-- NAME -->` and
+`<!-- end -->`. With --measure, it takes a minute or two for the few tables that no study holds. The tables
+of panels come from panel_rates.py and richer_designs.py instead.
 """
 
 import argparse
@@ -95,12 +96,6 @@ def main() -> None:
     blocks = {name: to_markdown(table) for name, table in tables.items()}
     blocks |= {path.stem: path.read_text(encoding="utf-8") for path in folder.glob("*.md")}
 
-    (DOCS / "results").mkdir(exist_ok=True)
-    for path in folder.glob("*.png"):
-        with Image.open(path) as image:
-            image.convert("RGB").quantize(128, dither=Image.Dither.NONE).save(
-                DOCS / "results" / path.name, optimize=True
-            )
     for page in (DOCS / "results.md", DOCS / "simulator.md", DOCS / "feedback.md"):
         text = re.sub(
             r"(?s)(<!-- (\w+) -->\n).*?(<!-- end -->)",
@@ -108,6 +103,11 @@ def main() -> None:
             page.read_text(encoding="utf-8"),
         )
         page.write_text(text, encoding="utf-8")
+        for name in re.findall(r"\]\(results/(\w+\.png)\)", text):
+            if (folder / name).exists():
+                with Image.open(folder / name) as image:
+                    small = image.convert("RGB").quantize(128, dither=Image.Dither.NONE)
+                small.save(DOCS / "results" / name, optimize=True)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,8 @@
 
 Parts: slot, band, channels, scaling, panels (these five by default), other, start, limits. Unless a row says
 otherwise: 32 antennas, 16 users, 128 pilots, 4 paths, the default method, .npy. Every request differs from
-the last in its samples, or in its block and SNR.
+the last in its samples, or in its block and SNR. The client is the bare one of harness.py, which sends
+prepared bytes and does not decode the answer.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_parts, service, to_npy
 
+from blindbeam_client import Client
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
 from blindbeam_client.channels.sources import FileUsers, file_cell_fields
@@ -95,6 +97,20 @@ class Workload:
 
         return Case(self.link, send)
 
+    def client_sounding(self, client: Client) -> Case:
+        """The Python client's call, from an array to a typed answer."""
+        samples = self.samples.astype(np.complex64)
+        return Case(self.link, lambda i: client.sound(f"u{i % len(samples)}", samples[i % len(samples)]))
+
+    def client_precoder(self, client: Client, *, binary: bool) -> Case:
+        user_lists = [self._ids(first).split(",") for first in range(len(self.bodies))]
+
+        def send(index: int) -> None:
+            users = user_lists[index % len(user_lists)]
+            client.precoder(index % self.blocks, users=users, snr_db=20 + index * 1e-5, binary=binary)
+
+        return Case(self.link, send)
+
     def _ids(self, first: int) -> str:
         return ",".join(f"u{(first + offset) % len(self.bodies)}" for offset in range(self.users))
 
@@ -105,21 +121,22 @@ class Workload:
 
 
 def slot(options: argparse.Namespace) -> Iterator[Row]:
-    """Main routes against an empty route."""
-    with service() as link, floor() as plain:
+    """Single calls against an empty route, from the bare client and from the package's Python client."""
+    with service() as link, floor() as plain, Client(link.url) as client:
         work = Workload.paper(link)
+        cell = client.for_cell(work.cell)
         empty = Case(plain, lambda _: plain.call("GET", "/empty"))
-        cases = {
-            "empty FastAPI route": empty,
-            "GET /precoder, .npy": work.precoder(),
-            "GET /precoder, JSON": work.precoder(JSON),
-            "POST /sounding, .npy": work.sounding(),
-            "POST /sounding, JSON": work.sounding(JSON),
+        pairs = {
+            "empty FastAPI route": (empty, None),
+            "GET /precoder, .npy": (work.precoder(), work.client_precoder(cell, binary=True)),
+            "GET /precoder, JSON": (work.precoder(JSON), work.client_precoder(cell, binary=False)),
+            "POST /sounding, .npy": (work.sounding(), work.client_sounding(cell)),
+            "POST /sounding, JSON": (work.sounding(JSON), None),
         }
-        interleave(list(cases.values()), 5 * options.rounds)
-    for name, case in cases.items():
+        interleave([case for pair in pairs.values() for case in pair if case], 5 * options.rounds)
+    for name, (case, typed) in pairs.items():
         row: Row = {"request": name, "median ms": case.ms(), "p99 ms": case.ms(99)}
-        row |= {"median / floor": case.ms() / empty.ms(), "p99 / floor": case.ms(99) / empty.ms()}
+        row |= {"median / floor": case.ms() / empty.ms(), "Python client ms": typed.ms() if typed else ""}
         if case is not empty:
             row |= {"in service ms": case.stage_ms("total"), "of that maths ms": case.stage_ms(*_KERNELS)}
         yield row

@@ -2,9 +2,9 @@
 
     python benchmarks/schedule.py [--channels FILE ...] [--json]
 
-The target is at most twice the time. /precoders is timed with 16 named users, which is as many as a
-scheduled group holds at most, and with all 64. Every slot is a new one, and is acknowledged from the true
-channels, so the scheduler is timed in its steady state.
+/precoders is timed with 16 named users, which is as many as a scheduled group holds at most, and with all
+64. Every slot is a new one, and is acknowledged from the true channels, so the scheduler is timed in its
+steady state.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def measure(link: Connection, source: Scenario | FileUsers, rounds: int) -> dict
     rng = np.random.default_rng(0)
     population = draw_population(source, 0.0, rng)
     channels, users = population.downlink.at(0.0), len(population)
-    with Client(f"http://127.0.0.1:{link.port}") as client, own_cell(client, **source.cell_fields()) as cell:
+    with Client(link.url) as client, own_cell(client, **source.cell_fields()) as cell:
         run_loop(cell, population, Scheme(), SETTINGS, rng)
 
         def band(count: int, form: str) -> Case:

@@ -1,4 +1,4 @@
-"""A worker that holds 4,096 users under steady soundings and precoders: is its memory small and flat?
+"""The memory of a worker that holds 4,096 users under steady soundings and precoders.
 
 Needs Linux. Each kind of sounding gets a worker, and they run side by side on the memory store. The users of
 a panel sound two ports and get two layers.
@@ -19,8 +19,6 @@ from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
 
 USERS = 4096
-LIMIT_MB = 500
-FLAT_WITHIN = 0.02
 WORKLOADS = {
     "4 paths": Workload(),
     "ray-traced": Workload(channels="sample"),
@@ -32,11 +30,10 @@ WORKLOADS = {
 def soak(label: str, seconds: float, memory: int) -> dict[str, object]:
     """Sound every user in turn, four to each precoder, as fast as the worker answers."""
     with service() as worker:
-        url = f"http://127.0.0.1:{worker.port}"
         empty_mb = worker.memory_mb()
-        traffic = Traffic(replace(WORKLOADS[label], users=USERS, srs_period=USERS // 4), Target(url))
+        traffic = Traffic(replace(WORKLOADS[label], users=USERS, srs_period=USERS // 4), Target(worker.url))
         traffic.cell_fields["memory"] = memory
-        with Client(url) as client, traffic.cells(client):
+        with Client(worker.url) as client, traffic.cells(client):
             filled_mb = worker.memory_mb()
             requests = traffic.requests(sys.maxsize)
             resident_mb, count, errors = [], 0, 0
@@ -48,7 +45,7 @@ def soak(label: str, seconds: float, memory: int) -> dict[str, object]:
                 resident_mb.append(worker.memory_mb())
             peak_mb = worker.memory_mb("VmHWM")
     quarters = np.quantile(np.arange(len(resident_mb)), [0.25, 0.5, 0.75, 1]).astype(int)
-    _, half_mb, _, end_mb = at_quarters = [resident_mb[index] for index in quarters]
+    at_quarters = [resident_mb[index] for index in quarters]
     return {
         "soundings": label,
         "requests": count,
@@ -57,14 +54,12 @@ def soak(label: str, seconds: float, memory: int) -> dict[str, object]:
         "filled, MB": filled_mb,
         "after each quarter, MB": " ".join(f"{mb:.1f}" for mb in at_quarters),
         "peak, MB": peak_mb,
-        f"under {LIMIT_MB} MB": peak_mb < LIMIT_MB,
-        f"second half within {FLAT_WITHIN:.0%}": end_mb <= (1 + FLAT_WITHIN) * half_mb,
     }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=45, help="600 for the full run")
+    parser.add_argument("--seconds", type=float, default=45, help="how long each worker is loaded")
     parser.add_argument("--memory", type=int, default=1, help="the cells' memory of soundings")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()

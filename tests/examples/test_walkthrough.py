@@ -1,0 +1,66 @@
+"""Every command of docs/walkthrough.md, in its order, against a real service."""
+
+import os
+import re
+import shutil
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGE = (ROOT / "docs" / "walkthrough.md").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def url(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield server.url
+    server.http.delete("/cells/site")
+
+
+def blocks(language, url):
+    return [
+        block.replace("http://127.0.0.1:8000", url)
+        for block in re.findall(rf"```{language}\n(.*?)```", PAGE, re.DOTALL)
+    ]
+
+
+def output(*command, **env):
+    run = subprocess.run(command, capture_output=True, text=True, timeout=300, env=os.environ | env)
+    assert run.returncode == 0, run.stderr
+    assert "warning" not in run.stderr.lower()
+    return run.stdout
+
+
+def shell(script, url):
+    path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
+    return output("sh", "-ec", script, PATH=path, BLINDBEAM_URL=url)
+
+
+def numbers(pattern, text):
+    return [float(number) for number in re.search(pattern, text).groups()]
+
+
+def check(printed, url):
+    """The page's own score agrees with the service's prediction and with the simulator's score."""
+    scored, predicted = numbers(r"scored (\S+) bit/s/Hz, predicted (\S+)", printed)
+    assert scored == pytest.approx(predicted, rel=0.25)
+    (simulated,) = numbers(r"rsma +(\S+) ±", shell(blocks("sh", url)[0], url))
+    assert scored == pytest.approx(simulated, rel=0.08)
+
+
+def test_in_python(url, capsys):
+    names = {}
+    exec("\n".join(blocks("python", url)), names)
+    names["client"].close()
+    assert names["cell"]["warnings"] == []
+    check(capsys.readouterr().out, url)
+
+
+@pytest.mark.skipif(not (shutil.which("octave-cli") and shutil.which("curl")), reason="needs Octave and curl")
+def test_in_matlab(url):
+    script = "\n".join(["rand('seed', 0); randn('seed', 0);", *blocks("matlab", url)])
+    Path("steps.m").write_text(script.replace("clients/matlab", f"'{ROOT}/clients/matlab'"), encoding="utf-8")
+    check(output("octave-cli", "--norc", "steps.m"), url)
