@@ -12,7 +12,7 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
-from blindbeam.api import cells, operations, precoding, scheduling, soundings, users
+from blindbeam.api import cells, operations, precoding, scheduling, slots, soundings, users
 from blindbeam.api.gateway import DOCS_ASSETS, Gateway
 from blindbeam.api.metrics import Metrics
 from blindbeam.api.openapi import describe
@@ -24,7 +24,7 @@ from blindbeam.settings import Settings
 from blindbeam.station import Station, Workers
 from blindbeam.store import Store, open_store
 
-_ROUTERS = [module.router for module in (soundings, precoding, scheduling, users, cells, operations)]
+_ROUTERS = [module.router for module in (soundings, precoding, slots, scheduling, users, cells, operations)]
 
 _DESCRIPTION = """\
 An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.

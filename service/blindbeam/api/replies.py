@@ -52,7 +52,12 @@ def json_response(content: Any, status: int = 200) -> Response:
 
 def npy_response(values: NDArray[np.complexfloating[Any, Any]], headers: RawHeaders) -> Response:
     """An answer that holds one array, as complex64."""
-    return _Reply(_npy_header(values.shape) + values.astype("<c8").tobytes(), 200, NPY.encode(), headers)
+    return bytes_response(_npy_header(values.shape) + values.astype("<c8").tobytes(), NPY, headers)
+
+
+def bytes_response(body: bytes, media_type: str, headers: RawHeaders = ()) -> Response:
+    """An answer that is encoded already."""
+    return _Reply(body, 200, media_type.encode(), headers)
 
 
 @functools.lru_cache(maxsize=256)

@@ -90,11 +90,11 @@ class Call(Request):
             raise HTTPException(408, f"the body did not arrive within {BODY_TIMEOUT_S:g} s") from None
         raise TooLarge(f"the body is over this route's limit of {limit >> 20} MiB; send less at once")
 
-    async def parse(self, model: type[M]) -> M:
-        """The body as JSON, whatever its content type says."""
+    async def parse(self, model: type[M], *, urgent: bool = False) -> M:
+        """The body as JSON, whatever its content type says. See `Workers.run` for `urgent`."""
         body = await self.read(MAX_FIELDS_BYTES)
         parsed = await self.station.workers.run(
-            lambda: validate(model, decode_json(body)), len(body) * _JSON_S_PER_BYTE
+            lambda: validate(model, decode_json(body)), len(body) * _JSON_S_PER_BYTE, urgent=urgent
         )
         self.watch.lap("decode")
         return parsed

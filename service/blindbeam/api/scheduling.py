@@ -28,28 +28,27 @@ from blindbeam.fields import (
 )
 from blindbeam.mac.mcs import NOT_SENT, McsTableName
 from blindbeam.mac.plan import COMMON, PRIVATE, Beams, Plan, Policy
-from blindbeam.station import costs, scheduling
+from blindbeam.station import costs, scheduling, state
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.store import MAX_USERS
 
 router = APIRouter(route_class=LeanRoute, tags=["Scheduling"])
 
 
+SlotNumber = Annotated[int, *integer(ge=0, le=2**53)]
+
+
 class SlotFields(Strict):
     cell_id: Id = DEFAULT_CELL
-    slot: Annotated[int, *integer(ge=0, le=2**53)]
+    slot: SlotNumber
     """Names the plan. A number that is among the cell's last 32 plans is that slot again."""
 
 
-class ScheduleBody(SlotFields):
+class PolicyFields(SlotFields):
     snr_db: SnrDb = Policy.snr_db
     """Total power over noise in each block, in the units of the soundings."""
-    rb_group_size: BlockCount = 4
-    """Blocks that share users, precoders and rates. The last group may be shorter."""
     method: MethodName = "rsma"
     ecm: EcmName = Policy.ecm
-    users: Annotated[list[Id], Field(max_length=MAX_USERS), OneOrMany] | None = None
-    """Those with data waiting; an empty list is nobody. By default all. Stale ones are skipped."""
     max_users: Maybe[Annotated[int, *integer(ge=1, le=MAX_PRECODER_USERS)]] = None
     """The most in one group. By default half the antennas, from 4 to 64; fewer if the plan is too large."""
     levelling: Annotated[float, *number(ge=0, le=10)] = Policy.levelling
@@ -58,6 +57,25 @@ class ScheduleBody(SlotFields):
     """The block error rate that the outer loops aim at, as a fraction."""
     mcs_table: Annotated[McsTableName, AnyCase] = Policy.mcs_table
     """TS 38.214 Table 5.1.3.1-1 (`qam64`) or 5.1.3.1-2 (`qam256`)."""
+
+    def policy(self, layers: int = 1) -> Policy:
+        return Policy(
+            snr_db=self.snr_db,
+            method=self.method,
+            ecm=self.ecm,
+            max_users=self.max_users,
+            levelling=self.levelling,
+            target_bler=self.target_bler,
+            mcs_table=self.mcs_table,
+            layers=layers,
+        )
+
+
+class ScheduleBody(PolicyFields):
+    rb_group_size: BlockCount = 4
+    """Blocks that share users, precoders and rates. The last group may be shorter."""
+    users: Annotated[list[Id], Field(max_length=MAX_USERS), OneOrMany] | None = None
+    """Those with data waiting; an empty list is nobody. By default all. Stale ones are skipped."""
 
 
 class ScheduledGroup(Strict):
@@ -84,14 +102,17 @@ class ScheduleAnswer(Strict):
     groups: list[ScheduledGroup]
 
 
-class Ack(Strict):
-    group: Block
-    """The group's place in the plan's `groups`, from 0."""
-    user_id: Id
+class Outcomes(Strict):
     common: Maybe[bool] = None
     """Whether the common block was decoded; null says nothing of it."""
     private: Maybe[bool] = None
     """Likewise for the user's private block."""
+
+
+class Ack(Outcomes):
+    group: Block
+    """The group's place in the plan's `groups`, from 0."""
+    user_id: Id
 
 
 class FeedbackBody(SlotFields):
@@ -109,6 +130,7 @@ class FeedbackAnswer(Strict):
 
 @router.post(
     "/schedule",
+    summary="Schedule one slot group by group, with new precoders",
     response_model=ScheduleAnswer,
     responses=problems(404, 409),
     openapi_extra=json_body(ScheduleBody, {"slot": 0, "snr_db": 25, "users": ["ue1"]}),
@@ -117,16 +139,7 @@ async def post_schedule(call: Call) -> Response:
     """Choose users, precoders and rates for every group of blocks. The same slot gets the same plan."""
     body = await call.parse(ScheduleBody)
     await call.ready()
-    policy = Policy(
-        snr_db=body.snr_db,
-        method=body.method,
-        ecm=body.ecm,
-        max_users=body.max_users,
-        levelling=body.levelling,
-        target_bler=body.target_bler,
-        mcs_table=body.mcs_table,
-    )
-    order = scheduling.SlotOrder(body.cell_id, body.slot, body.users, body.rb_group_size, policy)
+    order = scheduling.SlotOrder(body.cell_id, body.slot, body.users, body.rb_group_size, body.policy())
     plan, beams = await scheduling.schedule(call.station, order, call.watch)
     cost_s = costs.encoding_s(beams.common.size + beams.private.size)
     groups = await call.station.workers.run(lambda: _groups_json(plan, beams), cost_s)
@@ -137,6 +150,7 @@ async def post_schedule(call: Call) -> Response:
 
 @router.post(
     "/feedback",
+    summary="Acknowledge the blocks of a schedule",
     response_model=FeedbackAnswer,
     responses=problems(404, 409) | {404: problems(404)[404] | {"description": "No such cell or slot."}},
     openapi_extra=json_body(
@@ -151,10 +165,12 @@ async def post_feedback(call: Call) -> Response:
     return json_response({"cell_id": body.cell_id, "slot": body.slot, **tally._asdict()})
 
 
-@router.delete("/schedule", status_code=204, responses=problems(404))
+@router.delete(
+    "/schedule", summary="Start a cell's scheduler afresh", status_code=204, responses=problems(404)
+)
 async def delete_schedule(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
-    """Forget a cell's fairness, outer loops and plans. Its users' estimates stay."""
-    await scheduling.reset(call.station.store, query.cell_id)
+    """Forget a cell's fairness, outer loops, plans and beam sets, for `/slot` too. The estimates stay."""
+    await state.reset(call.station.store, query.cell_id)
     return Response(status_code=204)
 
 

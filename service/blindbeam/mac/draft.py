@@ -5,21 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from blindbeam.mac import links
-from blindbeam.mac.fairness import dues_for
+from blindbeam.mac.fairness import PROBE_AFTER, PROBE_EVERY, dues_for
 from blindbeam.mac.ledger import Ledger
 from blindbeam.mac.mcs import MCS_TABLES, NOT_SENT
-from blindbeam.mac.plan import GRANT, PRIVATE, Beams, Plan, Policy, band_shares
+from blindbeam.mac.plan import GRANT, HEADROOM, PRIVATE, Beams, Plan, Policy, band_shares
 from blindbeam.mac.selection import UNREACHABLE, couple, select
 from blindbeam.mac.streams import Group, Streams
 from blindbeam.phy import Cell, PathEstimate, estimate_downlink
-
-PROBE_AFTER = 32
-"""A user whom this many plans have passed over gets a group alone, at the lowest MCS if need be."""
-
-PROBE_EVERY = 8
-"""At most one plan in this many gives a group away like that."""
-
-_HEADROOM = np.float32(1 - 2**-22)  # so that rounding to single precision never exceeds the power
 
 
 class Draft:
@@ -107,4 +99,4 @@ class Draft:
             groups=self._groups,
             grants=grants[kept],
         )
-        return plan, Beams(common * _HEADROOM, private[kept] * _HEADROOM)
+        return plan, Beams(common * HEADROOM, private[kept] * HEADROOM)

@@ -8,9 +8,12 @@ A weak user is always behind, and needs much of the power for each bit. So nobod
 the rate that an equal share of the power would bring it without interference. Past that its weight plunges.
 """
 
+import math
+
 import numpy as np
 
 from blindbeam.mac.mcs import McsTable
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.types import Reals
 
 FORGETTING = 0.01
@@ -22,9 +25,22 @@ FLOOR = 1e-3
 OVERDRAFT = 6
 """Past its due, a user's weight is multiplied by this power of `due / average`."""
 
+PROBE_AFTER = 32
+"""A user whom this many plans have passed over is tried alone, at the lowest MCS if need be."""
+
+PROBE_EVERY = 8
+"""At most one plan in this many gives blocks away like that."""
+
+
+@leaf
+def weight_of(average: float, due: float, tilt: float) -> float:
+    """What a bit of this user is worth. `average` includes `FLOOR`."""
+    weight = math.exp(-tilt * average) / average
+    return weight * (due / average) ** OVERDRAFT if average > due else weight
+
 
 def dues_for(snrs: Reals, table: McsTable) -> Reals:
-    """Each user's due in bit/s/Hz, from as much of its SNR, if served alone, as an MCS can use."""
+    """Each user's due in bit/s/Hz a layer, from as much of its SNR, if served alone, as an MCS can use."""
     rates = table.rates[table.choose(10 * np.log10(snrs))]
     usable = np.where(rates < table.highest_rate, 2 ** np.maximum(rates, table.lowest_rate) - 1, snrs)
     dues: Reals = np.log2(1 + usable / max(np.count_nonzero(rates), 1))

@@ -22,20 +22,20 @@ KEPT_PLANS = 32
 SHORTLIST = 64
 """The most users whose estimates are weighed for one slot."""
 
-ACCOUNT = np.dtype(
-    [
-        ("average", "<f8"),  # throughput, in bit/s/Hz of the whole band
-        ("peak", "<f4"),  # the rate if served alone, when last considered
-        ("passed_over", "<u4"),  # plans that considered the user since the last that served it
-        ("considered", "<i8"),  # the cell's count of plans after the last that considered the user
-        ("loops", links.LOOP, 2),
-    ]
-)
+STANDING = [
+    ("average", "<f8"),  # throughput, in bit/s/Hz of the whole band
+    ("peak", "<f4"),  # the rate if served alone, when last considered
+    ("passed_over", "<u4"),  # plans that could have served the user since the last that did
+    ("considered", "<i8"),  # the cell's count of plans after the last that considered the user
+]
+"""The fields with which every kind of account starts. Its `loops` follow."""
+
+ACCOUNT = np.dtype([*STANDING, ("loops", links.LOOP, 2)])
 
 
 @dataclass(eq=False)
-class Ledger:
-    """The scheduler's state in one cell.
+class Accounts:
+    """The part of the scheduler's state that does not depend on how slots are filled.
 
     Attributes:
         rows: Each user's place in `accounts`, in that order.
@@ -55,8 +55,8 @@ class Ledger:
         """The rows of these users, with a new account for each that has none."""
         rows = np.array([self.rows.setdefault(user, len(self.rows)) for user in users], np.int64)
         if len(self.rows) > len(self.accounts):
-            accounts = np.zeros(len(self.rows), ACCOUNT)
-            accounts["loops"] = links.new_loops((1, 2))
+            accounts = np.zeros(len(self.rows), self.accounts.dtype)
+            accounts["loops"] = links.new_loops((1, 2), accounts["loops"].dtype)
             accounts[: len(self.accounts)] = self.accounts
             self.accounts = accounts
         return rows
@@ -85,6 +85,30 @@ class Ledger:
         best = np.lexsort((considered, -priority))[:SHORTLIST]
         return [users[index] for index in np.sort(best)]
 
+    def count_plan(self, slot: int) -> int:
+        """Give a slot's plan its place in the ring, and return that."""
+        place = self.plans % KEPT_PLANS
+        self.plans += 1
+        self.slots[place : place + 1] = [slot]
+        return place
+
+    def _parts(self) -> list[bytes]:
+        counters = np.array([self.plans, *self.slots], "<i8")
+        return [counters.tobytes(), records.pack_ids(self.rows), self.accounts.tobytes()]
+
+    @classmethod
+    def _from_parts(cls, parts: Sequence[memoryview], account: np.dtype[np.void]) -> Self:
+        counters, ids, accounts = parts
+        rows = {user: row for row, user in enumerate(records.unpack_ids(ids))}
+        if not counters or len(rows) * account.itemsize != len(accounts):
+            raise records.RecordError("its parts do not fit together")
+        plans, *slots = np.frombuffer(counters, "<i8").tolist()
+        return cls(rows, np.frombuffer(bytearray(accounts), account), plans, slots)
+
+
+class Ledger(Accounts):
+    """The scheduler's state in a cell whose slots are planned group by group."""
+
     def enter(self, plan: Plan, peaks: Reals) -> int:
         """Record a plan and charge its users for what it grants.
 
@@ -97,10 +121,7 @@ class Ledger:
         Returns:
             The plan's place in the ring.
         """
-        place = self.plans % KEPT_PLANS
-        self.plans += 1
-        self.slots[place : place + 1] = [plan.slot]
-
+        place = self.count_plan(plan.slot)
         rows = self.open(plan.users)
         accounts, members = self.accounts, plan.grants["user"]
         granted = np.bincount(members, plan.throughputs(), len(rows))
@@ -147,15 +168,8 @@ class Ledger:
         return count
 
     def to_bytes(self) -> bytes:
-        counters = np.array([self.plans, *self.slots], "<i8")
-        ids = records.pack_ids(list(self.rows))
-        return records.pack(b"BBSL", counters.tobytes(), ids, self.accounts.tobytes())
+        return records.pack(b"BBSL", *self._parts())
 
     @classmethod
     def from_bytes(cls, record: bytes) -> Self:
-        counters, ids, accounts = records.unpack(record, b"BBSL", (8, 1, ACCOUNT.itemsize))
-        rows = {user: row for row, user in enumerate(records.unpack_ids(ids))}
-        if not counters or len(rows) * ACCOUNT.itemsize != len(accounts):
-            raise records.RecordError("its parts do not fit together")
-        plans, *slots = np.frombuffer(counters, "<i8").tolist()
-        return cls(rows, np.frombuffer(bytearray(accounts), ACCOUNT), plans, slots)
+        return cls._from_parts(records.unpack(record, b"BBSL", (8, 1, ACCOUNT.itemsize)), ACCOUNT)

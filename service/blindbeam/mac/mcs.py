@@ -4,13 +4,27 @@ from collections.abc import Mapping, Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
+from blindbeam.phy.numerics.jit import leaf
 from blindbeam.phy.numerics.types import Integers, Reals
 
 McsTableName = Literal["qam64", "qam256"]
 
 NOT_SENT = -1
 """The MCS index of a stream that is not sent."""
+
+RUNG = np.dtype([("mcs", "<i8"), ("rate", "<f8"), ("sinr", "<f8")])
+
+
+@leaf
+def rung_for(ladder: NDArray[np.void], sinr: float) -> int:
+    """The highest rung of a table's ladder that an SINR reaches, or -1."""
+    reached, missed = -1, len(ladder)
+    while missed - reached > 1:
+        middle = (reached + missed) // 2
+        reached, missed = (middle, missed) if ladder[middle]["sinr"] <= sinr else (reached, middle)
+    return reached
 
 
 def sinr_db_for(rates: Reals) -> Reals:
@@ -25,6 +39,7 @@ class McsTable:
     Attributes:
         rates: Spectral efficiency by MCS index. A last entry of 0 lets `NOT_SENT` index it too.
         thresholds_db: The SINR that each of those rates needs.
+        ladder: The same by rising rate, for kernels: `RUNG` entries.
     """
 
     def __init__(self, code_rates: Mapping[int, Sequence[float]]) -> None:
@@ -34,6 +49,7 @@ class McsTable:
         order = np.argsort(rates)  # In the 64QAM table, MCS 17 carries a little less than MCS 16.
         self._steps_db = self.thresholds_db[order]
         self._by_step = np.concatenate([[NOT_SENT], order])
+        self.ladder = np.array([(mcs, rates[mcs], 2 ** rates[mcs] - 1) for mcs in order], RUNG)
 
     @property
     def lowest_rate(self) -> float:

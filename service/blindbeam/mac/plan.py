@@ -30,6 +30,9 @@ GRANT = np.dtype(
 )
 """One user's place in one group."""
 
+HEADROOM = np.float32(1 - 2**-22)
+"""Scales the weights that are sent, so that rounding to single precision never exceeds the power."""
+
 _HEAD = np.dtype([("slot", "<i8"), ("target_bler", "<f8"), ("mcs_table", "S8")])
 _SPAN = np.dtype([("first_rb", "<u2"), ("num_rbs", "<u2")])
 
@@ -49,6 +52,7 @@ class Policy:
         levelling: How firmly users who are ahead are held back; 0 is plain proportional fairness.
         target_bler: The block error rate that the outer loops aim at.
         max_iterations: Of each precoder; None is the method's.
+        layers: The most that one user is given.
     """
 
     snr_db: float = 20.0
@@ -59,6 +63,7 @@ class Policy:
     target_bler: float = 0.1
     mcs_table: McsTableName = "qam256"
     max_iterations: int | None = None
+    layers: int = 1
 
     def group_limit(self, antennas: int) -> int:
         return self.max_users or min(64, max(4, antennas // 2))

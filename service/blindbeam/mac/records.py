@@ -5,7 +5,7 @@ little-endian; lengths and the version are u32.
 """
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 FORMAT_VERSION = 1
 
@@ -41,7 +41,7 @@ def unpack(record: bytes, kind: bytes, item_sizes: Sequence[int]) -> list[memory
     return parts
 
 
-def pack_ids(ids: Sequence[str]) -> bytes:
+def pack_ids(ids: Iterable[str]) -> bytes:
     return ",".join(ids).encode()
 
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.mac.fairness import FLOOR, FORGETTING, OVERDRAFT, tilt_for
+from blindbeam.mac.fairness import FLOOR, FORGETTING, tilt_for, weight_of
 from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, estimate_downlink
 from blindbeam.phy.numerics.jit import kernel
 from blindbeam.phy.numerics.types import Integers, Reals
@@ -137,9 +137,7 @@ def _fill(
     for group in range(len(factors)):
         averages, chosen = standing[group], weights[group]
         for k in range(count):
-            weight[k] = math.exp(-rules.tilt * averages[k]) / averages[k]
-            if averages[k] > rules.dues[k]:
-                weight[k] *= (rules.dues[k] / averages[k]) ** OVERDRAFT
+            weight[k] = weight_of(averages[k], rules.dues[k], rules.tilt)
             gain[k], leak[k] = factors[group, k], 0.0
         value = 0.0
         for size in range(1, min(rules.max_users, count) + 1):
@@ -189,9 +187,3 @@ def choose_users(
     ones = np.ones((1, len(strongest)))
     weights, _ = select(coupling, ones, ones[0], np.ones(1), max_users=max_users)
     return sorted(strongest[weights[0] > 0].tolist()) or [int(strongest[0])]
-
-
-def warm_up() -> None:
-    """Compile or load the selection kernel."""
-    one = np.ones((1, 1))
-    select(Coupling(one[0], -one, one), one, one[0], one[0], max_users=1)

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Callable
 from blindbeam import inputs, mac, phy
 from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
 from blindbeam.phy.startup import warm_up_with
+from blindbeam.station.desks import Desks
 from blindbeam.station.workers import Workers
 from blindbeam.store import Store
 
@@ -23,7 +24,7 @@ log = logging.getLogger("blindbeam")
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache on disk."""
-    warm_up_with({"the checks of soundings": inputs.warm_up, "user selection": mac.warm_up})
+    warm_up_with({"the checks of soundings": inputs.warm_up, "the scheduler": mac.warm_up})
 
 
 class Station:
@@ -32,6 +33,7 @@ class Station:
     def __init__(self, store: Store, workers: Workers, default_cell: phy.Cell) -> None:
         self.store = store
         self.workers = workers
+        self.desks = Desks()
         self._default_cell = default_cell
         self._has_default_cell = False
         self._warm = asyncio.Event()
@@ -58,6 +60,7 @@ class Station:
             yield
         finally:
             waiting.cancel()
+            self.desks.close()
             self.workers.close()
             await self.store.close()
 

@@ -71,6 +71,11 @@ def precoding_s(
     return estimating_s(cell, users * layers) + steps * _step_s(cell.antennas, users * layers)
 
 
+def group_s(cell: Cell, users: int, method: str, max_iterations: int | None, layers: int = 1) -> float:
+    """Precoding for the scheduler, which does so a second time if the common stream has much of the power."""
+    return sum(precoding_s(cell, users, name, max_iterations, layers) for name in (method, "sdma"))
+
+
 def affordable_iterations(
     method: str, cost_s: Callable[[int | None], float], limit_s: float, *, fewest: int
 ) -> int | None:

@@ -4,24 +4,23 @@ A cell's ledger and a ring of its last plans live in the store. Every write comp
 so replicas agree. One that loses the race enters its work in the newer ledger, without computing again.
 """
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from blindbeam.errors import Conflict, Invalid, NotFound, Unavailable
+from blindbeam.errors import Invalid, NotFound
 from blindbeam.mac.draft import Draft
 from blindbeam.mac.ledger import KEPT_PLANS, Ledger
 from blindbeam.mac.plan import Beams, Plan, Policy
-from blindbeam.mac.records import RecordError
 from blindbeam.phy import Cell
 from blindbeam.phy.numerics.types import Flags
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
 from blindbeam.station.races import TRIES, back_off
+from blindbeam.station.state import BEAMS, LEDGER, PLAN, contended, reading
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -29,7 +28,6 @@ from blindbeam.store.rules import unknown_user
 MAX_PLAN_WEIGHTS = 2**20
 """How many antenna weights one plan may hold."""
 
-_LEDGER = "scheduler"
 _FEWEST_USERS = 16
 _FEWEST_ITERATIONS = 10
 
@@ -68,7 +66,7 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
     gone: set[str] = set()
     for attempt in range(TRIES):
         await back_off(attempt)
-        state = await store.read(cell_id, (), keys=[_LEDGER])
+        state = await store.read(cell_id, (), keys=[LEDGER])
         ledger = _ledger(state, cell_id)
         if (place := ledger.place_of(order.slot)) is not None:
             if kept := await _kept_plan(store, order, place):
@@ -85,45 +83,38 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
         ledger.close(gone)
         place = ledger.enter(plan, draft.peaks)
         values = {
-            _LEDGER: ledger.to_bytes(),
-            f"plan:{place}": plan.to_bytes(),
-            f"beams:{place}": beams.to_bytes(),
+            LEDGER: ledger.to_bytes(),
+            PLAN.format(place): plan.to_bytes(),
+            BEAMS.format(place): beams.to_bytes(),
         }
-        if await store.swap_state(cell_id, generation, {_LEDGER: state.state[_LEDGER].version}, values):
+        if await store.swap_state(cell_id, generation, {LEDGER: state.state[LEDGER].version}, values):
             watch.lap("store")
             return plan, beams
-    raise _contended(cell_id)
+    raise contended(cell_id)
 
 
 async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Report]) -> Tally:
     """Apply all of these reports, or none."""
     for attempt in range(TRIES):
         await back_off(attempt)
-        state = await store.read(cell_id, (), keys=[_LEDGER])
+        state = await store.read(cell_id, (), keys=[LEDGER])
         ledger = _ledger(state, cell_id)
         if (place := ledger.place_of(slot)) is None:
             raise NotFound(
                 f"cell '{cell_id}' has no plan for slot {slot}: it was never scheduled, or the last "
                 f"{KEPT_PLANS} plans, which are all that is kept, came after it"
             )
-        key = f"plan:{place}"
+        key = PLAN.format(place)
         record = (await store.read(cell_id, (), keys=[key])).state[key].data
-        with _reading(cell_id):
+        with reading(cell_id):
             if record is None or (plan := Plan.from_bytes(record)).slot != slot:
                 continue
         applied = ledger.acknowledge(plan, *_flags(plan, reports))
-        values = {_LEDGER: ledger.to_bytes(), key: plan.to_bytes()}
-        expected = {_LEDGER: state.state[_LEDGER].version}
+        values = {LEDGER: ledger.to_bytes(), key: plan.to_bytes()}
+        expected = {LEDGER: state.state[LEDGER].version}
         if not applied or await store.swap_state(cell_id, state.generation, expected, values):
             return Tally(applied, len(reports) - applied)
-    raise _contended(cell_id)
-
-
-async def reset(store: Store, cell_id: str) -> None:
-    """Forget a cell's fairness, outer loops and plans. Its estimates stay."""
-    keys = [_LEDGER, *(f"{kind}:{place}" for kind in ("plan", "beams") for place in range(KEPT_PLANS))]
-    generation = (await store.get_cell(cell_id)).generation
-    await store.swap_state(cell_id, generation, {}, dict.fromkeys(keys))  # A new geometry drops them too.
+    raise contended(cell_id)
 
 
 def _waiting(order: SlotOrder, state: Snapshot, ages_s: dict[str, float]) -> list[str]:
@@ -148,7 +139,7 @@ async def _plan(
     advice = "lower max_users or raise rb_group_size"
     if len(groups) * (most + 1) * cell.antennas > MAX_PLAN_WEIGHTS:
         raise Invalid(f"the plan could hold over {MAX_PLAN_WEIGHTS} weights; {advice}")
-    group_s = _group_s(cell, most, policy.method, policy.max_iterations)
+    group_s = costs.group_s(cell, most, policy.method, policy.max_iterations)
     workers.check(selecting_s + len(groups) * group_s, advice)
     try:
         draft = await workers.run(lambda: Draft(ledger, estimates, cell, groups, policy), selecting_s)
@@ -161,17 +152,12 @@ async def _plan(
     return plan, beams, draft
 
 
-def _group_s(cell: Cell, users: int, method: str, max_iterations: int | None) -> float:
-    """A group whose common stream has much of the power is precoded a second time, without it."""
-    return sum(costs.precoding_s(cell, users, name, max_iterations) for name in (method, "sdma"))
-
-
 def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, limit_s: float) -> Policy:
     """Where the defaults would pass a limit, take fewer iterations, and then fewer users in a group."""
     most = min(candidates, policy.group_limit(cell.antennas))
 
     def cost_s(users: int, max_iterations: int | None) -> float:
-        return groups * _group_s(cell, users, policy.method, max_iterations)
+        return groups * costs.group_s(cell, users, policy.method, max_iterations)
 
     fewer = costs.affordable_iterations(
         policy.method, lambda count: cost_s(most, count), limit_s, fewest=_FEWEST_ITERATIONS
@@ -186,12 +172,12 @@ def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, lim
 
 async def _kept_plan(store: Store, order: SlotOrder, place: int) -> tuple[Plan, Beams] | None:
     """The plan at a place in the ring, unless another slot has just taken that place."""
-    keys = f"plan:{place}", f"beams:{place}"
+    keys = PLAN.format(place), BEAMS.format(place)
     state = (await store.read(order.cell_id, (), keys=keys)).state
     plan_record, beams_record = (state[key].data for key in keys)
     if plan_record is None or beams_record is None:
         return None
-    with _reading(order.cell_id):
+    with reading(order.cell_id):
         plan = Plan.from_bytes(plan_record)
         return (plan, Beams.from_bytes(beams_record)) if plan.slot == order.slot else None
 
@@ -216,23 +202,6 @@ def _flags(plan: Plan, reports: Sequence[Report]) -> tuple[Flags, Flags]:
 
 
 def _ledger(state: Snapshot, cell_id: str) -> Ledger:
-    record = state.state[_LEDGER].data
-    with _reading(cell_id):
+    record = state.state[LEDGER].data
+    with reading(cell_id):
         return Ledger() if record is None else Ledger.from_bytes(record)
-
-
-@contextlib.contextmanager
-def _reading(cell_id: str) -> Iterator[None]:
-    try:
-        yield
-    except RecordError as error:
-        raise Conflict(
-            f"the scheduler's state in cell '{cell_id}' cannot be read ({error}); "
-            f"DELETE /schedule?cell_id={cell_id} starts it afresh"
-        ) from error
-
-
-def _contended(cell_id: str) -> Unavailable:
-    return Unavailable(
-        f"too many requests are changing the schedule of cell '{cell_id}' at once; retry shortly"
-    )

@@ -3,7 +3,8 @@
 Handing a job to a thread costs about as much as a small kernel, so small jobs run on the loop, under load
 too: a burst sent to threads would cost twice as much and never clear. They get a budget for each turn of the
 loop, and past it a bounded queue, so that health checks get their turn. Long jobs have a lane of their own so
-that short ones never wait behind them.
+that short ones never wait behind them. While slots are being planned the loop is theirs, and other jobs go to
+the threads.
 """
 
 import asyncio
@@ -32,6 +33,9 @@ SHORT_S = 0.2
 
 SPREAD_S = 0.004
 """The least work that is worth a thread of its own."""
+
+SLOTS_PAUSE_S = 0.25
+"""For how long after a slot the next is expected."""
 
 
 def _overloaded(jobs: int) -> Unavailable:
@@ -117,6 +121,7 @@ class Workers:
         self._short = _Lane("short", threads, threads + max_queue, threads * 2.0)
         self._long = _Lane("long", threads, threads + max_queue // 8, threads * 2 * max_work_s)
         self._turns = _Turns(max_queue)
+        self._slots_until = 0.0
 
     @property
     def jobs(self) -> int:
@@ -131,8 +136,12 @@ class Workers:
                 f"{self.max_work_s:g} s (the setting max_work_s): {advice}"
             )
 
-    async def run(self, job: Callable[[], R], cost_s: float) -> R:
-        """Run one job.
+    def expect_slots(self) -> None:
+        """Keep the event loop free for a while, but for trivial and urgent jobs."""
+        self._slots_until = perf_counter() + SLOTS_PAUSE_S
+
+    async def run(self, job: Callable[[], R], cost_s: float, *, urgent: bool = False) -> R:
+        """Run one job. It is `urgent` if a slot waits for it.
 
         Raises:
             Invalid: The estimate is over the limit.
@@ -141,8 +150,13 @@ class Workers:
         self.check(cost_s)
         if cost_s <= TRIVIAL_S:
             return job()
-        if cost_s <= INLINE_S:
+        if cost_s <= INLINE_S and (urgent or perf_counter() > self._slots_until):
             return await self._turns.run(job)
+        return await self.run_on_thread(job, cost_s)
+
+    async def run_on_thread(self, job: Callable[[], R], cost_s: float) -> R:
+        """Run one job, however small, beside the event loop."""
+        self.check(cost_s)
         return (await self._lane(cost_s).run([job], cost_s))[0]
 
     async def map(self, job: Callable[[T], R], items: Sequence[T], cost_s: float) -> list[R]:

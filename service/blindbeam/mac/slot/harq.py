@@ -1,0 +1,92 @@
+"""HARQ: what an acknowledgement does to its transport block, and what the outer loops learn from it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blindbeam.mac import links
+from blindbeam.mac.plan import COMMON, PRIVATE
+from blindbeam.mac.slot.tables import NOBODY, Table, Tables
+from blindbeam.phy.numerics.jit import kernel, leaf
+from blindbeam.phy.numerics.types import Integers
+
+PROCESSES = 16
+MAX_TRANSMISSIONS = 4
+
+UNSAID = -1
+"""In place of 1 or 0, where an acknowledgement says nothing of a block."""
+
+_COMMON_TARGET = 0.05  # of the private one, since a common block is never sent again
+_FIRST_TRIM_DB = 2.0  # shrinks with the root of a member's count of reports
+_TRIM_DB = 0.3  # down to this
+_TRIM_REACH_DB = 4.0  # An ACK with a wider margin is no news.
+_TRIM_LIMIT = 30.0
+
+
+@kernel
+def acknowledge(tables: Tables, acks: Integers, target: float, report: Table) -> int:
+    """Apply acknowledgements, and return how many matched no block.
+
+    Args:
+        acks: The slot, the user's row and the common and the private outcome of each, [A, 4].
+        report: Space for one `links.REPORT`.
+    """
+    ignored = 0
+    for ack in acks:
+        found = False
+        for block in tables.blocks[: tables.head[0]["blocks"]]:
+            if block["slot"] == ack[0] and block["user"] == ack[1] != NOBODY and not block["nacked"]:
+                found = True
+                if ack[2] != UNSAID and not math.isnan(block["excess_db"][COMMON]):
+                    _take_common(tables, block, ack[2] == 1, target, report)
+                if ack[3] != UNSAID:
+                    _take_private(tables, block, ack[3] == 1, target, report)
+                break
+        ignored += not found
+    return ignored
+
+
+@leaf
+def _take_common(tables: Tables, block: Any, acked: bool, target: float, report: Table) -> None:
+    report[0]["excess_db"], report[0]["acked"] = block["excess_db"][COMMON], acked
+    links.move(tables.users[block["user"]]["loops"][COMMON], report, _COMMON_TARGET * target)
+    block["excess_db"][COMMON], block["missed_common"] = np.nan, not acked
+    tables.head[0]["acked_bits"] += block["share"] * acked
+
+
+@leaf
+def _take_private(tables: Tables, block: Any, acked: bool, target: float, report: Table) -> None:
+    head, loop = tables.head[0], tables.users[block["user"]]["loops"][PRIVATE]
+    if block["transmission"] == 1:
+        head["first_acks"] += acked
+        head["first_nacks"] += not acked
+        # A private block behind a missed common one never had its chance, and says nothing of its rate.
+        if acked or not block["missed_common"]:
+            if not acked or block["excess_db"][PRIVATE] + loop["offsets_db"][0] < _TRIM_REACH_DB:
+                _trim(tables, block, target if acked else target - 1)
+            report[0]["excess_db"], report[0]["acked"] = block["excess_db"][PRIVATE], acked
+            links.move(loop, report, target)
+            if acked and block["probe"]:
+                links.recover(loop)
+    if acked:
+        head["acked_bits"] += block["bits"]
+        block["user"] = NOBODY
+    elif block["transmission"] == MAX_TRANSMISSIONS:
+        head["lost_blocks"] += 1
+        block["user"] = NOBODY
+    else:
+        block["nacked"] = True
+
+
+@leaf
+def _trim(tables: Tables, block: Any, steps: float) -> None:
+    """A user's loop learns what all its predictions share. What is peculiar to one set is learnt here."""
+    for beams in tables.sets:
+        if beams["id"] == block["set"]:
+            for member in tables.members[beams["first"] : beams["first"] + beams["size"]]:
+                if member["user"] == block["user"]:
+                    size_db = max(_TRIM_DB, _FIRST_TRIM_DB / math.sqrt(1.0 + member["reports"]))
+                    trim = member["trim"] * 10 ** (size_db * steps / 10)
+                    member["trim"] = min(max(trim, 1 / _TRIM_LIMIT), _TRIM_LIMIT)
+                    member["reports"] += member["reports"] < 2**16 - 1

@@ -1,0 +1,42 @@
+"""The scheduler's state in the store: its keys, its refusals, and starting afresh."""
+
+import contextlib
+from collections.abc import Iterator
+
+from blindbeam.errors import Conflict, Unavailable
+from blindbeam.mac.ledger import KEPT_PLANS
+from blindbeam.mac.records import RecordError
+from blindbeam.mac.slot.pool import PLACES
+from blindbeam.store import Store
+
+LEDGER, PLAN, BEAMS = "scheduler", "plan:{}", "beams:{}"
+"""Those of `/schedule`. The last two take a place in the ring of plans."""
+
+SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
+"""Those of `/slot`. The last takes a set's place."""
+
+
+async def reset(store: Store, cell_id: str) -> None:
+    """Forget a cell's fairness, outer loops, plans, beam sets and blocks in flight. Its estimates stay."""
+    rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
+    keys = [LEDGER, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
+    generation = (await store.get_cell(cell_id)).generation
+    await store.swap_state(cell_id, generation, {}, dict.fromkeys(keys))  # A new geometry drops them too.
+
+
+@contextlib.contextmanager
+def reading(cell_id: str) -> Iterator[None]:
+    """Turn a record that cannot be read into a refusal that says what to do."""
+    try:
+        yield
+    except RecordError as error:
+        raise Conflict(
+            f"the scheduler's state in cell '{cell_id}' cannot be read ({error}); "
+            f"DELETE /schedule?cell_id={cell_id} starts it afresh"
+        ) from error
+
+
+def contended(cell_id: str) -> Unavailable:
+    return Unavailable(
+        f"too many requests are changing the schedule of cell '{cell_id}' at once; retry shortly"
+    )
