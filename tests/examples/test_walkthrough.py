@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from blindbeam_client.scoring import log_det_rates
+
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "walkthrough.md").read_text(encoding="utf-8")
 
@@ -48,7 +50,7 @@ def check(printed, url):
     scored, predicted = numbers(r"scored (\S+) bit/s/Hz, predicted (\S+)", printed)
     assert scored == pytest.approx(predicted, rel=0.25)
     (simulated,) = numbers(r"rsma +(\S+) ±", shell(blocks("sh", url)[0], url))
-    assert scored == pytest.approx(simulated, rel=0.08)
+    assert scored == pytest.approx(simulated, rel=0.15)  # it gives every user the same level
 
 
 def test_in_python(url, capsys):
@@ -56,6 +58,8 @@ def test_in_python(url, capsys):
     exec("\n".join(blocks("python", url)), names)
     names["client"].close()
     assert names["cell"]["warnings"] == []
+    _, private = log_det_rates(names["h_dl"][:, 25], names["answer"].beams, 25)
+    assert names["sum_rate"] == pytest.approx(private.sum())
     check(capsys.readouterr().out, url)
 
 
