@@ -1,13 +1,18 @@
 """The MATLAB client, under Octave, against a real service."""
 
+import json
 import os
 import re
 import shutil
 import subprocess
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from blindbeam_client.arrays import to_parts
 from tests.servers import free_port
 
 CLIENT = Path(__file__).parents[2] / "clients" / "matlab"
@@ -71,6 +76,64 @@ def test_a_panel_with_two_ports_two_layers_and_a_doubtful_cell(server):
     run = octave(script)
     assert run.stdout.splitlines() == ["16 2 2 9 2.0", "16 3 2 9 2.0"], run.stderr
     assert "element_spacing_m" in run.stderr
+
+
+def test_slots_with_any_user_ids_acks_and_kept_beam_sets(server):
+    script = f"""
+        url = '{server.url}'; path = '/cells/matlab-slots'; at = {{'cell_id', 'matlab-slots'}};
+        blindbeam.request(url, 'PUT', path, struct(), struct('antennas', 8));
+        ids = {{'17921', 'ue-2'}}; h = exp(1i * pi * [-0.5; 0.5] * (0:7));
+        for k = 1:2
+            blindbeam.sound(url, ids{{k}}, exp(-0.3i * (1:48).') * h(k, :), at{{:}});
+        end
+        [answer, beams] = blindbeam.slot(url, 0, [], at{{:}}, 'buffers', {{}}, 'acks', []);
+        printf('idle %d\\n', numel(answer.allocations));
+        acks = []; served = {{}}; ignored = 0; aimed = true;
+        for slot = 1:12
+            buffers = {{17921, 9000; 'ue-2', 300}}(1:min(slot, 2), :);
+            [answer, beams] = blindbeam.slot(url, slot, beams, at{{:}}, 'buffers', buffers, 'acks', acks);
+            acks = []; ignored = ignored + answer.ignored_acks;
+            for each = answer.allocations.'
+                for g = 1:numel(each.grants)
+                    id = each.grants(g).user_id; served{{end + 1}} = id;
+                    acks = [acks, struct('slot', slot, 'user_id', id, 'private', 1, 'common', [])];
+                    heard = abs(h * each.W(:, 1 + g, 1));
+                    aimed = aimed && heard(strcmp(ids, id)) > 3 * heard(~strcmp(ids, id));
+                end
+            end
+        end
+        printf('%s\\n', strjoin(unique(served), ' '));
+        printf('%d %d %d\\n', ignored, aimed, isequal(sort([beams.sets.id]).', sort(answer.keep_beams)));
+        blindbeam.request(url, 'DELETE', path, struct());
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["idle 0", "17921 ue-2", "0 1 1"], run.stderr
+
+
+def test_the_shares_of_a_common_block_follow_the_grants(tmp_path):
+    """A scripted answer, with ids that jsondecode would give one name."""
+    grants = [{"user_id": user, "layers": layers} for user, layers in (("a.b", 1), ("c", 1), ("a-b", 2))]
+    common = {"layers": 1, "shares": {"a-b": 80, "a.b": 16}}
+    beams = {"users": ["a-b", "idle", "a.b", "c"], "common": to_parts(np.full((2, 3), 9))}
+    beams["private"] = to_parts(np.arange(1, 9).reshape(4, 2, 1) * np.ones(3))
+    allocations = [{"beams": 141, "common": each, "grants": grants} for each in (None, common)]
+    answer = {"allocations": allocations, "keep_beams": [], "beams": {"141": beams}}
+
+    class Scripted(BaseHTTPRequestHandler):
+        def do_POST(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response(200)
+            self.end_headers()
+            self.wfile.write(json.dumps(answer).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Scripted) as scripted:
+        threading.Thread(target=scripted.handle_request, daemon=True).start()
+        run = octave(f"""
+            [answer, beams] = blindbeam.slot('http://127.0.0.1:{scripted.server_port}', 0, []);
+            second = answer.allocations(2);
+            printf('%d ', second.common.shares, second.W(1, :, :), beams.newest, numel(beams.sets));
+        """)
+    assert run.stdout == "16 0 80 9 5 7 1 0 0 0 2 141 0 ", run.stderr
 
 
 def test_no_service():

@@ -145,7 +145,7 @@ class _Run:
         self._requests, self._limits = requests, limits
         self._slot_s, self._timeout_s = limits.slot_s, limits.timeout_s
         self._backlog = Backlog(limits.slot_s)
-        self._stopped_early = False
+        self._end_slot = math.inf
         # For each dialogue with a request in flight, the later ones that are due, with their numbers.
         self._held: dict[Dialogue, deque[tuple[int, Request]]] = {}
         self._idle = deque((connection, -math.inf) for connection in pool)  # each with when it came free
@@ -169,6 +169,7 @@ class _Run:
                 swept = now
         now = time.perf_counter()
         rows = np.frombuffer(self._rows).reshape(-1, 8)
+        rows = rows[rows[:, 2] < self._end_slot]
         columns = rows[np.argsort(rows[:, 0])].T
         route, slot, status = columns[1:4].astype(np.int64)
         sent_s, done_s, lag_s, server_s = columns[4:]
@@ -181,11 +182,11 @@ class _Run:
             done_s=done_s,
             lag_s=lag_s,
             server_s=server_s,
-            causes=self._causes,
+            causes={code: cause for code, cause in self._causes.items() if code in status},
             elapsed_s=now - self._start,
             busy=1 - self._waited_s / (now - began),
             background=self._limits.background,
-            stopped_early=self._stopped_early,
+            stopped_early=self._end_slot < math.inf,
         )
 
     def _due(self, request: Request) -> float:
@@ -258,15 +259,22 @@ class _Run:
     def _sweep(self, now: float) -> None:
         """Give up on a hopeless run and on overdue answers, and drop idle connections that were closed."""
         if self._limits.stop_early and self._backlog.only_grows and self._next is not None:
-            self._stopped_early, self._next = True, None
-            for held in self._held.values():
-                held.clear()
+            self._stop(self._next)
         for connection, flight in list(self._flights.items()):
             if now - flight.sent > self._timeout_s:
                 self._fail(connection, TIMED_OUT, f"no answer within {self._timeout_s:g} s")
         if idle := {connection.fd: connection for connection, _ in self._idle if connection.fd >= 0}:
             for fd in select.select(list(idle), [], [], 0)[0]:
                 idle[fd].close()
+
+    def _stop(self, following: Request) -> None:
+        """Send nothing more. The trace ends before the first slot of which something was not sent."""
+        self._end_slot = max(
+            1, min([following.slot, *(held[0][1].slot for held in self._held.values() if held)])
+        )
+        self._next = None
+        for held in self._held.values():
+            held.clear()
 
     def _fail(self, connection: Connection, status: int, cause: str) -> None:
         connection.close()

@@ -25,6 +25,8 @@ def load(server):
         ("--format json --channels sample", {"GET /precoder": 20, "POST /sounding": 40}),
         ("--channels munich --layers 2", {"GET /precoder": 20, "POST /sounding": 40}),
         ("--array 4x2x2 --layers 2 --mode band --format json", {"GET /precoders": 20, "POST /soundings": 20}),
+        ("--mode slot --cells 2 --blocks 106 --scheduled 2", {"POST /slot": 40, "POST /sounding": 80}),
+        ("--mode slot --channels munich --layers 2", {"POST /slot": 20, "POST /sounding": 40}),
         ("--mode band", {"GET /precoders": 20, "POST /soundings": 20}),
         ("--mode band --format json --blocks 8", {"GET /precoders": 20, "POST /soundings": 20}),
     ],
@@ -36,11 +38,23 @@ def test_every_request_is_answered_and_reported(load, flags, counts):
     assert report["failures"] == []
     assert {name: route["count"] for name, route in report["routes"].items()} == counts
     assert report["slots"]["count"] == 20
-    for route in report["routes"].values():
+    for name, route in report["routes"].items():
         assert list(route["latency_ms"]) == ["p50", "p90", "p99", "p99.9", "max"]
-        assert (
-            0 < route["server_ms"]["p50"] < route["latency_ms"]["max"] <= report["slots"]["latency_ms"]["max"]
-        )
+        assert 0 < route["server_ms"]["p50"] < route["latency_ms"]["max"]
+        if name == "POST /slot" or "POST /slot" not in counts:
+            assert route["latency_ms"]["max"] <= report["slots"]["latency_ms"]["max"]
+
+
+def test_slots_that_no_service_keeps_end_the_test_early_with_advice(server):
+    flags = (
+        f"load --url {server.url} --mode slot --slot-ms 0.02 --duration 60 --timeout-s 60 --users 2 --json"
+    )
+    result = CliRunner().invoke(app, flags.split())
+    report = json.loads(result.stdout)
+    assert (result.exit_code, report["stopped_early"], report["settings"]["srs_period"]) == (0, True, 80)
+    assert report["miss_rate"] > 0.99
+    assert "backlog only grew" in result.stderr
+    assert "--find-capacity" in result.stderr
 
 
 def test_table_and_plot(load, tmp_path):

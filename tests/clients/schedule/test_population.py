@@ -53,3 +53,15 @@ def test_moving_users_of_a_ray_file_follow_their_rays():
     rays, population = source.pick(np.random.default_rng(0)), draw(source, 8)
     start, later = (rays.downlink(time_s=time_s)[:, :, 0] for time_s in (0, 0.01))
     assert np.linalg.norm(population.downlink.at(0.01) - later) < 0.06 * np.linalg.norm(later - start)
+
+
+def test_every_antenna_follows_its_rays_and_users_keep_their_path_gains():
+    source = FileUsers("munich", 3, array="2x1x2", user_antennas=(1, 2, 4), speed_m_s=8, among=3)
+    rays = source.pick(np.random.default_rng(0))
+    population = draw_population(source, 8, np.random.default_rng(0), all_antennas=True)
+    start, later = (rays.downlink(time_s=time_s)[[2, 0], 5:9] for time_s in (0, 0.01))
+    found = population.downlink.at(0.01, [2, 0], slice(5, 9))
+    assert np.linalg.norm(found - later) < 0.06 * np.linalg.norm(later - start)
+    rows = [np.argmin(np.abs(source.file.delay_s - delays).sum(axis=1)) for delays in rays.delays_s]
+    gains_db = source.file.path_gain_db
+    assert population.level_db == pytest.approx(gains_db[rows] - np.median(gains_db))

@@ -1,0 +1,169 @@
+"""`slot` and `watch` against a real service, whose every answer the loop checks against the rules."""
+
+import csv
+import itertools
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from blindbeam_client import BeamCache, Client, HarqAck, NotFoundError
+from blindbeam_client.channels.model import Scenario
+from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.cli import app
+from blindbeam_client.schedule.population import draw_population
+from blindbeam_client.service import own_cell
+from blindbeam_client.slot.loop import ClosedLoop
+from blindbeam_client.slot.settings import Scheme, Settings
+from blindbeam_client.slot.traffic import Traffic
+from blindbeam_client.slot.watch import come_and_go
+
+SMALL = "--antennas 8 --users 5 --slots 20 --warm-up 10"
+PANEL = "--channels munich --array 4x2x2 --users 8 --warm-up 150 --slots 350"
+
+
+@pytest.fixture
+def run(server):
+    cells = server.http.get("/cells").json()
+    yield lambda flags, command="slot": CliRunner().invoke(
+        app, [command, "--url", server.url, *flags.split()]
+    )
+    assert server.http.get("/cells").json() == cells
+
+
+def results(result):
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)["results"]
+
+
+def test_the_client_keeps_the_beam_sets_that_plans_name(transport):
+    source, cache, received = Scenario(users=6, antennas=8), BeamCache(), []
+    with Client(transport=transport) as client, own_cell(client, **source.cell_fields()) as cell:
+        cell.sound_many(list("abcdef"), source.draw(np.random.default_rng(0)).uplink())
+        acks = []
+        for slot in range(30):
+            answer = cell.slot(
+                slot, buffers={"a": np.int64(40), "b": 90}, acks=acks, beams_after=cache.newest
+            )
+            cache.update(answer)
+            received += answer.beams
+            grants = [(grant, each.beams) for each in answer.allocations for grant in each.grants]
+            acks = [HarqAck(slot=slot, user_id=grant.user_id, private=True) for grant, _ in grants]
+            assert all(grant.user_id in cache[set_id].users for grant, set_id in grants)
+            assert (answer.ignored_acks, answer.keep_beams <= cache.keys()) == (0, True)
+        assert {grant.user_id for grant, _ in grants} == {"a", "b"}
+        assert len(set(received)) == len(received)
+        fetched, held = cell.beams(grants[0][1]), cache[grants[0][1]]
+        assert (fetched.users, fetched.weights.shape) == (held.users, (len(held.users) + 1, 2, 8))
+        assert np.array_equal(fetched.weights, held.weights)
+        with pytest.raises(NotFoundError):
+            cell.beams(10**9)
+
+
+def test_full_buffers_on_a_panel_hold_the_error_rate_and_gain_from_serving_users_together(run):
+    ours, alone = results(run(f"{PANEL} --speed-m-s 8.33 --schemes rsma,rsma:max_users=1 --json")).values()
+    assert 0.06 < ours["first_error_rate"] < 0.14
+    assert ours["residual_error_rate"] < 0.01
+    assert ours["geometric_bits_an_element"]["mean"] > 1.15 * alone["geometric_bits_an_element"]["mean"]
+    assert ours["mean_layers"] > 1.3
+
+
+@pytest.mark.parametrize("flags", ["--traffic files --packet-bytes 9000 --gains own", "--traffic periodic"])
+def test_at_half_load_every_byte_is_delivered_once_or_accounted_for(run, tmp_path, flags):
+    (result,) = results(
+        run(f"{PANEL} {flags} --user-antennas 1,2,4 --json --trace {tmp_path}/t.csv")
+    ).values()
+    ledger = result["ledger"]
+    assert ledger["offered"] == ledger["delivered"] + ledger["lost"] + ledger["queued"] + ledger["in_flight"]
+    assert ledger["delivered"] > 0.8 * ledger["offered"]
+    assert 0.5 <= result["delay_ms_p50"] <= result["delay_ms_p95"]
+    assert np.max(result["first_grant_slots"]) <= 4
+    with open(tmp_path / "t.csv") as file:
+        rows = list(csv.DictReader(file))
+    assert [int(row["slot"]) for row in rows] == list(range(500))
+    for name in ("offered", "delivered", "lost"):
+        assert sum(int(row[f"{name}_bytes"]) for row in rows) == ledger[name]
+    assert sum(int(row[f"ue{user}_bytes"]) for row in rows for user in range(8)) == ledger["delivered"]
+
+
+def test_the_schedulers_options_reach_the_service(run):
+    schemes = "sdma,rzf:none:beam_sets=fresh:max_users=2,rsma:mcs_table=qam64:receiver=ideal:target_bler=0.3"
+    plain, fresh, _ = results(
+        run(f"{SMALL} --max-users 1 --levelling 0 --draws 2 --schemes {schemes} --json")
+    ).values()
+    assert plain["grants_a_slot"] == plain["allocations_a_slot"]
+    assert fresh["allocations_a_slot"] < fresh["grants_a_slot"] <= 2 * fresh["allocations_a_slot"]
+    assert plain["mbit_s"]["half_width"] > 0
+
+
+@pytest.mark.parametrize(
+    "flags", ["", "--traffic files --load 30", "--traffic files --load 1e-9", "--snr-db -60"]
+)
+def test_the_table_and_the_plot_are_made_even_if_nothing_is_delivered(run, tmp_path, flags):
+    result = run(f"{SMALL} {flags} --plot {tmp_path}/loop.png")
+    assert result.exit_code == 0, result.output
+    assert all(words in result.stdout for words in ("5th-percentile", "geometric mean", "in flight"))
+    assert ("packet delay" in result.stdout) == ("files" in flags)
+    assert (tmp_path / "loop.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--schemes rsma,zf", "method"),
+        ("--schemes rsma:users=3", "NAME=VALUE"),
+        ("--beam-sets stale", "beam_sets"),
+        ("--receiver rake", "mmse or ideal"),
+        ("--load 50%", "need --traffic"),
+        ("--traffic files --load half", "--load takes"),
+        ("--traffic periodic --load 1e9", "packets a slot"),
+        ("--gains own", "path_gain_db"),
+        ("--snr-db nan", "--snr-db"),
+        ("--slot-ms 0", "--slot-ms"),
+    ],
+)
+def test_bad_flags_get_one_line_that_names_the_cause(run, flags, words):
+    result = run(f"{SMALL} {flags}")
+    assert (result.exit_code, words in result.stderr) == (1, True), result.output
+
+
+def test_users_come_and_go_and_nothing_piles_up(transport):
+    source = FileUsers("munich", 6, array="4x1x2")
+    population = draw_population(source, 0, np.random.default_rng(0), all_antennas=True)
+    settings, served = Settings(traffic=Traffic("files", 20, 2000)), set()
+    with Client(transport=transport) as client, own_cell(client, **source.cell_fields()) as cell:
+        loop = ClosedLoop(cell, population, Scheme(), settings, [0])
+        for outcome in itertools.islice(come_and_go(loop, 3, turnover_slots=25), 250):
+            assert set(outcome.granted) <= loop.known
+            served.update(outcome.granted)
+        assert len(cell.users()) == 3
+    assert served == set(range(6))
+    assert loop.ledger().delivered > 0.9 * loop.ledger().offered
+
+
+def test_watch_names_its_page_and_leaves_no_cell_after_ctrl_c(start_server):
+    key = "a-key-for-this-test"
+    server = start_server(api_key=key)
+    flags = f"watch --url {server.url} --api-key {key} --users 2 --array 4x1x2"
+    command = [sys.executable, "-m", "blindbeam_client", *flags.split()]
+    with (
+        Client(server.url, api_key=key) as client,
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as watch,
+    ):
+        try:
+            address, _, cell_id = watch.stdout.readline().strip().partition("?cell_id=")
+            assert address == f"Open {server.url}/view"
+            assert len(client.for_cell(cell_id).users()) == 2
+        finally:
+            watch.send_signal(signal.SIGTERM)
+        assert watch.wait(60) == 0
+        assert cell_id not in [cell["cell_id"] for cell in client.cells()]
+
+
+def test_watch_ends_by_itself_when_given_a_duration(run):
+    assert run("--users 2 --array 4x1x2 --duration 0.2", "watch").exit_code == 0
+    assert "--slots-per-s" in run("--slots-per-s 0", "watch").stderr
