@@ -46,11 +46,16 @@ def numbers(pattern, text):
 
 
 def check(printed, url):
-    """The page's own score agrees with the service's prediction and with the simulator's score."""
+    """The page's own score agrees with the service's prediction and with the simulator's score.
+
+    The slot loop delivers less: it is fair to all users, and has to guess their rates.
+    """
     scored, predicted = numbers(r"scored (\S+) bit/s/Hz, predicted (\S+)", printed)
     assert scored == pytest.approx(predicted, rel=0.25)
     (simulated,) = numbers(r"rsma +(\S+) ±", shell(blocks("sh", url)[0], url))
     assert scored == pytest.approx(simulated, rel=0.15)  # it gives every user the same level
+    (mbit_s,) = numbers(r"delivered (\S+) Mbit/s", printed)
+    assert 0.25 < mbit_s / (scored * 51 * 132 / 500) < 1.1
 
 
 def test_in_python(url, capsys):
@@ -68,3 +73,9 @@ def test_in_matlab(url):
     script = "\n".join(["rand('seed', 0); randn('seed', 0);", *blocks("matlab", url)])
     Path("steps.m").write_text(script.replace("clients/matlab", f"'{ROOT}/clients/matlab'"), encoding="utf-8")
     check(output("octave-cli", "--norc", "steps.m"), url)
+
+
+def test_the_simulator_s_closed_loop(url):
+    _, command = blocks("sh", url)
+    (mbit_s,) = numbers(r"delivered, Mbit/s +(\S+)", shell(command, url))
+    assert 50 < mbit_s < 400

@@ -22,6 +22,15 @@ def test_every_media_type_is_described(http):
         assert set(responses["422"]["content"]) == {"application/problem+json"}
 
 
+def test_every_route_has_a_summary_of_its_own(http):
+    automatic = [
+        f"{method} {path}"
+        for path, method, entry in operations(ok(http.get("/openapi.json")))
+        if entry["summary"] == entry["operationId"].replace("_", " ").title()
+    ]
+    assert automatic == []
+
+
 def test_the_examples_work_in_order_and_fit_their_schemas(http):
     document = ok(http.get("/openapi.json"))
 
