@@ -34,7 +34,8 @@ class AppTransport(httpx.BaseTransport):
 
     async def _exchange(self, request):
         answer = await self._inner.handle_async_request(request)
-        return httpx.Response(answer.status_code, headers=answer.headers, content=await answer.aread())
+        content = b"".join([piece async for piece in answer.aiter_raw()])
+        return httpx.Response(answer.status_code, headers=answer.headers, content=content)
 
 
 @contextlib.contextmanager

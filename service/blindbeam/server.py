@@ -34,6 +34,19 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 log = logging.getLogger("blindbeam")
 
 
+class _NameThePages(logging.Filter):
+    """Rewords uvicorn's start-up line, which alone knows a port that the system chose."""
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        match record.args:
+            case (scheme, str(host), port) if str(record.msg).startswith("Uvicorn running on"):
+                name = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+                url = f"{scheme}://{f'[{name}]' if ':' in name else name}:{port}"
+                record.msg = f"{record.getMessage()}. Live page: {url}/view  API reference: {url}/docs"
+                record.args = ()
+        return True
+
+
 def serve(config: Path | None, **options: object) -> None:
     """Serve until SIGTERM or SIGINT, and then finish the requests in progress."""
     settings = load_settings(config, **options)
@@ -45,6 +58,7 @@ def serve(config: Path | None, **options: object) -> None:
         *cell_warnings(settings.cell.to_cell()),
     ]:
         log.warning(warning)
+    logging.getLogger("uvicorn.error").addFilter(_NameThePages())
 
     # Workers are new interpreters, which gather the same settings again.
     os.environ.update(

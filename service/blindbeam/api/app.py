@@ -12,7 +12,19 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
-from blindbeam.api import cells, operations, precoding, scheduling, slots, soundings, users
+from blindbeam.api import (
+    cells,
+    operations,
+    precoding,
+    scheduling,
+    slots,
+    soundings,
+    users,
+    view,
+    view_plans,
+    view_sounding,
+    view_users,
+)
 from blindbeam.api.gateway import DOCS_ASSETS, Gateway
 from blindbeam.api.metrics import Metrics
 from blindbeam.api.openapi import describe
@@ -25,9 +37,11 @@ from blindbeam.station import Station, Workers
 from blindbeam.store import Store, open_store
 
 _ROUTERS = [module.router for module in (soundings, precoding, slots, scheduling, users, cells, operations)]
+_ROUTERS += [module.router for module in (view, view_users, view_plans, view_sounding)]
 
 _DESCRIPTION = """\
 An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.
+The [live page](view) shows a cell's users, paths, beams and slots.
 
 A user with channel row `h` receives `h @ w`, with no conjugate. The precoders of one answer together have
 squared norm 1 at most. Rates are in bit/s/Hz. On a new service the examples work in order, deletions last.

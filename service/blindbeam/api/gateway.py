@@ -19,7 +19,7 @@ from blindbeam.settings import Settings
 from blindbeam.station import Station
 
 DOCS_ASSETS = "/docs/assets"
-OPEN_ROUTES = frozenset({"/", "/healthz", "/readyz"})
+OPEN_ROUTES = frozenset({"/", "/healthz", "/readyz", "/view", "/view/files/{name}"})
 """Served without a key, as the docs are."""
 
 _DOCS_PATHS = frozenset({"/docs", "/docs/", "/openapi.json"})

@@ -14,6 +14,7 @@ _NOT_STORED = {
     Skipped.DELETED: "not stored: the user was deleted after this sounding arrived",
     Skipped.OVERTAKEN: "not stored: a later sounding of this user was stored first, and stands",
 }
+_NO_PATH = "no path was found in the latest sounding, so the estimate is from an earlier one"
 
 
 async def receive(
@@ -49,7 +50,12 @@ async def sound(
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}
-    skipped = await keep(station, Arrival(cell_id, cell, generation, instant_s - waited_s), found)
+    warnings = {
+        result.user_id: result.warnings if result.user_id in found else [_NO_PATH, *result.warnings]
+        for result in results
+        if result.warnings or result.user_id not in found
+    }
+    skipped = await keep(station, Arrival(cell_id, cell, generation, instant_s - waited_s), found, warnings)
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
 

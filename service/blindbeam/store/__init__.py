@@ -3,12 +3,15 @@
 from blindbeam.store.memory import DEFAULT_MAX_MIB, MemoryStore
 from blindbeam.store.protocol import (
     CellChange,
+    Census,
     Earlier,
+    Roster,
     Skipped,
     Snapshot,
     Store,
     StoredCell,
     StoredEstimate,
+    UserStatus,
     Versioned,
 )
 from blindbeam.store.rules import MAX_CELLS, MAX_USERS
@@ -18,13 +21,16 @@ __all__ = [
     "MAX_CELLS",
     "MAX_USERS",
     "CellChange",
+    "Census",
     "Earlier",
     "MemoryStore",
+    "Roster",
     "Skipped",
     "Snapshot",
     "Store",
     "StoredCell",
     "StoredEstimate",
+    "UserStatus",
     "Versioned",
     "open_store",
 ]

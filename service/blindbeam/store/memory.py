@@ -15,11 +15,14 @@ from blindbeam.store import rules
 from blindbeam.store.protocol import (
     ABSENT,
     CellChange,
+    Census,
     Earlier,
+    Roster,
     Skipped,
     Snapshot,
     StoredCell,
     StoredEstimate,
+    UserStatus,
     Versioned,
 )
 
@@ -29,6 +32,8 @@ if TYPE_CHECKING:
 
 
 DEFAULT_MAX_MIB = 2048
+
+_WARNINGS_SHARE = 1 / 64
 
 
 class _Write(NamedTuple):
@@ -51,6 +56,7 @@ class _Entry:
     writes: dict[str, _Write] = field(default_factory=dict)
     deletions: OrderedDict[str, float] = field(default_factory=OrderedDict)  # oldest first
     size: int = 0  # of the estimates and the state, in bytes
+    warnings: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     def size_of(self, user_id: str) -> int:
         stored = self.estimates.get(user_id)
@@ -65,18 +71,24 @@ class _Entry:
         return Skipped.CHANGED if last.stamp != stamps.get(user_id, "") else None
 
 
+def _footprint(warnings: Sequence[str]) -> int:
+    return sum(map(len, warnings)) + 100 * len(warnings)
+
+
 class MemoryStore:
     """A `Store` in dictionaries. Estimates are kept as objects, so a read copies nothing.
 
     Args:
         clock: Gives the estimates their ages.
-        max_mib: The most that the estimates and state of all cells may take.
+        max_mib: The most that the estimates and state of all cells may take. Warnings may take a 64th of
+            that besides, so that they never cost a sounding its place.
     """
 
     def __init__(self, clock: Callable[[], float] = time.time, max_mib: float = DEFAULT_MAX_MIB) -> None:
         self._clock = clock
         self._max_mib = max_mib
         self._size = 0
+        self._warnings_room = max_mib * 2**20 * _WARNINGS_SHARE
         self._stamps = map(str, itertools.count())
         self._entries: dict[str, _Entry] = {}
 
@@ -96,6 +108,18 @@ class MemoryStore:
         self._size += size
         entry.size += size
 
+    def _release(self, entry: _Entry) -> None:
+        self._size -= entry.size
+        self._warnings_room += sum(map(_footprint, entry.warnings.values()))
+
+    def _warn(self, entry: _Entry, user_id: str, warnings: Sequence[str]) -> None:
+        """Replace a user's warnings. New ones that do not fit are left out."""
+        if old := entry.warnings.pop(user_id, None):
+            self._warnings_room += _footprint(old)
+        if warnings and (size := _footprint(kept := rules.bounded(warnings))) <= self._warnings_room:
+            self._warnings_room -= size
+            entry.warnings[user_id] = kept
+
     async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
         old = self._entries.get(cell_id)
         if old is None:
@@ -104,7 +128,7 @@ class MemoryStore:
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=True, dropped_users=0)
         if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
-            self._size -= old.size
+            self._release(old)
             self._entries[cell_id] = _Entry(cell, last_version=old.last_version)
             return CellChange(created=False, dropped_users=len(old.estimates))
         if replace:
@@ -119,7 +143,7 @@ class MemoryStore:
         return {cell_id: self._entries[cell_id].cell for cell_id in sorted(self._entries)}
 
     async def delete_cell(self, cell_id: str) -> None:
-        self._size -= self._entry(cell_id).size
+        self._release(self._entry(cell_id))
         del self._entries[cell_id]
 
     async def put_estimates(
@@ -129,6 +153,7 @@ class MemoryStore:
         estimates: Mapping[str, PathEstimate],
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
+        warnings: Mapping[str, Sequence[str]] | None = None,
     ) -> dict[str, Skipped]:
         entry = self._entry(cell_id)
         if entry.generation != generation:
@@ -143,6 +168,10 @@ class MemoryStore:
             held[user] = StoredEstimate(estimates[user], now_s)
             held.move_to_end(user)
             entry.writes[user] = _Write(stamp, max(arrival_s, entry.writes.get(user, _NEVER).arrival_s))
+        if warnings or entry.warnings:
+            for user, texts in {**dict.fromkeys(users, ()), **(warnings or {})}.items():
+                if user in held and user not in skipped and entry.writes[user].arrival_s <= arrival_s:
+                    self._warn(entry, user, texts)
         return skipped
 
     async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
@@ -181,6 +210,18 @@ class MemoryStore:
         held, now_s = self._entry(cell_id).estimates, self._clock()
         return {user_id: max(0.0, now_s - held[user_id].time_s) for user_id in sorted(held)}
 
+    async def roster(self, cell_id: str) -> Roster:
+        entry = self._entry(cell_id)
+        return Roster(list(entry.writes), list(entry.warnings))
+
+    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
+        entry = self._entry(cell_id)
+        held, warnings = entry.estimates, entry.warnings
+        found = {
+            user: UserStatus(held[user].time_s, warnings.get(user, ())) for user in users if user in held
+        }
+        return Census(found, len(held), len(warnings), self._clock())
+
     async def user_counts(self) -> dict[str, int]:
         return {cell_id: len(self._entries[cell_id].estimates) for cell_id in sorted(self._entries)}
 
@@ -194,6 +235,7 @@ class MemoryStore:
             raise rules.unknown_user(cell_id, user_id)
         self._grow(entry, -entry.size_of(user_id))
         del entry.estimates[user_id], entry.writes[user_id]
+        self._warn(entry, user_id, ())
 
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]

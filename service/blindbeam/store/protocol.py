@@ -54,6 +54,29 @@ class Earlier(NamedTuple):
     arrival_s: float
 
 
+class Roster(NamedTuple):
+    """The ids of a cell's users, and of those with warnings. Neither is sorted."""
+
+    users: list[str]
+    warned: list[str]
+
+
+class UserStatus(NamedTuple):
+    """When a user's estimate was stored, and the warnings that its latest sounding drew."""
+
+    time_s: float
+    warnings: tuple[str, ...]
+
+
+class Census(NamedTuple):
+    """Some users of a cell, the counts of all, and the store's clock."""
+
+    users: dict[str, UserStatus]
+    user_count: int
+    warned_count: int
+    now_s: float
+
+
 class Skipped(enum.IntEnum):
     """Why one user's estimate was not stored."""
 
@@ -135,6 +158,7 @@ class Store(Protocol):
         estimates: Mapping[str, PathEstimate],
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
+        warnings: Mapping[str, Sequence[str]] | None = None,
     ) -> dict[str, Skipped]:
         """Store these users' estimates, and return the users that were skipped.
 
@@ -142,6 +166,9 @@ class Store(Protocol):
             arrival_s: When the soundings reached the service, on the clock of `StoredCell.instant_s`.
             stamps: For pooled estimates, the `Earlier.stamp` of each user that had one. These are stored in
                 whatever order they arrived, but only over the estimates that they were pooled with.
+            warnings: What the soundings drew; a user with a new estimate and no entry loses its old ones.
+                An entry without an estimate is kept if the cell holds that user. Only the latest arrival's
+                count. They are cut to `rules.bounded`, and left out if there is no room for them.
 
         Raises:
             Conflict: The geometry is no longer that of `generation`, or there is no room. Nothing is stored.
@@ -169,6 +196,12 @@ class Store(Protocol):
 
     async def users(self, cell_id: str) -> dict[str, float]:
         """The age in seconds of each user's estimate, sorted by id. No estimate is read."""
+
+    async def roster(self, cell_id: str) -> Roster:
+        """Who is there. For a full cell this takes a small part of the time of `users`."""
+
+    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
+        """The status of these users, in the order asked and without unknown ones. No estimate is read."""
 
     async def user_counts(self) -> dict[str, int]:
         """How many users each cell holds, sorted by cell id."""

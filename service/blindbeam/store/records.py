@@ -1,7 +1,8 @@
 """The bytes that Redis holds.
 
 A record is an 8-byte header (a 4-byte kind, then the format version as a little-endian u32) and a payload.
-An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON.
+An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON, and that of a
+user's warnings a JSON list of texts.
 
 Version 2 of a cell adds `_ADDED_IN_2`, and that of an estimate is its extended layout. A record is written in
 the lowest version that can hold it, so that replicas of an earlier release read whatever they could serve.
@@ -11,6 +12,7 @@ import dataclasses
 import functools
 import hashlib
 import struct
+from collections.abc import Sequence
 
 import numpy as np
 import orjson
@@ -24,7 +26,7 @@ from blindbeam.store import rules
 NEWEST_VERSION = 2
 
 _HEADER = struct.Struct("<4sI")
-_CELL, _ESTIMATE = b"BBCL", b"BBPE"
+_CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
 _ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s")
 
@@ -44,6 +46,22 @@ def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
         raise Conflict(
             f"the stored estimate of user '{user_id}' cannot be read ({error}); sound that user again"
         ) from error
+
+
+def encode_warnings(warnings: Sequence[str]) -> bytes:
+    return _HEADER.pack(_WARNINGS, 1) + orjson.dumps(warnings)
+
+
+def decode_warnings(record: bytes) -> tuple[str, ...]:
+    """Nothing depends on them, so a record that cannot be read is itself only a warning."""
+    try:
+        _check_header(record, _WARNINGS, newest=1)
+        texts = orjson.loads(record[_HEADER.size :])
+        if not isinstance(texts, list):
+            raise ValueError("it holds no list")
+    except ValueError as error:
+        return (f"the stored warnings of this user cannot be read ({error}); sound it again",)
+    return tuple(map(str, texts))
 
 
 def encode_cell(cell: Cell) -> bytes:
@@ -90,9 +108,9 @@ def digest(geometry: rules.Geometry) -> str:
     return hashed.hexdigest()[:32]
 
 
-def _check_header(record: bytes, kind: bytes) -> None:
+def _check_header(record: bytes, kind: bytes, newest: int = NEWEST_VERSION) -> None:
     if len(record) < _HEADER.size or not record.startswith(kind):
         raise ValueError("it is not a blindbeam record")
     version = _HEADER.unpack_from(record)[1]
-    if not 1 <= version <= NEWEST_VERSION:
-        raise ValueError(f"it has format version {version}, and this release reads up to {NEWEST_VERSION}")
+    if not 1 <= version <= newest:
+        raise ValueError(f"it has format version {version}, and this release reads up to {newest}")

@@ -15,11 +15,14 @@ from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.link import Argument, Link
 from blindbeam.store.protocol import (
     CellChange,
+    Census,
     Earlier,
+    Roster,
     Skipped,
     Snapshot,
     StoredCell,
     StoredEstimate,
+    UserStatus,
     Versioned,
 )
 from blindbeam.store.scripts import DONE, FULL, REFUSED, REGISTRY_KEY, Script, cell_keys
@@ -78,9 +81,16 @@ class RedisStore:
         estimates: Mapping[str, PathEstimate],
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
+        warnings: Mapping[str, Sequence[str]] | None = None,
     ) -> dict[str, Skipped]:
         arguments: list[Argument] = [generation, round(arrival_s * 1e6)]
         arguments.append("" if stamps is None else orjson.dumps(dict(stamps)))
+        warned = {
+            user_id: records.encode_warnings(rules.bounded(texts)).decode()
+            for user_id, texts in (warnings or {}).items()
+            if texts
+        }
+        arguments.append(orjson.dumps(warned) if warned else "")
         for user_id, estimate in estimates.items():
             arguments += user_id, records.encode_estimate(estimate)
         outcome = await self._run(scripts.PUT_ESTIMATES, cell_id, *arguments)
@@ -148,6 +158,20 @@ class RedisStore:
         now_s, flat = _seconds(now_us), list(flat)  # Lua writes an empty list as {}
         pairs = sorted(zip(flat[::2], flat[1::2], strict=True))
         return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in pairs}
+
+    async def roster(self, cell_id: str) -> Roster:
+        lists = await self._run(scripts.ROSTER, cell_id)
+        return Roster(*(list(orjson.loads(ids)) for ids in lists))  # Lua writes an empty list as {}
+
+    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
+        head, *blobs = await self._run(scripts.CENSUS, cell_id, orjson.dumps(list(users)))
+        user_count, warned_count, now_us, rows = orjson.loads(head)
+        warnings = map(records.decode_warnings, blobs)
+        found = {
+            user_id: UserStatus(_seconds(time_us), next(warnings) if warned else ())
+            for user_id, time_us, warned in rows
+        }
+        return Census(found, user_count, warned_count, _seconds(now_us))
 
     async def user_counts(self) -> dict[str, int]:
         return {cell_id: head[2] for cell_id, head in (await self._heads()).items()}

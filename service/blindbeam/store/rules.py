@@ -2,6 +2,7 @@
 
 import dataclasses
 import secrets
+from collections.abc import Sequence
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy.cell import Cell
@@ -12,6 +13,10 @@ MAX_USERS = 4096
 
 KEPT_DELETIONS = 4096
 """How many of a cell's deleted users are remembered, so that no sounding in progress revives them."""
+
+MAX_WARNINGS = 6
+MAX_WARNING_LENGTH = 600
+"""What is kept of one sounding's warnings, in characters each."""
 
 # Listed by exception, so that a field added to Cell drops estimates until someone decides otherwise.
 _READ_AFTER_SOUNDING = {
@@ -58,6 +63,15 @@ def _layout(cell: Cell) -> tuple[float, ...] | None:
 def footprint(estimate: PathEstimate) -> int:
     """The bytes that a process needs to keep an estimate, with the Python objects around it."""
     return estimate.values.nbytes + 600
+
+
+def bounded(warnings: Sequence[str]) -> tuple[str, ...]:
+    """The warnings as they are kept. What is cut off says so."""
+    if len(warnings) > MAX_WARNINGS:
+        left_out = len(warnings) - MAX_WARNINGS + 1
+        warnings = [*warnings[: MAX_WARNINGS - 1], f"and {left_out} more, in the sounding's answer"]
+    most = MAX_WARNING_LENGTH
+    return tuple(text if len(text) <= most else f"{text[: most - 3]}..." for text in warnings)
 
 
 def new_generation() -> str:

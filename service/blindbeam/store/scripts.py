@@ -29,11 +29,12 @@ def cell_keys(cell_id: str) -> tuple[str, ...]:
         prefix + "versions",  # hash: key -> version of those bytes
         prefix + "arrivals",  # hash: user -> when its latest sounding reached the service
         prefix + "deletions",  # sorted set: the last users deleted, by time
+        prefix + "warnings",  # hash: user -> the record of its latest sounding's warnings, if it drew any
     )
 
 
 _PRELUDE = f"""
-local cell, estimates, times, state, versions, arrivals, deletions = unpack(KEYS)
+local cell, estimates, times, state, versions, arrivals, deletions, warnings = unpack(KEYS)
 local REFUSED, DONE, FULL = {REFUSED}, {DONE}, {FULL}
 local function now()
   local clock = redis.call('TIME')
@@ -60,7 +61,7 @@ for i = 4, #ARGV do
 end
 local dropped = redis.call('ZCARD', times)
 redis.call('HSET', cell, 'generation', ARGV[2])
-redis.call('UNLINK', estimates, times, state, versions, arrivals, deletions)
+redis.call('UNLINK', estimates, times, state, versions, arrivals, deletions, warnings)
 return {geometry and 0 or 1, dropped}
 """)
 
@@ -76,7 +77,7 @@ if redis.call('UNLINK', unpack(KEYS)) == 0 then return nil end
 return DONE
 """)
 
-# generation, arrival, JSON {user: stamp} or '', then user, record, user, record...
+# generation, arrival, JSON {user: stamp} or '', JSON {user: record of warnings} or '', then user, record...
 # -> REFUSED, FULL, DONE if nobody was skipped, or else JSON {user: why}
 PUT_ESTIMATES = Script(f"""
 local head = redis.call('HMGET', cell, 'generation', 'last_time')
@@ -89,7 +90,7 @@ local function after_arrival(instant)
   return instant and tonumber(instant) > arrival and tonumber(instant) <= tonumber(time)
 end
 local count, taken, overtaken, skipped = redis.call('ZCARD', times), {{}}, {{}}, {{}}
-for i = 4, #ARGV, 2 do
+for i = 5, #ARGV, 2 do
   local user = ARGV[i]
   local stamp = redis.call('ZSCORE', times, user)
   overtaken[i] = stamp and after_arrival(redis.call('HGET', arrivals, user))
@@ -113,6 +114,15 @@ for _, i in ipairs(taken) do
   redis.call('HSET', estimates, ARGV[i], ARGV[i + 1])
   redis.call('ZADD', times, time, ARGV[i])
   if not overtaken[i] then redis.call('HSET', arrivals, ARGV[i], ARGV[2]) end
+end
+if redis.call('EXISTS', warnings) == 1 then
+  for _, i in ipairs(taken) do
+    if not overtaken[i] then redis.call('HDEL', warnings, ARGV[i]) end
+  end
+end
+for user, record in pairs(ARGV[4] ~= '' and cjson.decode(ARGV[4]) or {{}}) do
+  local late = skipped[user] or after_arrival(redis.call('HGET', arrivals, user))
+  if not late and redis.call('ZSCORE', times, user) then redis.call('HSET', warnings, user, record) end
 end
 return next(skipped) and cjson.encode(skipped) or DONE
 """)
@@ -170,11 +180,34 @@ if redis.call('EXISTS', cell) == 0 then return nil end
 return cjson.encode({now(), redis.call('ZRANGE', times, 0, -1, 'WITHSCORES')})
 """)
 
+# -> JSON [users], JSON [users with warnings]
+ROSTER = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+return {cjson.encode(redis.call('HKEYS', estimates)), cjson.encode(redis.call('HKEYS', warnings))}
+""")
+
+# JSON [users] -> JSON [user count, warned count, now, [[user, time, has warnings]...]], then those warnings
+CENSUS = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+local reply, found = {''}, {}
+for _, user in ipairs(cjson.decode(ARGV[1])) do
+  local time = redis.call('ZSCORE', times, user)
+  if time then
+    local record = redis.call('HGET', warnings, user)
+    table.insert(found, {user, time, record ~= false})
+    if record then table.insert(reply, record) end
+  end
+end
+reply[1] = cjson.encode({redis.call('ZCARD', times), redis.call('HLEN', warnings), now(), found})
+return reply
+""")
+
 # user
 DELETE_USER = Script(f"""
 if redis.call('EXISTS', cell) == 0 then return nil end
 redis.call('ZREM', times, ARGV[1])
 redis.call('HDEL', arrivals, ARGV[1])
+redis.call('HDEL', warnings, ARGV[1])
 redis.call('ZADD', deletions, now(), ARGV[1])
 redis.call('ZREMRANGEBYRANK', deletions, 0, -1 - {KEPT_DELETIONS})
 return redis.call('HDEL', estimates, ARGV[1]) == 1 and DONE or REFUSED

@@ -60,10 +60,11 @@ def test_a_key_guards_all_but_health_and_docs(start_app):
     http = start_app(api_key="s3cret")
     for path in ("/healthz", "/readyz", "/docs", "/openapi.json", "/docs/assets/swagger-ui.css"):
         assert http.get(path).status_code == 200
+    unguarded = {"/healthz", "/readyz", "/view"}
     for path, operations in ok(http.get("/openapi.json"))["paths"].items():
         for method, operation in operations.items():
             response = http.request(method, re.sub("{.*}", "x", path))
-            assert (response.status_code == 401) == ("security" in operation) == (not path.endswith("z"))
+            assert (response.status_code == 401) == ("security" in operation) == (path not in unguarded)
     for wrong in ("Bearer s3cre", "Bearer s3crets", "Bearer", "Basic s3cret", "s3cret", "Bearer \xe9"):
         response = http.get("/cells", headers={"Authorization": wrong.encode("latin-1")})
         assert "Authorization: Bearer KEY" in refusal(response, 401)

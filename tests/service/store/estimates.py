@@ -11,9 +11,10 @@ def estimate(seed, paths=2):
     return PathEstimate(values)
 
 
-async def sound(store, cell_id, *users, seed=0):
+async def sound(store, cell_id, *users, seed=0, warnings=None):
     _, generation, instant_s = await store.get_cell(cell_id)
-    assert not await store.put_estimates(cell_id, generation, dict.fromkeys(users, estimate(seed)), instant_s)
+    estimates = dict.fromkeys(users, estimate(seed))
+    assert not await store.put_estimates(cell_id, generation, estimates, instant_s, None, warnings)
 
 
 def holds(snapshot, user, seed):

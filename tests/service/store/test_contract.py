@@ -71,6 +71,8 @@ async def test_every_call_names_an_unknown_cell(store):
         store.delete_cell("nope"),
         store.read("nope"),
         store.users("nope"),
+        store.roster("nope"),
+        store.census("nope", ["u"]),
         store.delete_user("nope", "u"),
         store.put_estimates("nope", "0", {"u": estimate(0)}, 0),
         store.earlier("nope", ["u"]),

@@ -98,7 +98,7 @@ def test_copies_stay_within_their_bytes():
 
 
 async def test_a_clock_that_was_set_back_holds_up_no_sounding(store, server):
-    *_, arrivals_key, deletions_key = cell_keys("c")
+    *_, arrivals_key, deletions_key, _ = cell_keys("c")
     tomorrow_us = int(((await store.read("c")).now_s + 86400) * 1e6)
     with admin(server) as connection:
         connection.hset(arrivals_key, "u", tomorrow_us)
@@ -108,7 +108,7 @@ async def test_a_clock_that_was_set_back_holds_up_no_sounding(store, server):
 
 
 async def test_deleting_a_cell_leaves_no_key(store, server):
-    await sound(store, "c", "v")
+    await sound(store, "c", "v", warnings={"u": ["odd"]})
     await store.delete_user("c", "v")
     await store.swap_state("c", (await store.get_cell("c")).generation, {}, {"k": b"x"})
     with admin(server) as connection:
@@ -286,7 +286,7 @@ async def test_a_cluster_shards_by_cell(connect, cluster):
     for cell_id in cells:
         await store.put_cell(cell_id, Cell())
         generation = (await store.get_cell(cell_id)).generation
-        await sound(store, cell_id, "u", "v")
+        await sound(store, cell_id, "u", "v", warnings={"u": ["odd"]})
         await store.delete_user(cell_id, "v")
         await store.swap_state(cell_id, generation, {}, {"k": b"x"})
     homes = []

@@ -1,0 +1,82 @@
+// The beams of one allocation, above the directions of its users' paths.
+
+import { axesOf } from "./cell.js";
+import { DIRECTIONS, INK, axis, clear, directionAxis, draw, label, markerSize, plain } from "./charts.js";
+import { colourOf } from "./colours.js";
+import { blocks, byId, count, percent, setText } from "./text.js";
+
+const chart = byId("beams-chart");
+const MOST_NAMED = 16;
+
+export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
+  byId("beam-controls").hidden = !source;
+  byId("axis").hidden = axesOf(cell).length < 2;
+  byId("rb").max = cell.resource_blocks - 1;
+  byId("no-beams").hidden = Boolean(beams);
+  if (!beams) {
+    const idle = "The latest plan sends nothing here. Beams appear once a user with a fresh sounding has data waiting.";
+    setText(byId("no-beams"), source ? idle : "Beams appear with the first call of POST /slot or POST /schedule.");
+    setText(byId("beams-about"), "");
+    return clear(chart);
+  }
+  const common = beams.common
+    ? `The common stream (dashed) has ${percent(beams.common_power)} of the power and ${percent(beams.common_bits)} of the bits.`
+    : "The common stream is not sent: it has 0% of the power.";
+  setText(
+    byId("beams-about"),
+    `Slot ${beams.slot}, ${blocks(beams.first_rb, beams.num_rbs)}, ${count(beams.users.length, "user")}. ${common}`,
+  );
+
+  const lobes = beams.users.map((user, at) => ({
+    ...lobe(beams.private[at], plain(user)),
+    customdata: beams.private[at].map(() => ({ user })),
+    line: { color: colourOf(user), width: user === selected ? 3 : 1.3 },
+    fill: "tozeroy",
+    fillcolor: colourOf(user, user === selected ? 0.3 : 0.08),
+  }));
+  if (beams.common) lobes.push({ ...lobe(beams.common, "common stream"), line: { color: INK, width: 1.5, dash: "dash" } });
+  const rows = beams.users.map((_, at) => at).filter((at) => at % Math.ceil(beams.users.length / MOST_NAMED) === 0);
+  const split = Math.min(0.52, 0.1 + 0.042 * beams.users.length);
+  const layout = {
+    xaxis: directionAxis(beams.axis, { anchor: "y2" }),
+    yaxis: axis("Gain (1 = one antenna)", { domain: [split + 0.04, 1], rangemode: "tozero", fixedrange: true }),
+    yaxis2: axis("Paths", {
+      domain: [0, split],
+      range: [beams.users.length - 0.4, -0.6],
+      tickvals: rows,
+      ticktext: rows.map((at) => label(beams.users[at])),
+      tickfont: { size: 10 },
+      fixedrange: true,
+    }),
+    uirevision: beams.axis,
+  };
+  draw(chart, [...lobes, directions(beams, paths)], layout, ({ user }) => onSelect(user));
+}
+
+function lobe(gains, name) {
+  const hovertemplate = `${name}<br>gain %{y:.2f} at %{x:.1f}°<extra></extra>`;
+  return { mode: "lines", x0: -90, dx: 180 / (gains.length - 1), y: gains, hovertemplate };
+}
+
+/** A row of dots for each user. */
+function directions(beams, paths) {
+  const dots = beams.users.flatMap((user, row) => {
+    const own = paths.get(user);
+    return own ? DIRECTIONS[beams.axis].of(own).map((degrees, at) => ({ user, row, degrees, db: own.powers_db[at] })) : [];
+  });
+  return {
+    mode: "markers",
+    yaxis: "y2",
+    x: dots.map((dot) => dot.degrees),
+    y: dots.map((dot) => dot.row),
+    customdata: dots,
+    hovertext: dots.map((dot) => `${plain(dot.user)}: a path at ${dot.degrees.toFixed(1)}°, ${dot.db.toFixed(1)} dB`),
+    hoverinfo: "text",
+    marker: {
+      color: dots.map((dot) => colourOf(dot.user)),
+      size: dots.map((dot) => markerSize(dot.db, beams.users.length > MOST_NAMED ? 6 : 13)),
+      opacity: 0.75,
+      line: { width: 0 },
+    },
+  };
+}

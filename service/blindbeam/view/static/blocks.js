@@ -1,0 +1,97 @@
+// Who got which blocks: a column for each slot, and in it a stripe for each user who shares those blocks.
+
+import { INK, axis, clear, draw, plain } from "./charts.js";
+import { colourOf } from "./colours.js";
+import { blocks, byId, count, setText } from "./text.js";
+
+const chart = byId("blocks-chart");
+const MOST_STRIPES = 1200;
+const SLOT_PIXELS = 40;
+const SLOT_WIDTH = 0.88;
+
+export function showBlocks({ cell, source, plans }, selected, onSelect) {
+  byId("no-blocks").hidden = plans.length > 0;
+  if (!plans.length) {
+    setText(byId("blocks-about"), "");
+    return clear(chart);
+  }
+  const shown = newest(plans, Math.floor(chart.parentElement.clientWidth / SLOT_PIXELS));
+  const crowded = shown[0].user.length > MOST_STRIPES;
+  const stripes = shown.flatMap((plan, column) => stripesOf(plan, column, crowded ? selected : undefined));
+  const again = stripes.filter((stripe) => stripe.transmission > 1);
+  setText(
+    byId("blocks-about"),
+    `The last ${shown.length > 1 ? count(shown.length, "plan") : "plan"} of POST ${source}. ` +
+      (crowded
+        ? "There are too many grants to draw, so only the selected user's have a colour."
+        : "Stripes side by side are users who share those blocks. The selected user's are darker.") +
+      (source === "/slot" ? " A dot is a retransmission." : ""),
+  );
+
+  const column = (read) => stripes.map(read);
+  const bars = {
+    type: "bar",
+    x: column((stripe) => stripe.x),
+    width: column((stripe) => stripe.width),
+    base: column((stripe) => stripe.rb - 0.5),
+    y: column((stripe) => stripe.size),
+    customdata: stripes,
+    hovertext: column((stripe) => stripe.about),
+    hoverinfo: "text",
+    marker: {
+      color: column(({ user }) => (user ? colourOf(user, user === selected ? 1 : 0.5) : "#cfd6dd")),
+      line: { color: column(({ user }) => (user === selected ? INK : "white")), width: column(({ user }) => (user === selected ? 1 : 0.3)) },
+    },
+  };
+  const dots = {
+    mode: "markers",
+    x: again.map((stripe) => stripe.x),
+    y: again.map((stripe) => stripe.rb + (stripe.size - 1) / 2),
+    hoverinfo: "skip",
+    marker: { color: INK, size: 5, line: { color: "white", width: 1 } },
+  };
+  const every = Math.ceil(String(shown.at(-1).slot).length / 3);
+  const ticks = shown.map((_, at) => at).filter((at) => (shown.length - 1 - at) % every === 0);
+  const layout = {
+    barmode: "overlay",
+    xaxis: axis("Slot", {
+      range: [-0.5, shown.length - 0.5],
+      tickvals: ticks,
+      ticktext: ticks.map((at) => plain(shown[at].slot)),
+      tickangle: 0,
+      showgrid: false,
+    }),
+    yaxis: axis("Resource block", { range: [-0.5, cell.resource_blocks - 0.5] }),
+    uirevision: cell.cell_id,
+  };
+  draw(chart, [bars, dots], layout, ({ user }) => user && onSelect(user));
+}
+
+/** As many of the last plans as there is room for, and at least one. */
+function newest(plans, most) {
+  let stripes = 0;
+  const fitting = plans.slice(-most).reverse().filter((plan, at) => (stripes += plan.user.length) <= MOST_STRIPES || !at);
+  return fitting.reverse();
+}
+
+/** With `only`, each allocation is one grey box, with a stripe for that user alone. */
+function stripesOf(plan, column, only) {
+  let end = 0;
+  return plan.grants.flatMap((grants, allocation) => {
+    const [rb, size, start] = [plan.first_rb[allocation], plan.num_rbs[allocation], end];
+    end += grants;
+    const where = `slot ${plain(plan.slot)}, ${blocks(rb, size)}`;
+    const width = SLOT_WIDTH / grants;
+    const stripes = plan.user.slice(start, end).flatMap((index, place) => {
+      const [user, mcs] = [plan.users[index], plan.mcs[start + place]];
+      if (only !== undefined && user !== only) return [];
+      const [layers, transmission] = [plan.layers?.[start + place], plan.transmission?.[start + place]];
+      const link = mcs < 0 ? "common stream only" : `MCS ${mcs}`;
+      const more = layers ? `, ${count(layers, "layer")}, transmission ${transmission}` : "";
+      const x = column - SLOT_WIDTH / 2 + (place + 0.5) * width;
+      return { user, rb, size, x, width, transmission, about: `${plain(user)}<br>${where}<br>${link}${more}` };
+    });
+    const box = { rb, size, x: column, width: SLOT_WIDTH, about: `${count(grants, "user")}<br>${where}` };
+    return only !== undefined && grants ? [box, ...stripes] : stripes;
+  });
+}

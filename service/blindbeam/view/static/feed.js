@@ -1,0 +1,104 @@
+// What the page knows of one cell. Each update asks only for what is shown and has changed, in small
+// requests, one after another, so that the service's slots pass between them.
+
+import { get } from "./api.js";
+import { colourOf } from "./colours.js";
+
+const SLOW_MS = 5000;
+const KEPT_PLANS = 32;
+const KEPT_HISTORY = 180;
+const KEPT_PATHS = 256;
+const PATHS_AT_ONCE = 4;
+const PATHS_AN_UPDATE = 16;
+const { compare } = new Intl.Collator("en", { numeric: true });
+
+export class Feed {
+  cell = null;
+  roster = { users: [], warned: [] };
+  statuses = new Map();
+  /** By user, those fetched longest ago first. */
+  paths = new Map();
+  /** The route that planned last, how many plans it has made, and the last of them with no gaps. */
+  source = null;
+  count = 0;
+  plans = [];
+  beams = null;
+  /** For each update that brought slots: the tally then, and those slots' times. */
+  history = [];
+
+  #cellDue = 0;
+  #rosterDue = 0;
+  #rosterTag = null;
+  #beamsFor = "";
+
+  constructor(cellId) {
+    this.cellId = cellId;
+  }
+
+  #get(path, query) {
+    return get(`view/${path}`, { cell_id: this.cellId, ...query });
+  }
+
+  async updateCell() {
+    if (performance.now() < this.#cellDue) return;
+    const cell = await get(`cells/${encodeURIComponent(this.cellId)}`);
+    if (JSON.stringify(cell) !== JSON.stringify(this.cell)) this.cell = cell;
+    this.#cellDue = performance.now() + SLOW_MS;
+  }
+
+  async updateRoster() {
+    if (performance.now() < this.#rosterDue) return;
+    const { tag, users, warned } = await this.#get("roster", { unless: this.#rosterTag });
+    this.#rosterDue = performance.now() + SLOW_MS;
+    if (!users) return;
+    this.#rosterTag = tag;
+    const flagged = new Set(warned);
+    users.sort(compare).forEach((user) => colourOf(user));
+    this.roster = { users, warned: users.filter((user) => flagged.has(user)) };
+    this.#cellDue = 0; // A new geometry drops the users.
+  }
+
+  /** The ages of the users that are `listed`, and the paths of those that are `drawn`, the foremost first. */
+  async updateUsers(listed, drawn) {
+    const asked = [...new Set([...drawn, ...listed])];
+    const { user_count, warned_count, users } = await this.#get("users", { users: asked.join() });
+    this.statuses = new Map(users.map((status) => [status.user_id, status]));
+    const counts = `${user_count} ${warned_count}`;
+    const changed = counts !== this.counts || listed.some((user) => !this.statuses.has(user));
+    if (changed) this.#rosterDue -= SLOW_MS * (user_count > 256 ? 0.5 : 1);
+    this.counts = counts;
+
+    for (const user of asked) if (!this.statuses.has(user)) this.paths.delete(user);
+    const order = [...this.paths.keys()];
+    const wait = (user) => (user === drawn[0] ? -2 : order.indexOf(user));
+    const due = [...new Set(drawn)]
+      .filter((user) => this.statuses.get(user)?.revision !== this.paths.get(user)?.revision)
+      .sort((a, b) => wait(a) - wait(b))
+      .slice(0, PATHS_AN_UPDATE);
+    while (due.length) {
+      for (const paths of (await this.#get("paths", { users: due.splice(0, PATHS_AT_ONCE).join() })).users) {
+        this.paths.delete(paths.user_id);
+        this.paths.set(paths.user_id, paths);
+      }
+    }
+    for (const user of [...this.paths.keys()].slice(0, -KEPT_PATHS)) this.paths.delete(user);
+  }
+
+  /** The plans since the last update, and the latest one's beams where `choice` says. */
+  async updatePlans(choice) {
+    const beamsFor = JSON.stringify(choice);
+    const held = this.source && { source: this.source, after: this.count - (beamsFor === this.#beamsFor ? 0 : 1) };
+    const { source, count, tally, plans, beams } = await this.#get("plans", { ...choice, ...held });
+    this.#beamsFor = beamsFor;
+    if (source !== this.source || count < this.count) {
+      Object.assign(this, { source, count: 0, plans: [], beams: null, history: [] });
+    }
+    if (!plans.length) return;
+    const added = count - this.count;
+    this.beams = beams;
+    if (!added) return;
+    this.plans = (plans.length < added ? plans : [...this.plans, ...plans.slice(-added)]).slice(-KEPT_PLANS);
+    this.count = count;
+    if (tally) this.history = [...this.history, { tally, times_s: plans.map((plan) => plan.service_s) }].slice(-KEPT_HISTORY);
+  }
+}
