@@ -101,7 +101,7 @@ def summarise(traces: Sequence[Trace], settings: Settings, resource_blocks: int)
 
 
 def tables(summaries: Mapping[str, Summary], *, packets: bool) -> Iterator[Table | str]:
-    """The schemes side by side, and their ledgers. `packets` adds the rows that full buffers lack."""
+    """The schemes side by side, and their ledgers. `packets` is whether the traffic had any."""
     columns = [dict(_rows(summary, packets)) for summary in summaries.values()]
     table = terminal.new_table("", *summaries)
     for label in columns[0]:
@@ -120,8 +120,9 @@ def _rows(s: Summary, packets: bool) -> Iterator[tuple[str, str]]:
     yield "delivered, Mbit/s", f"{s.mbit_s:.1f}"
     yield "5th-percentile user, Mbit/s", as_cell(s.user_mbit_s_p5, ".2f")
     yield "bits a data element", f"{s.bits_an_element:.1f}"
-    yield "the same, as users x geometric mean", f"{s.geometric_bits_an_element:.1f}"
-    if packets:
+    if not packets:
+        yield "the same, as users x geometric mean", f"{s.geometric_bits_an_element:.1f}"
+    else:
         yield "packet delay p50 / p95, ms", _pair(s.delay_ms_p50, s.delay_ms_p95, ".1f")
         yield "packets delivered / lost", f"{s.delivered_packets} / {s.lost_packets}"
     yield "first transmissions failed", as_cell(s.first_error_rate, ".1%")
@@ -132,6 +133,7 @@ def _rows(s: Summary, packets: bool) -> Iterator[tuple[str, str]]:
     yield "mean MCS / layers", _pair(s.mean_mcs, s.mean_layers, ".1f")
     yield "band in use", f"{s.band_used:.0%}"
     yield "delivered by common blocks", as_cell(s.common_share, ".1%")
+    yield "common blocks missed", as_cell(s.common_error_rate, ".1%")
     yield "/slot round trip / server p50, ms", _pair(s.round_trip_ms_p50, s.server_ms_p50, ".2f")
 
 

@@ -106,7 +106,7 @@ def test_the_schedulers_options_reach_the_service(run):
 def test_the_table_and_the_plot_are_made_even_if_nothing_is_delivered(run, tmp_path, flags):
     result = run(f"{SMALL} {flags} --plot {tmp_path}/loop.png")
     assert result.exit_code == 0, result.output
-    assert all(words in result.stdout for words in ("5th-percentile", "geometric mean", "in flight"))
+    assert all(words in result.stdout for words in ("5th-percentile", "data element", "in flight"))
     assert ("packet delay" in result.stdout) == ("files" in flags)
     assert (tmp_path / "loop.png").read_bytes().startswith(b"\x89PNG")
 
