@@ -23,7 +23,7 @@ OFFER = np.dtype(
 )
 """One for each member. An offer of no bits is none."""
 
-_REDUNDANCY = 0.4  # of a block's bits, for each transmission that has failed
+_REDUNDANCY = 0.25  # of a block's bits, for each transmission that has failed
 _ENOUGH = 0.6  # of that redundancy, for a retransmission to be worth making
 _RESEND_WITHIN = 12  # plans after its last transmission, a block goes wherever it can
 _COMMON_DOUBT = 0.9
