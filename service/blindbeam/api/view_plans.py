@@ -50,7 +50,7 @@ class PlanOutline(Strict):
     layers: list[int] | None
     transmission: list[int] | None
     service_s: float | None
-    """The time that the slot spent in the service. Null for `/schedule`, like the two before."""
+    """How long the service took to plan the slot. Null for `/schedule`, like the two before."""
     granted: float | None
     """For `/schedule`, what the plan brings if all is decoded, in bit/s/Hz."""
 

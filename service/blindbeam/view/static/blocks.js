@@ -1,6 +1,6 @@
 // Who got which blocks: a column for each slot, and in it a stripe for each user who shares those blocks.
 
-import { INK, axis, clear, draw, plain } from "./charts.js";
+import { INK, axis, clear, draw, label, plain } from "./charts.js";
 import { colourOf } from "./colours.js";
 import { blocks, byId, count, setText } from "./text.js";
 
@@ -8,6 +8,8 @@ const chart = byId("blocks-chart");
 const MOST_STRIPES = 1200;
 const SLOT_PIXELS = 40;
 const SLOT_WIDTH = 0.88;
+const LETTER_PIXELS = { high: 9, wide: 7 };
+const PLOT_PIXELS = 280; // the least height of the band
 
 export function showBlocks({ cell, source, plans }, selected, onSelect) {
   byId("no-blocks").hidden = plans.length > 0;
@@ -28,6 +30,12 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
       (source === "/slot" ? " A dot is a retransmission." : ""),
   );
 
+  const slotPixels = (chart.parentElement.clientWidth - 90) / shown.length;
+  const nameOf = ({ user, width, size }) => {
+    const [wide, high] = [width * slotPixels, (size / cell.resource_blocks) * PLOT_PIXELS];
+    const fits = user && wide >= LETTER_PIXELS.high && high >= (Math.min(user.length, 12) + 2) * LETTER_PIXELS.wide;
+    return fits ? label(user) : "";
+  };
   const column = (read) => stripes.map(read);
   const bars = {
     type: "bar",
@@ -35,18 +43,24 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
     width: column((stripe) => stripe.width),
     base: column((stripe) => stripe.rb - 0.5),
     y: column((stripe) => stripe.size),
+    text: column(nameOf),
+    textposition: "inside",
+    textangle: -90,
+    insidetextanchor: "middle",
+    constraintext: "none",
+    textfont: { size: 10, color: column(({ user }) => (user === selected ? "white" : INK)) },
     customdata: stripes,
     hovertext: column((stripe) => stripe.about),
     hoverinfo: "text",
     marker: {
-      color: column(({ user }) => (user ? colourOf(user, user === selected ? 1 : 0.5) : "#cfd6dd")),
-      line: { color: column(({ user }) => (user === selected ? INK : "white")), width: column(({ user }) => (user === selected ? 1 : 0.3)) },
+      color: column(({ user }) => (user ? colourOf(user, user === selected ? 1 : 0.42) : "#cfd6dd")),
+      line: { color: "white", width: 0.5 },
     },
   };
   const dots = {
     mode: "markers",
     x: again.map((stripe) => stripe.x),
-    y: again.map((stripe) => stripe.rb + (stripe.size - 1) / 2),
+    y: again.map((stripe) => stripe.rb - 0.5 + Math.min(stripe.size / 2, cell.resource_blocks / 50)),
     hoverinfo: "skip",
     marker: { color: INK, size: 5, line: { color: "white", width: 1 } },
   };

@@ -5,6 +5,7 @@ import { get } from "./api.js";
 import { colourOf } from "./colours.js";
 
 const SLOW_MS = 5000;
+const MANY_USERS = 256;
 const KEPT_PLANS = 32;
 const KEPT_HISTORY = 180;
 const KEPT_PATHS = 256;
@@ -30,6 +31,7 @@ export class Feed {
   #rosterDue = 0;
   #rosterTag = null;
   #beamsFor = "";
+  #counts = "";
 
   constructor(cellId) {
     this.cellId = cellId;
@@ -64,9 +66,9 @@ export class Feed {
     const { user_count, warned_count, users } = await this.#get("users", { users: asked.join() });
     this.statuses = new Map(users.map((status) => [status.user_id, status]));
     const counts = `${user_count} ${warned_count}`;
-    const changed = counts !== this.counts || listed.some((user) => !this.statuses.has(user));
-    if (changed) this.#rosterDue -= SLOW_MS * (user_count > 256 ? 0.5 : 1);
-    this.counts = counts;
+    const changed = counts !== this.#counts || listed.some((user) => !this.statuses.has(user));
+    if (changed) this.#rosterDue -= user_count > MANY_USERS ? SLOW_MS / 2 : SLOW_MS;
+    this.#counts = counts;
 
     for (const user of asked) if (!this.statuses.has(user)) this.paths.delete(user);
     const order = [...this.paths.keys()];

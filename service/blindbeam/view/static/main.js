@@ -26,6 +26,7 @@ let feed = null;
 let cells = [];
 let cellsDue = 0;
 let ready = false;
+let wantsPlans = false; // even while paused
 
 function choose(choice) {
   const given = Object.entries(Object.assign(chosen, choice)).filter(([, value]) => value);
@@ -52,8 +53,7 @@ async function update() {
   } catch (error) {
     [ready, cellsDue] = [false, 0];
     if (error.status === 401) return askForKey();
-    if (error.status === 404) feed = null; // The cell has gone, and the next update says so.
-    else showFailure(error);
+    if (error.status !== 404 || main.classList.contains("outdated")) showFailure(error); // One 404: the cell has just gone.
     main.classList.toggle("outdated", error.status !== 409);
     showStatus("Waiting");
   }
@@ -70,7 +70,7 @@ async function updateCell() {
     return false;
   }
   if (feed?.cellId !== cellId) {
-    feed = new Feed(cellId);
+    [feed, wantsPlans] = [new Feed(cellId), true];
     document.title = `${cellId} · blindbeam`;
     byId("rb").value = "";
     dropZone.read();
@@ -81,8 +81,8 @@ async function updateCell() {
   const user = users.includes(chosen.user_id) ? chosen.user_id : (users[0] ?? null);
   const rb = byId("rb").validity.valid ? byId("rb").value : "";
   let unreadable = null; // A scheduler's record that cannot be read should not hide the users.
-  if (!poller.paused || feed.asked !== rb + byId("axis").value) {
-    feed.asked = rb + byId("axis").value;
+  if (!poller.paused || wantsPlans) {
+    wantsPlans = false;
     await feed.updatePlans({ user_id: user, rb, axis: byId("axis").value }).catch((error) => (unreadable = error));
   }
   await feed.updateUsers(table.pageOf(feed.roster), [...(user ? [user] : []), ...(feed.beams?.users ?? [])]);
@@ -147,7 +147,10 @@ byId("key-form").onsubmit = (event) => {
 };
 byId("pause").onclick = () => setPaused(!poller.paused);
 byId("cell").onchange = (event) => choose({ cell_id: event.target.value, user_id: null });
-byId("rb").oninput = byId("axis").onchange = () => poller.now();
+byId("rb").oninput = byId("axis").onchange = () => {
+  wantsPlans = true;
+  poller.now();
+};
 
 if (window.Plotly) poller.now();
 else showNotice("The charts did not load.", "Reload this page. The service needs the Python package plotly.");

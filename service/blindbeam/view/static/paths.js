@@ -6,7 +6,7 @@ import { colourOf } from "./colours.js";
 import { byId, count, fixed, setList, setText, whole } from "./text.js";
 
 const chart = byId("paths-chart");
-const ELEVATIONS = [[0, "#1f5fa8"], [0.5, "#e8e8e8"], [1, "#c8481c"]];
+const ELEVATIONS = [[0, "#123f8c"], [0.3, "#4fa3d9"], [0.5, "#f3efd2"], [0.7, "#f29b38"], [1, "#a51d1d"]];
 
 export const nanoseconds = (delays) => delays.map((seconds) => seconds * 1e9);
 
@@ -55,7 +55,7 @@ export function showPaths(cell, paths) {
   const axes = axesOf(cell);
   const marker = { color: colourOf(user), line: { color: "#5b6774", width: 1 } };
   if (axes.length > 1) {
-    const most = 15 * Math.ceil(Math.max(1, ...paths.elevations_deg.map(Math.abs)) / 15);
+    const most = 10 * Math.ceil(Math.max(1, ...paths.elevations_deg.map(Math.abs)) / 10);
     const scale = { colorscale: ELEVATIONS, cmin: -most, cmax: most, colorbar: colourBar(DIRECTIONS.elevation.title) };
     Object.assign(marker, scale, { color: paths.elevations_deg });
   }

@@ -10,6 +10,9 @@ const LEAST_SLOTS = 32; // Over fewer, a rate is mostly chance.
 
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
+/** The whole powers of ten around some values, as a logarithmic axis takes them. */
+const decades = (values) => [Math.floor(Math.log10(Math.min(...values))), Math.ceil(Math.log10(Math.max(...values)))];
+
 /** The rates between two tallies; null where nothing was counted. */
 function ratesOf(cell, tally, before = {}) {
   const since = (name) => tally[name] - (before[name] ?? 0);
@@ -32,12 +35,13 @@ export function showTrends(feed) {
   if (!rows.length) return clear(chart);
 
   const suffix = (row) => (row ? row + 1 : "");
-  const layout = { xaxis: axis("Slots planned", { anchor: `y${suffix(rows.length - 1)}`, tickformat: ",~f", nticks: 6 }), uirevision: feed.cell.cell_id };
-  const traces = rows.flatMap(({ title, x, lines }, row) => {
+  const xaxis = axis("Slots planned", { anchor: `y${suffix(rows.length - 1)}`, tickformat: ",~f", nticks: 6 });
+  const layout = { xaxis, uirevision: feed.cell.cell_id };
+  const traces = rows.flatMap(({ title, x, lines, scale }, row) => {
     const top = 1 - row / rows.length;
     const most = Math.max(...lines.flatMap((line) => line.y));
-    const domain = [Math.max(0, top - 1 / rows.length), top - (row ? 0.06 : 0)];
-    layout[`yaxis${suffix(row)}`] = axis(title, { domain, range: [0, 1.2 * most || 1], nticks: 4, fixedrange: true });
+    const domain = [Math.max(0, top - 1 / rows.length), top - (row ? 0.07 : 0)];
+    layout[`yaxis${suffix(row)}`] = axis(title, { domain, fixedrange: true, ...(scale ?? { range: [0, 1.2 * most || 1], nticks: 4 }) });
     return lines.map(({ y, name, colour }) => ({
       mode: x.length > 20 ? "lines" : "lines+markers",
       x,
@@ -70,12 +74,13 @@ function ofSlots({ cell, history, plans }) {
     ],
     about:
       `Acknowledged bits over air time, at ${digits(1e3 * slotSeconds(cell))} ms a slot; first transmissions that failed; ` +
-      "and the time that a slot spends in the service (median, and longest in grey).",
+      "and how long the service takes to plan a slot (median, and longest in grey).",
     rows: [
       { title: "Throughput<br>(Mbit/s)", x, lines: [{ y: rates.map((rate) => rate.mbps), name: "Mbit/s:", colour: ACCENT }] },
       { title: "Block errors<br>(%)", x, lines: [{ y: rates.map(({ errors }) => errors && 100 * errors), name: "errors:", colour: "#d55e00" }] },
       {
         title: "Latency<br>(ms)",
+        scale: { type: "log", dtick: 1, range: decades(history.flatMap((now) => now.times_s).map((seconds) => 1e3 * seconds)) },
         x,
         lines: [
           { y: milliseconds((times) => Math.max(...times)), name: "longest:", colour: "#b9c2cc" },
