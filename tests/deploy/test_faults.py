@@ -2,16 +2,24 @@
 
 import asyncio
 import contextlib
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import httpx
+import numpy as np
 import pytest
 
 from blindbeam.store import open_store
+from blindbeam_client import Client
+from blindbeam_client.channels.model import Scenario
 from blindbeam_client.processes import service_process
+from blindbeam_client.schedule.population import draw_population
+from blindbeam_client.service import own_cell
+from blindbeam_client.slot.loop import ClosedLoop
+from blindbeam_client.slot.settings import Scheme, Settings
 from deploy import processes
-from tests.deploy.support import STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
+from tests.deploy.support import KEY, STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
 from tests.servers import wait_until
 
 MOST_SOUNDINGS_A_THREAD = 1000
@@ -74,6 +82,38 @@ def test_a_replica_killed_under_load_loses_no_acknowledged_sounding(bed, web):
     assert_all_stored(bed, "killed", acknowledged)
     for server in (survivor, bed.nginx):
         assert precoder(web, server, "killed", users).content == before.content
+
+
+class Switchboard(httpx.HTTPTransport):
+    """Sends each request to the next of some ports."""
+
+    def use(self, *servers):
+        self.ports = itertools.cycle(server.port for server in servers)
+
+    def handle_request(self, request):
+        request.url = request.url.copy_with(port=next(self.ports))
+        return super().handle_request(request)
+
+
+def test_harq_and_beam_sets_outlive_the_replica_that_made_them(bed):
+    """The loop raises if an ack is not recognised, a block is forgotten, or a beam set is unknown."""
+    source, switchboard = Scenario(users=6, antennas=8, pilots=32), Switchboard()
+    population = draw_population(source, 3, np.random.default_rng(0), all_antennas=True)
+    switchboard.use(*bed.replicas)
+    with (
+        Client(bed.nginx.url, api_key=KEY, retries=0, transport=switchboard) as client,
+        own_cell(client, **source.cell_fields()) as cell,
+    ):
+        loop = ClosedLoop(cell, population, Scheme(target_bler=0.3), Settings(), [0])
+        loop.join(range(6))
+        while loop.slot < 40 or not loop.ledger().in_flight:
+            assert loop.slot < 400
+            loop.step()
+        bed.replicas[0].kill()
+        switchboard.use(bed.nginx)
+        after = [loop.step() for _ in range(60)]
+    assert sum(each.counts.grants - each.counts.first_blocks for each in after) > 0
+    assert np.sum([each.delivered for each in after], axis=0).all()
 
 
 def test_nginx_sends_again_what_a_dying_replica_had_taken(bed, web):

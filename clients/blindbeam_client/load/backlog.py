@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import defaultdict, deque
 
-_WINDOWS = 4
+_WINDOWS = 6
 _SHORTEST_WINDOW_S = 0.1
 _SLOTS_A_WINDOW = 10
 
@@ -12,7 +12,7 @@ _SLOTS_A_WINDOW = 10
 class Backlog:
     """Watches each route's quickest answer in successive windows of time.
 
-    The backlog `only_grows` once that has risen from each of four windows to the next, and is by then over
+    The backlog `only_grows` once that has risen from each of six windows to the next, and is by then over
     half a window. After a stall it jumps up once and then falls.
     """
 
