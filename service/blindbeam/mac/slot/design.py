@@ -21,7 +21,8 @@ MAX_COVERING_SETS = 16
 _NEGLIGIBLE = 0.02  # the power of a layer that is not sent, of its user's or, if common, of the whole
 _MOVED = 4.0  # the factor by which a member's signal must change for its beam to be given up
 _ALIKE = 0.98  # the correlation from which a design is one that the pool has already
-_FIRST_TRIM = 1.0
+_COMMON_GAIN = 1.05  # what a common stream must promise to be worth the blocks that it will lose
+_LEVELLING_BY_CHOICE = 1.0  # So much is left to the slots: a set outlives the weights of its moment.
 
 
 class Design(NamedTuple):
@@ -32,6 +33,7 @@ class Design(NamedTuple):
     members: Table
     common_layers: int
     noise: float
+    worth: float  # its weighted rate, at what the users' loops have learnt
 
 
 class Proposal(NamedTuple):
@@ -98,21 +100,23 @@ class Designer:
             self._averages[among],
             np.ones(1),
             max_users=self._policy.group_limit(self._cell.antennas),
-            levelling=self._policy.levelling,
+            levelling=max(self._policy.levelling - _LEVELLING_BY_CHOICE, 0.0),
             dues=self._dues[among],
             rates=(self._table.lowest_rate, self._table.highest_rate),
         )
         return among[weights > 0], weights[weights > 0]
 
     def _design(self, chosen: Integers, weights: Reals, *, alone: bool = False) -> list[Design]:
-        """One design; or one with a common stream and one without, between which the slots will choose."""
-        designs = []
-        for method in ("mrt",) if alone else (self._policy.method, "sdma"):
-            if design := self._without_the_starved(chosen, weights, method, keep=alone):
-                designs.append(design)
-                if not design.common_layers:
-                    break
-        return designs
+        """One design without a common stream, after one with it if that promises more. Slots choose."""
+        first = self._without_the_starved(
+            chosen, weights, "mrt" if alone else self._policy.method, keep=alone
+        )
+        if not (first and first.common_layers):
+            return [first] if first else []
+        plain = self._without_the_starved(chosen, weights, "sdma", keep=False)
+        if plain is None:
+            return [first]
+        return [first, plain] if first.worth > _COMMON_GAIN * plain.worth else [plain]
 
     def _without_the_starved(
         self, chosen: Integers, weights: Reals, method: str, *, keep: bool
@@ -131,7 +135,13 @@ class Designer:
                 noise = 10 ** (-policy.snr_db / 10)
                 members = _members(_gains(estimates, beams[1:], self._cell, policy), noise)
                 members["sinr"], members["layers"] = sinrs.clip(max=1e12), layers[1:]
-                return Design([self._users[index] for index in chosen], beams, members, int(layers[0]), noise)
+                rates = np.log2(1 + sinrs * self._factors[chosen, None])
+                worth = (
+                    weights @ (rates[:, PRIVATE] * layers[1:])
+                    + weights.max() * layers[0] * rates[:, COMMON].min()
+                )
+                users = [self._users[index] for index in chosen]
+                return Design(users, beams, members, int(layers[0]), noise, float(worth))
             chosen, weights = chosen[fed], weights[fed]
         return None
 
@@ -193,7 +203,7 @@ def _members(gains: Reals, noise: float) -> Table:
     """Where each member's disturbance comes from."""
     count = len(gains)
     members = np.zeros(count, MEMBER)
-    members["signal"], members["trim"] = gains.diagonal(), _FIRST_TRIM
+    members["signal"], members["trim"] = gains.diagonal(), 1.0
     leaks = gains * (1 - np.eye(count))
     totals = noise + leaks.sum(axis=1, keepdims=True)
     strongest = np.argsort(-leaks, axis=1)[:, :INTERFERERS]

@@ -135,7 +135,7 @@ def _grant_common(
     tables: Tables, beams: Any, needs: Table, offers: Table, rules: Rules, allocation: Any, grants: Table
 ) -> None:
     """Send a common block if data is left over. Its bits go to the users by their weights."""
-    believed, width, wanted = common_rung(tables, beams, rules, offers), allocation["num_rbs"], 0
+    believed, width, wanted = common_rung(tables, beams, needs, rules, offers), allocation["num_rbs"], 0
     for grant in grants:
         wanted += needs[grant["user"]]["bits"]
     if believed < 0 or not wanted:
@@ -147,7 +147,7 @@ def _grant_common(
     for member in tables.members[beams["first"] : beams["first"] + beams["size"]]:
         for grant in grants:
             if grant["user"] == member["user"]:
-                excess_db = _excess_db(common_sinr(member, beams, rules), rung)
+                excess_db = _excess_db(common_sinr(member, beams, needs, rules), rung)
                 tables.blocks[grant["block"]]["excess_db"][COMMON] = excess_db
     while left and wanted:
         neediest, most = 0, -1.0

@@ -50,7 +50,9 @@ def acknowledge(tables: Tables, acks: Integers, target: float, report: Table) ->
 @leaf
 def _take_common(tables: Tables, block: Any, acked: bool, target: float, report: Table) -> None:
     report[0]["excess_db"], report[0]["acked"] = block["excess_db"][COMMON], acked
-    links.move(tables.users[block["user"]]["loops"][COMMON], report, _COMMON_TARGET * target)
+    loop = tables.users[block["user"]]["loops"][COMMON]
+    loop["failed"] = True  # It must not search for its first failure.
+    links.move(loop, report, _COMMON_TARGET * target)
     block["excess_db"][COMMON], block["missed_common"] = np.nan, not acked
     tables.head[0]["acked_bits"] += block["share"] * acked
 

@@ -59,7 +59,7 @@ def make_offers(tables: Tables, needs: Table, rules: Rules, offers: Table) -> No
                         else neediest
                     )
         if beams["common_layers"] and neediest != NOBODY:
-            rung = common_rung(tables, beams, rules, offers)
+            rung = common_rung(tables, beams, needs, rules, offers)
             if rung >= 0:
                 rate = _COMMON_DOUBT * rules.ladder[rung]["rate"]
                 offers[neediest]["bits"] += DATA_ELEMENTS * beams["common_layers"] * rate
@@ -111,18 +111,24 @@ def private_sinr(tables: Tables, beams: Any, m: int, rules: Rules, offers: Table
 
 
 @leaf
-def common_sinr(member: Any, beams: Any, rules: Rules) -> float:
-    """Likewise for the common layers, which the member's own beam disturbs whoever else is off."""
-    return float(member["sinr"][COMMON] * min(beams["noise"] / rules.noise, 1.0))
+def common_sinr(member: Any, beams: Any, needs: Table, rules: Rules) -> float:
+    """Likewise for the common layers, which the member's own beam disturbs whoever else is off.
+
+    Their loop must hardly ever see a failure, and so learns slowly. It starts from what the private one knows.
+    """
+    caution = min(needs[member["user"]]["factor"], 1.0) * min(beams["noise"] / rules.noise, 1.0)
+    return float(member["sinr"][COMMON] * caution)
 
 
 @leaf
-def common_rung(tables: Tables, beams: Any, rules: Rules, offers: Table) -> int:
+def common_rung(tables: Tables, beams: Any, needs: Table, rules: Rules, offers: Table) -> int:
     """The rate that all who are sent can decode."""
     least = math.inf
     for m in range(beams["first"], beams["first"] + beams["size"]):
         if offers[m]["sent"]:
             member = tables.members[m]
             offset_db = tables.users[member["user"]]["loops"][COMMON]["offsets_db"][0]
-            least = min(least, common_sinr(member, beams, rules) * math.exp(offset_db * (math.log(10) / 10)))
+            least = min(
+                least, common_sinr(member, beams, needs, rules) * math.exp(offset_db * (math.log(10) / 10))
+            )
     return rung_for(rules.ladder, least)
