@@ -27,7 +27,7 @@ def command(
     array: options.Array = None,
     users: Annotated[int, typer.Option(min=1, max=4096, help="In the cell at one time.")] = 16,
     speed_m_s: Annotated[float, typer.Option(min=0, max=1000, help="Every user's speed.")] = 8.33,
-    load: Annotated[float, typer.Option(min=0, help="Mbit/s of file downloads, for the whole cell.")] = 80.0,
+    load: Annotated[float, typer.Option(min=0, help="Mbit/s of file downloads, for the whole cell.")] = 100.0,
     slots_per_s: Annotated[float, typer.Option(help="The pace. On air there are 2,000.")] = 20.0,
     duration_s: Annotated[
         float,
