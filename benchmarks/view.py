@@ -3,6 +3,9 @@
 Needs chromium and chromedriver. A real browser, on this machine, is paused and resumed in turns while slots
 with full buffers and acks follow each other. Users of the Munich panel sound between slots, each every 80
 slots but at most one a slot, so that the page always has new paths to fetch.
+
+Drawing takes processor time from a service on the same machine. So there are also turns in which the page
+makes the same requests and draws no chart, which is near to what a browser on another machine costs.
 """
 
 import argparse
@@ -27,8 +30,15 @@ from tests.service.view.browser import chromium
 
 CHANNELS = 32
 SOUNDING_PERIOD = 80
-TURN_S = 2.5
+TURN_S = 2.0
+SETTLING_S = 0.25
 
+_TURNS = {
+    "paused": "document.getElementById('pause').click()",
+    "open, not drawing": "window.react ??= Plotly.react; Plotly.react = () => {}; "
+    "document.getElementById('pause').click()",
+    "open": "Plotly.react = window.react",
+}
 _REQUESTS = """return performance.getEntriesByType('resource').map(
     (entry) => [entry.name, entry.serverTiming.at(-1).duration, entry.decodedBodySize])"""
 
@@ -77,12 +87,12 @@ def measure(options: argparse.Namespace) -> Iterator[list[Row]]:
         browser.execute_script(
             "performance.setResourceTimingBufferSize(1e5); performance.clearResourceTimings()"
         )
-        turns: dict[str, list[list[float]]] = {"paused": [], "open": []}
+        turns: dict[str, list[list[float]]] = {name: [] for name in _TURNS}
         for _ in range(options.rounds):
-            for own in turns.values():
-                browser.execute_script("document.getElementById('pause').click()")
-                for_a_while(times, 0.3 * (own is turns["paused"]))  # An update may still be under way.
-                own.append(for_a_while(times, TURN_S))
+            for name, script in _TURNS.items():
+                browser.execute_script(script)
+                for_a_while(times, SETTLING_S)  # The last turn's update may still be under way.
+                turns[name].append(for_a_while(times, TURN_S))
         requests = browser.execute_script(_REQUESTS)
 
     medians = {name: np.array([np.median(turn) for turn in own]) for name, own in turns.items()}
@@ -104,7 +114,7 @@ def measure(options: argparse.Namespace) -> Iterator[list[Row]]:
     yield [
         {
             "route": route,
-            "calls a second": len(own) / (options.rounds * TURN_S),
+            "calls a second": len(own) / (2 * options.rounds * (TURN_S + SETTLING_S)),
             "median, ms, with the slots that passed meanwhile": float(np.median(own, axis=0)[0]),
             "kB": float(np.median(own, axis=0)[1]) / 1e3,
         }
@@ -117,7 +127,7 @@ def main() -> None:
     parser.add_argument("--users", type=int, default=32)
     parser.add_argument("--array", default="8x2x2", help="columns, rows and polarisations")
     parser.add_argument("--blocks", type=int, default=51)
-    parser.add_argument("--rounds", type=int, default=12, help="of one turn paused and one open")
+    parser.add_argument("--rounds", type=int, default=11, help="of one turn of each kind")
     parser.add_argument("--store-url", help="an empty Redis, in place of the memory store")
     for table in measure(parser.parse_args()):
         print_table(table)

@@ -31,7 +31,7 @@ class PlansQuery(CellQuery):
     rb: Block | None = None
     """The block whose beams are wanted."""
     user_id: TextId | None = None
-    """Without `rb`, the beams are of this user's widest allocation, or else of the widest of all."""
+    """Without `rb`, the beams are of the largest allocation (users times blocks), this user's first."""
     axis: Axis = "angle"
 
 

@@ -82,14 +82,14 @@ async def overview(station: Station, cell_id: str, wanted: Wanted) -> Overview:
 
 
 def _choose(plan: Outline, wanted: Wanted) -> int | None:
-    """The allocation at the block that was asked for. Or else the user's widest, or the widest of all."""
+    """The allocation at the block that was asked for. Or else the largest of the user's, or of all."""
     busy = [index for index, grants in enumerate(plan.grants) if grants]
     if wanted.rb is not None:
         return next((at for at in busy if 0 <= wanted.rb - plan.first_rb[at] < plan.num_rbs[at]), None)
     if wanted.user_id in plan.users:
         allocations = np.repeat(np.arange(len(plan.grants)), plan.grants)
         busy = allocations[np.equal(plan.user, plan.users.index(wanted.user_id))].tolist() or busy
-    return max(busy, key=plan.num_rbs.__getitem__, default=None)
+    return max(busy, key=lambda at: plan.grants[at] * plan.num_rbs[at], default=None)
 
 
 async def _patterns(

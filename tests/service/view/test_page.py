@@ -16,7 +16,7 @@ from tests.deploy.support import require
 from tests.servers import wait_until
 from tests.service.api.radio import ok, post_npy, to_npy
 from tests.service.api.test_operations import FailingStore
-from tests.service.view.scenes import panel, place_users, run_slots, sounding, with_dead_antenna
+from tests.service.view.scenes import crowd, panel, place_users, run_slots, sounding, with_dead_antenna
 
 APART = {"ue1": (-40, 20), "ue2": (5, -25), "ue10": (35, 0)}
 MARKUP = '<img src=x onerror="window.ran=1"><a href="docs">%{x}</a>'
@@ -71,6 +71,26 @@ def test_a_cell_shows_its_users_paths_beams_and_slots_and_follows_them(listen, p
     assert "ue1" not in page.shows("There is no cell “site”. Choose another")
     page.find("#cell option[value=busy]").click()
     page.shows("other", "#users")
+
+
+def test_the_common_stream_has_its_share_and_a_huge_plan_is_drawn_by_allocation(listen, page):
+    http = listen()
+    crowd(http)
+    for slot in range(8):
+        groups = ok(http.post("/schedule", json={"slot": slot, "snr_db": 30}))["groups"]
+    group = max(groups, key=lambda group: group["common_rate"])
+    page.open(http).shows("Slot 7", "#beams")
+    page.find("#rb").send_keys(str(group["first_rb"]))
+    share = group["common_rate"] / (group["common_rate"] + sum(group["private_rates"]))
+    page.shows(f"{100 * share:.2g}% of the bits", "#beams")
+    assert [trace["line"].get("dash") for trace in page.traces("beams")[:-1]].count("dash") == 1
+
+    place_users(http, {"resource_blocks": 700}, APART)
+    ok(http.post("/schedule", json={"slot": 0, "rb_group_size": 1, "method": "sdma"}))
+    page.shows("too many grants to draw")
+    page.shows("ue1", "#paths-user")
+    users = [stripe.get("user") for stripe in page.traces("blocks")[0]["customdata"]]
+    assert (users.count(None), set(users)) == (700, {None, "ue1"})
 
 
 def test_a_dropped_file_is_read_with_the_options_given_and_not_stored(listen, page, tmp_path):

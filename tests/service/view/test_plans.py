@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from blindbeam.station import overview
-from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, post_npy, to_parts
+from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, to_parts
 from tests.service.station.conftest import on_redis as on_redis
 from tests.service.station.conftest import pair as pair
-from tests.service.view.scenes import panel, place_users, run_slots, sounding
+from tests.service.view.scenes import crowd, panel, place_users, run_slots
 
 APART = {"a": (-40, 20), "b": (5, -25), "c": (35, 0)}
 SKEW = to_parts(np.exp(1j * np.arange(64) ** 2))
@@ -56,15 +56,6 @@ def test_a_gain_is_the_power_that_a_user_there_would_receive(http, antennas):
     channels = np.exp(-1j * np.pi * np.outer(sines, np.arange(antennas)) * (DL_HZ + 17 * 360e3) / UL_HZ)
     received = np.abs(channels @ from_parts(groups[2]["private"]).T) ** 2
     np.testing.assert_allclose(beams["private"], received.T, atol=1e-3 * received.max())
-
-
-def crowd(http):
-    """Users whom a small array cannot part, for whom the common stream pays."""
-    cell = panel(columns=4, rows=1, polarizations=1)
-    ok(http.put("/cells/default", json=cell))
-    for seed in range(4):
-        paths = [(300 + 500 * at, 30 * at + 9 * seed - 45, 0, 0.7 ** ((at + seed) % 3)) for at in range(3)]
-        ok(post_npy(http, sounding(cell, *paths, seed=seed), user_id=f"u{seed}", reciprocity=0.9))
 
 
 def test_the_plans_of_schedule_and_the_common_share_are_those_that_it_answered(pair):

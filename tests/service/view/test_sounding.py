@@ -1,7 +1,10 @@
 """POST /view/sounding, behind the drop zone."""
 
+import io
+
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from tests.service.api.radio import noise, ok, post_npy, refusal, to_parts
 from tests.service.view.scenes import calibration, panel, sounding, with_dead_antenna
@@ -51,6 +54,13 @@ def test_it_reads_as_sounding_does_and_stores_nothing(http):
     assert seen["paths"]["delays_s"] == pytest.approx([path["delay_s"] for path in stored["paths"]], rel=1e-6)
     assert level_db(seen, 600, 20) > -0.5
     assert np.flatnonzero(np.array(seen["antenna_levels_db"]) < -3).tolist() == [3]
+
+
+def test_a_variable_is_taken_from_a_matlab_workspace(http):
+    file = io.BytesIO()
+    savemat(file, {name: sounding({}, (300, angle, 0, 1)) for name, angle in (("H1", 20), ("H2", -45))})
+    seen = ok(http.post("/view/sounding?variable=H2", content=file.getvalue()))
+    assert seen["paths"]["angles_deg"] == pytest.approx([-45], abs=0.2)
 
 
 @pytest.mark.parametrize("level", [0, 1e-25, 1e25])

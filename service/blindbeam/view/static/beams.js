@@ -14,14 +14,18 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
   byId("rb").max = cell.resource_blocks - 1;
   byId("no-beams").hidden = Boolean(beams);
   if (!beams) {
-    const idle = "The latest plan sends nothing here. Beams appear once a user with a fresh sounding has data waiting.";
-    setText(byId("no-beams"), source ? idle : "Beams appear with the first call of POST /slot or POST /schedule.");
+    const idle =
+      "The latest plan sends nothing here. Beams appear once a user with a fresh sounding has data waiting.";
+    setText(
+      byId("no-beams"),
+      source ? idle : "Beams appear with the first call of POST /slot or POST /schedule.",
+    );
     setText(byId("beams-about"), "");
     return clear(chart);
   }
   const common = beams.common
     ? `The common stream (dashed) has ${percent(beams.common_power)} of the power and ${percent(beams.common_bits)} of the bits.`
-    : "The common stream is not sent: it has 0% of the power.";
+    : "The common stream is off (0% of the power).";
   setText(
     byId("beams-about"),
     `Slot ${beams.slot}, ${blocks(beams.first_rb, beams.num_rbs)}, ${count(beams.users.length, "user")}. ${common}`,
@@ -34,12 +38,19 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
     fill: "tozeroy",
     fillcolor: colourOf(user, user === selected ? 0.3 : 0.08),
   }));
-  if (beams.common) lobes.push({ ...lobe(beams.common, "common stream"), line: { color: INK, width: 1.5, dash: "dash" } });
-  const rows = beams.users.map((_, at) => at).filter((at) => at % Math.ceil(beams.users.length / MOST_NAMED) === 0);
-  const split = Math.min(0.52, 0.1 + 0.042 * beams.users.length);
+  if (beams.common)
+    lobes.push({ ...lobe(beams.common, "common stream"), line: { color: INK, width: 1.5, dash: "dash" } });
+  const rows = beams.users
+    .map((_, at) => at)
+    .filter((at) => at % Math.ceil(beams.users.length / MOST_NAMED) === 0);
+  const split = Math.min(0.5, 0.08 + 0.05 * beams.users.length);
   const layout = {
     xaxis: directionAxis(beams.axis, { anchor: "y2" }),
-    yaxis: axis("Gain (1 = one antenna)", { domain: [split + 0.04, 1], rangemode: "tozero", fixedrange: true }),
+    yaxis: axis("Gain<br>(× one antenna)", {
+      domain: [split + 0.04, 1],
+      rangemode: "tozero",
+      fixedrange: true,
+    }),
     yaxis2: axis("Paths", {
       domain: [0, split],
       range: [beams.users.length - 0.4, -0.6],
@@ -62,7 +73,9 @@ function lobe(gains, name) {
 function directions(beams, paths) {
   const dots = beams.users.flatMap((user, row) => {
     const own = paths.get(user);
-    return own ? DIRECTIONS[beams.axis].of(own).map((degrees, at) => ({ user, row, degrees, db: own.powers_db[at] })) : [];
+    return own
+      ? DIRECTIONS[beams.axis].of(own).map((degrees, at) => ({ user, row, degrees, db: own.powers_db[at] }))
+      : [];
   });
   return {
     mode: "markers",
@@ -70,7 +83,9 @@ function directions(beams, paths) {
     x: dots.map((dot) => dot.degrees),
     y: dots.map((dot) => dot.row),
     customdata: dots,
-    hovertext: dots.map((dot) => `${plain(dot.user)}: a path at ${dot.degrees.toFixed(1)}°, ${dot.db.toFixed(1)} dB`),
+    hovertext: dots.map(
+      (dot) => `${plain(dot.user)}: a path at ${dot.degrees.toFixed(1)}°, ${dot.db.toFixed(1)} dB`,
+    ),
     hoverinfo: "text",
     marker: {
       color: dots.map((dot) => colourOf(dot.user)),

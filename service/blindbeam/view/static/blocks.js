@@ -6,7 +6,7 @@ import { blocks, byId, count, setText } from "./text.js";
 
 const chart = byId("blocks-chart");
 const MOST_STRIPES = 1200;
-const SLOT_PIXELS = 40;
+const SLOT_PIXELS = 52;
 const SLOT_WIDTH = 0.88;
 const LETTER_PIXELS = { high: 9, wide: 7 };
 const PLOT_PIXELS = 280; // the least height of the band
@@ -33,7 +33,8 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
   const slotPixels = (chart.parentElement.clientWidth - 90) / shown.length;
   const nameOf = ({ user, width, size }) => {
     const [wide, high] = [width * slotPixels, (size / cell.resource_blocks) * PLOT_PIXELS];
-    const fits = user && wide >= LETTER_PIXELS.high && high >= (Math.min(user.length, 12) + 2) * LETTER_PIXELS.wide;
+    const fits =
+      user && wide >= LETTER_PIXELS.high && high >= (Math.min(user.length, 12) + 2) * LETTER_PIXELS.wide;
     return fits ? label(user) : "";
   };
   const column = (read) => stripes.map(read);
@@ -84,7 +85,10 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
 /** As many of the last plans as there is room for, and at least one. */
 function newest(plans, most) {
   let stripes = 0;
-  const fitting = plans.slice(-most).reverse().filter((plan, at) => (stripes += plan.user.length) <= MOST_STRIPES || !at);
+  const fitting = plans
+    .slice(-most)
+    .reverse()
+    .filter((plan, at) => (stripes += plan.user.length) <= MOST_STRIPES || !at);
   return fitting.reverse();
 }
 
@@ -103,7 +107,15 @@ function stripesOf(plan, column, only) {
       const link = mcs < 0 ? "common stream only" : `MCS ${mcs}`;
       const more = layers ? `, ${count(layers, "layer")}, transmission ${transmission}` : "";
       const x = column - SLOT_WIDTH / 2 + (place + 0.5) * width;
-      return { user, rb, size, x, width, transmission, about: `${plain(user)}<br>${where}<br>${link}${more}` };
+      return {
+        user,
+        rb,
+        size,
+        x,
+        width,
+        transmission,
+        about: `${plain(user)}<br>${where}<br>${link}${more}`,
+      };
     });
     const box = { rb, size, x: column, width: SLOT_WIDTH, about: `${count(grants, "user")}<br>${where}` };
     return only !== undefined && grants ? [box, ...stripes] : stripes;

@@ -24,7 +24,8 @@ export function axis(title, more = {}) {
   return { title: { text: title, standoff: 6 }, automargin: true, ...look, ...more };
 }
 
-export const directionAxis = (name, more) => axis(DIRECTIONS[name].title, { range: [-90, 90], dtick: 30, ...more });
+export const directionAxis = (name, more) =>
+  axis(DIRECTIONS[name].title, { range: [-90, 90], dtick: 30, ...more });
 
 /** The diameter of a path's marker, from its power in dB below the strongest. */
 export const markerSize = (db, largest) => Math.max(4, largest * 10 ** (db / 50));
@@ -48,7 +49,8 @@ export function draw(chart, traces, layout, onClick) {
   Plotly.react(chart, traces, { ...look, ...layout }, CONFIG);
   if (!isNew) return;
   resizing.observe(chart);
-  if (onClick) chart.on("plotly_click", ({ points }) => points[0].customdata && onClick(points[0].customdata));
+  if (onClick)
+    chart.on("plotly_click", ({ points }) => points[0].customdata && onClick(points[0].customdata));
 }
 
 export function clear(chart) {

@@ -48,12 +48,17 @@ export class DropZone {
     const turn = ++this.#turn;
     setText(byId("drop-about"), "Reading…");
     try {
-      if (this.#file.size > MOST_BYTES) throw new Error("the file is over 32 MiB; save one user's sounding by itself");
+      if (this.#file.size > MOST_BYTES)
+        throw new Error("the file is over 32 MiB; save one user's sounding by itself");
       const body = await this.#file.arrayBuffer().catch(() => {
         throw new Error("the file cannot be opened, or has changed; drop it again");
       });
       const given = [...new FormData(options)].map(([name, value]) => [name, value.trim()]);
-      const reading = await post("view/sounding", { cell_id: this.#cellId(), ...Object.fromEntries(given) }, body);
+      const reading = await post(
+        "view/sounding",
+        { cell_id: this.#cellId(), ...Object.fromEntries(given) },
+        body,
+      );
       if (turn === this.#turn) showReading(reading);
     } catch (error) {
       if (turn !== this.#turn) return;
@@ -100,11 +105,18 @@ function showReading(reading) {
     yaxis: directionAxis(axes[0]),
   });
 
-  const line = { mode: "lines", line: { color: ACCENT, width: 1.5, shape: "hvh" }, hovertemplate: "%{x}: %{y} dB<extra></extra>" };
+  const line = {
+    mode: "lines",
+    line: { color: ACCENT, width: 1.5, shape: "hvh" },
+    hovertemplate: "%{x}: %{y} dB<extra></extra>",
+  };
   const level = (levels, more) => axis("Power (dB)", { range: [Math.min(-10, ...levels) - 2, 2], ...more });
   draw(
     byId("levels-chart"),
-    [{ ...line, y: reading.pilot_levels_db }, { ...line, y: reading.antenna_levels_db, xaxis: "x2", yaxis: "y2" }],
+    [
+      { ...line, y: reading.pilot_levels_db },
+      { ...line, y: reading.antenna_levels_db, xaxis: "x2", yaxis: "y2" },
+    ],
     {
       xaxis: axis("Pilot, from the lowest frequency"),
       yaxis: level(reading.pilot_levels_db, { domain: [0.6, 1] }),

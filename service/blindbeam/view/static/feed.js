@@ -89,7 +89,10 @@ export class Feed {
   /** The plans since the last update, and the latest one's beams where `choice` says. */
   async updatePlans(choice) {
     const beamsFor = JSON.stringify(choice);
-    const held = this.source && { source: this.source, after: this.count - (beamsFor === this.#beamsFor ? 0 : 1) };
+    const held = this.source && {
+      source: this.source,
+      after: this.count - (beamsFor === this.#beamsFor ? 0 : 1),
+    };
     const { source, count, tally, plans, beams } = await this.#get("plans", { ...choice, ...held });
     this.#beamsFor = beamsFor;
     if (source !== this.source || count < this.count) {
@@ -101,6 +104,9 @@ export class Feed {
     if (!added) return;
     this.plans = (plans.length < added ? plans : [...this.plans, ...plans.slice(-added)]).slice(-KEPT_PLANS);
     this.count = count;
-    if (tally) this.history = [...this.history, { tally, times_s: plans.map((plan) => plan.service_s) }].slice(-KEPT_HISTORY);
+    if (tally)
+      this.history = [...this.history, { tally, times_s: plans.map((plan) => plan.service_s) }].slice(
+        -KEPT_HISTORY,
+      );
   }
 }

@@ -83,7 +83,9 @@ async function updateCell() {
   let unreadable = null; // A scheduler's record that cannot be read should not hide the users.
   if (!poller.paused || wantsPlans) {
     wantsPlans = false;
-    await feed.updatePlans({ user_id: user, rb, axis: byId("axis").value }).catch((error) => (unreadable = error));
+    await feed
+      .updatePlans({ user_id: user, rb, axis: byId("axis").value })
+      .catch((error) => (unreadable = error));
   }
   await feed.updateUsers(table.pageOf(feed.roster), [...(user ? [user] : []), ...(feed.beams?.users ?? [])]);
   show(user);
@@ -112,7 +114,8 @@ function show(user) {
 /** Draw a part only if something that it is made from is new. */
 function ifChanged(part, madeFrom, ...parameters) {
   const before = drawnFrom.get(part);
-  if (before?.length !== madeFrom.length || madeFrom.some((one, at) => one !== before[at])) part(...parameters);
+  if (before?.length !== madeFrom.length || madeFrom.some((one, at) => one !== before[at]))
+    part(...parameters);
   drawnFrom.set(part, madeFrom);
 }
 

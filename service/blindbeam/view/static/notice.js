@@ -18,13 +18,19 @@ export function showFailure(error) {
     console.error(error);
     showNotice("This page has failed.", `Reload it. The error was: ${error.message}`);
   } else if (!error.status || /^no replica/.test(error.message)) {
-    showNotice("The service does not answer.", `If it has stopped, start it with “blindbeam serve”. ${RETRY}`);
+    showNotice(
+      "The service does not answer.",
+      `If it has stopped, start it with “blindbeam serve”. ${RETRY}`,
+    );
   } else if (error.status !== 503) {
     showNotice("The service refused a request.", said);
   } else if (/^(starting|first start)/.test(error.message)) {
     showNotice("The service is starting.", `${said} Wait, and this page will follow.`);
   } else if (/redis|store/i.test(error.message)) {
-    showNotice("The store is down.", `${said} Check that Redis runs where BLINDBEAM_STORE_URL points. ${RETRY}`);
+    showNotice(
+      "The store is down.",
+      `${said} Check that Redis runs where BLINDBEAM_STORE_URL points. ${RETRY}`,
+    );
   } else {
     showNotice("The service is not ready.", `${said} ${RETRY}`);
   }

@@ -6,7 +6,13 @@ import { colourOf } from "./colours.js";
 import { byId, count, fixed, setList, setText, whole } from "./text.js";
 
 const chart = byId("paths-chart");
-const ELEVATIONS = [[0, "#123f8c"], [0.3, "#4fa3d9"], [0.5, "#f3efd2"], [0.7, "#f29b38"], [1, "#a51d1d"]];
+const ELEVATIONS = [
+  [0, "#123f8c"],
+  [0.3, "#4fa3d9"],
+  [0.5, "#f3efd2"],
+  [0.7, "#f29b38"],
+  [1, "#a51d1d"],
+];
 
 export const nanoseconds = (delays) => delays.map((seconds) => seconds * 1e9);
 
@@ -56,7 +62,12 @@ export function showPaths(cell, paths) {
   const marker = { color: colourOf(user), line: { color: "#5b6774", width: 1 } };
   if (axes.length > 1) {
     const most = 10 * Math.ceil(Math.max(1, ...paths.elevations_deg.map(Math.abs)) / 10);
-    const scale = { colorscale: ELEVATIONS, cmin: -most, cmax: most, colorbar: colourBar(DIRECTIONS.elevation.title) };
+    const scale = {
+      colorscale: ELEVATIONS,
+      cmin: -most,
+      cmax: most,
+      colorbar: colourBar(DIRECTIONS.elevation.title),
+    };
     Object.assign(marker, scale, { color: paths.elevations_deg });
   }
   draw(chart, [pathTrace(paths, axes, marker)], {

@@ -22,7 +22,8 @@ export const digits = (value, most = 3) => value.toLocaleString("en", { maximumS
 export const fixed = (value) => (Math.round(value * 10) / 10 + 0).toFixed(1);
 export const percent = (share) => `${digits(100 * share, 2)}%`;
 export const count = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
-export const blocks = (first, number) => (number > 1 ? `blocks ${first} to ${first + number - 1}` : `block ${first}`);
+export const blocks = (first, number) =>
+  number > 1 ? `blocks ${first} to ${first + number - 1}` : `block ${first}`;
 
 export function duration(seconds) {
   if (seconds < 10) return `${seconds.toFixed(1)} s`;

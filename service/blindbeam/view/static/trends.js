@@ -11,7 +11,10 @@ const LEAST_SLOTS = 32; // Over fewer, a rate is mostly chance.
 const median = (values) => values.toSorted((a, b) => a - b)[values.length >> 1];
 
 /** The whole powers of ten around some values, as a logarithmic axis takes them. */
-const decades = (values) => [Math.floor(Math.log10(Math.min(...values))), Math.ceil(Math.log10(Math.max(...values)))];
+const decades = (values) => [
+  Math.floor(Math.log10(Math.min(...values))),
+  Math.ceil(Math.log10(Math.max(...values))),
+];
 
 /** The rates between two tallies; null where nothing was counted. */
 function ratesOf(cell, tally, before = {}) {
@@ -25,23 +28,31 @@ function ratesOf(cell, tally, before = {}) {
 
 export function showTrends(feed) {
   const chosen = { "/slot": ofSlots, "/schedule": ofSchedule }[feed.source];
-  const { tiles, about, rows } = chosen && feed.plans.length ? chosen(feed) : { tiles: [], about: "", rows: [] };
+  const { tiles, about, rows } =
+    chosen && feed.plans.length ? chosen(feed) : { tiles: [], about: "", rows: [] };
   const list = byId("tiles");
   if (list.textContent !== tiles.flat().join("")) {
-    list.replaceChildren(...tiles.map(([name, value]) => element("div", element("dt", name), element("dd", value))));
+    list.replaceChildren(
+      ...tiles.map(([name, value]) => element("div", element("dt", name), element("dd", value))),
+    );
   }
   setText(byId("trends-about"), about);
   byId("no-trends").hidden = rows.length > 0;
   if (!rows.length) return clear(chart);
 
   const suffix = (row) => (row ? row + 1 : "");
-  const xaxis = axis("Slots planned", { anchor: `y${suffix(rows.length - 1)}`, tickformat: ",~f", nticks: 6 });
+  const ticks = rows[0].x.at(-1) - rows[0].x[0] < 6 ? { dtick: 1 } : { nticks: 6 };
+  const xaxis = axis("Slots planned", { anchor: `y${suffix(rows.length - 1)}`, tickformat: ",d", ...ticks });
   const layout = { xaxis, uirevision: feed.cell.cell_id };
   const traces = rows.flatMap(({ title, x, lines, scale }, row) => {
     const top = 1 - row / rows.length;
     const most = Math.max(...lines.flatMap((line) => line.y));
     const domain = [Math.max(0, top - 1 / rows.length), top - (row ? 0.07 : 0)];
-    layout[`yaxis${suffix(row)}`] = axis(title, { domain, fixedrange: true, ...(scale ?? { range: [0, 1.2 * most || 1], nticks: 4 }) });
+    layout[`yaxis${suffix(row)}`] = axis(title, {
+      domain,
+      fixedrange: true,
+      ...(scale ?? { range: [0, 1.2 * most || 1], nticks: 4 }),
+    });
     return lines.map(({ y, name, colour }) => ({
       mode: x.length > 20 ? "lines" : "lines+markers",
       x,
@@ -76,11 +87,23 @@ function ofSlots({ cell, history, plans }) {
       `Acknowledged bits over air time, at ${digits(1e3 * slotSeconds(cell))} ms a slot; first transmissions that failed; ` +
       "and how long the service takes to plan a slot (median, and longest in grey).",
     rows: [
-      { title: "Throughput<br>(Mbit/s)", x, lines: [{ y: rates.map((rate) => rate.mbps), name: "Mbit/s:", colour: ACCENT }] },
-      { title: "Block errors<br>(%)", x, lines: [{ y: rates.map(({ errors }) => errors && 100 * errors), name: "errors:", colour: "#d55e00" }] },
+      {
+        title: "Throughput<br>(Mbit/s)",
+        x,
+        lines: [{ y: rates.map((rate) => rate.mbps), name: "Mbit/s:", colour: ACCENT }],
+      },
+      {
+        title: "Block errors<br>(%)",
+        x,
+        lines: [{ y: rates.map(({ errors }) => errors && 100 * errors), name: "errors:", colour: "#d55e00" }],
+      },
       {
         title: "Latency<br>(ms)",
-        scale: { type: "log", dtick: 1, range: decades(history.flatMap((now) => now.times_s).map((seconds) => 1e3 * seconds)) },
+        scale: {
+          type: "log",
+          dtick: 1,
+          range: decades(history.flatMap((now) => now.times_s).map((seconds) => 1e3 * seconds)),
+        },
         x,
         lines: [
           { y: milliseconds((times) => Math.max(...times)), name: "longest:", colour: "#b9c2cc" },

@@ -36,10 +36,14 @@ export class UserTable {
     byId("user-list").hidden = !roster.users.length;
     setText(byId("user-count"), whole(roster.users.length));
     setText(byId("warned-count"), `${whole(roster.warned.length)} with warnings`);
-    setText(byId("page-about"), total ? `${whole(first + 1)} to ${whole(first + ids.length)} of ${whole(total)}` : "No user matches");
+    setText(
+      byId("page-about"),
+      total ? `${whole(first + 1)} to ${whole(first + ids.length)} of ${whole(total)}` : "No user matches",
+    );
     byId("previous").disabled = !first;
     byId("next").disabled = first + PAGE >= total;
-    if (ids.join() !== [...rows.children].map((row) => row.dataset.user).join()) rows.replaceChildren(...ids.map(newRow));
+    if (ids.join() !== [...rows.children].map((row) => row.dataset.user).join())
+      rows.replaceChildren(...ids.map(newRow));
     for (const row of rows.children) {
       const status = statuses.get(row.dataset.user);
       const [, age, warnings] = row.cells;
