@@ -43,7 +43,12 @@ class Coupling(NamedTuple):
 
 
 def couple(
-    estimates: Sequence[PathEstimate], cell: Cell, blocks: range, snr_db: float, ecm: Ecm = "structured"
+    estimates: Sequence[PathEstimate],
+    cell: Cell,
+    blocks: range,
+    snr_db: float,
+    ecm: Ecm = "structured",
+    layers: int = 1,
 ) -> Coupling:
     """Weigh users against each other by the overlap `tr(R_j R_k) / (|R_j| |R_k|)` of their second moments.
 
@@ -51,7 +56,9 @@ def couple(
     users look alike, and too few would be served. But no user is credited with a higher SNR than `ecm` will
     predict for it. It would be chosen for a rate that it is never granted, and so stay first in line.
     """
-    csit = estimate_downlink(estimates, cell, blocks, "structured")
+    csit = estimate_downlink(estimates, cell, blocks, "structured", layers)
+    if len(csit.second_moments) > len(estimates):  # Each layer has its own, and the first must do.
+        csit = estimate_downlink(estimates, cell, blocks, "structured")
     moments = np.ascontiguousarray(csit.second_moments)
     powers = np.maximum(np.einsum("knn->k", moments).real, 1e-150)
     known = np.minimum((np.abs(csit.channels) ** 2).sum(axis=1) / powers, 1.0)

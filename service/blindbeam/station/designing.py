@@ -20,7 +20,7 @@ from blindbeam.station.desks import Desk, Prepared
 HURRIED_PERIOD = 4
 """The slots from one design to the next while the pool is young, or users wait who are new or lack a beam."""
 
-PERIOD = 12
+PERIOD = 16
 """And otherwise."""
 
 _YOUNG_SETS = 24

@@ -55,21 +55,13 @@ class Planned(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Totals since the cell's scheduler started. The last but one and two count first transmissions."""
+    """Totals since the scheduler started. `first_acks` and `first_nacks` count first transmissions."""
 
     slots: int
     acked_bits: int
     first_acks: int
     first_nacks: int
     lost_blocks: int
-
-
-class Recent(NamedTuple):
-    """A cell's last plans, oldest first, and each user's average throughput in bit/s/Hz."""
-
-    plans: list[PastPlan]
-    tally: Tally
-    averages: dict[str, float]
 
 
 async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Planned:
@@ -194,17 +186,3 @@ async def beam_set(store: Store, cell_id: str, set_id: int) -> BeamSet:
         f"cell '{cell_id}' has no beam set {set_id}: it never had, or no plan can name it any more. "
         "`keep_beams` in the answer of POST /slot lists those that it has"
     )
-
-
-async def recent(store: Store, cell_id: str) -> Recent | None:
-    """What a cell's slots have done lately; None if it has had none."""
-    keys = [SLOT_PLAN.format(place) for place in range(KEPT_PLANS)]
-    stored = (await store.read(cell_id, (), keys=[SLOT_STATE, *keys])).state
-    if (record := stored[SLOT_STATE].data) is None:
-        return None
-    with reading(cell_id):
-        state = SlotState.from_bytes(record)
-        numbers = range(max(state.plans - KEPT_PLANS, 0), state.plans)
-        plans = [PastPlan.from_bytes(stored[keys[number % KEPT_PLANS]].data or b"") for number in numbers]
-    tally = Tally(state.plans, *(state.head[name].item() for name in Tally._fields[1:]))
-    return Recent(plans, tally, dict(zip(state.rows, state.accounts["average"].tolist(), strict=True)))

@@ -64,7 +64,7 @@ class Designer:
         self._table = MCS_TABLES[policy.mcs_table]
         self._averages = accounts["average"].copy()
         self._factors = 10 ** (accounts["loops"]["offsets_db"][:, PRIVATE, 0].astype(np.float64) / 10)
-        self._coupling = couple(self._estimates, cell, self._band, policy.snr_db, policy.ecm)
+        self._coupling = couple(self._estimates, cell, self._band, policy.snr_db, policy.ecm, policy.layers)
         self._layers = np.array([min(policy.layers, one.receive_antennas) for one in self._estimates])
         snrs = self._coupling.snrs * self._factors
         self._peaks = self._layers * np.log2(1 + snrs).clip(max=self._table.highest_rate)

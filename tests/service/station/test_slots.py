@@ -1,0 +1,147 @@
+"""Slots under races, on replicas, and beside other work."""
+
+import asyncio
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from blindbeam.errors import Unavailable
+from blindbeam.mac.slot.design import Designer
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.phy import Cell
+from blindbeam.station import reading
+from deploy import processes
+from tests.deploy.support import require
+from tests.service.api.caller import Caller, grants_of
+from tests.service.api.radio import ok, refusal, sound_users
+from tests.service.station.test_scheduling import Interrupted
+
+
+def stored_state(store):
+    return SlotState.from_bytes(asyncio.run(store.read("default", keys=["slots"])).state["slots"].data)
+
+
+@pytest.fixture
+def store():
+    return Interrupted()
+
+
+@pytest.fixture
+def http(start_app, store):
+    sound_users(http := start_app(store=store), 4)
+    return http
+
+
+def test_the_loser_of_a_race_for_a_slot_returns_the_winners_plan(http, store):
+    winner = []
+    store.rival = lambda: winner.append(ok(http.post("/slot", json={"slot": 0, "max_users": 1})))
+    assert [ok(http.post("/slot", json={"slot": 0}))] == winner
+    assert stored_state(store).plans == 1
+
+
+def test_the_loser_of_a_race_between_slots_applies_its_acks_once(http, store):
+    caller = Caller(http)
+    granted = grants_of(caller.step())
+    store.rival = lambda: ok(http.post("/slot", json={"slot": 100, "snr_db": 25, "buffers": {}}))
+    assert caller.step()["ignored_acks"] == 0
+    state = stored_state(store)
+    assert (state.slots, state.head["first_acks"].item()) == ([0, 100, 1], len(granted))
+
+
+def test_a_slot_that_the_store_refused_leaves_no_trace(http, store, monkeypatch):
+    async def refuse(*arguments):
+        raise Unavailable("down")
+
+    caller = Caller(http)
+    caller.step(lambda grant, allocation: False, buffers={"u0": 100})
+    with monkeypatch.context() as patch:
+        patch.setattr(store, "swap_state", refuse)
+        refusal(http.post("/slot", json=caller.body()), 503)
+    answer = caller.step(buffers={})
+    assert (answer["ignored_acks"], grants_of(answer)["u0"]["transmission"]) == (0, 2)
+
+
+def test_a_slot_for_a_geometry_that_has_just_gone_is_planned_again(http, store):
+    store.rival = lambda: asyncio.run(store.put_cell("default", Cell(antennas=8)))
+    answer = ok(http.post("/slot", json={"slot": 0}))
+    assert (answer["allocations"], answer["keep_beams"]) == ([], [])
+
+
+def test_unreadable_state_is_named_and_a_reset_leaves_nothing(http, store):
+    Caller(http).run(40, beam_sets="fresh")
+    generation = asyncio.run(store.get_cell("default")).generation
+    asyncio.run(store.swap_state("default", generation, {}, {"slots": b"BBSS\x09\0\0\0"}))
+    assert "format version 9" in refusal(http.post("/slot", json={"slot": 0}), 409)
+    http.delete("/schedule")
+    assert not store._entry("default").state
+    assert grants_of(Caller(http).step())
+
+
+@pytest.mark.parametrize("slow", ["a design", "a sounding"])
+def test_slots_go_on_while_other_work_is_stuck(http, monkeypatch, slow):
+    owner, name = (Designer, "best") if slow == "a design" else (reading, "extract_paths")
+    stuck, released, work = threading.Event(), threading.Event(), getattr(owner, name)
+
+    def held(*arguments):
+        stuck.set()
+        assert released.wait(30)
+        return work(*arguments)
+
+    monkeypatch.setattr(owner, name, held)
+    monkeypatch.setattr("blindbeam.station.workers.SLOTS_PAUSE_S", 60)
+    caller = Caller(http)
+    caller.run(8)
+    with ThreadPoolExecutor() as pool:
+        sounding = pool.submit(sound_users, http, 1)
+        try:
+            assert stuck.wait(30)
+            assert all(grants_of(answer) for answer in caller.run(20))
+        finally:
+            released.set()
+        sounding.result()
+
+
+def test_any_replica_takes_any_slot(on_redis):
+    sound_users(on_redis[0], 5)
+    caller = Caller(*on_redis)
+    answers = caller.run(100, lambda grant, allocation: grant["harq"] != caller.slot % 5)
+    assert not any(answer["ignored_acks"] for answer in answers)
+    assert {grant["transmission"] for answer in answers for grant in grants_of(answer).values()} >= {1, 2}
+    assert any(answer["beams"] for answer in answers[4:])
+    everything = [ok(replica.post("/slot", json={"slot": 99})) for replica in on_redis]
+    assert everything[0] == everything[1]
+    assert everything[0]["allocations"] == answers[-1]["allocations"]
+
+
+def test_replicas_that_race_agree_on_each_plan(on_redis):
+    sound_users(on_redis[0], 5)
+    with ThreadPoolExecutor(6) as pool:
+        answers = list(
+            pool.map(lambda job: ok(on_redis[job % 2].post("/slot", json={"slot": job // 4})), range(48))
+        )
+    for first in range(0, 48, 4):
+        assert all(
+            answer["allocations"] == answers[first]["allocations"] for answer in answers[first : first + 4]
+        )
+    processes_used = [
+        (user, grant["harq"]) for answer in answers[::4] for user, grant in grants_of(answer).items()
+    ]
+    assert len(processes_used) == len(set(processes_used))
+
+
+def test_a_killed_replica_loses_no_block_in_flight(start_server, start_app, tmp_path):
+    require("redis-server")
+    with processes.redis(tmp_path) as redis:
+        url = redis.wait_ready().url
+        doomed = start_server(env={"BLINDBEAM_STORE_URL": url, "BLINDBEAM_STORE_TIMEOUT_S": "30"})
+        sound_users(doomed.http, 3)
+        caller = Caller(doomed.http)
+        caller.run(20)
+        failed = grants_of(caller.step(lambda grant, allocation: False))
+        doomed.process.kill()
+        caller.services = [start_app(store_url=url, store_timeout_s=30)]
+        resent = {
+            user: grant for answer in caller.run(4, buffers={}) for user, grant in grants_of(answer).items()
+        }
+    assert {user: grant["transmission"] for user, grant in resent.items()} == dict.fromkeys(failed, 2)
