@@ -69,7 +69,7 @@ class SlotBody(PolicyFields):
     buffers: Annotated[
         dict[TextId, Annotated[int, *integer(ge=0, le=2**53)]] | None, _plain_first(dict[str, _Bytes] | None)
     ] = None
-    """The bytes that wait for each user, without blocks in flight. One left out has none; null is all full."""
+    """The bytes that wait for each user, besides blocks in flight. One left out has none. Null: all full."""
     acks: Annotated[list[SlotAck], Field(fail_fast=True), OneOrMany, _plain_first(list[_PlainAck])] = Field(
         default_factory=list
     )

@@ -26,6 +26,7 @@ _ZERO_PATTERNS: dict[tuple[bool, ...], str] = {
 }
 # A parsed value takes some 50 bytes and a list 100, however short their text is.
 _MAX_VALUES = 2**21 + 2**16
+_SHORT_BYTES = 1 << 14
 _MAX_CONTAINERS = 2**18
 
 
@@ -60,9 +61,11 @@ def decode_json(body: bytes) -> Any:
     body = checked_utf8(body)
     try:
         document = orjson.loads(body)
-        if _colons(document) == _count(body, ":"):
+        # A short body is quicker to write out again than to walk.
+        colons = _count(orjson.dumps(document), ":") if len(body) < _SHORT_BYTES else _colons(document)
+        if colons == _count(body, ":"):
             return document
-    except (orjson.JSONDecodeError, RecursionError):
+    except (orjson.JSONDecodeError, orjson.JSONEncodeError, RecursionError):
         pass
     return _parse_slowly(decode_text(body))
 

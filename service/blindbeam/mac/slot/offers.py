@@ -114,7 +114,7 @@ def private_sinr(tables: Tables, beams: Any, m: int, rules: Rules, offers: Table
 def common_sinr(member: Any, beams: Any, needs: Table, rules: Rules) -> float:
     """Likewise for the common layers, which the member's own beam disturbs whoever else is off.
 
-    Their loop must hardly ever see a failure, and so learns slowly. It starts from what the private one knows.
+    Their loop must hardly ever see a failure, and so learns slowly. It builds on the private one.
     """
     caution = min(needs[member["user"]]["factor"], 1.0) * min(beams["noise"] / rules.noise, 1.0)
     return float(member["sinr"][COMMON] * caution)
