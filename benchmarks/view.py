@@ -30,15 +30,15 @@ from tests.service.view.browser import chromium
 
 CHANNELS = 32
 SOUNDING_PERIOD = 80
-TURN_S = 2.0
-SETTLING_S = 0.25
+TURN_S = 1.0
+"""The page's interval. Resuming starts an update, so each open turn holds one."""
 
-_TURNS = {
-    "paused": "document.getElementById('pause').click()",
-    "open, not drawing": "window.react ??= Plotly.react; Plotly.react = () => {}; "
-    "document.getElementById('pause').click()",
-    "open": "Plotly.react = window.react",
-}
+_TURNS = {"paused": (False, False), "open, not drawing": (True, False), "open": (True, True)}
+_START_TURN = """const [open, drawing] = arguments, button = document.getElementById('pause');
+    window.react ??= Plotly.react;
+    Plotly.react = drawing ? window.react : () => {};
+    if (button.textContent === 'Pause') button.click();
+    if (open) button.click();"""
 _REQUESTS = """return performance.getEntriesByType('resource').map(
     (entry) => [entry.name, entry.serverTiming.at(-1).duration, entry.decodedBodySize])"""
 
@@ -83,15 +83,16 @@ def measure(options: argparse.Namespace) -> Iterator[list[Row]]:
         times = slots(link, options.users, options.array, options.blocks)
         next(times)
         browser.get(f"http://127.0.0.1:{link.port}/view")
-        for_a_while(times, 2 * TURN_S)
+        for_a_while(times, 5 * TURN_S)
         browser.execute_script(
             "performance.setResourceTimingBufferSize(1e5); performance.clearResourceTimings()"
         )
         turns: dict[str, list[list[float]]] = {name: [] for name in _TURNS}
-        for _ in range(options.rounds):
-            for name, script in _TURNS.items():
-                browser.execute_script(script)
-                for_a_while(times, SETTLING_S)  # The last turn's update may still be under way.
+        for order in itertools.islice(
+            itertools.cycle(itertools.permutations(_TURNS.items())), options.rounds
+        ):
+            for name, kind in order:
+                browser.execute_script(_START_TURN, *kind)
                 turns[name].append(for_a_while(times, TURN_S))
         requests = browser.execute_script(_REQUESTS)
 
@@ -102,7 +103,9 @@ def measure(options: argparse.Namespace) -> Iterator[list[Row]]:
             "the page": name,
             "slots": len(own),
             "median, ms": float(np.median(own)) * 1e3,
-            "ratio, turn by turn": f"{np.median(medians[name] / medians['paused']):.3f}",
+            "ratio to paused, round by round": "{:.3f} (quartiles {:.2f} and {:.2f})".format(
+                *np.percentile(medians[name] / medians["paused"], [50, 25, 75])
+            ),
             "p99, ms": float(np.percentile(own, 99)) * 1e3,
             "% over two medians": 100 * float(np.mean(own > 2 * np.median(seconds["paused"]))),
         }
@@ -114,7 +117,7 @@ def measure(options: argparse.Namespace) -> Iterator[list[Row]]:
     yield [
         {
             "route": route,
-            "calls a second": len(own) / (2 * options.rounds * (TURN_S + SETTLING_S)),
+            "calls a second": len(own) / (2 * options.rounds * TURN_S),
             "median, ms, with the slots that passed meanwhile": float(np.median(own, axis=0)[0]),
             "kB": float(np.median(own, axis=0)[1]) / 1e3,
         }
@@ -127,7 +130,7 @@ def main() -> None:
     parser.add_argument("--users", type=int, default=32)
     parser.add_argument("--array", default="8x2x2", help="columns, rows and polarisations")
     parser.add_argument("--blocks", type=int, default=51)
-    parser.add_argument("--rounds", type=int, default=11, help="of one turn of each kind")
+    parser.add_argument("--rounds", type=int, default=24, help="of one turn of each kind")
     parser.add_argument("--store-url", help="an empty Redis, in place of the memory store")
     for table in measure(parser.parse_args()):
         print_table(table)

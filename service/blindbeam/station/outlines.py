@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.mac.ledger import KEPT_PLANS, Ledger
+from blindbeam.mac import records
+from blindbeam.mac.ledger import KEPT_PLANS
 from blindbeam.mac.mcs import NOT_SENT
 from blindbeam.mac.plan import COMMON, PRIVATE, Beams, Plan
 from blindbeam.mac.slot.beams import BeamSet
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.slot.tables import HEAD, SET
 from blindbeam.station.slots import Tally
 from blindbeam.station.state import BEAM_SET, BEAMS, LEDGER, PLAN, SLOT_PLAN, SLOT_STATE
 from blindbeam.store import Store, Versioned
@@ -57,9 +59,10 @@ class Sent(NamedTuple):
 class _Ring:
     """A cell's last plans in the store. A plan's number counts those before it."""
 
-    def __init__(self, store: Store, cell_id: str, state: SlotState | Ledger) -> None:
-        self._store, self._cell_id, self._slots = store, cell_id, state.slots
-        self.count = state.plans
+    def __init__(self, store: Store, cell_id: str, counters: memoryview) -> None:
+        self._store, self._cell_id = store, cell_id
+        self.count: int = np.frombuffer(counters, "<i8").item(0)
+        self._slots: list[int] = np.frombuffer(counters, "<i8")[1:].tolist()
 
     async def _read(self, *keys: str) -> list[bytes | None]:
         state = (await self._store.read(self._cell_id, (), keys=keys)).state
@@ -76,9 +79,10 @@ class SlotPlans(_Ring):
     source: Source = "/slot"
 
     def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
-        state = SlotState.from_bytes(record)
-        super().__init__(store, cell_id, state)
-        self.tally = Tally(state.plans, *(state.head[name].item() for name in Tally._fields[1:]))
+        counters, head, sets = _without_users(record, b"BBSS", HEAD.itemsize, SET.itemsize)
+        super().__init__(store, cell_id, counters)
+        state = SlotState(head=np.frombuffer(head, HEAD), sets=np.frombuffer(sets, SET))
+        self.tally = Tally(self.count, *(state.head[name].item() for name in Tally._fields[1:]))
         self._places = state.places()
         self._records: dict[int, bytes | None] = {}
 
@@ -132,7 +136,7 @@ class SchedulePlans(_Ring):
     tally = None
 
     def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
-        super().__init__(store, cell_id, Ledger.from_bytes(record))
+        super().__init__(store, cell_id, *_without_users(record, b"BBSL"))
 
     async def fetch(self, numbers: range) -> None:
         """These plans may be large, so each is read when it is wanted."""
@@ -163,6 +167,14 @@ class SchedulePlans(_Ring):
         rates = plan.table.rates[mcs]
         common = float(rates[0, COMMON])
         return Sent(weights[:, None], common and common / (common + float(rates[:, PRIVATE].sum())))
+
+
+def _without_users(record: bytes, kind: bytes, *item_sizes: int) -> list[memoryview]:
+    """The first parts of a `Ledger` or a `SlotState`, but for its users: a full cell's would take a slot."""
+    counters, _, _, *parts = records.unpack(record, kind, (8, 1, 1, *item_sizes))
+    if not counters:
+        raise records.RecordError("its parts do not fit together")
+    return [counters, *parts]
 
 
 def plans_of(store: Store, cell_id: str, state: dict[str, Versioned]) -> SlotPlans | SchedulePlans | None:

@@ -1,10 +1,14 @@
 """GET /view/plans, against the answers of the routes that made the plans."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
 from blindbeam.station import overview
-from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, to_parts
+from blindbeam.station.outlines import STATE_KEYS
+from blindbeam.store import MemoryStore
+from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, refusal, to_parts
 from tests.service.station.conftest import on_redis as on_redis
 from tests.service.station.conftest import pair as pair
 from tests.service.view.scenes import crowd, panel, place_users, run_slots
@@ -123,6 +127,15 @@ def test_only_new_plans_are_sent_and_they_are_of_the_route_that_planned_last(htt
         assert len(plans(http, source=source, after=99)["plans"]) == count
     http.delete("/schedule")
     assert plans(http)["source"] is None
+
+
+@pytest.mark.parametrize("key", STATE_KEYS)
+def test_a_state_that_cannot_be_read_says_how_to_start_afresh(start_app, key):
+    store = MemoryStore()
+    http = start_app(store=store)
+    generation = asyncio.run(store.get_cell("default")).generation
+    asyncio.run(store.swap_state("default", generation, {}, {key: b"damaged"}))
+    assert "DELETE /schedule" in refusal(http.get("/view/plans"), 409)
 
 
 def test_large_plans_are_fewer(http, monkeypatch):
