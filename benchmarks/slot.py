@@ -35,6 +35,7 @@ VARIANTS: dict[str, tuple[Workload, int | None]] = {
     "320 users with such buffers": (replace(WORKLOAD, users=320), 3000),
 }
 _WARM_UP_SLOTS = 600
+_SIDECAR_START_S = 2.0
 
 
 @contextlib.contextmanager
@@ -43,6 +44,7 @@ def loaded(link: Connection, workload: Workload) -> Iterator[Traffic]:
     traffic = Traffic(workload, Target(link.url))
     with Client(link.url) as client, traffic.cells(client):
         drive(traffic.target, traffic.requests(_WARM_UP_SLOTS), slot_s=0, connections=1, timeout_s=60)
+        time.sleep(_SIDECAR_START_S)
         yield traffic
 
 
@@ -144,12 +146,12 @@ def clock(options: argparse.Namespace) -> Iterator[Row]:
                         (report.slot_ms, median_ms, report.miss_rate, report.strict_miss_rate)
                     )
             for floors, results in rounds.items():
-                slot_ms, median_ms, missed, strictly = zip(*results, strict=True)
+                slot_ms, medians_ms, missed, strictly = zip(*results, strict=True)
                 yield {
                     "channels": Path(channels).stem,
                     "slot, floors": floors,
                     "slot ms": statistics.median(slot_ms),
-                    "median ms": statistics.median(median_ms),
+                    "median ms": statistics.median(medians_ms),
                     "% missed": 100 * statistics.mean(missed),
                     "in the median round": 100 * statistics.median(missed),
                     "% with a late sounding too": 100 * statistics.mean(strictly),

@@ -1,12 +1,9 @@
 """The service as a process: uvicorn, its workers, logs, signals and interpreter tuning."""
 
 import contextlib
-import ctypes
-import gc
 import ipaddress
 import logging
 import os
-import platform
 import signal
 import sys
 import tempfile
@@ -20,6 +17,7 @@ from blindbeam import logs
 from blindbeam.api import create_app
 from blindbeam.api.app import open_configured_store
 from blindbeam.api.metrics import SHARED_DIRECTORY
+from blindbeam.interpreter import freeze_heap, keep_freed_memory
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
 from blindbeam.station.cell_warnings import cell_warnings
 
@@ -28,8 +26,6 @@ GRACE_S = 30
 
 KEEP_ALIVE_S = 75
 """Longer than the minute for which proxies keep an idle connection, so that they close it first."""
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 
 log = logging.getLogger("blindbeam")
 
@@ -116,27 +112,5 @@ def exposure_warnings(settings: Settings) -> list[str]:
 def _tuned_app(settings: Settings) -> ASGIApp:
     # Python's default lets a busy thread keep the event loop waiting for five slots at a time.
     sys.setswitchinterval(0.0005)
-    _keep_freed_memory()
-    return create_app(settings, on_warm=_freeze_heap)
-
-
-def _keep_freed_memory() -> None:
-    """Stop glibc from returning a request's arrays to the system, only to fault them in again for the next.
-
-    The values are the highest that glibc moves to by itself. Below them, a sounding with a thousand pilots
-    spends more time in page faults than in the kernels.
-
-    All threads share one arena. A batch makes its estimates on threads and single soundings replace them on
-    the event loop, so with an arena each the same users would take twice the memory.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
-        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
-        mallopt(_M_ARENA_MAX, 1)
-
-
-def _freeze_heap() -> None:
-    """Hide what start-up allocated from the collector, whose full passes would otherwise take many slots."""
-    gc.collect()
-    gc.freeze()
+    keep_freed_memory()
+    return create_app(settings, on_warm=freeze_heap)

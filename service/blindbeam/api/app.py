@@ -63,6 +63,7 @@ def create_app(
         threads=settings.threads or max(1, available_cores() // settings.workers),
         max_queue=settings.max_queue,
         max_work_s=settings.max_work_s,
+        sidecar=settings.sidecar,
     )
     station = Station(store or open_configured_store(settings), workers, settings.cell.to_cell())
 

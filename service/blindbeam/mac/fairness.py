@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from blindbeam.mac.mcs import McsTable
-from blindbeam.phy.numerics.jit import leaf
+from blindbeam.phy.numerics.jit import kernel, leaf
 from blindbeam.phy.numerics.types import Reals
 
 FORGETTING = 0.01
@@ -47,9 +47,13 @@ def dues_for(snrs: Reals, table: McsTable) -> Reals:
     return dues
 
 
+@kernel
 def tilt_for(averages: Reals, levelling: float) -> float:
     """`levelling / typical`. The typical average is weighted by throughput, so idle users do not count."""
-    return levelling / max(float(averages @ averages) / (float(averages.sum()) + FLOOR), FORGETTING * 10)
+    squares, total = 0.0, FLOOR
+    for average in averages:
+        squares, total = squares + average**2, total + average
+    return levelling / max(squares / total, FORGETTING * 10)
 
 
 def share_out(averages: Reals, amount: float) -> Reals:

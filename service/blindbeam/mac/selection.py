@@ -120,7 +120,11 @@ def select(
     weights, standing = np.zeros(factors.shape), np.tile(averages + FLOOR, (len(factors) + 1, 1))
     dues = np.full(len(averages), math.inf) if dues is None else dues
     rules = _Rules(
-        max_users, tilt_for(averages, levelling), dues, math.log(2) * rates[0], math.log(2) * rates[1]
+        max_users,
+        tilt_for(averages.copy(), float(levelling)),
+        dues,
+        math.log(2) * rates[0],
+        math.log(2) * rates[1],
     )
     credits, scratch = widths * (FORGETTING / math.log(2)), np.empty((5, len(averages)))
     _fill(coupling, np.ascontiguousarray(factors), credits, rules, scratch, standing, weights)

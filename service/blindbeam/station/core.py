@@ -61,7 +61,7 @@ class Station:
         finally:
             waiting.cancel()
             self.desks.close()
-            self.workers.close()
+            await self.workers.close()
             await self.store.close()
 
     async def ready(self, *, patient: bool = True) -> None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from blindbeam.errors import BlindbeamError, Invalid
 from blindbeam.mac.plan import Policy
+from blindbeam.mac.slot.beams import BeamSet
 from blindbeam.mac.slot.design import MAX_COVERING_SETS, Designer, Proposal, moved_members
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.slot.tables import Table
@@ -16,6 +17,7 @@ from blindbeam.phy import Cell, PathEstimate
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.desks import Desk, Prepared
+from blindbeam.station.workers import Portable
 
 HURRIED_PERIOD = 4
 """The slots from one design to the next while the pool is young, or users wait who are new or lack a beam."""
@@ -108,15 +110,22 @@ async def _prepare(station: Station, desk: Desk, state: SlotState, brief: Brief,
     signals = state.signals(sounded_s)
     pool = await desk.beam_sets(station.store, places)
     policy, cost_s = _affordable(policy, cell, len(stored), 1, station.workers.max_work_s)
+    estimates = {user: one.estimate for user, one in stored.items()}
+    job = Portable(_propose, brief, estimates, signals, pool, cell, policy)
+    proposal = await station.workers.run_aside(job, cost_s)
+    desk.prepared = Prepared(proposal._replace(sounded_s=sounded_s), purpose, plans)
 
-    def design() -> Proposal:
-        estimates = {user: one.estimate for user, one in stored.items()}
-        proposal = _designer(brief, estimates, cell, policy).best(pool.values())
-        return proposal._replace(
-            moved=moved_members(estimates, signals, pool, cell, policy), sounded_s=sounded_s
-        )
 
-    desk.prepared = Prepared(await station.workers.run_on_thread(design, cost_s), purpose, plans)
+def _propose(
+    brief: Brief,
+    estimates: dict[str, PathEstimate],
+    signals: dict[str, list[tuple[int, float]]],
+    pool: dict[int, BeamSet],
+    cell: Cell,
+    policy: Policy,
+) -> Proposal:
+    proposal = _designer(brief, estimates, cell, policy).best(pool.values())
+    return proposal._replace(moved=moved_members(estimates, signals, pool, cell, policy))
 
 
 def _designer(brief: Brief, estimates: dict[str, PathEstimate], cell: Cell, policy: Policy) -> Designer:

@@ -33,7 +33,7 @@ async def inspect(
     ((_, reading),) = await workers.run(lambda: read(upload, cell, user_id, options), screening_s)
     cost_s = costs.sounding_s(cell, len(reading.samples), reading.ports)
     workers.check(cost_s, "send fewer pilots, or lower the cell's max_paths")
-    return await workers.run_on_thread(lambda: _inspect(user_id, reading, cell, options), cost_s)
+    return await workers.run_aside(lambda: _inspect(user_id, reading, cell, options), cost_s)
 
 
 def _inspect(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> Inspection:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from blindbeam import inputs
+from blindbeam.phy import Cell
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.keeping import Arrival, keep
 from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
 from blindbeam.station.stopwatch import Stopwatch
+from blindbeam.station.workers import Portable
 from blindbeam.store import Skipped
 
 _NOT_STORED = {
@@ -46,7 +48,7 @@ async def sound(
 
     cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
     workers.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
-    results = await workers.map(lambda item: extract(*item, cell, options), readings, cost_s)
+    results = await workers.map(Portable(_extract, cell, options), readings, cost_s)
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}
@@ -58,6 +60,10 @@ async def sound(
     skipped = await keep(station, Arrival(cell_id, cell, generation, instant_s - waited_s), found, warnings)
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
+
+
+def _extract(cell: Cell, options: SoundingOptions, item: tuple[str, inputs.Reading]) -> Sounded:
+    return extract(*item, cell, options)
 
 
 def _superseded(result: Sounded, why: Skipped) -> Sounded:

@@ -244,6 +244,14 @@ def test_a_user_without_a_direction_holds_nobody_up(http, ecm):
         assert sum(allocation["num_rbs"] for allocation in answer["allocations"]) == 51
 
 
+def test_users_at_the_edge_of_reach_leave_the_band_to_the_others(http):
+    sound_users(http, 2)
+    for user, gain_db in enumerate(range(-27, -39, -2), 10):
+        ok(post_npy(http, draw_paths(user).sounding(), user_id=user, gain_db=gain_db))
+    answers = Caller(http, beam_sets="fresh").run(100, lambda grant, _: grant["user_id"].startswith("u"))
+    assert np.mean([sum(one["num_rbs"] for one in answer["allocations"]) for answer in answers]) > 45
+
+
 @pytest.mark.parametrize("method", ["sdma", "fp-hfpi", "wmmse", "rzf", "mrt"])
 def test_every_method_serves(caller, method):
     assert len({user for answer in caller.run(6, method=method) for user in grants_of(answer)}) == 6

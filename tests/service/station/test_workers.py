@@ -14,7 +14,7 @@ from blindbeam.station.workers import TURN_S
 def workers():
     workers = Workers(threads=2, max_queue=8, max_work_s=10)
     yield workers
-    workers.close()
+    asyncio.run(workers.close())
 
 
 def on_loop():

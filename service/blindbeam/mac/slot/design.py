@@ -21,6 +21,7 @@ MAX_COVERING_SETS = 16
 _NEGLIGIBLE = 0.02  # the power of a layer that is not sent, of its user's or, if common, of the whole
 _MOVED = 4.0  # the factor by which a member's signal must change for its beam to be given up
 _ALIKE = 0.98  # the correlation from which a design is one that the pool has already
+_TRIES = 8
 _COMMON_GAIN = 1.05  # what a common stream must promise to be worth the blocks that it will lose
 _LEVELLING_BY_CHOICE = 1.0  # So much is left to the slots: a set outlives the weights of its moment.
 
@@ -72,7 +73,12 @@ class Designer:
 
     def best(self, pool: Collection[BeamSet] = ()) -> Proposal:
         """The set that is worth most at today's weights, unless the pool has it."""
-        designs = self._design(*self._select(np.arange(len(self._users))))
+        among, designs = np.arange(len(self._users)), list[Design]()
+        for _ in range(_TRIES):  # The neediest users may turn out to be beyond any beam.
+            chosen, weights = self._select(among)
+            if not chosen.size or (designs := self._design(chosen, weights)):
+                break
+            among = np.setdiff1d(among, chosen)
         designs = [design for design in designs if not any(_alike(design, known) for known in pool)]
         return Proposal(designs, self._users, self._peaks, self._dues)
 

@@ -113,7 +113,7 @@ def _grant(
         while need["busy"] >> block["harq"] & 1:
             block["harq"] += 1
         block["bits"], block["probe"] = block_bits(rung["rate"], width, layers), believed < 0
-        block["excess_db"][PRIVATE] = _excess_db(sinr, rung)
+        block["excess_db"][PRIVATE] = _excess_db(sinr / tables.members[m]["trim"], rung)
         charged = min(block["bits"], need["bits"])
         need["bits"] -= int(charged)
     block["slot"], block["plan"], block["set"] = rules.slot, rules.plans, beams["id"]

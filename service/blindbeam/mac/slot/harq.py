@@ -20,7 +20,6 @@ UNSAID = -1
 _COMMON_TARGET = 0.05  # of the private one, since a common block is never sent again
 _FIRST_TRIM_DB = 2.0  # shrinks with the root of a member's count of reports
 _TRIM_DB = 0.3  # down to this
-_TRIM_REACH_DB = 4.0  # An ACK with a wider margin is no news.
 _TRIM_LIMIT = 30.0
 
 
@@ -65,10 +64,12 @@ def _take_private(tables: Tables, block: Any, acked: bool, target: float, report
         head["first_nacks"] += not acked
         # A private block behind a missed common one never had its chance, and says nothing of its rate.
         if acked or not block["missed_common"]:
-            if not acked or block["excess_db"][PRIVATE] + loop["offsets_db"][0] < _TRIM_REACH_DB:
-                _trim(tables, block, target if acked else target - 1)
-            report[0]["excess_db"], report[0]["acked"] = block["excess_db"][PRIVATE], acked
+            m = _member_of(tables, block)
+            trim_db = 0.0 if m == NOBODY else 10 * math.log10(tables.members[m]["trim"])
+            report[0]["excess_db"], report[0]["acked"] = block["excess_db"][PRIVATE] + trim_db, acked
             links.move(loop, report, target)
+            if m != NOBODY and report[0]["step_db"] != 0:
+                _trim(tables.members[m], target if acked else target - 1)
             if acked and block["probe"]:
                 links.recover(loop)
     if acked:
@@ -82,13 +83,19 @@ def _take_private(tables: Tables, block: Any, acked: bool, target: float, report
 
 
 @leaf
-def _trim(tables: Tables, block: Any, steps: float) -> None:
-    """A user's loop learns what all its predictions share. What is peculiar to one set is learnt here."""
+def _member_of(tables: Tables, block: Any) -> int:
+    """The row of the member as which a block's user was last sent it, if that is still in use."""
     for beams in tables.sets:
         if beams["id"] == block["set"]:
-            for member in tables.members[beams["first"] : beams["first"] + beams["size"]]:
-                if member["user"] == block["user"]:
-                    size_db = max(_TRIM_DB, _FIRST_TRIM_DB / math.sqrt(1.0 + member["reports"]))
-                    trim = member["trim"] * 10 ** (size_db * steps / 10)
-                    member["trim"] = min(max(trim, 1 / _TRIM_LIMIT), _TRIM_LIMIT)
-                    member["reports"] += member["reports"] < 2**16 - 1
+            for m in range(beams["first"], beams["first"] + beams["size"]):
+                if tables.members[m]["user"] == block["user"]:
+                    return m
+    return NOBODY
+
+
+@leaf
+def _trim(member: Any, steps: float) -> None:
+    """A user's loop learns what all its predictions share. What is peculiar to one set is learnt here."""
+    size_db = max(_TRIM_DB, _FIRST_TRIM_DB / math.sqrt(1.0 + member["reports"]))
+    member["trim"] = min(max(member["trim"] * 10 ** (size_db * steps / 10), 1 / _TRIM_LIMIT), _TRIM_LIMIT)
+    member["reports"] += member["reports"] < 2**16 - 1

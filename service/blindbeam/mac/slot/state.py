@@ -167,7 +167,10 @@ class SlotState(Accounts):
 
     def survey(self, buffers: Integers, policy: Policy) -> Survey:
         """Find what each user needs, from the bytes that wait for it."""
-        needs, tilt = np.zeros(len(buffers), NEED), tilt_for(self.accounts["average"], policy.levelling)
+        needs, tilt = (
+            np.zeros(len(buffers), NEED),
+            tilt_for(self.accounts["average"].copy(), float(policy.levelling)),
+        )
         return Survey(needs, *survey(self.tables, buffers, self.plans, tilt, needs))
 
     def allocate(

@@ -76,7 +76,7 @@ BLOCK = np.dtype(
         ("user", "<i4"),  # NOBODY once the block is done with
         ("bits", "<i4"),
         ("share", "<i4"),  # the user's bits in the common block that went with it
-        ("excess_db", "<f4", 2),  # as in `links.REPORT`; NaN for a common block that is not awaited
+        ("excess_db", "<f4", 2),  # as in `links.REPORT`, less the trim; NaN for no common block
         ("harq", "u1"),
         ("transmission", "u1"),
         ("mcs", "u1"),

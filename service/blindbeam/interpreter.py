@@ -1,0 +1,29 @@
+"""Tuning of the interpreter, for the processes that the service starts."""
+
+import ctypes
+import gc
+import platform
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning a request's arrays to the system, only to fault them in again for the next.
+
+    The values are the highest that glibc moves to by itself. Below them, a sounding with a thousand pilots
+    spends more time in page faults than in the kernels.
+
+    All threads share one arena. A batch makes its estimates on threads and single soundings replace them on
+    the event loop, so with an arena each the same users would take twice the memory.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 64 << 20)
+        mallopt(_M_ARENA_MAX, 1)
+
+
+def freeze_heap() -> None:
+    """Hide what start-up allocated from the collector, whose full passes would otherwise take many slots."""
+    gc.collect()
+    gc.freeze()
