@@ -20,7 +20,7 @@ import orjson
 from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_parts, service
 
 from blindbeam_client.client import Client
-from blindbeam_client.load.clock import drive
+from blindbeam_client.load.clock import Request, drive
 from blindbeam_client.load.report import summarise
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
@@ -35,6 +35,7 @@ VARIANTS: dict[str, tuple[Workload, int | None]] = {
     "320 users with such buffers": (replace(WORKLOAD, users=320), 3000),
 }
 _WARM_UP_SLOTS = 600
+_ROUND_SLOTS = 640
 _SIDECAR_START_S = 2.0
 
 
@@ -124,38 +125,38 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def clock(options: argparse.Namespace) -> Iterator[Row]:
-    """Slots missed on the slot clock, with the soundings. Each round is 1,000 slots, after a new floor."""
+    """Slots missed on the slot clock, in the median round. The empty route shows the machine's part."""
     with floor() as plain, service() as link:
         for channels in options.channels:
             with loaded(link, replace(WORKLOAD, channels=channels)) as traffic:
-                rounds: dict[float, list[tuple[float, ...]]] = {floors: [] for floors in options.floors}
+                rounds: dict[float, list[dict[str, float]]] = {floors: [] for floors in options.floors}
                 for _, floors in itertools.product(range(options.rounds), rounds):
-                    interleave([empty := _empty(plain)], 1, burst=200)
-                    slot_s = floors * empty.ms() / 1e3
-                    report = summarise(
-                        drive(
-                            traffic.target,
-                            traffic.requests(1000),
-                            slot_s=slot_s,
-                            background=traffic.background,
-                        ),
-                        slot_s,
-                    )
-                    median_ms = report.slots.latency_ms["p50"]
-                    rounds[floors].append(
-                        (report.slot_ms, median_ms, report.miss_rate, report.strict_miss_rate)
-                    )
+                    rounds[floors].append(_round(plain, link, traffic, floors))
             for floors, results in rounds.items():
-                slot_ms, medians_ms, missed, strictly = zip(*results, strict=True)
-                yield {
-                    "channels": Path(channels).stem,
-                    "slot, floors": floors,
-                    "slot ms": statistics.median(slot_ms),
-                    "median ms": statistics.median(medians_ms),
-                    "% missed": 100 * statistics.mean(missed),
-                    "in the median round": 100 * statistics.median(missed),
-                    "% with a late sounding too": 100 * statistics.mean(strictly),
-                }
+                medians = {name: statistics.median(one[name] for one in results) for name in results[0]}
+                missed = [one["% missed"] for one in results]
+                spread = {"over the rounds": f"{min(missed):.1f} to {max(missed):.1f}"}
+                yield {"channels": Path(channels).stem, "slot, floors": floors, **medians, **spread}
+
+
+def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float) -> dict[str, float]:
+    """Measure the floor, and run each server for 640 slots of so many floors."""
+    interleave([empty := _empty(plain)], 1, burst=200)
+    slot_s, target = floors * empty.ms() / 1e3, Target(plain.url)
+    requests = (Request(slot, "empty", target.get("/empty")) for slot in range(_ROUND_SLOTS))
+    control, busy_s = summarise(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
+    trace = drive(
+        traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, background=traffic.background
+    )
+    report = summarise(trace, slot_s)
+    return {
+        "slot ms": report.slot_ms,
+        "median ms": report.slots.latency_ms["p50"],
+        "worker busy, %": 100 * (link.processor_s() - busy_s) / trace.elapsed_s,
+        "% missed by the empty route": 100 * control.miss_rate,
+        "% with any late answer": 100 * report.strict_miss_rate,
+        "% missed": 100 * report.miss_rate,
+    }
 
 
 def soak(options: argparse.Namespace) -> Iterator[Row]:
@@ -177,7 +178,9 @@ def soak(options: argparse.Namespace) -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=10)
-    parser.add_argument("--floors", type=float, nargs="+", default=[3.0, 4.0, 6.0], help="slots of `clock`")
+    parser.add_argument(
+        "--floors", type=float, nargs="+", default=[3.0, 4.0, 6.0, 8.0], help="slots of `clock`"
+    )
     parser.add_argument("--seconds", type=float, default=600, help="of `soak`")
     run_parts(parser, {"call": call, "clock": clock, "soak": soak}, ["call", "clock"], channels=["munich"])
 

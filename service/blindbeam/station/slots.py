@@ -17,6 +17,7 @@ from blindbeam.mac.slot.beams import BeamSet
 from blindbeam.mac.slot.design import Designer
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.needs import FULL, STALE
+from blindbeam.mac.slot.pool import COVERINGS
 from blindbeam.mac.slot.state import Ack, SlotState, Survey
 from blindbeam.phy.numerics.types import Integers
 from blindbeam.station import designing
@@ -155,7 +156,7 @@ async def _design_within(
     new: dict[int, BeamSet],
 ) -> Survey:
     """Design for those who cannot wait, add the sets to `new`, and look again."""
-    steps = [("waits", Designer.best)] * call.afresh + [("urgent", Designer.covering)]
+    steps = [("waits", Designer.best)] * call.afresh + [("urgent", Designer.covering)] * COVERINGS
     for flag, make in steps:
         brief = designing.brief_for(state, found.needs[flag])
         if brief.users and (proposal := await designing.design_now(station, desk, brief, call.policy, make)):

@@ -43,7 +43,7 @@ def test_full_buffers_fill_the_band_and_share_it_fairly(caller, table):
     assert min(bits.values()) > 0.5 * max(bits.values())
 
 
-@pytest.mark.parametrize(("users", "max_users"), [(32, None), (100, None), (30, 1)])
+@pytest.mark.parametrize(("users", "max_users"), [(32, None), (320, None), (30, 1)])
 def test_every_first_packet_is_served_within_four_slots(http, users, max_users):
     sound_users(http, users, pilots=16)
     answers = Caller(http, max_users=max_users).run(4)

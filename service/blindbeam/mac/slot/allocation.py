@@ -17,7 +17,7 @@ CHOICE = np.dtype([("member", "<i8"), ("worth", "<f8")])
 """For each user, the member as which it gets most so far, and what that is worth."""
 
 _STEPS = 64  # A wider band is handed out several blocks at a time.
-_INSISTENT_SETS = 24  # how many would fill the band
+_INSISTENT_SETS = 48  # how many would fill the band
 
 
 @leaf

@@ -34,6 +34,7 @@ NEED = np.dtype(
 )
 
 _PATIENCE = 2  # the slots for which data that came to an empty buffer may be passed over
+_CROWD = 64  # When more such users wait than this, none is passed over, or the last would be late.
 _USERS_A_PLAN = 16  # In a larger crowd, a user is naturally passed over for longer.
 _GIVE_UP = 8 * KEPT_PLANS  # the plans after which a block that could not be sent again is lost
 
@@ -49,7 +50,7 @@ def survey(tables: Tables, buffers: Integers, plans: int, tilt: float, needs: Ta
     for member in tables.members:
         if member["user"] != NOBODY:
             needs[member["user"]]["covered"] = True
-    waiting = unsettled = urgent = longest = 0
+    waiting = unserved = unsettled = urgent = longest = 0
     overdue = NOBODY
     for row in range(len(needs)):
         user, need = tables.users[row], needs[row]
@@ -70,10 +71,13 @@ def survey(tables: Tables, buffers: Integers, plans: int, tilt: float, needs: Ta
         need["insists"] = user["unserved"] and user["passed_over"] >= _PATIENCE
         need["urgent"] = not need["covered"] and (user["unserved"] or need["resend"] != NOBODY)
         waiting += 1
+        unserved += user["unserved"]
         unsettled += user["unserved"] or not need["covered"]
         urgent += need["urgent"]
         if user["passed_over"] > longest:
             overdue, longest = row, user["passed_over"]
+    for row in range(len(needs) if unserved > _CROWD else 0):
+        needs[row]["insists"] = needs[row]["waits"] and tables.users[row]["unserved"]
     if plans % PROBE_EVERY == 0 and longest >= PROBE_AFTER * (1 + waiting // _USERS_A_PLAN):
         need = needs[overdue]
         urgent += not (need["covered"] or need["urgent"])

@@ -11,7 +11,10 @@ from blindbeam.mac.slot.tables import NOBODY, SET, Table
 
 MAX_SETS = 96
 
-MAX_NEW_SETS = MAX_COVERING_SETS + 2
+COVERINGS = 2
+"""For how many shortlists of users who have no beam one slot designs."""
+
+MAX_NEW_SETS = COVERINGS * MAX_COVERING_SETS + 2
 """How many can enter in one slot."""
 
 PLACES = MAX_SETS + MAX_NEW_SETS * (KEPT_PLANS + 2)
