@@ -92,9 +92,9 @@ class Sidecar(asyncio.SubprocessProtocol):
         self._pipe.write(file.tell().to_bytes(_LENGTH, "little") + file.getbuffer())
         self._answers.append(answer := asyncio.get_running_loop().create_future())
         result: R
-        result, error = pickle.loads(await answer)
-        if error is not None:
-            raise error
+        result, failure = pickle.loads(await answer)
+        if failure is not None:
+            raise failure
         return result
 
     def _once(self, value: PathEstimate | BeamSet) -> tuple[Any, ...]:
