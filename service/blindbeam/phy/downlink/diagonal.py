@@ -1,7 +1,9 @@
 """The paper's error covariance: Proposition 1, equation (48), with Corollary 1, equation (49)."""
 
 import math
+from typing import NamedTuple
 
+from blindbeam.phy.array import Geometry
 from blindbeam.phy.downlink.target import Target
 from blindbeam.phy.layout import (
     DELAY_S,
@@ -13,16 +15,42 @@ from blindbeam.phy.layout import (
     Paths,
     gain_of,
 )
-from blindbeam.phy.numerics.jit import step
+from blindbeam.phy.numerics.jit import leaf, step
 from blindbeam.phy.numerics.products import column_forms
 from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix, vector
-from blindbeam.phy.numerics.types import Complexes
+from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.numerics.vectors import abs2
 
 
+class Derivatives(NamedTuple):
+    """Space for one stream's Jacobian and variances, and each element's place in wavelengths."""
+
+    jacobian: Complexes  # J, [5L, E]
+    variances: Reals  # [E]
+    across: Reals  # [E]
+    down: Reals  # [E]
+
+
 @step
+def make_derivatives(array: Geometry, paths: int) -> Derivatives:
+    """Space for so many paths."""
+    elements = array.columns * array.rows
+    variances, across, down = vector(elements, REAL), vector(elements, REAL), vector(elements, REAL)
+    for c in range(array.columns):
+        for r in range(array.rows):
+            across[c * array.rows + r], down[c * array.rows + r] = c * array.across, r * array.down
+    return Derivatives(matrix((ELEVATION + 1) * paths, elements, COMPLEX), variances, across, down)
+
+
+@leaf
 def add_diagonal_ecm(
-    paths: Paths, target: Target, atoms: Complexes, gains: Complexes, eta: float, moment: Complexes
+    paths: Paths,
+    target: Target,
+    atoms: Complexes,
+    gains: Complexes,
+    eta: float,
+    work: Derivatives,
+    moment: Complexes,
 ) -> None:
     """Add Phi = eta^2 diag(J^H I^-1 J) + (1 - eta^2) sum_l |g_l|^2 I to a moment, [N, N].
 
@@ -33,10 +61,7 @@ def add_diagonal_ecm(
     """
     array, count, each = target.array, len(paths.rows), paths.parameters
     elements, pairs = array.columns * array.rows, paths.ports * paths.polarizations
-    jacobian, variances = matrix(each * count, elements, COMPLEX), vector(elements, REAL)
-    across, down = vector(elements, REAL), vector(elements, REAL)  # from the first element, in wavelengths
-    for n in range(elements):
-        across[n], down[n] = n // array.rows * array.across, n % array.rows * array.down
+    jacobian, variances, across, down = work
     for p in range(len(gains)):
         fresh = aside = 0.0
         for i in range(count):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.phy.directions import covariance_scale, diffuse_power
-from blindbeam.phy.downlink.diagonal import add_diagonal_ecm
+from blindbeam.phy.downlink.diagonal import add_diagonal_ecm, make_derivatives
 from blindbeam.phy.downlink.moments import Terms, add_directions, find_channel, make_terms, sum_terms
 from blindbeam.phy.downlink.structured import fill_coherence, newest_share, steadiness_along
 from blindbeam.phy.downlink.target import EVERY_PAIR, Target, fill_atoms, stream_gains
@@ -49,6 +49,7 @@ def extrapolate(
         )
     antennas = array.columns * array.rows * (1 if streams[0] == EVERY_PAIR else array.polarizations)
     terms = make_terms(array, antennas, most, directions)
+    derivatives = make_derivatives(array, most * (ecm == DIAGONAL))
     phases = _Phases(np.empty((most, most)), np.empty((most, 5)), np.empty(most))
     channels, moments = matrix(len(streams), antennas, COMPLEX), matrices(len(streams), antennas, COMPLEX)
     steadiness, strongest, at = np.empty(len(streams)), 0.0, 0
@@ -62,7 +63,7 @@ def extrapolate(
             eta, steadiness[k] = paths.header[GIVEN_ETA] if paths.header[GIVEN_ETA] >= 0 else 1.0, 1.0
             _reconstruct(paths, target, gains, eta, phases, terms, moment)
             if ecm == DIAGONAL:
-                add_diagonal_ecm(paths, target, terms.vectors, gains, eta, moment)
+                add_diagonal_ecm(paths, target, terms.vectors, gains, eta, derivatives, moment)
         conjugate(terms.row, channels[k])
         strongest = max(strongest, trace(moment))
     return channels, moments, steadiness, antennas, strongest

@@ -63,9 +63,10 @@ def add_tapered_toeplitz(
     width = len(out)
     for r in range(rows):
         copy(first[r], workspace[1])
+        row, column = 0, r
         for back in range(1, WIDTH):  # the lags before the first, which a tile on the diagonal reaches
-            column = (back + rows - 1) // rows * rows + r
-            workspace[0, width - back] = first[-back % rows, column].conjugate() if column < size else 0
+            row, column = (row - 1, column) if row else (rows - 1, column + rows)
+            workspace[0, width - back] = first[row, column].conjugate() if column < size else 0
         for i in range(r, size, rows):
             for j in range(i - i % WIDTH, width, WIDTH):
                 lags = load(taper, (j,)) * load(workspace, (width + j - i + r,))

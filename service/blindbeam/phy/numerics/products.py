@@ -137,8 +137,8 @@ def column_forms(c: Array, a: Array, count: int, out: Array) -> None:
     for n in range(0, len(out), WIDTH):
         form = splat(0j)
         for i in range(count):
-            row = splat(0j)
-            for k in range(count):
+            row = c[i, i] / 2 * load(a, (i, n))
+            for k in range(i):
                 row = fma(c[i, k], load(a, (k, n)), row)
             form = fma_parts(row, load(a, (i, n)), form)
-        store(out, (n,), real(form) + imag(form))
+        store(out, (n,), 2.0 * (real(form) + imag(form)))
