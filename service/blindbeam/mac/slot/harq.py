@@ -31,18 +31,26 @@ def acknowledge(tables: Tables, acks: Integers, target: float, report: Table) ->
         acks: The slot, the user's row and the common and the private outcome of each, [A, 4].
         report: Space for one `links.REPORT`.
     """
+    blocks = tables.blocks[: tables.head[0]["blocks"]]
+    newest, older = np.empty(len(tables.users), np.int64), np.empty(len(blocks), np.int64)
+    newest[:] = NOBODY
+    for b in range(len(blocks)):  # Chain each user's blocks.
+        if blocks[b]["user"] != NOBODY:
+            older[b], newest[blocks[b]["user"]] = newest[blocks[b]["user"]], b
     ignored = 0
     for ack in acks:
-        found = False
-        for block in tables.blocks[: tables.head[0]["blocks"]]:
-            if block["slot"] == ack[0] and block["user"] == ack[1] != NOBODY and not block["nacked"]:
-                found = True
-                if ack[2] != UNSAID and not math.isnan(block["excess_db"][COMMON]):
-                    _take_common(tables, block, ack[2] == 1, target, report)
-                if ack[3] != UNSAID:
-                    _take_private(tables, block, ack[3] == 1, target, report)
-                break
-        ignored += not found
+        b = NOBODY if ack[1] == NOBODY else newest[ack[1]]
+        while b != NOBODY and (
+            blocks[b]["slot"] != ack[0] or blocks[b]["nacked"] or blocks[b]["user"] == NOBODY
+        ):
+            b = older[b]
+        if b == NOBODY:
+            ignored += 1
+            continue
+        if ack[2] != UNSAID and not math.isnan(blocks[b]["excess_db"][COMMON]):
+            _take_common(tables, blocks[b], ack[2] == 1, target, report)
+        if ack[3] != UNSAID:
+            _take_private(tables, blocks[b], ack[3] == 1, target, report)
     return ignored
 
 
