@@ -24,7 +24,7 @@ from blindbeam_client.load.clock import Request, drive
 from blindbeam_client.load.report import summarise
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
-from blindbeam_client.processes import Process, free_port
+from blindbeam_client.processes import Process, free_port, memory_mb
 
 WORKLOAD = Workload(mode="slot", channels="munich", layers=2, users=32, srs_period=80, snr_db=25.0)
 VARIANTS: dict[str, tuple[Workload, int | None]] = {
@@ -160,7 +160,7 @@ def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float)
 
 
 def soak(options: argparse.Namespace) -> Iterator[Row]:
-    """The service's memory under slots and soundings, sent as fast as it answers."""
+    """The service's memory under slots and soundings, sent as fast as it answers. Needs Linux."""
     with service() as link, loaded(link, replace(WORKLOAD, channels=options.channels[0])) as traffic:
         start, slots, errors = time.monotonic(), 0, 0
         for part in range(1, 6):
@@ -171,8 +171,13 @@ def soak(options: argparse.Namespace) -> Iterator[Row]:
                 "s": time.monotonic() - start,
                 "slots": slots,
                 "errors": errors,
-                "MB": f"{link.memory_mb():.1f}",
+                "worker, MB": f"{link.memory_mb():.1f}",
+                "sidecar, MB": " ".join(f"{memory_mb(pid):.1f}" for pid in _children(link.pid)),
             }
+
+
+def _children(pid: int) -> list[int]:
+    return [int(child) for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split()]
 
 
 def main() -> None:
