@@ -184,7 +184,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=10)
     parser.add_argument(
-        "--floors", type=float, nargs="+", default=[3.0, 4.0, 6.0, 8.0], help="slots of `clock`"
+        "--floors", type=float, nargs="+", default=[4.0, 6.0, 8.0, 12.0], help="slots of `clock`"
     )
     parser.add_argument("--seconds", type=float, default=600, help="of `soak`")
     run_parts(parser, {"call": call, "clock": clock, "soak": soak}, ["call", "clock"], channels=["munich"])
