@@ -193,6 +193,7 @@ def test_a_change_of_policy_or_of_the_band_holds_from_its_first_slot(http, calle
     assert any(
         len(allocation["grants"]) > 1 for answer in caller.run(30) for allocation in answer["allocations"]
     )
+    caller.step(buffers={})  # so that nobody has been passed over, and is owed a block of its own
     assert [len(allocation["grants"]) for allocation in caller.step(max_users=1)["allocations"]] == [1]
     before = caller.newest
     ok(http.put("/cells/default", json={"resource_blocks": 10}))
