@@ -11,6 +11,9 @@ from collections.abc import Callable
 from blindbeam.inputs import is_quick
 from blindbeam.phy import METHODS, Cell, Ecm
 
+SCHEDULER_ITERATIONS = 10
+"""The fewest to which the scheduler cuts a precoder, to fit a limit."""
+
 _CALL_S = 60e-6
 _POOLED_DIRECTIONS = 32
 

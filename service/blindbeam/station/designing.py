@@ -27,7 +27,6 @@ PERIOD = 16
 
 _YOUNG_SETS = 24
 _STALE_AFTER = 64  # plans, after which a proposal is dropped
-_FEWEST_ITERATIONS = 10
 
 log = logging.getLogger("blindbeam")
 
@@ -143,5 +142,5 @@ def _affordable(policy: Policy, cell: Cell, users: int, designs: int, limit_s: f
         size = min(most, -(-2 * users // designs))
         return selecting_s + designs * costs.group_s(cell, size, policy.method, max_iterations, policy.layers)
 
-    fewer = costs.affordable_iterations(policy.method, cost_s, limit_s, fewest=_FEWEST_ITERATIONS)
+    fewer = costs.affordable_iterations(policy.method, cost_s, limit_s, fewest=costs.SCHEDULER_ITERATIONS)
     return replace(policy, max_iterations=fewer) if fewer else policy, cost_s(fewer)

@@ -14,7 +14,6 @@ from blindbeam.mac.slot.beams import BeamSet
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.slot.tables import HEAD, SET
-from blindbeam.station.slots import Tally
 from blindbeam.station.state import BEAM_SET, BEAMS, LEDGER, PLAN, SLOT_PLAN, SLOT_STATE
 from blindbeam.store import Store, Versioned
 
@@ -42,6 +41,16 @@ class Outline(NamedTuple):
     def grants_of(self, allocation: int) -> slice:
         first = sum(self.grants[:allocation])
         return slice(first, first + self.grants[allocation])
+
+
+class Tally(NamedTuple):
+    """Totals since the scheduler started. `first_acks` and `first_nacks` count first transmissions."""
+
+    slots: int
+    acked_bits: int
+    first_acks: int
+    first_nacks: int
+    lost_blocks: int
 
 
 class Sent(NamedTuple):

@@ -12,8 +12,7 @@ import numpy as np
 from blindbeam.mac.ledger import KEPT_PLANS
 from blindbeam.phy import Cell
 from blindbeam.station.core import Station
-from blindbeam.station.outlines import STATE_KEYS, Outline, Sent, Source, plans_of
-from blindbeam.station.slots import Tally
+from blindbeam.station.outlines import STATE_KEYS, Outline, Sent, Source, Tally, plans_of
 from blindbeam.station.state import reading
 from blindbeam.view import directions
 

@@ -29,7 +29,6 @@ MAX_PLAN_WEIGHTS = 2**20
 """How many antenna weights one plan may hold."""
 
 _FEWEST_USERS = 16
-_FEWEST_ITERATIONS = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -160,7 +159,7 @@ def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, lim
         return groups * costs.group_s(cell, users, policy.method, max_iterations)
 
     fewer = costs.affordable_iterations(
-        policy.method, lambda count: cost_s(most, count), limit_s, fewest=_FEWEST_ITERATIONS
+        policy.method, lambda count: cost_s(most, count), limit_s, fewest=costs.SCHEDULER_ITERATIONS
     )
     room = min(most, MAX_PLAN_WEIGHTS // (groups * cell.antennas) - 1)
     if policy.max_users is None and most > _FEWEST_USERS:

@@ -55,16 +55,6 @@ class Planned(NamedTuple):
     sets: list[BeamSet]
 
 
-class Tally(NamedTuple):
-    """Totals since the scheduler started. `first_acks` and `first_nacks` count first transmissions."""
-
-    slots: int
-    acked_bits: int
-    first_acks: int
-    first_nacks: int
-    lost_blocks: int
-
-
 async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Planned:
     """Plan a slot, or return the plan that it already has."""
     station.workers.expect_slots()

@@ -1,7 +1,33 @@
+import asyncio
+
 import pytest
 
+from blindbeam.mac.ledger import Ledger
+from blindbeam.store import MemoryStore
 from deploy import processes
 from tests.deploy.support import require
+
+
+class Interrupted(MemoryStore):
+    """Runs `rival` once, just before the next compare-and-set."""
+
+    rival = None
+
+    async def swap_state(self, *arguments):
+        rival, self.rival = self.rival, None
+        if rival:
+            await asyncio.to_thread(rival)
+        return await super().swap_state(*arguments)
+
+    def ledger(self):
+        return Ledger.from_bytes(
+            asyncio.run(self.read("default", keys=["scheduler"])).state["scheduler"].data
+        )
+
+
+@pytest.fixture
+def store():
+    return Interrupted()
 
 
 @pytest.fixture

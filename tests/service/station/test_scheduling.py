@@ -5,33 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from blindbeam.mac.ledger import Ledger
 from blindbeam.phy import Cell
-from blindbeam.store import MemoryStore
 from tests.service.api.radio import ok, refusal, sound_users
 from tests.service.api.slots import acks_for, feedback, schedule, served
-
-
-class Interrupted(MemoryStore):
-    """Runs `rival` once, just before the next compare-and-set."""
-
-    rival = None
-
-    async def swap_state(self, *arguments):
-        rival, self.rival = self.rival, None
-        if rival:
-            await asyncio.to_thread(rival)
-        return await super().swap_state(*arguments)
-
-    def ledger(self):
-        return Ledger.from_bytes(
-            asyncio.run(self.read("default", keys=["scheduler"])).state["scheduler"].data
-        )
-
-
-@pytest.fixture
-def store():
-    return Interrupted()
 
 
 @pytest.fixture

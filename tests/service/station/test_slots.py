@@ -15,16 +15,10 @@ from deploy import processes
 from tests.deploy.support import require
 from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import ok, refusal, sound_users
-from tests.service.station.test_scheduling import Interrupted
 
 
 def stored_state(store):
     return SlotState.from_bytes(asyncio.run(store.read("default", keys=["slots"])).state["slots"].data)
-
-
-@pytest.fixture
-def store():
-    return Interrupted()
 
 
 @pytest.fixture

@@ -69,6 +69,16 @@ class SlotState(Accounts):
         """A digest of what the sets in use were designed for."""
         return int(self.head[0]["purpose"])
 
+    @property
+    def _held_blocks(self) -> Table:
+        """The rows of `blocks` that are in use."""
+        return self.blocks[: self.head["blocks"].item()]
+
+    @property
+    def _set_ids(self) -> Integers:
+        """That of each member's set."""
+        return np.repeat(self.sets["id"], self.sets["size"]).astype(np.int64, copy=False)
+
     def places(self, *, after: int = -1, in_use: bool = False) -> dict[int, int]:
         """Where the sets above an id are stored, by id. Retired ones count unless `in_use`."""
         columns = (self.sets[name].tolist() for name in ("id", "place", "size"))
@@ -85,7 +95,7 @@ class SlotState(Accounts):
         self.open([user for user in users if user not in self.rows])
         del self.ids
         rows = np.array([*(self.rows.get(user, NOBODY) for user in before), NOBODY])
-        for table in self.members, self.blocks[: self.head["blocks"].item()]:
+        for table in self.members, self._held_blocks:
             table["user"] = rows[table["user"]]
 
     def acknowledge(self, acks: Sequence[Ack], target_bler: float) -> int:
@@ -139,7 +149,7 @@ class SlotState(Accounts):
 
     def _strike(self, moved: Sequence[tuple[int, str]]) -> None:
         """Give up these beams. A user left with none gets one as quickly as a newcomer."""
-        owners = np.repeat(self.sets["id"], self.sets["size"])
+        owners = self._set_ids
         for set_id, user in moved:
             if (row := self.rows.get(user)) is not None:
                 self.members["user"][(owners == set_id) & (self.members["user"] == row)] = NOBODY
@@ -147,20 +157,20 @@ class SlotState(Accounts):
 
     def give_up_on(self, users: Collection[str]) -> None:
         """Stop hurrying for users for whom no beam can be designed, and drop the blocks that wait for one."""
+        blocks = self._held_blocks
         for row in map(self.rows.__getitem__, users):
             self.accounts["unserved"][row], self.accounts["passed_over"][row] = False, 0
-            blocks = self.blocks[: self.head["blocks"].item()]
             lost = (blocks["user"] == row) & blocks["nacked"]
             blocks["user"][lost] = NOBODY
             self.head["lost_blocks"] += lost.sum()
 
     def signals(self, users: Collection[str]) -> dict[str, list[tuple[int, float]]]:
         """For each of these users who is in some set, those sets' ids and its `signal` in them."""
-        owners, found = np.repeat(self.sets["id"], self.sets["size"]), dict[str, list[tuple[int, float]]]()
+        found: dict[str, list[tuple[int, float]]] = {}
         asked = np.zeros(len(self.rows) + 1, np.bool_)
         asked[[self.rows[user] for user in users if user in self.rows]] = True
         chosen = asked[self.members["user"]]
-        columns = (self.members["user"], owners, self.members["signal"])
+        columns = (self.members["user"], self._set_ids, self.members["signal"])
         for row, set_id, signal in zip(*(column[chosen].tolist() for column in columns), strict=True):
             found.setdefault(self.ids[row], []).append((set_id, signal))
         return found
@@ -189,7 +199,7 @@ class SlotState(Accounts):
         return _described(allocations.tolist(), grants.tolist(), self.ids)
 
     def to_bytes(self) -> bytes:
-        tables = self.head, self.sets, self.members, self.blocks[: self.head["blocks"].item()]
+        tables = self.head, self.sets, self.members, self._held_blocks
         return records.pack(b"BBSS", *self._parts(), *[table.tobytes() for table in tables])
 
     @classmethod
