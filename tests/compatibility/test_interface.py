@@ -8,7 +8,10 @@ import pytest
 
 from tests.compatibility.interface import LOWER_BOUNDS, UPPER_BOUNDS, interface
 
-RELEASED = json.loads((Path(__file__).parent / "first_release/interface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*/interface.json")
+}
+RELEASED = RELEASES["first_release"]
 
 
 def breaks(released, current):
@@ -39,8 +42,9 @@ def keeps(key, then, now, is_answer):
     return then is None or then == now
 
 
-def test_everything_that_was_released_is_still_there():
-    assert breaks(RELEASED, json.loads(json.dumps(interface()))) == []
+@pytest.mark.parametrize("release", sorted(RELEASES))
+def test_everything_that_was_released_is_still_there(release):
+    assert breaks(RELEASES[release], json.loads(json.dumps(interface()))) == []
 
 
 @pytest.mark.parametrize(
