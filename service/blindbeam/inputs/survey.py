@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from blindbeam.inputs.limits import Array
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.types import Complexes, Flags, Integers
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.types import Complexes, Flags, Integers
 
 DEAD = -1
 _RANK_GAP = 1e-3

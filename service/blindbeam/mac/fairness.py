@@ -13,8 +13,8 @@ import math
 import numpy as np
 
 from blindbeam.mac.mcs import McsTable
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Reals
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Reals
 
 FORGETTING = 0.01
 """The weight of one slot in a user's average throughput."""

@@ -14,7 +14,7 @@ from blindbeam.mac import links, records
 from blindbeam.mac.fairness import FLOOR, FORGETTING
 from blindbeam.mac.mcs import NOT_SENT
 from blindbeam.mac.plan import COMMON, PRIVATE, Plan
-from blindbeam.phy.numerics.types import Flags, Integers, Reals
+from blindbeam.numerics.types import Flags, Integers, Reals
 
 KEPT_PLANS = 32
 """How many plans can be asked for again and acknowledged: NR's largest count of HARQ processes."""

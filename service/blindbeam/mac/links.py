@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Flags, Integers, Reals
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Flags, Integers, Reals
 
 SUBBANDS = 16
 

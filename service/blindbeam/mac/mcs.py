@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.types import Integers, Reals
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.types import Integers, Reals
 
 McsTableName = Literal["qam64", "qam256"]
 

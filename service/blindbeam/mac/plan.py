@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from blindbeam.mac import records
 from blindbeam.mac.mcs import MCS_TABLES, McsTable, McsTableName
+from blindbeam.numerics.types import Reals
 from blindbeam.phy import Ecm
-from blindbeam.phy.numerics.types import Reals
 
 COMMON, PRIVATE = 0, 1
 """The order of the two streams wherever an array holds both."""

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.mac.fairness import FLOOR, FORGETTING, tilt_for, weight_of
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, estimate_downlink
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.types import Integers, Reals
 
 UNREACHABLE = 1e-12
 """The SNR of a user whose estimate gives no direction to send in."""

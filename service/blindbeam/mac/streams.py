@@ -7,8 +7,8 @@ import numpy as np
 from blindbeam.mac.fairness import FORGETTING, share_out
 from blindbeam.mac.mcs import MCS_TABLES, NOT_SENT, sinr_db_for
 from blindbeam.mac.plan import COMMON, PRIVATE, Policy
+from blindbeam.numerics.types import Complexes, Integers, Reals
 from blindbeam.phy import METHODS, Csit, PrecoderOptions, Rates, precode, predict_rates
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
 
 _NEGLIGIBLE = 0.02
 """A share of the power whose removal is not worth a new prediction."""

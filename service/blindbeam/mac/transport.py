@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import leaf
+from blindbeam.numerics.jit import leaf
 
 DATA_ELEMENTS = 132
 """The resource elements that carry data in one block, layer and slot."""

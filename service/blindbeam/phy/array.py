@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.phasors import fill_plane_wave
-from blindbeam.phy.numerics.types import Complexes, Integers
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.phasors import fill_plane_wave
+from blindbeam.numerics.types import Complexes, Integers
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.cell import Cell
-from blindbeam.phy.numerics.types import Complexes, Reals
 
 
 def cramer_rao_bound(

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from blindbeam.phy.numerics.storage import stored
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.storage import stored
+from blindbeam.numerics.types import Complexes, Integers, Reals
 
 
 class Statistics(NamedTuple):

@@ -3,10 +3,10 @@
 That is its direction, how far that is spread, and its power in each polarisation.
 """
 
+from blindbeam.numerics.jit import leaf
 from blindbeam.phy import layout
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.layout import ELEVATION, ETA, GIVEN_ETA, SINE, Paths
-from blindbeam.phy.numerics.jit import leaf
 
 NOISE_FLOOR = (
     1e-4  # of the sounding's power; the least that 2D-NOMP takes, since people send noise-free channels

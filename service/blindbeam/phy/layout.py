@@ -8,8 +8,8 @@ A *pair* is a port of the user's with a polarisation of the array's, the polaris
 
 from typing import NamedTuple
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.types import Reals
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.types import Reals
 
 # The prefix. MARK is EXTENDED. PARAMETERS is 4, or 5 with the elevation. SOUNDINGS is how many are pooled,
 # DIRECTIONS how many rows the older ones left, and DIFFUSE what they left unexplained.

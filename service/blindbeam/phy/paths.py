@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy import layout
 from blindbeam.phy.layout import DIRECTION, HEADER, PATTERN, PREFIX, ROW
-from blindbeam.phy.numerics.types import Complexes, Reals
 
 _PLAIN = (layout.EXTENDED, 1.0, 1.0, 1.0, 4.0, 1.0, 0.0, 0.0)  # the prefix that the short layout stands for
 

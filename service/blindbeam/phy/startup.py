@@ -15,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
+from blindbeam.numerics.cache import cache_marker
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
 from blindbeam.phy.downlink.estimate import estimate_downlink
 from blindbeam.phy.layout import HEADER, ROW
-from blindbeam.phy.numerics.cache import cache_marker
 from blindbeam.phy.paths import PathEstimate
 from blindbeam.phy.precoding.design import precode
 from blindbeam.phy.precoding.methods import METHODS

@@ -14,8 +14,8 @@ from blindbeam.errors import Invalid, NotFound
 from blindbeam.mac.draft import Draft
 from blindbeam.mac.ledger import KEPT_PLANS, Ledger
 from blindbeam.mac.plan import Beams, Plan, Policy
+from blindbeam.numerics.types import Flags
 from blindbeam.phy import Cell
-from blindbeam.phy.numerics.types import Flags
 from blindbeam.station import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups

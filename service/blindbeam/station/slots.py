@@ -19,7 +19,7 @@ from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.needs import FULL, STALE
 from blindbeam.mac.slot.pool import COVERINGS
 from blindbeam.mac.slot.state import Ack, SlotState, Survey
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.numerics.types import Integers
 from blindbeam.station import designing
 from blindbeam.station.core import Station
 from blindbeam.station.desks import Desk

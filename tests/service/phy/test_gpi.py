@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from blindbeam.numerics import precision
 from blindbeam.phy import Csit, PrecoderOptions, Sounding, estimate_downlink, extract_paths, precode
-from blindbeam.phy.numerics import precision
 from tests.service.phy.oracles import (
     PAPER,
     channel,

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 from blindbeam import phy
-from blindbeam.phy.numerics import cache
+from blindbeam.numerics import cache
 
 
 def test_the_public_names():

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Complexes, Reals
 
 _ORDER, _SHORT_ORDER, _SHORT_BAND = 4, 2, 24
 _ENOUGH_COLUMNS = 32

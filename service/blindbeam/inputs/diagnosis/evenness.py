@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.inputs.limits import Array
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Complexes, Integers, Reals
 
 _LOADING = 0.003  # of a tap's power: errors under this are not compared
 _LEAST_WEIGHT = 0.05

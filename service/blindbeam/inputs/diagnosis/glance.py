@@ -2,8 +2,8 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.types import Complexes, Reals
 
 NOTHING, AN_ANGLE, A_DELAY, A_PLACE, A_REMAINDER, EVERYTHING = 0, 1, 2, 4, 8, 15
 """What paths can share, as bits. A misread splits paths: one of the pilots into several at one angle, one of

@@ -8,8 +8,8 @@ import math
 
 from blindbeam.inputs.diagnosis.case import Case
 from blindbeam.inputs.limits import Array
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.types import Integers, Reals
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.types import Integers, Reals
 
 _ALIKE, _UNLIKE = 0.985, 0.25
 _SAME_DIRECTION_RAD = 0.8  # of the phase from one column to the next

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.inputs.limits import Array
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Complexes, Integers, Reals
 
 LEAD_CELLS = 4
 """How far before zero delay the noise is probed: no path lies there, and the window's main lobe has ended."""

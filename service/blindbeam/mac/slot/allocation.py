@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from blindbeam.mac.slot.tables import NOBODY, Table, Tables
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.types import Integers
 
 CHOICE = np.dtype([("member", "<i8"), ("worth", "<f8")])
 """For each user, the member as which it gets most so far, and what that is worth."""

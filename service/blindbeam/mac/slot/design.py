@@ -12,8 +12,8 @@ from blindbeam.mac.plan import COMMON, HEADROOM, PRIVATE, Policy
 from blindbeam.mac.selection import Coupling, couple, select
 from blindbeam.mac.slot.beams import BeamSet
 from blindbeam.mac.slot.tables import INTERFERERS, MEMBER, Table
+from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import METHODS, Cell, PathEstimate, PrecoderOptions, Precoders, estimate_downlink, precode
-from blindbeam.phy.numerics.types import Integers, Reals
 
 MAX_COVERING_SETS = 16
 """How many sets are designed at a time for users who have none."""

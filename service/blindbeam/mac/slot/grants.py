@@ -22,8 +22,8 @@ from blindbeam.mac.slot.offers import (
 )
 from blindbeam.mac.slot.tables import NOBODY, Table, Tables
 from blindbeam.mac.transport import DATA_ELEMENTS, block_bits
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Integers
 
 ALLOCATION = np.dtype(
     [(name, "<i8") for name in ("first_rb", "num_rbs", "set", "grants", "mcs", "layers", "tb_bits")]

@@ -8,8 +8,8 @@ import numpy as np
 from blindbeam.mac import links
 from blindbeam.mac.plan import COMMON, PRIVATE
 from blindbeam.mac.slot.tables import NOBODY, Table, Tables
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Integers
 
 PROCESSES = 16
 MAX_TRANSMISSIONS = 4

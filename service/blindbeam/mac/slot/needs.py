@@ -9,8 +9,8 @@ from blindbeam.mac.ledger import KEPT_PLANS
 from blindbeam.mac.plan import PRIVATE
 from blindbeam.mac.slot.harq import PROCESSES
 from blindbeam.mac.slot.tables import NOBODY, Table, Tables
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Integers
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Integers
 
 FULL = 2**40
 """The bytes in a buffer that never empties."""

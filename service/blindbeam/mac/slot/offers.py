@@ -9,7 +9,7 @@ from blindbeam.mac.mcs import rung_for
 from blindbeam.mac.plan import COMMON, PRIVATE
 from blindbeam.mac.slot.tables import INTERFERERS, NOBODY, Table, Tables
 from blindbeam.mac.transport import DATA_ELEMENTS
-from blindbeam.phy.numerics.jit import leaf
+from blindbeam.numerics.jit import leaf
 
 OFFER = np.dtype(
     [

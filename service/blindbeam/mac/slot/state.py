@@ -20,8 +20,8 @@ from blindbeam.mac.slot.grants import fill_slot
 from blindbeam.mac.slot.needs import NEED, survey
 from blindbeam.mac.slot.offers import Rules
 from blindbeam.mac.slot.tables import BLOCK, HEAD, MEMBER, NOBODY, SET, USER, Table, Tables
+from blindbeam.numerics.types import Integers
 from blindbeam.phy import Cell
-from blindbeam.phy.numerics.types import Integers
 
 Ack = tuple[int, str, bool | None, bool | None]
 """The slot, the user, and whether it decoded the common and its private block."""

@@ -3,6 +3,11 @@
 import math
 from typing import NamedTuple
 
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.products import column_forms
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix, vector
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.downlink.target import Target
 from blindbeam.phy.layout import (
@@ -15,11 +20,6 @@ from blindbeam.phy.layout import (
     Paths,
     gain_of,
 )
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.products import column_forms
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix, vector
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2
 
 
 class Derivatives(NamedTuple):

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.hermitian import trace
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.storage import COMPLEX, matrices, matrix
+from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import conjugate
 from blindbeam.phy.directions import covariance_scale, diffuse_power
 from blindbeam.phy.downlink.diagonal import add_diagonal_ecm, make_derivatives
 from blindbeam.phy.downlink.moments import Terms, add_directions, find_channel, make_terms, sum_terms
 from blindbeam.phy.downlink.structured import fill_coherence, newest_share, steadiness_along
 from blindbeam.phy.downlink.target import EVERY_PAIR, Target, fill_atoms, stream_gains
 from blindbeam.phy.layout import GIVEN_ETA, Paths, sizes_at, unpack
-from blindbeam.phy.numerics.hermitian import trace
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.storage import COMPLEX, matrices, matrix
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
-from blindbeam.phy.numerics.vectors import conjugate
 
 STRUCTURED, DIAGONAL, NONE = range(3)
 

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.hermitian import add_tapered_toeplitz, leading_root, mirror
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.products import add_scaled_rows, adjoint_product, multiply
+from blindbeam.numerics.storage import COMPLEX, matrix, vector
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, clear, scale
 from blindbeam.phy import layout
 from blindbeam.phy.array import Geometry, steer
 from blindbeam.phy.directions import polarization_kept, spread_of
 from blindbeam.phy.downlink.structured import slopes_of
 from blindbeam.phy.downlink.target import Target, band_coherence
 from blindbeam.phy.layout import POWER_0, Paths
-from blindbeam.phy.numerics.hermitian import add_tapered_toeplitz, leading_root, mirror
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.products import add_scaled_rows, adjoint_product, multiply
-from blindbeam.phy.numerics.storage import COMPLEX, matrix, vector
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, clear, scale
 
 
 class Terms(NamedTuple):

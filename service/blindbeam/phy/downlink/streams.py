@@ -17,10 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.types import Complexes, Integers
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Layers
 from blindbeam.phy.downlink.target import EVERY_PAIR, EVERY_PORT
-from blindbeam.phy.numerics.types import Complexes, Integers
 from blindbeam.phy.paths import Kind, PathEstimate
 
 

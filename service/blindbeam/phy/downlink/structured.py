@@ -8,13 +8,13 @@ and s_l that sine's variance. u is the power that no path explains. Older soundi
 
 import math
 
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.storage import REAL, matrix
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, inner
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.downlink.target import Target
 from blindbeam.phy.layout import ETA, MOMENT, Paths, gain_of
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.storage import REAL, matrix
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, inner
 
 
 @leaf

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.hermitian import leading_root
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.storage import COMPLEX, matrix
+from blindbeam.numerics.types import Complexes
+from blindbeam.numerics.vectors import abs2, inner, normalise
 from blindbeam.phy.array import Geometry, steer
 from blindbeam.phy.layout import DELAY_S, MOMENT, SINE, Paths, gain_of, pattern_of, vertical_of
-from blindbeam.phy.numerics.hermitian import leading_root
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.storage import COMPLEX, matrix
-from blindbeam.phy.numerics.types import Complexes
-from blindbeam.phy.numerics.vectors import abs2, inner, normalise
 
 EVERY_PORT, EVERY_PAIR = -1, -2
 """What a stream stands for, unless that is the user's eigenmode 0 or 1: any one of its antennas; or that

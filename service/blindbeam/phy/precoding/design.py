@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy.csit import Csit, Layers
-from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.methods import METHODS
 from blindbeam.phy.precoding.problem import PrecoderOptions, Problem
 from blindbeam.phy.precoding.rates import Rates, expected_rates, noise_level

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.cholesky import cholesky, solve, solve_vector
+from blindbeam.numerics.hermitian import weighted_sum
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.products import add_scaled_rows, scale_columns
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, clear, copy, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.cholesky import cholesky, solve, solve_vector
-from blindbeam.phy.numerics.hermitian import weighted_sum
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.products import add_scaled_rows, scale_columns
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, clear, copy, normalise, squared_norm
 from blindbeam.phy.precoding.gpi_step import Factors, Workspace, make_step
 from blindbeam.phy.precoding.linear import starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.jit import kernel, step
+from blindbeam.numerics.precision import DOUBLE, Precision, converted, precision_for
+from blindbeam.numerics.storage import REAL, vector
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import copy, difference, extrapolate, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.jit import kernel, step
-from blindbeam.phy.numerics.precision import DOUBLE, Precision, converted, precision_for
-from blindbeam.phy.numerics.storage import REAL, vector
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import copy, difference, extrapolate, normalise, squared_norm
 from blindbeam.phy.precoding.gpi_step import make_step, step_common, step_private, update_softmin, weigh
 from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution

@@ -19,14 +19,14 @@ So one Cholesky factor serves all private streams, with Sherman and Morrison for
 import math
 from typing import NamedTuple
 
+from blindbeam.numerics.cholesky import cholesky, solve_rank_one_downdates, solve_vector
+from blindbeam.numerics.hermitian import mirror, subtract_outer_products, weighted_sum
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.products import add_scaled_columns, add_scaled_rows, adjoint, multiply
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix, vector
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import conjugate, copy, scale
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.cholesky import cholesky, solve_rank_one_downdates, solve_vector
-from blindbeam.phy.numerics.hermitian import mirror, subtract_outer_products, weighted_sum
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.products import add_scaled_columns, add_scaled_rows, adjoint, multiply
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix, vector
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import conjugate, copy, scale
 from blindbeam.phy.precoding.reception import Powers, Products, UnifiedPrecoder, array_gain
 
 

@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.cholesky import cholesky, solve
+from blindbeam.numerics.hermitian import weighted_sum
+from blindbeam.numerics.jit import kernel, step
+from blindbeam.numerics.products import column_products, scale_columns, transpose
+from blindbeam.numerics.storage import COMPLEX, matrix, vector
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import normalise
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.cholesky import cholesky, solve
-from blindbeam.phy.numerics.hermitian import weighted_sum
-from blindbeam.phy.numerics.jit import kernel, step
-from blindbeam.phy.numerics.products import column_products, scale_columns, transpose
-from blindbeam.phy.numerics.storage import COMPLEX, matrix, vector
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import normalise
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.reception import UnifiedPrecoder, make_precoder, write_beams
 

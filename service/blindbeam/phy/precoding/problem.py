@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy.csit import Csit
-from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.precoding.rates import Rates
 
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.csit import Csit, Statistics, one_layer
-from blindbeam.phy.numerics.jit import kernel, leaf
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2
 from blindbeam.phy.precoding.reception import (
     Powers,
     array_gain,

@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.hermitian import quadratic_form, trace_of_product
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.products import adjoint, adjoint_product, column_products, transpose
+from blindbeam.numerics.storage import COMPLEX, matrix, vector, vector_and_matrix
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, conjugate, inner, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.hermitian import quadratic_form, trace_of_product
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.products import adjoint, adjoint_product, column_products, transpose
-from blindbeam.phy.numerics.storage import COMPLEX, matrix, vector, vector_and_matrix
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, conjugate, inner, squared_norm
 
 
 class UnifiedPrecoder(NamedTuple):

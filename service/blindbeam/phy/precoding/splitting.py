@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.jit import kernel, step
+from blindbeam.numerics.products import add_scaled_rows
+from blindbeam.numerics.storage import COMPLEX
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, clear, inner, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.numerics.jit import kernel, step
-from blindbeam.phy.numerics.products import add_scaled_rows
-from blindbeam.phy.numerics.storage import COMPLEX
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, clear, inner, normalise, squared_norm
 from blindbeam.phy.precoding.problem import Problem
 from blindbeam.phy.precoding.reception import (
     Powers,

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.sinusoids import Grid
-from blindbeam.phy.numerics.types import Reals
-from blindbeam.phy.numerics.vectors import abs2
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.sinusoids import Grid
+from blindbeam.numerics.types import Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.uplink.fit import Fit, gain_product, offset_of, power_of
 
 _REACH_CELLS = 4.0  # how far a neighbour lowers a path's reciprocity

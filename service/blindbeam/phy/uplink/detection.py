@@ -2,8 +2,8 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.periodogram import (
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.periodogram import (
     HEIGHT,
     Periodogram,
     add_peaks,
@@ -11,9 +11,9 @@ from blindbeam.phy.numerics.periodogram import (
     make_periodogram,
     median,
 )
-from blindbeam.phy.numerics.sinusoids import Grid, Samples, apply_window, empty_samples
-from blindbeam.phy.numerics.storage import REAL, vector
-from blindbeam.phy.numerics.types import Reals
+from blindbeam.numerics.sinusoids import Grid, Samples, apply_window, empty_samples
+from blindbeam.numerics.storage import REAL, vector
+from blindbeam.numerics.types import Reals
 
 OVERSAMPLING = 1.6  # of the paper's grid Omega, at least
 _SECTOR_SQUINT = 1.5  # radians of squint at the corner of the grid that a plain FFT is left to ignore

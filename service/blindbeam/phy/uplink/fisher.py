@@ -22,12 +22,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.cholesky import cholesky, solve, solve_lower
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.products import add_gram, subtract_real_gram
-from blindbeam.phy.numerics.sinusoids import Grid
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
-from blindbeam.phy.numerics.types import Complexes, Reals
+from blindbeam.numerics.cholesky import cholesky, solve, solve_lower
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.products import add_gram, subtract_real_gram
+from blindbeam.numerics.sinusoids import Grid
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy.uplink.fit import Fit, factor_gram, gain_product
 
 

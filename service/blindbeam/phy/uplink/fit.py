@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.cholesky import cholesky, solve_lower, solve_upper
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.sinusoids import (
+from blindbeam.numerics.cholesky import cholesky, solve_lower, solve_upper
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.sinusoids import (
     Grid,
     Point,
     Samples,
@@ -20,9 +20,9 @@ from blindbeam.phy.numerics.sinusoids import (
     make_tables,
     tabulate,
 )
-from blindbeam.phy.numerics.storage import COMPLEX, matrix
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2, squared_norm
+from blindbeam.numerics.storage import COMPLEX, matrix
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2, squared_norm
 
 
 class Fit(NamedTuple):

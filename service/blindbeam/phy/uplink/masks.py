@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
-from blindbeam.phy.numerics.vectors import abs2
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import abs2
 
 
 class Masks(NamedTuple):

@@ -8,6 +8,9 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.jit import kernel, leaf, step
+from blindbeam.numerics.types import Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy import layout
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.cell import Cell
@@ -27,9 +30,6 @@ from blindbeam.phy.layout import (
     unpack,
     vertical_of,
 )
-from blindbeam.phy.numerics.jit import kernel, leaf, step
-from blindbeam.phy.numerics.types import Reals
-from blindbeam.phy.numerics.vectors import abs2
 from blindbeam.phy.paths import PathEstimate
 
 MAX_DIRECTIONS = 32

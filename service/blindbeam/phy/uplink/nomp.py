@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.sinusoids import make_grid, make_samples
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy.cell import Cell
-from blindbeam.phy.numerics.jit import kernel
-from blindbeam.phy.numerics.sinusoids import make_grid, make_samples
-from blindbeam.phy.numerics.types import Complexes, Reals
 from blindbeam.phy.paths import PathEstimate
 from blindbeam.phy.sounding import Sounding
 from blindbeam.phy.uplink.detection import median_noise

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.periodogram import HEIGHT, T, V, W, make_periodogram
+from blindbeam.numerics.sinusoids import Grid, Point, Samples, empty_samples, subtract_wave
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.directions import NOISE_FLOOR
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.periodogram import HEIGHT, T, V, W, make_periodogram
-from blindbeam.phy.numerics.sinusoids import Grid, Point, Samples, empty_samples, subtract_wave
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2
 from blindbeam.phy.uplink.clusters import cells_apart
 from blindbeam.phy.uplink.detection import OVERSAMPLING, false_alarm_level, find_peaks
 from blindbeam.phy.uplink.fit import Fit, offset_of, point_of, power_of, update_correlations

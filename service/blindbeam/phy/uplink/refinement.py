@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from blindbeam.phy.numerics.cholesky import cholesky, solve, solve_lower, solve_upper
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.sinusoids import Grid, Point, Samples, correlate
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
-from blindbeam.phy.numerics.types import Complexes, Reals
-from blindbeam.phy.numerics.vectors import abs2
+from blindbeam.numerics.cholesky import cholesky, solve, solve_lower, solve_upper
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.sinusoids import Grid, Point, Samples, correlate
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.uplink.fisher import information
 from blindbeam.phy.uplink.fit import Fit, power_of, solve_gains, update_correlations
 

@@ -5,6 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.phasors import phasor
+from blindbeam.numerics.products import add_scaled_rows
+from blindbeam.numerics.sinusoids import Grid
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import abs2
 from blindbeam.phy import layout
 from blindbeam.phy.layout import (
     DELAY_S,
@@ -18,13 +25,6 @@ from blindbeam.phy.layout import (
     SINE,
     unpack,
 )
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.phasors import phasor
-from blindbeam.phy.numerics.products import add_scaled_rows
-from blindbeam.phy.numerics.sinusoids import Grid
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
-from blindbeam.phy.numerics.vectors import abs2
 from blindbeam.phy.uplink.clusters import judge_paths
 from blindbeam.phy.uplink.fisher import covariance
 from blindbeam.phy.uplink.fit import Fit, power_of

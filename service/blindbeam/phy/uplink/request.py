@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blindbeam.numerics.types import Complexes
 from blindbeam.phy.array import Geometry
 from blindbeam.phy.cell import Cell
-from blindbeam.phy.numerics.types import Complexes
 from blindbeam.phy.sounding import Sounding
 
 

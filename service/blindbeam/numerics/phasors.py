@@ -2,9 +2,9 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, load, splat, store
-from blindbeam.phy.numerics.types import Complexes
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import WIDTH, load, splat, store
+from blindbeam.numerics.types import Complexes
 
 
 @leaf

@@ -6,7 +6,7 @@ import inspect
 import numba
 import numpy as np
 
-from blindbeam.phy.numerics.storage import stored
+from blindbeam.numerics.storage import stored
 
 
 @functools.cache

@@ -2,9 +2,9 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, fma_parts, load, splat, store, total
-from blindbeam.phy.numerics.storage import Array
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import WIDTH, conj, fma, fma_parts, load, splat, store, total
+from blindbeam.numerics.storage import Array
 
 # Added and taken away, it rounds a dying value to zero before it goes subnormal and slow.
 _FLUSH = 1e-5 + 1e-5j

@@ -12,8 +12,8 @@ one row has no axis 3. Samples that were not measured are left out of every sum.
 import math
 from typing import NamedTuple
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.lanes import (
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.lanes import (
     WIDTH,
     conj,
     fma,
@@ -26,10 +26,10 @@ from blindbeam.phy.numerics.lanes import (
     times_j,
     total,
 )
-from blindbeam.phy.numerics.padding import aligned, padded
-from blindbeam.phy.numerics.phasors import fill_phasors
-from blindbeam.phy.numerics.storage import COMPLEX, REAL, matrix
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.padding import aligned, padded
+from blindbeam.numerics.phasors import fill_phasors
+from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.types import Complexes, Integers, Reals
 
 Samples = Complexes
 """Several signals on one grid, from `make_samples`: [signals, elements / WIDTH, pilots, WIDTH]."""

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.jit import step
-from blindbeam.phy.numerics.lanes import WIDTH, store
-from blindbeam.phy.numerics.padding import aligned, padded
+from blindbeam.numerics.jit import step
+from blindbeam.numerics.lanes import WIDTH, store
+from blindbeam.numerics.padding import aligned, padded
 
 Array = NDArray[Any]
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.lanes import WIDTH
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.lanes import WIDTH
 
 
 @leaf

@@ -8,7 +8,7 @@ import numba
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from blindbeam.phy.numerics.cache import cache_folder
+from blindbeam.numerics.cache import cache_folder
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

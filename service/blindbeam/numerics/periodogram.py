@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.phy.numerics.fft import fill_bit_reversal, power_of_two, transform
-from blindbeam.phy.numerics.jit import leaf, step
-from blindbeam.phy.numerics.lanes import WIDTH, largest, load, load_column, maximum, power, splat, store
-from blindbeam.phy.numerics.padding import aligned
-from blindbeam.phy.numerics.phasors import fill_phasors
-from blindbeam.phy.numerics.sinusoids import Grid, Samples, remove_squint
-from blindbeam.phy.numerics.storage import COMPLEX, vector
-from blindbeam.phy.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.fft import fill_bit_reversal, power_of_two, transform
+from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.lanes import WIDTH, largest, load, load_column, maximum, power, splat, store
+from blindbeam.numerics.padding import aligned
+from blindbeam.numerics.phasors import fill_phasors
+from blindbeam.numerics.sinusoids import Grid, Samples, remove_squint
+from blindbeam.numerics.storage import COMPLEX, vector
+from blindbeam.numerics.types import Complexes, Integers, Reals
 
 HEIGHT, T, V, W = range(4)
 """The columns of a list of peaks."""

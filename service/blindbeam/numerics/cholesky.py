@@ -5,10 +5,10 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import WIDTH, conj, fma, load, maximum, power, splat, store
-from blindbeam.phy.numerics.storage import Array
-from blindbeam.phy.numerics.vectors import clear
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import WIDTH, conj, fma, load, maximum, power, splat, store
+from blindbeam.numerics.storage import Array
+from blindbeam.numerics.vectors import clear
 
 
 @leaf

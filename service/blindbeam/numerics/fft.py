@@ -1,8 +1,8 @@
 """Fourier transforms of `WIDTH` columns at once."""
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import load, splat, store, times_j
-from blindbeam.phy.numerics.types import Complexes, Integers
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import load, splat, store, times_j
+from blindbeam.numerics.types import Complexes, Integers
 
 
 @leaf

@@ -10,7 +10,7 @@ from pathlib import Path
 import numba
 from llvmlite import binding
 
-_SOURCE_ROOT = Path(__file__).parents[3]
+_SOURCE_ROOT = Path(__file__).parents[2]
 
 
 def cache_folder(module: str) -> Path | None:

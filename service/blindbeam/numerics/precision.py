@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from blindbeam.phy.numerics.jit import step
-from blindbeam.phy.numerics.padding import aligned
-from blindbeam.phy.numerics.storage import Array
-from blindbeam.phy.numerics.vectors import scale
+from blindbeam.numerics.jit import step
+from blindbeam.numerics.padding import aligned
+from blindbeam.numerics.storage import Array
+from blindbeam.numerics.vectors import scale
 
 Precision = Array
 """An empty array of the type to compute in. Numba compiles a kernel once for each."""

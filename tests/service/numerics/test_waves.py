@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from blindbeam.phy.numerics import fft, periodogram, sinusoids
-from tests.service.phy.numerics.calls import call, drawn, row
+from blindbeam.numerics import fft, periodogram, sinusoids
+from tests.service.numerics.calls import call, drawn, row
 
 SQUINT = 3e-3
 GRIDS = pytest.mark.parametrize(

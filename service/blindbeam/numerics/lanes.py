@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from numba import types
 
-from blindbeam.phy.numerics.lowering import WIDTH as WIDTH
-from blindbeam.phy.numerics.lowering import Vector, combined, define, holding, is_complex
+from blindbeam.numerics.lowering import WIDTH as WIDTH
+from blindbeam.numerics.lowering import Vector, combined, define, holding, is_complex
 
 Lanes = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])

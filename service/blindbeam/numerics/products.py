@@ -1,7 +1,7 @@
 """Products and transposes of small matrices. `count` is the length of the axis that is summed over."""
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import (
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import (
     WIDTH,
     conj,
     fma,
@@ -13,8 +13,8 @@ from blindbeam.phy.numerics.lanes import (
     splat,
     store,
 )
-from blindbeam.phy.numerics.storage import Array
-from blindbeam.phy.numerics.vectors import conjugate
+from blindbeam.numerics.storage import Array
+from blindbeam.numerics.vectors import conjugate
 
 
 @leaf

@@ -2,8 +2,8 @@
 
 import math
 
-from blindbeam.phy.numerics.jit import leaf
-from blindbeam.phy.numerics.lanes import (
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.lanes import (
     WIDTH,
     conj,
     fma,
@@ -15,8 +15,8 @@ from blindbeam.phy.numerics.lanes import (
     times_j,
     total,
 )
-from blindbeam.phy.numerics.storage import Array
-from blindbeam.phy.numerics.vectors import clear, copy, real_inner, scale, squared_norm
+from blindbeam.numerics.storage import Array
+from blindbeam.numerics.vectors import clear, copy, real_inner, scale, squared_norm
 
 _BLOCK = 32  # rows that stay in the cache while their columns are walked
 

@@ -6,8 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from blindbeam.phy.numerics import cholesky, hermitian, phasors, precision, products, storage, vectors
-from tests.service.phy.numerics.calls import call, drawn, margin, row
+from blindbeam.numerics import cholesky, hermitian, phasors, precision, products, storage, vectors
+from tests.service.numerics.calls import call, drawn, margin, row
 
 SIZES = pytest.mark.parametrize(("n", "k"), [(1, 1), (3, 9), (8, 8), (13, 2), (17, 5), (35, 11)])
 close = functools.partial(np.testing.assert_allclose, atol=1e-11)
