@@ -17,10 +17,10 @@ from routes import Workload
 from starlette.types import Send
 
 from blindbeam.api.precoding import BlockQuery, get_precoder
-from blindbeam.api.routing import Call
 from blindbeam.api.soundings import SoundingQuery, post_sounding
 from blindbeam.fields import TextIds
 from blindbeam.server import worker_app
+from blindbeam.web.routing import Call
 
 ROUNDS = 60
 

@@ -16,10 +16,10 @@ from starlette.types import ASGIApp
 from blindbeam import logs
 from blindbeam.api import create_app
 from blindbeam.api.app import open_configured_store
-from blindbeam.api.metrics import SHARED_DIRECTORY
 from blindbeam.interpreter import freeze_heap, keep_freed_memory
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
 from blindbeam.station.cell_warnings import cell_warnings
+from blindbeam.web.metrics import SHARED_DIRECTORY
 
 GRACE_S = 30
 """How long a stop waits for requests in progress."""

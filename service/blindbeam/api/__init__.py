@@ -1,4 +1,4 @@
-"""The HTTP layer: routes, schemas, errors, limits and metrics."""
+"""The routes, with their bodies and answers."""
 
 from blindbeam.api.app import create_app
 

@@ -12,32 +12,27 @@ from starlette.types import ASGIApp
 from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
-from blindbeam.api import (
-    cells,
-    operations,
-    precoding,
-    scheduling,
-    slots,
-    soundings,
-    users,
-    view,
-    view_plans,
-    view_sounding,
-    view_users,
-)
-from blindbeam.api.gateway import DOCS_ASSETS, Gateway
-from blindbeam.api.metrics import Metrics
-from blindbeam.api.openapi import describe
-from blindbeam.api.replies import problem_response
-from blindbeam.api.routing import RouteTable
+from blindbeam.api import cells, operations, precoding, scheduling, slots, soundings, users
 from blindbeam.errors import Invalid
+from blindbeam.mac.mu_mimo.pool import BeamSet
+from blindbeam.phy import PathEstimate
 from blindbeam.phy.startup import available_cores
+from blindbeam.runtime.executor import Executor
+from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
-from blindbeam.station import Station, Workers
+from blindbeam.station import Station
+from blindbeam.station.core import warm_up
 from blindbeam.store import Store, open_store
+from blindbeam.view import page, plans, sounding
+from blindbeam.view import users as view_users
+from blindbeam.web.gateway import DOCS_ASSETS, Gateway
+from blindbeam.web.metrics import Metrics
+from blindbeam.web.openapi import describe
+from blindbeam.web.replies import problem_response
+from blindbeam.web.routing import RouteTable
 
 _ROUTERS = [module.router for module in (soundings, precoding, slots, scheduling, users, cells, operations)]
-_ROUTERS += [module.router for module in (view, view_users, view_plans, view_sounding)]
+_ROUTERS += [module.router for module in (page, view_users, plans, sounding)]
 
 _DESCRIPTION = """\
 An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.
@@ -59,13 +54,12 @@ def create_app(
         on_warm: Called once the kernels are loaded, before the service reports ready.
     """
     settings = settings or Settings()
-    workers = Workers(
-        threads=settings.threads or max(1, available_cores() // settings.workers),
-        max_queue=settings.max_queue,
-        max_work_s=settings.max_work_s,
-        sidecar=settings.sidecar,
+    threads = settings.threads or max(1, available_cores() // settings.workers)
+    sidecar = Sidecar(warm_up, (PathEstimate, BeamSet)) if settings.sidecar and threads > 1 else None
+    executor = Executor(
+        threads=threads, max_queue=settings.max_queue, max_work_s=settings.max_work_s, sidecar=sidecar
     )
-    station = Station(store or open_configured_store(settings), workers, settings.cell.to_cell())
+    station = Station(store or open_configured_store(settings), executor, settings.cell.to_cell())
 
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:

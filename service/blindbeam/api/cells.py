@@ -7,15 +7,15 @@ from fastapi import APIRouter, Path
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.api.openapi import json_body, problems
-from blindbeam.api.replies import json_response
-from blindbeam.api.routing import Call, LeanRoute
 from blindbeam.errors import Invalid
 from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
 from blindbeam.phy import Cell, Panel
 from blindbeam.station import cells
 from blindbeam.station.cell_warnings import cell_warnings
 from blindbeam.station.cells import CellFields, CellSpec
+from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.replies import json_response
+from blindbeam.web.routing import Call, LeanRoute
 
 router = APIRouter(route_class=LeanRoute, tags=["Cells"])
 

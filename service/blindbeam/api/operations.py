@@ -4,10 +4,10 @@ from fastapi import APIRouter
 from starlette.responses import PlainTextResponse, RedirectResponse, Response
 
 from blindbeam import __version__
-from blindbeam.api.replies import json_response
-from blindbeam.api.routing import Call, LeanRoute
 from blindbeam.errors import Unavailable
 from blindbeam.fields import Strict
+from blindbeam.web.replies import json_response
+from blindbeam.web.routing import Call, LeanRoute
 
 router = APIRouter(route_class=LeanRoute, tags=["Operations"])
 
@@ -37,7 +37,7 @@ async def metrics(call: Call) -> Response:
         user_counts = await call.station.store.user_counts()
     except Unavailable:
         user_counts = None
-    call.metrics.jobs.set(call.station.workers.jobs)
+    call.metrics.jobs.set(call.station.executor.jobs)
     return Response(call.metrics.render(user_counts), media_type="text/plain; version=0.0.4; charset=utf-8")
 
 

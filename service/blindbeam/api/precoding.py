@@ -8,10 +8,6 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.api.openapi import npy_answer, problems
-from blindbeam.api.replies import RawHeaders, complex_json, json_response, npy_response, to_json
-from blindbeam.api.routing import Call, LeanRoute
-from blindbeam.api.schemas import CellQuery, ComplexCube, ComplexMatrix, ComplexVector
 from blindbeam.errors import Invalid
 from blindbeam.fields import (
     MAX_PRECODER_USERS,
@@ -27,8 +23,13 @@ from blindbeam.fields import (
     integer,
 )
 from blindbeam.phy import PrecoderOptions, Precoders
-from blindbeam.station import costs, precoding
+from blindbeam.runtime import costs
+from blindbeam.station import precoding
 from blindbeam.station.precoding import Order, Precoded
+from blindbeam.web.openapi import npy_answer, problems
+from blindbeam.web.replies import RawHeaders, complex_json, json_response, npy_response, to_json
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery, ComplexCube, ComplexMatrix, ComplexVector
 
 router = APIRouter(route_class=LeanRoute, tags=["Precoders"])
 
@@ -189,7 +190,7 @@ async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Res
         response = npy_response(beams, _npy_headers(result))
     else:
         cost_s = costs.encoding_s(len(result.groups) * result.precoders[0].beams.size)
-        groups = await call.station.workers.run(lambda: _groups_json(result), cost_s)
+        groups = await call.station.executor.run(lambda: _groups_json(result), cost_s)
         response = json_response(_served_json(query, result) | {"groups": groups})
     call.watch.lap("encode")
     return response

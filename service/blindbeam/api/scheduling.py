@@ -7,10 +7,6 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.api.openapi import json_body, problems
-from blindbeam.api.replies import complex_json, json_response, to_json
-from blindbeam.api.routing import Call, LeanRoute
-from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
 from blindbeam.fields import (
     MAX_PRECODER_USERS,
     AnyCase,
@@ -26,11 +22,18 @@ from blindbeam.fields import (
     integer,
     number,
 )
-from blindbeam.mac.mcs import NOT_SENT, McsTableName
-from blindbeam.mac.plan import COMMON, PRIVATE, Beams, Plan, Policy
-from blindbeam.station import costs, scheduling, state
+from blindbeam.mac.nr.mcs import NOT_SENT, McsTableName
+from blindbeam.mac.options import Options
+from blindbeam.mac.subband.plan import Beams, Plan
+from blindbeam.mac.tables import COMMON, PRIVATE
+from blindbeam.runtime import costs
+from blindbeam.station import scheduling, state
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.store import MAX_USERS
+from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.replies import complex_json, json_response, to_json
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery, ComplexMatrix, ComplexVector
 
 router = APIRouter(route_class=LeanRoute, tags=["Scheduling"])
 
@@ -44,34 +47,27 @@ class SlotFields(Strict):
     """Names the plan. A number that is among the cell's last 32 plans is that slot again."""
 
 
-class PolicyFields(SlotFields):
-    snr_db: SnrDb = Policy.snr_db
+class OptionFields(SlotFields):
+    snr_db: SnrDb = Options.snr_db
     """Total power over noise in each block, in the units of the soundings."""
     method: MethodName = "rsma"
-    ecm: EcmName = Policy.ecm
+    ecm: EcmName = Options.ecm
     max_users: Maybe[Annotated[int, *integer(ge=1, le=MAX_PRECODER_USERS)]] = None
     """The most in one group. By default half the antennas, from 4 to 64; fewer if the plan is too large."""
-    levelling: Annotated[float, *number(ge=0, le=10)] = Policy.levelling
+    levelling: Annotated[float, *number(ge=0, le=10)] = Options.levelling
     """How firmly users who are ahead are held back. 0 is plain proportional fairness."""
-    target_bler: Annotated[float, *number(ge=0.001, le=0.5)] = Policy.target_bler
+    target_bler: Annotated[float, *number(ge=0.001, le=0.5)] = Options.target_bler
     """The block error rate that the outer loops aim at, as a fraction."""
-    mcs_table: Annotated[McsTableName, AnyCase] = Policy.mcs_table
+    mcs_table: Annotated[McsTableName, AnyCase] = Options.mcs_table
     """TS 38.214 Table 5.1.3.1-1 (`qam64`) or 5.1.3.1-2 (`qam256`)."""
 
-    def policy(self, layers: int = 1) -> Policy:
-        return Policy(
-            snr_db=self.snr_db,
-            method=self.method,
-            ecm=self.ecm,
-            max_users=self.max_users,
-            levelling=self.levelling,
-            target_bler=self.target_bler,
-            mcs_table=self.mcs_table,
-            layers=layers,
+    def options(self) -> Options:
+        return Options(
+            **{name: value for name, value in vars(self).items() if name in Options.__annotations__}
         )
 
 
-class ScheduleBody(PolicyFields):
+class ScheduleBody(OptionFields):
     rb_group_size: BlockCount = 4
     """Blocks that share users, precoders and rates. The last group may be shorter."""
     users: Annotated[list[Id], Field(max_length=MAX_USERS), OneOrMany] | None = None
@@ -139,10 +135,10 @@ async def post_schedule(call: Call) -> Response:
     """Choose users, precoders and rates for every group of blocks. The same slot gets the same plan."""
     body = await call.parse(ScheduleBody)
     await call.ready()
-    order = scheduling.SlotOrder(body.cell_id, body.slot, body.users, body.rb_group_size, body.policy())
+    order = scheduling.SlotOrder(body.cell_id, body.slot, body.users, body.rb_group_size, body.options())
     plan, beams = await scheduling.schedule(call.station, order, call.watch)
     cost_s = costs.encoding_s(beams.common.size + beams.private.size)
-    groups = await call.station.workers.run(lambda: _groups_json(plan, beams), cost_s)
+    groups = await call.station.executor.run(lambda: _groups_json(plan, beams), cost_s)
     response = json_response({"cell_id": body.cell_id, "slot": body.slot, "groups": groups})
     call.watch.lap("encode")
     return response
@@ -160,9 +156,11 @@ async def post_schedule(call: Call) -> Response:
 async def post_feedback(call: Call) -> Response:
     """Report what was decoded in one of the last 32 slots planned. Feedback sent twice counts once."""
     body = await call.parse(FeedbackBody)
-    tally = await scheduling.feedback(call.station.store, body.cell_id, body.slot, body.acks)
+    applied = await scheduling.feedback(call.station.store, body.cell_id, body.slot, body.acks)
     call.watch.lap("store")
-    return json_response({"cell_id": body.cell_id, "slot": body.slot, **tally._asdict()})
+    return json_response(
+        {"cell_id": body.cell_id, "slot": body.slot, "applied": applied, "repeated": len(body.acks) - applied}
+    )
 
 
 @router.delete(

@@ -7,6 +7,7 @@ import numpy as np
 import orjson
 from fastapi import APIRouter, Path, Query
 from pydantic import (
+    AfterValidator,
     ConfigDict,
     Field,
     TypeAdapter,
@@ -17,15 +18,18 @@ from pydantic import (
 from starlette.responses import Response
 from typing_extensions import TypedDict
 
-from blindbeam.api.openapi import BINARY, json_body, npy_answer, problems
-from blindbeam.api.replies import bytes_response, complex_json, json_response, npy_response, to_json
-from blindbeam.api.routing import Call, LeanRoute
-from blindbeam.api.scheduling import Outcomes, PolicyFields, SlotNumber
-from blindbeam.api.schemas import CellQuery, ComplexCube, ComplexMatrix
+from blindbeam.api.scheduling import OptionFields, Outcomes, SlotNumber
 from blindbeam.errors import Invalid
 from blindbeam.fields import AnyCase, Id, OneOrMany, Strict, TextId, integer
-from blindbeam.mac.slot.beams import BeamSet
-from blindbeam.station import costs, slots
+from blindbeam.mac.mu_mimo.pool import BeamSet
+from blindbeam.mac.options import Options
+from blindbeam.mac.policy import POLICIES
+from blindbeam.runtime import costs
+from blindbeam.station import slots
+from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
+from blindbeam.web.replies import bytes_response, complex_json, json_response, npy_response, to_json
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery, ComplexCube, ComplexMatrix
 
 router = APIRouter(route_class=LeanRoute, tags=["Slots"])
 
@@ -62,10 +66,16 @@ def _plain_first(plain: Any) -> WrapValidator:
     return WrapValidator(validate)
 
 
+def _known_policy(name: str) -> str:
+    if name not in POLICIES:
+        raise ValueError(f"must be one of {', '.join(POLICIES)}, not '{name}'")
+    return name
+
+
 _Bytes = Annotated[int, Field(ge=0, le=2**53)]
 
 
-class SlotBody(PolicyFields):
+class SlotBody(OptionFields):
     buffers: Annotated[
         dict[TextId, Annotated[int, *integer(ge=0, le=2**53)]] | None, _plain_first(dict[str, _Bytes] | None)
     ] = None
@@ -80,6 +90,8 @@ class SlotBody(PolicyFields):
     """The most that one user is given."""
     beam_sets: Annotated[Literal["prepared", "fresh"], AnyCase] = "prepared"
     """`fresh` designs beams within this call, for this slot alone. It is slow, and meant for comparison."""
+    policy: Annotated[str, Field(max_length=64), AnyCase, AfterValidator(_known_policy)] = Options.policy
+    """What gives the users their priorities. `pf` is proportional fairness."""
 
 
 class Grant(Strict):
@@ -156,13 +168,13 @@ async def post_slot(call: Call) -> Response:
     await call.ready()
     fields = (ack if isinstance(ack, dict) else vars(ack) for ack in body.acks)
     acks = [(ack["slot"], ack["user_id"], ack.get("common"), ack.get("private")) for ack in fields]
-    policy, afresh = body.policy(body.layers), body.beam_sets == "fresh"
-    order = slots.SlotCall(body.cell_id, body.slot, body.buffers, acks, body.beams_after, policy, afresh)
+    options, afresh = body.options(), body.beam_sets == "fresh"
+    order = slots.SlotCall(body.cell_id, body.slot, body.buffers, acks, body.beams_after, options, afresh)
     plan, kept, sets = await slots.plan_slot(call.station, order, call.watch)
     beams = {}
     if sets:
         cost_s = costs.encoding_s(sum(one.weights.size for one in sets))
-        beams = await call.station.workers.run(
+        beams = await call.station.executor.run(
             lambda: {str(one.id): _encoded(one) for one in sets}, cost_s, urgent=True
         )
     response = json_response(
@@ -200,7 +212,7 @@ async def get_beams(
     """One of the sets in a slot's `keep_beams`, as JSON, as .npy, or in 16-bit fixed point."""
     if not set_id.isdecimal():
         raise Invalid(f"a beam set's id is a whole number, as in a slot's `keep_beams`, not '{set_id}'")
-    beams = await slots.beam_set(call.station.store, query.cell_id, int(set_id))
+    beams = await slots.beam_set(call.station, query.cell_id, int(set_id))
     call.watch.lap("store")
     form = query.format or ("npy" if call.wants_npy() else "json")
     headers = [(b"x-users", ",".join(beams.users).encode())]

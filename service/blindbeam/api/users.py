@@ -6,12 +6,12 @@ from fastapi import APIRouter, Path, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.api.openapi import problems
-from blindbeam.api.replies import complex_json, json_response
-from blindbeam.api.routing import Call, LeanRoute
-from blindbeam.api.schemas import CellQuery, ComplexMatrix, ComplexVector
 from blindbeam.fields import ID_PATTERN, Block, EcmName, Strict, TextId
 from blindbeam.station import precoding
+from blindbeam.web.openapi import problems
+from blindbeam.web.replies import complex_json, json_response
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery, ComplexMatrix, ComplexVector
 
 router = APIRouter(route_class=LeanRoute, tags=["Users"])
 

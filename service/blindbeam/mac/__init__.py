@@ -1,12 +1,9 @@
-"""Who is served and at what rate: selection, proportional fairness and link adaptation.
+"""The scheduler: who is served, on which beams and at what rate. `slot/schedule.py` reads as one slot.
 
-Arrays in, arrays out. A slot is filled in one of two ways, on the same `selection`, `fairness` and `links`.
-
-Group by group, with new precoders for each: a `Ledger` is a cell's memory. A `Draft` reads it and becomes a
-`Plan`, which is then entered in it, and so is the plan's feedback. Or from prepared beams: see `slot`.
+nr/        the standard's tables and rules
+ue/        what is kept of each user: its context, HARQ and link adaptation
+policy/    the users' priorities
+mu_mimo/   pairing users, designing their beams, and the pool of beam sets
+slot/      the steps of `POST /slot`
+subband/   what only `POST /schedule` needs
 """
-
-from blindbeam.mac.selection import choose_users
-from blindbeam.mac.startup import warm_up
-
-__all__ = ["choose_users", "warm_up"]

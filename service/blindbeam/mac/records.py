@@ -2,43 +2,64 @@
 
 A record is a 4-byte kind and a format version, then its parts, each behind its length. All numbers are
 little-endian; lengths and the version are u32.
+
+From version 2 a scheduler's state describes itself. Its parts are JSON of its plain fields, JSON of its
+tables' columns, and the tables. Columns are read by name, so adding one needs no new version.
 """
 
+import contextlib
+import functools
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
-FORMAT_VERSION = 1
+import numpy as np
+import orjson
+
+from blindbeam.mac.tables import Table
 
 _HEADER = struct.Struct("<4sI")
 _LENGTH = struct.Struct("<I")
+
+State = tuple[dict[str, Any], dict[str, Table]]
+"""Plain fields and tables, by name."""
 
 
 class RecordError(ValueError):
     """A stored record is damaged, or comes from a release with another format."""
 
 
-def pack(kind: bytes, *parts: bytes) -> bytes:
-    pieces = [_HEADER.pack(kind, FORMAT_VERSION)]
+def pack(kind: bytes, *parts: bytes, version: int = 1) -> bytes:
+    pieces = [_HEADER.pack(kind, version)]
     for part in parts:
         pieces += _LENGTH.pack(len(part)), part
     return b"".join(pieces)
 
 
-def unpack(record: bytes, kind: bytes, item_sizes: Sequence[int]) -> list[memoryview]:
-    """The parts of a record, each a whole number of items of the given size."""
+def version_of(record: bytes, kind: bytes, newest: int) -> int:
     if len(record) < _HEADER.size or not record.startswith(kind):
         raise RecordError("it is not a scheduler record")
-    version = _HEADER.unpack_from(record)[1]
-    if version != FORMAT_VERSION:
-        raise RecordError(f"it has format version {version}, and this release reads {FORMAT_VERSION}")
+    version: int = _HEADER.unpack_from(record)[1]
+    if not 1 <= version <= newest:
+        raise RecordError(f"it has format version {version}, and this release reads up to {newest}")
+    return version
+
+
+@contextlib.contextmanager
+def unpacking(record: bytes, kind: bytes, newest: int = 1) -> Iterator[list[memoryview]]:
+    """The parts of a record. Whatever then shows that they make no sense becomes a `RecordError`."""
+    version_of(record, kind, newest)
     parts, start = [], _HEADER.size
-    for item_size in item_sizes:
+    while start < len(record):
         length = int.from_bytes(record[start : start + _LENGTH.size], "little")
         start += _LENGTH.size + length
-        if start > len(record) or length % item_size:
+        if start > len(record):
             raise RecordError("it is cut short")
         parts.append(memoryview(record)[start - length : start])
-    return parts
+    try:
+        yield parts
+    except (ValueError, TypeError, LookupError, struct.error) as error:
+        raise RecordError("its parts do not fit together") from error
 
 
 def pack_ids(ids: Iterable[str]) -> bytes:
@@ -47,3 +68,36 @@ def pack_ids(ids: Iterable[str]) -> bytes:
 
 def unpack_ids(part: memoryview) -> list[str]:
     return str(part, "utf-8", "replace").split(",") if part else []
+
+
+def pack_state(kind: bytes, fields: Mapping[str, Any], tables: Mapping[str, Table]) -> bytes:
+    columns = _described(*[(name, table.dtype) for name, table in tables.items()])
+    return pack(
+        kind, orjson.dumps(fields), columns, *[table.tobytes() for table in tables.values()], version=2
+    )
+
+
+def unpack_state(parts: list[memoryview]) -> State:
+    fields, columns, *data = parts
+    layouts = zip(_layouts(bytes(columns)).items(), data, strict=True)
+    return orjson.loads(fields), {name: np.frombuffer(part, dtype) for (name, dtype), part in layouts}
+
+
+def as_table(stored: Table, blank: Table) -> Table:
+    """A copy with the columns of `blank`, whose one row stands in for those that were not stored."""
+    if stored.dtype == blank.dtype:
+        return np.frombuffer(bytearray(stored.tobytes()), blank.dtype)
+    table = np.repeat(blank, len(stored))
+    for name in set(stored.dtype.names or ()).intersection(blank.dtype.names or ()):
+        table[name] = stored[name]
+    return table
+
+
+@functools.lru_cache(maxsize=64)
+def _described(*layouts: tuple[str, np.dtype[np.void]]) -> bytes:
+    return orjson.dumps({name: dtype.descr for name, dtype in layouts})
+
+
+@functools.lru_cache(maxsize=64)
+def _layouts(described: bytes) -> dict[str, np.dtype[np.void]]:
+    return {name: np.dtype(list(map(tuple, columns))) for name, columns in orjson.loads(described).items()}

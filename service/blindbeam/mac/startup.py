@@ -1,19 +1,25 @@
 """Compiling or loading the scheduler's kernels."""
 
+import asyncio
+import contextlib
+
 import numpy as np
 
-from blindbeam.mac import links
-from blindbeam.mac.plan import Policy
-from blindbeam.mac.selection import Coupling, select
+from blindbeam.mac.mu_mimo.pairing import Coupling, pair
+from blindbeam.mac.options import Options
+from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.subband.plan import GRANT, Plan
+from blindbeam.mac.subband.state import SubbandState
+from blindbeam.phy import Cell
 
 
 def warm_up() -> None:
     """Call each kernel once."""
-    one, first, loops = np.ones((1, 1)), np.zeros(1, np.int64), links.new_loops((1,))
-    select(Coupling(one[0], -one, one), one, one[0], one[0], max_users=1)
-    links.learn(loops, first, first, one[0], first > 0, 0.1)
-    links.relax(loops, first)
-    state = SlotState.new(0)
-    state.acknowledge([(0, "", None, None)], 0.1)
-    state.allocate(0, state.survey(first[:0], Policy()), 1, Policy())
+    one, request = np.ones((1, 1)), SlotRequest(0, np.zeros(0, np.int64), [], Options())
+    pair(Coupling(one[0], -one, one), one[0], one[0], 1, (0.0, 1.0))
+    plan, state = Plan(0, 0.1, "qam256", [], [range(1)], np.zeros(0, GRANT)), SubbandState()
+    state.enter(plan, np.zeros((2, 0)))
+    state.acknowledge(plan, *np.zeros((2, 0, 2), np.bool_))
+    with contextlib.suppress(StopIteration):  # A cell without users awaits nothing.
+        schedule_slot(SlotState(), request, Cell(), lambda _: asyncio.Future()).send(None)

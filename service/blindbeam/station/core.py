@@ -1,4 +1,4 @@
-"""What the use cases share: the store, the workers, and a start-up that runs in the background."""
+"""What the use cases share: the store, the executor, and a start-up that runs in the background."""
 
 import asyncio
 import contextlib
@@ -7,11 +7,12 @@ import threading
 import time
 from collections.abc import AsyncIterator, Callable
 
-from blindbeam import inputs, mac, phy
+from blindbeam import inputs, phy
 from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
+from blindbeam.mac import startup as mac_startup
 from blindbeam.phy.startup import warm_up_with
-from blindbeam.station.desks import Desks
-from blindbeam.station.workers import Workers
+from blindbeam.runtime.executor import Executor
+from blindbeam.station.cache import CellCaches
 from blindbeam.store import Store
 
 DEFAULT_CELL = "default"
@@ -24,16 +25,16 @@ log = logging.getLogger("blindbeam")
 
 def warm_up() -> None:
     """Compile every kernel, or load it from the cache on disk."""
-    warm_up_with({"the checks of soundings": inputs.warm_up, "the scheduler": mac.warm_up})
+    warm_up_with({"the checks of soundings": inputs.warm_up, "the scheduler": mac_startup.warm_up})
 
 
 class Station:
     """One process of the service."""
 
-    def __init__(self, store: Store, workers: Workers, default_cell: phy.Cell) -> None:
+    def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
         self.store = store
-        self.workers = workers
-        self.desks = Desks()
+        self.executor = executor
+        self.caches = CellCaches()
         self._default_cell = default_cell
         self._has_default_cell = False
         self._warm = asyncio.Event()
@@ -60,8 +61,8 @@ class Station:
             yield
         finally:
             waiting.cancel()
-            self.desks.close()
-            await self.workers.close()
+            self.caches.close()
+            await self.executor.close()
             await self.store.close()
 
     async def ready(self, *, patient: bool = True) -> None:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 from blindbeam import phy
 from blindbeam.errors import Conflict, Invalid, NotFound
 from blindbeam.fields import MAX_PRECODER_USERS
-from blindbeam.mac import choose_users
+from blindbeam.mac.mu_mimo.pairing import choose_users
 from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, PrecoderOptions, Precoders
-from blindbeam.station import costs
+from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot
@@ -92,9 +92,9 @@ async def precode(station: Station, order: Order, watch: Stopwatch) -> Precoded:
         raise Invalid(
             f"the answer would hold over {MAX_WEIGHTS} weights; lower num_rbs or raise rb_group_size"
         )
-    order, cost_s = _fit_to_limit(order, cell, len(users), len(groups), station.workers.max_work_s)
-    station.workers.check(cost_s, "lower max_iterations, or ask for fewer users or blocks")
-    precoders = await station.workers.map(
+    order, cost_s = _fit_to_limit(order, cell, len(users), len(groups), station.executor.max_work_s)
+    station.executor.check(cost_s, "lower max_iterations, or ask for fewer users or blocks")
+    precoders = await station.executor.map(
         lambda blocks: _precode(estimates, cell, blocks, order), groups, cost_s
     )
     watch.lap("precode")
@@ -111,7 +111,7 @@ async def estimate(
     block_groups(cell, rb, 1, 1)
     served_users(snapshot, cell_id, [user_id])
     estimates = [snapshot.estimates[user_id].estimate]
-    csit = await station.workers.run(
+    csit = await station.executor.run(
         lambda: phy.estimate_downlink(estimates, cell, rb, ecm), costs.estimating_s(cell, 1)
     )
     watch.lap("estimate")
@@ -142,7 +142,7 @@ def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: fl
 async def _choose(
     station: Station, order: Order, estimates: Sequence[PathEstimate], cell: Cell, blocks: range
 ) -> list[int]:
-    return await station.workers.run(
+    return await station.executor.run(
         lambda: choose_users(
             estimates, cell, blocks, order.snr_db, ecm=order.ecm, max_users=MAX_PRECODER_USERS
         ),

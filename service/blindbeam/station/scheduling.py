@@ -1,26 +1,29 @@
-"""The closed loop: plan a slot, and take feedback on it.
+"""`/schedule` and `/feedback`: plan a slot group by group, and take feedback on it.
 
-A cell's ledger and a ring of its last plans live in the store. Every write compares the ledger's version,
-so replicas agree. One that loses the race enters its work in the newer ledger, without computing again.
+A cell's state and a ring of its last plans live in the store. Every write compares the state's version, so
+replicas agree. One that loses the race enters its work in the newer state, without computing again.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from blindbeam.errors import Invalid, NotFound
-from blindbeam.mac.draft import Draft
-from blindbeam.mac.ledger import KEPT_PLANS, Ledger
-from blindbeam.mac.plan import Beams, Plan, Policy
+from blindbeam.mac.options import Options
+from blindbeam.mac.policy import policy_for
+from blindbeam.mac.subband.plan import Beams, Plan
+from blindbeam.mac.subband.scheduler import Draft
+from blindbeam.mac.subband.state import SubbandState
+from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.numerics.types import Flags
 from blindbeam.phy import Cell
-from blindbeam.station import costs
+from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
 from blindbeam.station.races import TRIES, back_off
-from blindbeam.station.state import BEAMS, LEDGER, PLAN, contended, reading
+from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, contended, fetch, reading
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -39,7 +42,7 @@ class SlotOrder:
     slot: int
     users: Sequence[str] | None
     rb_group_size: int
-    policy: Policy
+    options: Options
 
 
 class Report(Protocol):
@@ -51,99 +54,103 @@ class Report(Protocol):
     private: bool | None
 
 
-class Tally(NamedTuple):
-    """How many reports brought news, and how many did not."""
-
-    applied: int
-    repeated: int
-
-
 async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tuple[Plan, Beams]:
     """Plan a slot, or return the plan that it already has."""
     store, cell_id = station.store, order.cell_id
     made: tuple[str, Plan, Beams, Draft] | None = None
-    gone: set[str] = set()
     for attempt in range(TRIES):
         await back_off(attempt)
-        state = await store.read(cell_id, (), keys=[LEDGER])
-        ledger = _ledger(state, cell_id)
-        if (place := ledger.place_of(order.slot)) is not None:
-            if kept := await _kept_plan(store, order, place):
+        snapshot, state = await _state(store, cell_id)
+        if (place := state.place_of(order.slot)) is not None:
+            # The plan is read last, so that it shows if another slot has taken the place meanwhile.
+            kept = await fetch(store, cell_id, BEAMS.format(place), Beams.from_bytes)
+            plan = await fetch(store, cell_id, PLAN.format(place), Plan.from_bytes)
+            if kept and plan and plan.slot == order.slot:
                 watch.lap("store")
-                return kept
+                return plan, kept
             continue
-        if made is None or made[0] != state.generation:
-            ages_s = await store.users(cell_id)
-            gone = ledger.rows.keys() - ages_s.keys()
-            snapshot = await store.read(cell_id, ledger.shortlist(_waiting(order, state, ages_s)))
+        state.enrol(ages_s := await store.users(cell_id))
+        if made is None or made[0] != snapshot.generation or not ages_s.keys() >= set(made[1].users):
+            priorities = policy_for(order.options).priorities(state.candidates())
+            rows = state.shortlist(state.rows_of(_waiting(order, snapshot, ages_s)), priorities)
+            users = await store.read(cell_id, [state.ids[row] for row in rows.tolist()])
             watch.lap("store")
-            made = snapshot.generation, *await _plan(station, order, ledger, snapshot, watch)
+            made = users.generation, *await _plan(station, order, state, users, watch)
         generation, plan, beams, draft = made
-        ledger.close(gone)
-        place = ledger.enter(plan, draft.peaks)
-        values = {
-            LEDGER: ledger.to_bytes(),
-            PLAN.format(place): plan.to_bytes(),
-            BEAMS.format(place): beams.to_bytes(),
-        }
-        if await store.swap_state(cell_id, generation, {LEDGER: state.state[LEDGER].version}, values):
+        place = state.enter(plan, draft.rates)
+        values = {PLAN.format(place): plan.to_bytes(), BEAMS.format(place): beams.to_bytes()}
+        if generation == snapshot.generation and await _swap(store, cell_id, snapshot, state, values):
             watch.lap("store")
             return plan, beams
     raise contended(cell_id)
 
 
-async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Report]) -> Tally:
-    """Apply all of these reports, or none."""
+async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Report]) -> int:
+    """Apply all of these reports, or none. Returns how many brought news."""
     for attempt in range(TRIES):
         await back_off(attempt)
-        state = await store.read(cell_id, (), keys=[LEDGER])
-        ledger = _ledger(state, cell_id)
-        if (place := ledger.place_of(slot)) is None:
+        snapshot, state = await _state(store, cell_id)
+        if (place := state.place_of(slot)) is None:
             raise NotFound(
                 f"cell '{cell_id}' has no plan for slot {slot}: it was never scheduled, or the last "
                 f"{KEPT_PLANS} plans, which are all that is kept, came after it"
             )
-        key = PLAN.format(place)
-        record = (await store.read(cell_id, (), keys=[key])).state[key].data
-        with reading(cell_id):
-            if record is None or (plan := Plan.from_bytes(record)).slot != slot:
-                continue
-        applied = ledger.acknowledge(plan, *_flags(plan, reports))
-        values = {LEDGER: ledger.to_bytes(), key: plan.to_bytes()}
-        expected = {LEDGER: state.state[LEDGER].version}
-        if not applied or await store.swap_state(cell_id, state.generation, expected, values):
-            return Tally(applied, len(reports) - applied)
+        plan = await fetch(store, cell_id, PLAN.format(place), Plan.from_bytes)
+        if plan and plan.slot == slot:
+            applied = state.acknowledge(plan, *_flags(plan, reports))
+            if not applied or await _swap(
+                store, cell_id, snapshot, state, {PLAN.format(place): plan.to_bytes()}
+            ):
+                return applied
     raise contended(cell_id)
 
 
-def _waiting(order: SlotOrder, state: Snapshot, ages_s: dict[str, float]) -> list[str]:
+async def _state(store: Store, cell_id: str) -> tuple[Snapshot, SubbandState]:
+    snapshot = await store.read(cell_id, (), keys=[SUBBAND_STATE])
+    record = snapshot.state[SUBBAND_STATE].data
+    with reading(cell_id):
+        return snapshot, SubbandState() if record is None else SubbandState.from_bytes(record)
+
+
+async def _swap(
+    store: Store, cell_id: str, read: Snapshot, state: SubbandState, others: dict[str, bytes]
+) -> bool:
+    expected = {SUBBAND_STATE: read.state[SUBBAND_STATE].version}
+    return await store.swap_state(
+        cell_id, read.generation, expected, {SUBBAND_STATE: state.to_bytes(), **others}
+    )
+
+
+def _waiting(order: SlotOrder, snapshot: Snapshot, ages_s: dict[str, float]) -> list[str]:
     """The users with data and a fresh estimate, sorted so that the order of the request is of no account."""
     users = list(ages_s) if order.users is None else sorted(set(order.users))
     for user in order.users or ():
         if user not in ages_s:
             raise unknown_user(order.cell_id, user)
-    limit_s = state.cell.max_age_s
+    limit_s = snapshot.cell.max_age_s
     return users if limit_s is None else [user for user in users if ages_s[user] <= limit_s]
 
 
 async def _plan(
-    station: Station, order: SlotOrder, ledger: Ledger, snapshot: Snapshot, watch: Stopwatch
+    station: Station, order: SlotOrder, state: SubbandState, snapshot: Snapshot, watch: Stopwatch
 ) -> tuple[Plan, Beams, Draft]:
-    cell, workers = snapshot.cell, station.workers
+    cell, executor = snapshot.cell, station.executor
     estimates = {user: stored.estimate for user, stored in snapshot.estimates.items()}
     groups = block_groups(cell, 0, None, order.rb_group_size)
-    selecting_s = costs.selecting_s(cell, len(estimates), len(groups), order.policy.ecm)
-    policy = _fit_to_limits(order.policy, cell, len(estimates), len(groups), workers.max_work_s - selecting_s)
-    most = min(len(estimates), policy.group_limit(cell.antennas))
+    selecting_s = costs.selecting_s(cell, len(estimates), len(groups), order.options.ecm)
+    options = _fit_to_limits(
+        order.options, cell, len(estimates), len(groups), executor.max_work_s - selecting_s
+    )
+    most = min(len(estimates), options.most_paired(cell.antennas))
     advice = "lower max_users or raise rb_group_size"
     if len(groups) * (most + 1) * cell.antennas > MAX_PLAN_WEIGHTS:
         raise Invalid(f"the plan could hold over {MAX_PLAN_WEIGHTS} weights; {advice}")
-    group_s = costs.group_s(cell, most, policy.method, policy.max_iterations)
-    workers.check(selecting_s + len(groups) * group_s, advice)
+    group_s = costs.group_s(cell, most, options.method, options.max_iterations)
+    executor.check(selecting_s + len(groups) * group_s, advice)
     try:
-        draft = await workers.run(lambda: Draft(ledger, estimates, cell, groups, policy), selecting_s)
+        draft = await executor.run(lambda: Draft(state, estimates, cell, groups, options), selecting_s)
         watch.lap("select")
-        served = await workers.map(draft.serve, draft.busy, len(draft.busy) * group_s)
+        served = await executor.map(draft.serve, draft.busy, len(draft.busy) * group_s)
     except ValueError as error:
         raise Invalid(str(error)) from None
     plan, beams = draft.finish(order.slot, served)
@@ -151,34 +158,20 @@ async def _plan(
     return plan, beams, draft
 
 
-def _fit_to_limits(policy: Policy, cell: Cell, candidates: int, groups: int, limit_s: float) -> Policy:
+def _fit_to_limits(options: Options, cell: Cell, candidates: int, groups: int, limit_s: float) -> Options:
     """Where the defaults would pass a limit, take fewer iterations, and then fewer users in a group."""
-    most = min(candidates, policy.group_limit(cell.antennas))
+    most = min(candidates, options.most_paired(cell.antennas))
 
     def cost_s(users: int, max_iterations: int | None) -> float:
-        return groups * costs.group_s(cell, users, policy.method, max_iterations)
+        return groups * costs.group_s(cell, users, options.method, max_iterations)
 
-    fewer = costs.affordable_iterations(
-        policy.method, lambda count: cost_s(most, count), limit_s, fewest=costs.SCHEDULER_ITERATIONS
-    )
+    fewer = costs.affordable_iterations(options.method, lambda count: cost_s(most, count), limit_s)
     room = min(most, MAX_PLAN_WEIGHTS // (groups * cell.antennas) - 1)
-    if policy.max_users is None and most > _FEWEST_USERS:
+    if options.max_users is None and most > _FEWEST_USERS:
         sizes = range(_FEWEST_USERS, max(room, _FEWEST_USERS) + 1)
         users = costs.largest_within(sizes, lambda count: cost_s(count, fewer), limit_s)
-        policy = replace(policy, max_users=users)
-    return replace(policy, max_iterations=fewer) if fewer else policy
-
-
-async def _kept_plan(store: Store, order: SlotOrder, place: int) -> tuple[Plan, Beams] | None:
-    """The plan at a place in the ring, unless another slot has just taken that place."""
-    keys = PLAN.format(place), BEAMS.format(place)
-    state = (await store.read(order.cell_id, (), keys=keys)).state
-    plan_record, beams_record = (state[key].data for key in keys)
-    if plan_record is None or beams_record is None:
-        return None
-    with reading(order.cell_id):
-        plan = Plan.from_bytes(plan_record)
-        return (plan, Beams.from_bytes(beams_record)) if plan.slot == order.slot else None
+        options = replace(options, max_users=users)
+    return replace(options, max_iterations=fewer) if fewer else options
 
 
 def _flags(plan: Plan, reports: Sequence[Report]) -> tuple[Flags, Flags]:
@@ -198,9 +191,3 @@ def _flags(plan: Plan, reports: Sequence[Report]) -> tuple[Flags, Flags]:
                 flags[at] = flag
     values = np.array(flags, np.float64).reshape(-1, 2)
     return ~np.isnan(values), values == 1
-
-
-def _ledger(state: Snapshot, cell_id: str) -> Ledger:
-    record = state.state[LEDGER].data
-    with reading(cell_id):
-        return Ledger() if record is None else Ledger.from_bytes(record)

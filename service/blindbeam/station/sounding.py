@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 from blindbeam import inputs
 from blindbeam.phy import Cell
-from blindbeam.station import costs
+from blindbeam.runtime import costs
+from blindbeam.runtime.executor import Portable
 from blindbeam.station.core import Station
-from blindbeam.station.keeping import Arrival, keep
+from blindbeam.station.estimate_update import Arrival, keep
 from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
 from blindbeam.station.stopwatch import Stopwatch
-from blindbeam.station.workers import Portable
 from blindbeam.store import Skipped
 
 _NOT_STORED = {
@@ -23,7 +23,7 @@ async def receive(
     station: Station, body: bytes, content_type: str | None, variable: str | None
 ) -> inputs.Upload:
     """Decode a body in any of the input formats."""
-    return await station.workers.run(
+    return await station.executor.run(
         lambda: inputs.decode_upload(body, content_type, variable), costs.decoding_s(body)
     )
 
@@ -37,18 +37,18 @@ async def sound(
     watch: Stopwatch,
 ) -> list[Sounded]:
     """Extract and store the paths of one user, or of a batch. One refusal refuses a whole batch."""
-    workers = station.workers
+    executor = station.executor
     waited_s = watch.total_s  # Taken first, so that the arrival is never placed earlier than it was.
     cell, generation, instant_s = await station.store.get_cell(cell_id)
     watch.lap("store")
 
     screening_s = costs.screening_s(cell, 1 if isinstance(users, str) else len(users), upload.array.size)
-    readings = await workers.run(lambda: read(upload, cell, users, options), screening_s)
+    readings = await executor.run(lambda: read(upload, cell, users, options), screening_s)
     watch.lap("decode")
 
     cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
-    workers.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
-    results = await workers.map(Portable(_extract, cell, options), readings, cost_s)
+    executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
+    results = await executor.map(Portable(_extract, cell, options), readings, cost_s)
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}

@@ -1,15 +1,18 @@
 """The scheduler's state in the store: its keys, its refusals, and starting afresh."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from blindbeam.errors import Conflict, Unavailable
-from blindbeam.mac.ledger import KEPT_PLANS
+from blindbeam.mac.mu_mimo.pool import PLACES
 from blindbeam.mac.records import RecordError
-from blindbeam.mac.slot.pool import PLACES
+from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.store import Store
 
-LEDGER, PLAN, BEAMS = "scheduler", "plan:{}", "beams:{}"
+T = TypeVar("T")
+
+SUBBAND_STATE, PLAN, BEAMS = "scheduler", "plan:{}", "beams:{}"
 """Those of `/schedule`. The last two take a place in the ring of plans."""
 
 SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
@@ -17,11 +20,18 @@ SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
 
 
 async def reset(store: Store, cell_id: str) -> None:
-    """Forget a cell's fairness, outer loops, plans, beam sets and blocks in flight. Its estimates stay."""
+    """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Its estimates stay."""
     rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
-    keys = [LEDGER, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
+    keys = [SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
     generation = (await store.get_cell(cell_id)).generation
     await store.swap_state(cell_id, generation, {}, dict.fromkeys(keys))  # A new geometry drops them too.
+
+
+async def fetch(store: Store, cell_id: str, key: str, decode: Callable[[bytes], T]) -> T | None:
+    """What is stored under one key, if anything."""
+    record = (await store.read(cell_id, (), keys=[key])).state[key].data
+    with reading(cell_id):
+        return decode(record) if record else None
 
 
 @contextlib.contextmanager

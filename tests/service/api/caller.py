@@ -5,9 +5,9 @@ from fractions import Fraction
 
 import numpy as np
 
-from blindbeam.mac.mcs import MCS_TABLES
+from blindbeam.mac.nr.mcs import MCS_TABLES
 from tests.service.api.radio import from_parts, ok
-from tests.service.mac.test_transport import ORDERS, by_the_standard
+from tests.service.mac.test_tbs import ORDERS, by_the_standard
 
 
 def grants_of(answer):

@@ -11,8 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from blindbeam.api import limits, routing
 from blindbeam.phy import METHODS
+from blindbeam.web import limits, routing
 from tests.servers import Server, wait_until
 from tests.service.api.radio import ok, precoder, refusal, sound_users
 from tests.service.api.test_operations import scrape

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from blindbeam.api.scheduling import ScheduleAnswer
-from blindbeam.mac.mcs import MCS_TABLES
+from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.phy import METHODS
 from blindbeam.station import precoding, scheduling
 from blindbeam.store import MemoryStore

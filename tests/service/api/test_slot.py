@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from blindbeam.mac.mcs import MCS_TABLES
+from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.store import MemoryStore
 from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import NPY, Paths, draw_paths, from_parts, ok, post_npy, refusal, sound_users

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from blindbeam.mac.mcs import MCS_TABLES, NOT_SENT, sinr_db_for
+from blindbeam.mac.nr.mcs import MCS_TABLES, NOT_SENT, sinr_db_for
 
 # The standard's own column of spectral efficiencies, which the product does not use.
 EFFICIENCIES = {

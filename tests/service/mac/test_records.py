@@ -2,8 +2,9 @@
 
 import struct
 
-from blindbeam.mac.ledger import Ledger
-from blindbeam.mac.plan import COMMON, PRIVATE, Beams, Plan
+from blindbeam.mac.subband.plan import Beams, Plan
+from blindbeam.mac.subband.state import SubbandState
+from blindbeam.mac.tables import COMMON, PRIVATE
 
 
 def record(kind, *parts):
@@ -15,7 +16,7 @@ def loop(first_db, failed):
     return struct.pack("<16f16B?", *range(first_db, first_db + 16), *range(16), failed)
 
 
-LEDGER = record(
+STATE = record(
     b"BBSL",
     struct.pack("<3q", 34, 812, 2**53),  # the count of plans, and the ring of slots
     b"ue1",
@@ -31,15 +32,18 @@ PLAN = record(
 BEAMS = record(b"BBSB", struct.pack("<I", 2), struct.pack("<4f", 1, 2, 3, 4), struct.pack("<4f", 5, 6, 7, 8))
 
 
-def test_version_1_of_a_ledger():
-    ledger = Ledger.from_bytes(LEDGER)
-    assert (ledger.plans, ledger.slots, ledger.rows) == (34, [812, 2**53], {"ue1": 0})
-    (account,) = ledger.accounts
-    assert [account[name] for name in ("average", "peak", "passed_over", "considered")] == [1.5, 6.25, 3, 33]
-    common, private = account["loops"][COMMON], account["loops"][PRIVATE]
-    assert (common["offsets_db"][1], common["reports"][5], common["failed"]) == (-19, 5, False)
-    assert (private["offsets_db"][15], private["failed"]) == (13, True)
-    assert ledger.to_bytes() == LEDGER
+def test_version_1_of_the_state_of_schedule():
+    state = SubbandState.from_bytes(SubbandState.from_bytes(STATE).to_bytes())
+    assert (state.plans, state.slots, state.rows) == (34, [812, 2**53], {"ue1": 0})
+    (ue,) = state.ues
+    assert [ue[name] for name in ("average_rate", "peak_rate", "passed_over", "considered")] == [
+        1.5,
+        6.25,
+        3,
+        33,
+    ]
+    assert (ue["offsets_db"][COMMON, 1], ue["reports"][COMMON, 5], ue["failed"][COMMON]) == (-19, 5, False)
+    assert (ue["offsets_db"][PRIVATE, 15], ue["failed"][PRIVATE]) == (13, True)
 
 
 def test_version_1_of_a_plan():

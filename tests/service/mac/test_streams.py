@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from blindbeam.mac.mcs import MCS_TABLES, NOT_SENT
-from blindbeam.mac.plan import COMMON, PRIVATE, Policy
-from blindbeam.mac.streams import Group
+from blindbeam.mac.nr.mcs import MCS_TABLES, NOT_SENT
+from blindbeam.mac.options import Options
+from blindbeam.mac.subband.streams import Group
+from blindbeam.mac.tables import COMMON, PRIVATE
 from blindbeam.phy import METHODS, Csit
 from blindbeam_client.scoring import stream_rates
 from tests.service.api.radio import noise
@@ -11,12 +12,12 @@ from tests.service.api.radio import noise
 RATES = MCS_TABLES["qam256"].rates
 
 
-def serve(channels, error=0.0, offsets_db=(0.0, 0.0), averages=None, **policy):
+def serve(channels, error=0.0, offsets_db=(0.0, 0.0), averages=None, **options):
     users, antennas = channels.shape
     csit = Csit.from_channels(channels, np.tile(error * np.eye(antennas), (users, 1, 1)))
     averages = np.ones(users) if averages is None else np.array(averages)
     offsets_db = np.broadcast_to(offsets_db, (users, 2))
-    return Group(csit, 1 / averages, averages, offsets_db, 0.1, Policy(**{"snr_db": 30} | policy)).serve()
+    return Group(csit, 1 / averages, averages, offsets_db, 0.1, Options(**{"snr_db": 30} | options)).serve()
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -38,7 +39,7 @@ def test_the_common_stream_is_sent_where_it_pays_and_goes_to_the_neediest():
     assert len(set(streams.mcs[:, COMMON])) == 1
     assert streams.mcs[0, COMMON] != NOT_SENT
     assert streams.shares.tolist() == [0, 0, 1, 0]
-    assert streams.worth > serve(channels, error=0.02, averages=[1, 1, 0.95, 1], method="sdma").worth
+    assert streams.metric > serve(channels, error=0.02, averages=[1, 1, 0.95, 1], method="sdma").metric
 
 
 def test_a_common_stream_that_feedback_has_discredited_costs_nothing():

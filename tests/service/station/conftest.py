@@ -2,7 +2,7 @@ import asyncio
 
 import pytest
 
-from blindbeam.mac.ledger import Ledger
+from blindbeam.mac.subband.state import SubbandState
 from blindbeam.store import MemoryStore
 from deploy import processes
 from tests.deploy.support import require
@@ -19,8 +19,8 @@ class Interrupted(MemoryStore):
             await asyncio.to_thread(rival)
         return await super().swap_state(*arguments)
 
-    def ledger(self):
-        return Ledger.from_bytes(
+    def subband_state(self):
+        return SubbandState.from_bytes(
             asyncio.run(self.read("default", keys=["scheduler"])).state["scheduler"].data
         )
 

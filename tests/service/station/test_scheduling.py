@@ -20,16 +20,16 @@ def test_the_loser_of_a_race_for_a_slot_returns_the_winners_plan(http, store):
     winner = []
     store.rival = lambda: winner.append(schedule(http, 0, max_users=1))
     assert [schedule(http, 0)] == winner
-    assert store.ledger().plans == 1
+    assert store.subband_state().plans == 1
 
 
 def test_a_plan_does_not_overwrite_feedback_that_came_while_it_was_made(http, store):
     first = schedule(http, 0)
     store.rival = lambda: ok(feedback(http, first))
     schedule(http, 1)
-    ledger = store.ledger()
-    assert ledger.slots == [0, 1]
-    assert ledger.accounts["loops"]["reports"].sum() >= len(acks_for(first))
+    state = store.subband_state()
+    assert state.slots == [0, 1]
+    assert state.ues["reports"].sum() >= len(acks_for(first))
 
 
 def test_feedback_that_races_its_own_repeat_counts_once(http, store):
@@ -42,7 +42,7 @@ def test_feedback_never_lands_on_the_plan_that_took_its_place(http, store):
     plan = schedule(http, 0)
     store.rival = lambda: [schedule(http, slot, rb_group_size=51) for slot in range(1, 33)]
     refusal(feedback(http, plan), 404)
-    assert not store.ledger().accounts["loops"]["reports"].any()
+    assert not store.subband_state().ues["reports"].any()
 
 
 def test_a_plan_for_a_geometry_that_has_just_gone_is_made_again(http, store):

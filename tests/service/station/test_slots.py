@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from blindbeam.errors import Unavailable
-from blindbeam.mac.slot.design import Designer
+from blindbeam.mac.mu_mimo.design import Designer
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.phy import Cell
 from blindbeam.station import reading
@@ -40,7 +40,7 @@ def test_the_loser_of_a_race_between_slots_applies_its_acks_once(http, store):
     store.rival = lambda: ok(http.post("/slot", json={"slot": 100, "snr_db": 25, "buffers": {}}))
     assert caller.step()["ignored_acks"] == 0
     state = stored_state(store)
-    assert (state.slots, state.head["first_acks"].item()) == ([0, 100, 1], len(granted))
+    assert (state.slots, state.counters["first_acks"].item()) == ([0, 100, 1], len(granted))
 
 
 def test_a_slot_that_the_store_refused_leaves_no_trace(http, store, monkeypatch):
@@ -74,7 +74,7 @@ def test_unreadable_state_is_named_and_a_reset_leaves_nothing(http, store):
 
 @pytest.mark.parametrize("slow", ["a design", "a sounding"])
 def test_slots_go_on_while_other_work_is_stuck(http, monkeypatch, slow):
-    owner, name = (Designer, "best") if slow == "a design" else (reading, "extract_paths")
+    owner, name = (Designer, "_best") if slow == "a design" else (reading, "extract_paths")
     stuck, released, work = threading.Event(), threading.Event(), getattr(owner, name)
 
     def held(*arguments):
@@ -83,7 +83,7 @@ def test_slots_go_on_while_other_work_is_stuck(http, monkeypatch, slow):
         return work(*arguments)
 
     monkeypatch.setattr(owner, name, held)
-    monkeypatch.setattr("blindbeam.station.workers.SLOTS_PAUSE_S", 60)
+    monkeypatch.setattr("blindbeam.runtime.executor.SLOTS_PAUSE_S", 60)
     caller = Caller(http)
     caller.run(8)
     with ThreadPoolExecutor() as pool:

@@ -5,9 +5,9 @@ import asyncio
 import numpy as np
 import pytest
 
-from blindbeam.station import overview
-from blindbeam.station.outlines import STATE_KEYS
 from blindbeam.store import MemoryStore
+from blindbeam.view import plans as route
+from blindbeam.view.summaries import STATE_KEYS
 from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, refusal, to_parts
 from tests.service.station.conftest import on_redis as on_redis
 from tests.service.station.conftest import pair as pair
@@ -141,5 +141,5 @@ def test_a_state_that_cannot_be_read_says_how_to_start_afresh(start_app, key):
 def test_large_plans_are_fewer(http, monkeypatch):
     place_users(http, {}, APART)
     schedule(http, range(4), rb_group_size=1)
-    monkeypatch.setattr(overview, "MOST_GRANTS", 200)
+    monkeypatch.setattr(route, "MOST_GRANTS", 200)
     assert [plan["slot"] for plan in plans(http)["plans"]] == [2, 3]

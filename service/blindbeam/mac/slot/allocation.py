@@ -1,7 +1,8 @@
-"""How the band is shared among the sets: each next run of blocks goes where it is worth most.
+"""How the band is shared among the sets: each next run of resource blocks goes where it adds most metric.
 
-A set's worth grows with its width until its members' buffers run out. So with full buffers one set takes the
-whole band, and small packets get a few blocks each. A user counts only in the set that brings it most.
+A set's metric grows with its width until its users' buffers run out. So with full buffers one set takes the
+whole band, and small packets get a few resource blocks each. A user counts only in the set that brings it
+most.
 """
 
 import math
@@ -9,91 +10,103 @@ from typing import Any
 
 import numpy as np
 
-from blindbeam.mac.slot.tables import NOBODY, Table, Tables
-from blindbeam.numerics.jit import leaf
+from blindbeam.mac.tables import NOBODY, Table
+from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Integers
 
-CHOICE = np.dtype([("member", "<i8"), ("worth", "<f8")])
-"""For each user, the member as which it gets most so far, and what that is worth."""
+_CHOICE = np.dtype([("paired", "<i8"), ("metric", "<f8")])  # the beam that brings a user most so far
 
-_STEPS = 64  # A wider band is handed out several blocks at a time.
-_INSISTENT_SETS = 48  # how many would fill the band
+_STEPS = 64  # A wider band is handed out several resource blocks at a time.
+_DEADLINE_SETS = 48  # how many sets for users at their deadline would fill the band
 
 
-@leaf
-def share_band(
-    tables: Tables, needs: Table, offers: Table, blocks: int, widths: Integers, choices: Table
-) -> None:
-    """Fill each set's width and each user's `CHOICE`; both start as zeros."""
+@kernel
+def share_band(sets: Table, rates: Table, users: int, prbs: int) -> Integers:
+    """Each set's count of resource blocks. Only the beams that get a grant are left on in `rates`."""
+    widths, choices = np.zeros(len(sets), np.int64), np.zeros(users, _CHOICE)
     for choice in choices:
-        choice["member"] = NOBODY
-    left, step = blocks, -(-blocks // _STEPS)
-    while 2 * left > blocks:
-        best = _for_insistent(tables, needs, offers, choices)
-        if best == NOBODY:
-            break
-        widths[best] = max(blocks // _INSISTENT_SETS, 1)
-        left -= widths[best]
-        _settle(tables, tables.sets[best], widths[best], offers, choices)
+        choice["paired"] = NOBODY
+    left = prbs
     while left:
-        best, best_slope, best_more, step = NOBODY, 0.0, 0, min(step, left)
-        for s in range(len(tables.sets)):
-            near, far, until = _gains(tables, tables.sets[s], widths[s], step, left, offers, choices)
-            if near / step > best_slope:
-                best, best_slope, best_more = s, near / step, max(until, step)
-            if far / left > best_slope * (1 + 1e-9):
-                best, best_slope, best_more = s, far / left, left
+        best, more = (
+            _for_deadlines(sets, rates, choices) if 2 * left > prbs else NOBODY,
+            prbs // _DEADLINE_SETS,
+        )
+        if best == NOBODY:
+            best, more = _steepest(sets, rates, choices, widths, min(-(-prbs // _STEPS), left), left)
         if best == NOBODY:
             break
-        widths[best] += best_more
-        left -= best_more
-        _settle(tables, tables.sets[best], widths[best], offers, choices)
+        widths[best] += max(more, 1)
+        left -= max(more, 1)
+        _choose(sets[best], widths[best], rates, choices)
+    _keep_chosen(sets, rates, choices, widths)
+    return widths
 
 
 @leaf
-def _for_insistent(tables: Tables, needs: Table, offers: Table, choices: Table) -> int:
-    """The set that serves most of the users who insist and have nothing yet, at the highest rates."""
+def _for_deadlines(sets: Table, rates: Table, choices: Table) -> int:
+    """The set that serves most of the users who are at their deadline with nothing, at the highest rates."""
     best, best_score = NOBODY, 0.0
-    for s in range(len(tables.sets)):
+    for s, beams in enumerate(sets):
         score = 0.0
-        for m in range(tables.sets[s]["first"], tables.sets[s]["first"] + tables.sets[s]["size"]):
-            user = tables.members[m]["user"]
-            if offers[m]["bits"] > 0 and needs[user]["insists"] and choices[user]["member"] == NOBODY:
-                score += 1e6 + offers[m]["bits"]
+        for rate in rates[beams["first"] : beams["first"] + beams["size"]]:
+            if rate["bits"] > 0 and rate["deadline"] and choices[rate["user"]]["paired"] == NOBODY:
+                score += 1e6 + rate["bits"]
         if score > best_score:
             best, best_score = s, score
     return best
 
 
 @leaf
-def _gains(
-    tables: Tables, beams: Any, width: int, step: int, left: int, offers: Table, choices: Table
-) -> tuple[float, float, int]:
-    """What one more step would add, what all that is left would, and the blocks until a buffer runs out."""
-    near = far = 0.0
-    until = float(left)
-    for m in range(beams["first"], beams["first"] + beams["size"]):
-        offer = offers[m]
-        if offer["bits"] > 0:
-            has = choices[tables.members[m]["user"]]["worth"]
-            far += max(_worth(offer, width + left) - has, 0.0)
-            gain = _worth(offer, width + step) - has
-            if gain > 0:
-                near += gain
-                until = min(until, offer["wanted"] / offer["bits"] - width)
-    return near, far, math.ceil(until)
+def _steepest(
+    sets: Table, rates: Table, choices: Table, widths: Integers, step: int, left: int
+) -> tuple[int, int]:
+    """The set that gains most for each resource block: until a buffer runs out, or from all that are left."""
+    best, best_slope, more = NOBODY, 0.0, 0
+    for s, beams in enumerate(sets):
+        near, far, until = 0.0, 0.0, float(left)
+        for rate in rates[beams["first"] : beams["first"] + beams["size"]]:
+            if rate["bits"] > 0:
+                has = choices[rate["user"]]["metric"]
+                far += max(_metric(rate, widths[s] + left) - has, 0.0)
+                if (gain := _metric(rate, widths[s] + step) - has) > 0:
+                    near += gain
+                    until = min(until, rate["wanted"] / rate["bits"] - widths[s])
+        if near / step > best_slope:
+            best, best_slope, more = s, near / step, max(math.ceil(until), step)
+        if far / left > best_slope * (1 + 1e-9):
+            best, best_slope, more = s, far / left, left
+    return best, more
 
 
 @leaf
-def _settle(tables: Tables, beams: Any, width: int, offers: Table, choices: Table) -> None:
+def _choose(beams: Any, width: int, rates: Table, choices: Table) -> None:
     """Move to this set the users to whom it now brings most."""
-    for m in range(beams["first"], beams["first"] + beams["size"]):
-        if offers[m]["bits"] > 0:
-            choice, worth = choices[tables.members[m]["user"]], _worth(offers[m], width)
-            if worth > choice["worth"] or choice["member"] == NOBODY:
-                choice["member"], choice["worth"] = m, worth
+    for row in range(beams["first"], beams["first"] + beams["size"]):
+        if rates[row]["bits"] > 0:
+            choice, metric = choices[rates[row]["user"]], _metric(rates[row], width)
+            if metric > choice["metric"] or choice["paired"] == NOBODY:
+                choice["paired"], choice["metric"] = row, metric
 
 
 @leaf
-def _worth(offer: Any, width: int) -> float:
-    return float(offer["worth"] * min(offer["bits"] * width, offer["wanted"]))
+def _keep_chosen(sets: Table, rates: Table, choices: Table, widths: Integers) -> None:
+    """Turn off the beams that have no grant. A set that is left with none hands its resource blocks on."""
+    spare, heir = 0, NOBODY
+    for s, beams in enumerate(sets):
+        empty = True
+        for row in range(beams["first"], beams["first"] + beams["size"]):
+            rate = rates[row]
+            rate["on"] = rate["on"] and choices[rate["user"]]["paired"] == row
+            if rate["on"]:
+                empty = False
+                heir = s if rate["bits"] * widths[s] < rate["wanted"] else heir
+        if empty:
+            spare, widths[s] = spare + widths[s], 0
+    if heir != NOBODY:
+        widths[heir] += spare
+
+
+@leaf
+def _metric(rate: Any, width: int) -> float:
+    return float(rate["metric"] * min(rate["bits"] * width, rate["wanted"]))

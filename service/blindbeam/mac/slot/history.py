@@ -34,8 +34,5 @@ class PastPlan(NamedTuple):
 
     @classmethod
     def from_bytes(cls, record: bytes) -> Self:
-        head, encoded = records.unpack(record, b"BBSG", (_HEAD.size, 1))
-        if len(head) != _HEAD.size:
-            raise records.RecordError("its parts do not fit together")
-        slot, ignored_acks, time_s, service_s = _HEAD.unpack(head)
-        return cls(slot, ignored_acks, time_s, service_s, bytes(encoded))
+        with records.unpacking(record, b"BBSG") as (head, encoded):
+            return cls._make((*_HEAD.unpack(head), bytes(encoded)))

@@ -1,0 +1,230 @@
+"""Designing beam sets. This is the slow part, and touches no state, so it can run beside the slots."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam.mac.mu_mimo.pairing import couple, fair_share_rates, pair, peak_rates
+from blindbeam.mac.mu_mimo.pool import INTERFERERS, PAIRED, BeamSet, Design
+from blindbeam.mac.options import Options
+from blindbeam.mac.tables import COMMON, PRIVATE, Table
+from blindbeam.numerics.types import Integers, Reals
+from blindbeam.phy import (
+    METHODS,
+    Cell,
+    Csit,
+    PathEstimate,
+    PrecoderOptions,
+    Precoders,
+    estimate_downlink,
+    precode,
+)
+
+HEADROOM = np.float32(1 - 2**-22)
+"""Scales the weights that are sent, so that rounding to single precision never exceeds the power."""
+
+MAX_COVERING_SETS = 16
+"""How many sets are designed at a time for users who have none."""
+
+_NEGLIGIBLE = 0.02  # the power of a layer that is not sent, of its user's or, if common, of the whole
+_MOVED = 4.0  # the factor by which a beam's signal must change for it to be given up
+_ALIKE = 0.98  # the correlation from which a design is one that the pool has already
+_TRIES = 8
+_COMMON_GAIN = 1.05  # what a common stream must promise to be worth the transport blocks that it will lose
+
+
+class Demand(NamedTuple):
+    """A user to design for, as it was when the design was asked for."""
+
+    priority: float
+    sinr_factor: float  # what link adaptation has learnt
+    sounded_s: float  # the time of the estimate that its beams were last checked against
+
+
+class DesignRequest(NamedTuple):
+    """Whom to design for: the best set or, with `cover`, as many as give each user a beam."""
+
+    users: Mapping[str, Demand]
+    cover: bool = False
+
+
+class Proposal(NamedTuple):
+    """What a designer found.
+
+    Attributes:
+        users: Those who were considered; the two rates are theirs.
+        unreachable: Those of them for whom there is no beam at all.
+        moved: The beams that no longer fit their users, as the set's id and the user.
+        sounded_s: The times of the estimates that beams were checked against.
+    """
+
+    designs: list[Design]
+    users: list[str]
+    peak_rates: Reals
+    fair_share_rates: Reals
+    unreachable: Collection[str] = ()
+    moved: Sequence[tuple[int, str]] = ()
+    sounded_s: Mapping[str, float] = {}
+
+
+def propose(
+    request: DesignRequest,
+    estimates: Mapping[str, PathEstimate],
+    cell: Cell,
+    options: Options,
+    pool: Mapping[int, BeamSet],
+    signals: Mapping[str, Sequence[tuple[int, float]]],
+) -> Proposal:
+    """Design the sets that the pool lacks, and find those of its beams that are out of date.
+
+    Args:
+        signals: For each user to check, the ids of the sets that it is in, each with its beam's `signal`.
+    """
+    proposal = Designer(request, estimates, cell, options).propose(pool.values())
+    moved = []
+    for user, listed in signals.items():
+        if held := [(pool[set_id], signal) for set_id, signal in listed if set_id in pool]:
+            own = np.array([beams.weights[1 + beams.users.index(user)] for beams, _ in held])
+            (gains,) = _gains([estimates[user]], own, cell, options).tolist()
+            for (beams, signal), gain in zip(held, gains, strict=True):
+                moved += [(beams.id, user)] * (not signal / _MOVED <= gain <= signal * _MOVED)
+    return proposal._replace(moved=moved)
+
+
+class Designer:
+    """Designs for those of a request's users who have an estimate."""
+
+    def __init__(
+        self, request: DesignRequest, estimates: Mapping[str, PathEstimate], cell: Cell, options: Options
+    ) -> None:
+        self._users, self._estimates = list(estimates), list(estimates.values())
+        self._cell, self._options, self._band = cell, options, range(cell.resource_blocks)
+        self._cover = request.cover
+        self._priorities, self._factors, _ = np.array([request.users[user] for user in estimates]).T.copy()
+        self._coupling = couple(
+            self._estimates, cell, self._band, options.snr_db, options.ecm, options.layers
+        )
+
+    def propose(self, pool: Collection[BeamSet] = ()) -> Proposal:
+        """What was asked for, less the sets that the pool has already."""
+        designs, left = self._covering() if self._cover else (self._best(), np.arange(0))
+        done = np.setdiff1d(np.arange(len(self._users)), left)
+        users, table = [self._users[index] for index in done], self._options.table
+        layers = np.array([min(self._options.layers, self._estimates[k].receive_antennas) for k in done])
+        snrs = self._coupling.snrs * self._factors
+        return Proposal(
+            [design for design in designs if not any(_alike(design, known) for known in pool)],
+            users,
+            layers * peak_rates(snrs, table)[done],
+            layers * fair_share_rates(snrs, table)[done],
+            set(users).difference(*(design.users for design in designs)) if self._cover else (),
+        )
+
+    def _best(self) -> list[Design]:
+        among = np.arange(len(self._users))
+        for _ in range(_TRIES):  # The neediest users may turn out to be beyond any beam.
+            chosen = self._pair(among)
+            if designs := self._design(chosen):
+                return designs
+            among = np.setdiff1d(among, chosen)
+        return []
+
+    def _covering(self) -> tuple[list[Design], Integers]:
+        """The sets, and the users whose turn did not come. The last resort is a beam alone."""
+        designs: list[Design] = []
+        left = np.arange(len(self._users))
+        while left.size and len(designs) < MAX_COVERING_SETS:
+            if not (new := self._design(self._pair(left))[-1:]):
+                new, left = self._precode(left[:1], "mrt", keep_starved=True), left[1:]
+            designs += new
+            left = np.setdiff1d(left, [self._users.index(user) for design in new for user in design.users])
+        return designs, left
+
+    def _pair(self, among: Integers) -> Integers:
+        priorities, options = np.zeros(len(self._users)), self._options
+        priorities[among] = self._priorities[among]
+        most = options.most_paired(self._cell.antennas)
+        return np.flatnonzero(pair(self._coupling, self._factors, priorities, most, options.table.span))
+
+    def _design(self, chosen: Integers) -> list[Design]:
+        """One design without a common stream, after one with it if that promises more. Slots choose."""
+        first = self._precode(chosen, self._options.method)
+        if not (first and first[0].common_layers):
+            return first
+        plain = self._precode(chosen, "sdma")
+        return plain if plain and first[0].metric <= _COMMON_GAIN * plain[0].metric else first + plain
+
+    def _precode(self, chosen: Integers, method: str, *, keep_starved: bool = False) -> list[Design]:
+        """One design or none. While some user is left under the lowest MCS, it is made again without it."""
+        options, lowest_sinr = self._options, self._options.table.entries[0]["sinr"]
+        while chosen.size:
+            estimates, priorities = [self._estimates[index] for index in chosen], self._priorities[chosen]
+            csit = estimate_downlink(estimates, self._cell, self._band, options.ecm, options.layers)
+            beams, layers, sinrs = _by_layer(precode_for(csit, priorities, method, options))
+            believed = sinrs * self._factors[chosen, None]
+            fed = (layers[1:] > 0) & (keep_starved | (believed[:, PRIVATE] >= lowest_sinr))
+            if fed.all():
+                paired = _paired(_gains(estimates, beams[1:], self._cell, options), options.noise)
+                paired["sinr"], paired["layers"] = sinrs.clip(max=1e12), layers[1:]
+                common, private = np.log2(1 + believed).T
+                metric = priorities @ (private * layers[1:]) + priorities.max() * layers[0] * common.min()
+                users = [self._users[index] for index in chosen]
+                return [Design(users, beams, paired, int(layers[0]), options.noise, float(metric))]
+            chosen = chosen[fed]
+        return []
+
+
+def precode_for(csit: Csit, priorities: Reals, method: str, options: Options) -> Precoders:
+    """Precode for users of these priorities, as far as the method heeds them."""
+    weights = priorities if METHODS[method].optimises and priorities.any() else None
+    return precode(
+        csit, options.snr_db, method, PrecoderOptions(weights=weights, max_iterations=options.max_iterations)
+    )
+
+
+def _by_layer(precoders: Precoders) -> tuple[NDArray[np.complex64], Integers, Reals]:
+    """The beams, sent layers first, [K + 1, 2, N]; how many those are; and a layer's SINRs, [K, 2]."""
+    given = precoders.beams.reshape(len(precoders.beams), -1, precoders.beams.shape[-1])
+    beams = np.zeros((len(given), 2, given.shape[2]), np.complex64)
+    beams[:, : given.shape[1]] = given * HEADROOM
+    powers = np.vecdot(beams, beams).real
+    sent = powers > _NEGLIGIBLE * powers.sum(axis=1, keepdims=True)
+    sent[0] &= powers[0].sum() > _NEGLIGIBLE
+    beams[~sent] = 0
+    beams[~sent[:, 0]] = beams[~sent[:, 0], ::-1]
+    layers = sent.sum(axis=1)
+    rates = np.empty((len(beams) - 1, 2))
+    rates[:, COMMON] = precoders.predicted.common_rates / max(layers[0], 1)
+    rates[:, PRIVATE] = precoders.predicted.private_rates / layers[1:].clip(1)
+    return beams, layers, np.exp2(rates) - 1
+
+
+def _gains(
+    estimates: Sequence[PathEstimate], beams: NDArray[np.complex64], cell: Cell, options: Options
+) -> Reals:
+    """The mean power that each of B beams, [B, 2, N], brings an antenna of each user, [K, B]."""
+    moments = estimate_downlink(estimates, cell, range(cell.resource_blocks), options.ecm).second_moments
+    layers = beams.reshape(-1, cell.antennas).astype(np.complex128)
+    gains: Reals = np.vecdot(layers, layers @ moments).real.reshape(len(estimates), -1, 2).sum(axis=2)
+    return gains.clip(0.0, 1e30)
+
+
+def _paired(gains: Reals, noise: float) -> Table:
+    """Where each paired user's disturbance comes from."""
+    count = len(gains)
+    paired = np.zeros(count, PAIRED)
+    paired["signal"], paired["beam_factor"] = gains.diagonal(), 1.0
+    leaks = gains * (1 - np.eye(count))
+    totals = noise + leaks.sum(axis=1, keepdims=True)
+    strongest = np.argsort(-leaks, axis=1)[:, :INTERFERERS]
+    paired["noise_share"] = noise / totals[:, 0]
+    paired["interferers"][:, : strongest.shape[1]] = strongest
+    paired["leak_shares"][:, : strongest.shape[1]] = np.take_along_axis(leaks, strongest, axis=1) / totals
+    return paired
+
+
+def _alike(design: Design, known: BeamSet) -> bool:
+    """Whether two sets send the same to the same users, but for each layer's phase."""
+    return design.users == known.users and np.abs(np.vecdot(design.weights, known.weights)).sum() > _ALIKE

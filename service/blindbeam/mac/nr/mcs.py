@@ -1,0 +1,77 @@
+"""The modulation and coding schemes of 3GPP TS 38.214, Tables 5.1.3.1-1 and 5.1.3.1-2."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from blindbeam.mac.tables import Table
+from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.types import Integers, Reals
+
+McsTableName = Literal["qam64", "qam256"]
+
+NOT_SENT = -1
+"""The MCS index of a stream that is not sent."""
+
+MCS = np.dtype([("rate", "<f8"), ("sinr", "<f8")])
+"""A spectral efficiency, and the SINR that it needs."""
+
+
+@leaf
+def highest_mcs(table: Table, sinr: float) -> int:
+    """The highest index of a table's `entries` that an SINR reaches, or `NOT_SENT`."""
+    mcs = len(table) - 1
+    while mcs != NOT_SENT and table[mcs]["sinr"] > sinr:
+        mcs -= 1
+    return mcs
+
+
+def sinr_db_for(rates: Reals) -> Reals:
+    """The SINR at which the mutual information is `rates`, in bit/s/Hz. No rate at all is -200 dB."""
+    sinr_db: Reals = 10 * np.log10(np.maximum(np.expm1(np.log(2) * rates), 1e-20))
+    return sinr_db
+
+
+class McsTable:
+    """One table, built from the code rates times 1024 of each modulation order.
+
+    Attributes:
+        rates: Spectral efficiency by MCS index. A last entry of 0 lets `NOT_SENT` index it too.
+        thresholds_db: The SINR that each of those rates needs.
+        entries: The same for kernels, as a table of `MCS`.
+    """
+
+    def __init__(self, code_rates: Mapping[int, Sequence[float]]) -> None:
+        rates = [bits * rate / 1024 for bits, rates in code_rates.items() for rate in rates]
+        self.rates: Reals = np.array([*rates, 0.0])
+        self.thresholds_db = sinr_db_for(self.rates)
+        order = np.argsort(rates)  # In the 64QAM table, MCS 17 carries a little less than MCS 16.
+        self._steps_db = self.thresholds_db[order]
+        self._by_step = np.concatenate([[NOT_SENT], order])
+        self.entries = np.array([(rate, 2**rate - 1) for rate in rates], MCS)
+        self.span = self.lowest_rate, self.highest_rate = rates[0], rates[-1]
+
+    def choose(self, sinr_db: Reals) -> Integers:
+        """The MCS of the highest rate that each SINR carries, or `NOT_SENT`."""
+        mcs: Integers = self._by_step[self._steps_db.searchsorted(sinr_db, side="right")]
+        return mcs
+
+
+MCS_TABLES: Mapping[McsTableName, McsTable] = {
+    "qam64": McsTable(
+        {
+            2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
+            4: (340, 378, 434, 490, 553, 616, 658),
+            6: (438, 466, 517, 567, 616, 666, 719, 772, 822, 873, 910, 948),
+        }
+    ),
+    "qam256": McsTable(
+        {
+            2: (120, 193, 308, 449, 602),
+            4: (378, 434, 490, 553, 616, 658),
+            6: (466, 517, 567, 616, 666, 719, 772, 822, 873),
+            8: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
+        }
+    ),
+}

@@ -1,0 +1,163 @@
+"""What the scheduler remembers of a cell's users, and which slots it planned last.
+
+Time is counted in plans. Slot numbers are only names, so they may jump, wrap or start again.
+"""
+
+import functools
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from blindbeam.mac import records, version_1
+from blindbeam.mac.policy import Candidates
+from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
+from blindbeam.mac.ue import link_adaptation
+from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.types import Flags, Integers, Reals
+
+SHORTLIST = 64
+"""The most users whose estimates are weighed at a time."""
+
+FORGETTING = 0.01
+"""The weight of one slot in a user's average rate."""
+
+PROBE_AFTER, PROBE_EVERY = 32, 8
+"""A user whom so many plans have passed over is tried at the lowest MCS, in at most one plan of so many."""
+
+_LEAST_RATE = 1e-3  # added to every average, so that a newcomer's priority is finite
+
+
+def newcomer(subbands: int) -> Table:
+    """The context of a user who has just come. `policy.Candidates` says what the rates are."""
+    columns = [
+        ("average_rate", "<f8"),
+        ("peak_rate", "<f8"),
+        ("fair_share_rate", "<f8"),
+        ("passed_over", "<f8"),  # plans that could have served it, since the last that did
+        ("considered", "<i8"),  # the cell's count of plans when its estimate was last weighed
+        ("sounded_s", "<f8"),  # the time of the estimate that its beams were last checked against
+        ("backlogged", "?"),  # whether it had data in the last slot
+        ("unserved", "?"),  # whether it has had no grant since that data came
+    ]
+    context = np.zeros(1, columns + link_adaptation.columns(subbands))
+    context["offsets_db"] = link_adaptation.START_DB
+    return context
+
+
+class UeContexts:
+    """The state that `/slot` and `/schedule` each keep for a cell.
+
+    Attributes:
+        ids: The users, by their rows in `ues`.
+        slots: A ring of the last slots planned: plan number n is at `n % KEPT_PLANS`.
+    """
+
+    KIND: ClassVar[bytes]
+    NEWCOMER: ClassVar[Table]
+
+    def __init__(self) -> None:
+        self.ids: list[str] = []
+        self.ues = self.NEWCOMER[:0]
+        self.policy_state: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(len(self.ids)))
+        self.plans = 0
+        self.slots: list[int] = []
+
+    @functools.cached_property
+    def rows(self) -> dict[str, int]:
+        return {user: row for row, user in enumerate(self.ids)}
+
+    def rows_of(self, users: Iterable[str]) -> Integers:
+        """`NOBODY` for those who are not here."""
+        return np.array([self.rows.get(user, NOBODY) for user in users], np.int64)
+
+    def enrol(self, users: Collection[str]) -> None:
+        """Keep contexts for these users and no others."""
+        if len(users) != len(self.ids) or self.rows.keys() - users:
+            before = self.rows_of(users)
+            self.ids, self.ues = list(users), take(join(self.ues, self.NEWCOMER), before)
+            self.policy_state |= {name: np.append(old, 0)[before] for name, old in self.policy_state.items()}
+            del self.rows
+
+    def candidates(self) -> Candidates:
+        """The users as a policy sees them."""
+        ues = self.ues
+        rates = ues["average_rate"] + _LEAST_RATE, ues["peak_rate"], ues["fair_share_rate"]
+        return Candidates(*rates, ues["passed_over"], self.policy_state)
+
+    def shortlist(self, rows: Integers, priorities: Reals) -> Integers:
+        """At most `SHORTLIST` of these users, chosen without their estimates.
+
+        Half are those that have waited longest for a look, so nobody is forgotten. The others have the
+        highest peak rate times priority.
+        """
+        if len(rows) <= SHORTLIST:
+            return rows
+        considered = self.ues["considered"][rows]
+        metric = np.where(considered > 0, self.ues["peak_rate"][rows] * priorities[rows], np.inf)
+        metric[np.argsort(considered, kind="stable")[: SHORTLIST // 2]] = np.inf
+        metric[self.ues["passed_over"][rows].argmax()] = np.inf  # next in line for a probe
+        return rows[np.sort(np.lexsort((considered, -metric))[:SHORTLIST])]
+
+    def consider(self, users: Iterable[str], peak_rates: Reals, fair_share_rates: Reals) -> None:
+        """Note what these users' estimates promise."""
+        rows = self.rows_of(users)
+        here = rows != NOBODY
+        self.ues["peak_rate"][rows[here]] = peak_rates[here]
+        self.ues["fair_share_rate"][rows[here]] = fair_share_rates[here]
+        self.ues["considered"][rows[here]] = self.plans + 1
+
+    def place_of(self, slot: int) -> int | None:
+        """Where in the ring a slot's plan is, if it is still kept."""
+        return self.slots.index(slot) if slot in self.slots else None
+
+    def end_slot(self, slot: int, waiting: Flags, granted_rate: Reals) -> int:
+        """Charge the users for a plan, and return its place in the ring.
+
+        They are charged whether or not they decode it. Fairness then needs no feedback, and a user who
+        decodes nothing cannot claim more than its share.
+        """
+        _charge(self.ues, waiting, granted_rate)
+        place = self.plans % KEPT_PLANS
+        self.plans += 1
+        self.slots[place : place + 1] = [slot]
+        return place
+
+    def to_bytes(self) -> bytes:
+        fields, tables = self._own_state()
+        tables |= {
+            f"policy {name}": values.view([("value", "<f8")]) for name, values in self.policy_state.items()
+        }
+        fields |= {"ids": self.ids, "plans": self.plans, "slots": self.slots}
+        return records.pack_state(self.KIND, fields, tables | {"ues": self.ues})
+
+    @classmethod
+    def from_bytes(cls, record: bytes) -> Self:
+        read = version_1.read if records.version_of(record, cls.KIND, 2) == 1 else records.unpack_state
+        state = cls()
+        with records.unpacking(record, cls.KIND, 2) as parts:
+            fields, tables = read(parts)
+            state.ids, state.plans, state.slots = fields["ids"], fields["plans"], fields["slots"]
+            state.ues = records.as_table(tables["ues"], cls.NEWCOMER).reshape(len(state.ids))
+            for name in tables:
+                if name.startswith("policy "):
+                    state.policy_state[name.removeprefix("policy ")][:] = tables[name]["value"]
+            state._restore(fields, tables)
+        return state
+
+    def _own_state(self) -> records.State:
+        """What a subclass stores besides."""
+        return {}, {}
+
+    def _restore(self, fields: dict[str, Any], tables: dict[str, Table]) -> None:
+        """The reverse. It raises `ValueError` if they do not fit together."""
+
+
+@kernel
+def _charge(ues: Table, waiting: Flags, granted_rate: Reals) -> None:
+    for row, ue in enumerate(ues):
+        ue["average_rate"] += FORGETTING * (granted_rate[row] - ue["average_rate"])
+        ue["passed_over"] = 0 if granted_rate[row] else ue["passed_over"] + waiting[row]
+        ue["unserved"] &= not granted_rate[row]
+        link_adaptation.relax(ue)

@@ -1,0 +1,115 @@
+"""Refreshing a cell's beam sets: beside the slots as a rule, and within one for users who have no beam."""
+
+import asyncio
+import contextlib
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from blindbeam.errors import BlindbeamError, Invalid
+from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Proposal, propose
+from blindbeam.mac.options import Options
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.tables import Table
+from blindbeam.phy import Cell
+from blindbeam.runtime import costs
+from blindbeam.runtime.executor import Portable
+from blindbeam.station.cache import CellCache
+from blindbeam.station.core import Station
+
+HURRIED_PERIOD = 4
+"""The slots from one design to the next while the pool is young, or users wait who are new or lack a beam."""
+
+PERIOD = 16
+"""And otherwise."""
+
+_YOUNG_SETS = 24
+_STALE_AFTER = 64  # plans, after which a proposal is dropped
+
+log = logging.getLogger("blindbeam")
+
+
+async def design(
+    station: Station,
+    cache: CellCache,
+    options: Options,
+    request: DesignRequest,
+    state: SlotState | None = None,
+) -> Proposal:
+    """Design while a slot waits or, given the state, in the background.
+
+    That also checks the beams of the users who have sounded since the last time.
+    """
+    snapshot = await station.store.read(cache.cell_id, list(request.users))
+    if not snapshot.estimates or snapshot.generation != cache.generation:
+        return Proposal([], [], np.zeros(0), np.zeros(0))
+    stored, executor = snapshot.estimates, station.executor
+    sounded_s = {
+        user: one.time_s for user, one in stored.items() if one.time_s != request.users[user].sounded_s
+    }
+    signals = state.signals(sounded_s) if state else {}
+    pool = await cache.beam_sets(station.store, state.pool.places(in_use=True) if state else {})
+    sets = min(len(stored), MAX_COVERING_SETS) if request.cover else 1
+    options, cost_s = _affordable(options, snapshot.cell, len(stored), sets, executor.max_work_s)
+    executor.check(cost_s, "lower max_users, or take a quicker method")
+    estimates = {user: one.estimate for user, one in stored.items()}
+    job = Portable(propose, request, estimates, snapshot.cell, options, pool, signals)
+    try:
+        proposal = await executor.run(job, cost_s, urgent=not state, aside=bool(state))
+    except ValueError as error:
+        raise Invalid(str(error)) from None
+    return proposal._replace(sounded_s=sounded_s) if state else proposal
+
+
+def prepared_for(cache: CellCache, state: SlotState) -> Proposal | None:
+    """What was designed in the background, if it still fits the state."""
+    if cache.prepared is None:
+        return None
+    proposal, purpose, plans = cache.prepared
+    return proposal if purpose == state.pool.purpose and 0 <= state.plans - plans < _STALE_AFTER else None
+
+
+def claim_design(cache: CellCache, state: SlotState, candidates: Table) -> bool:
+    """Whether this process should begin a design after this slot. If so, the state tells the others."""
+    since, waiting = state.plans - state.pool.designed, candidates["waiting"]
+    if cache.designing or (since < PERIOD and since % HURRIED_PERIOD) or not waiting.any():
+        return False
+    hurried = (
+        len(state.pool.sets) < _YOUNG_SETS
+        or (waiting & (state.ues["unserved"] | ~candidates["has_beam"])).any()
+    )
+    if due := bool(hurried or since >= PERIOD):
+        state.pool.designed = state.plans
+    return due
+
+
+def design_later(
+    station: Station, cache: CellCache, state: SlotState, candidates: Table, options: Options
+) -> None:
+    """Begin a design for the users who wait. It starts once the slot's answer has gone."""
+
+    async def work(ids: list[str], purpose: int, plans: int) -> None:
+        try:
+            with contextlib.suppress(BlindbeamError):  # The next slot says what is wrong.
+                if ids is state.ids:  # Otherwise a later slot has already changed the rows.
+                    request = state.design_request(candidates["waiting"], options)
+                    cache.prepared = await design(station, cache, options, request, state), purpose, plans
+        except Exception:
+            log.exception("a beam set could not be designed")
+        finally:
+            cache.designing = None
+
+    cache.designing = asyncio.create_task(work(state.ids, state.pool.purpose, state.plans))
+
+
+def _affordable(options: Options, cell: Cell, users: int, sets: int, limit_s: float) -> tuple[Options, float]:
+    """The options, with fewer iterations if their own would pass the limit, and the cost of so many sets."""
+    size = min(users, options.most_paired(cell.antennas), -(-2 * users // sets))  # Many sets are small ones.
+    selecting_s = costs.selecting_s(cell, users, sets, options.ecm)
+
+    def cost_s(max_iterations: int | None) -> float:
+        return selecting_s + sets * costs.group_s(cell, size, options.method, max_iterations, options.layers)
+
+    fewer = costs.affordable_iterations(options.method, cost_s, limit_s)
+    return replace(options, max_iterations=fewer) if fewer else options, cost_s(fewer)

@@ -1,0 +1,87 @@
+"""What a process has at hand for the slots of a cell, so that a slot need not decode or fetch it again.
+
+All of it is either a copy of what the store holds, which is checked before use, or a design that no caller
+has been told of. A process that is killed therefore loses nothing that was acknowledged.
+"""
+
+import asyncio
+import time
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from blindbeam.mac.mu_mimo.design import Proposal
+from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.station.state import BEAM_SET, SLOT_STATE, reading
+from blindbeam.store import Snapshot, Store
+
+_IDLE_S = 60.0
+
+
+@dataclass(eq=False)
+class CellCache:
+    """One cell's, for as long as its geometry stands.
+
+    Attributes:
+        prepared: A design from the background, with the pool's `purpose` and the count of plans at its start.
+    """
+
+    cell_id: str
+    generation: str
+    used_s: float = 0.0
+    sets: dict[int, BeamSet] = field(default_factory=dict)
+    designing: asyncio.Task[None] | None = None
+    prepared: tuple[Proposal, int, int] | None = None
+    _record: bytes | None = None
+    _state: SlotState | None = None
+
+    def take(self, snapshot: Snapshot) -> SlotState:
+        """The state in a snapshot, for the caller alone to change."""
+        record = snapshot.state[SLOT_STATE].data
+        state, self._state = self._state, None
+        if record is None:  # Earlier ids are not used again, as each write brought only so many.
+            return SlotState(snapshot.last_version * MAX_NEW_SETS)
+        if state is not None and record == self._record:
+            return state
+        with reading(self.cell_id):
+            return SlotState.from_bytes(record)
+
+    def put_back(self, state: SlotState, record: bytes | None) -> None:
+        """Hand over a state that is exactly this record."""
+        self._state, self._record = state, record
+
+    async def beam_sets(self, store: Store, places: dict[int, int]) -> dict[int, BeamSet]:
+        """The sets with these ids, each given with its place. Any that has just been replaced is left out."""
+        if keys := [BEAM_SET.format(place) for set_id, place in places.items() if set_id not in self.sets]:
+            held, snapshot = self.sets, await store.read(self.cell_id, (), keys=keys)
+            if snapshot.generation == self.generation:
+                with reading(self.cell_id):
+                    fetched = [BeamSet.from_bytes(data) for _, data in snapshot.state.values() if data]
+                self.sets = held | self.sets | {beams.id: beams for beams in fetched}
+        return {set_id: self.sets[set_id] for set_id in places if set_id in self.sets}
+
+    def keep_sets(self, ids: Iterable[int], new: Iterable[BeamSet]) -> None:
+        """Add some sets, and forget all but these."""
+        self.sets |= {beams.id: beams for beams in new}
+        self.sets = {set_id: self.sets[set_id] for set_id in ids if set_id in self.sets}
+
+
+class CellCaches:
+    """The caches of the cells that have had a slot lately."""
+
+    def __init__(self) -> None:
+        self._caches: dict[str, CellCache] = {}
+
+    def of(self, cell_id: str, generation: str) -> CellCache:
+        cache, now_s = self._caches.get(cell_id), time.monotonic()
+        if cache is None or cache.generation != generation:
+            self._caches = {name: old for name, old in self._caches.items() if now_s - old.used_s < _IDLE_S}
+            cache = self._caches[cell_id] = CellCache(cell_id, generation)
+        cache.used_s = now_s
+        return cache
+
+    def close(self) -> None:
+        """Stop designing."""
+        for cache in self._caches.values():
+            if cache.designing:
+                cache.designing.cancel()

@@ -1,0 +1,94 @@
+"""From a sounding's paths to the user's stored estimate: alone, or pooled with the cell's memory.
+
+Soundings count in the order in which they reached the service, however long each took. A pooled estimate is
+written only over the one that it was made from, so two replicas that pool at once lose neither sounding.
+"""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from blindbeam.errors import BlindbeamError, Unavailable
+from blindbeam.phy import Cell, PathEstimate, remember
+from blindbeam.runtime import costs
+from blindbeam.station.core import Station
+from blindbeam.station.races import TRIES, back_off
+from blindbeam.store import Earlier, Skipped
+
+Warnings = Mapping[str, Sequence[str]]
+
+
+class Arrival(NamedTuple):
+    """The cell in which a request's soundings were read, and when they came, by the store's clock."""
+
+    cell_id: str
+    cell: Cell
+    generation: str
+    instant_s: float
+
+
+async def keep(
+    station: Station, arrival: Arrival, found: Mapping[str, PathEstimate], warnings: Warnings
+) -> dict[str, Skipped]:
+    """Store these users' new paths, and return the users for whom they came too late.
+
+    Args:
+        warnings: Of the users who drew any. One who is not in `found` keeps its estimate and gets these.
+    """
+    if not found:
+        with contextlib.suppress(BlindbeamError):  # They are in the answer, and not worth failing it for.
+            await station.store.put_estimates(
+                arrival.cell_id, arrival.generation, {}, arrival.instant_s, None, warnings
+            )
+        return {}
+    if arrival.cell.memory == 1:
+        return await station.store.put_estimates(
+            arrival.cell_id, arrival.generation, found, arrival.instant_s, None, warnings
+        )
+    too_late: dict[str, Skipped] = {}
+    for attempt in range(TRIES):
+        await back_off(attempt)
+        skipped = await _pool_and_put(station, arrival, found, warnings)
+        too_late |= {user: why for user, why in skipped.items() if why != Skipped.CHANGED}
+        found = {user: found[user] for user in skipped if user not in too_late}
+        if not found:
+            return too_late
+        warnings = {user: warnings[user] for user in found if user in warnings}
+    raise Unavailable(
+        f"too many soundings of user '{next(iter(found))}' are being pooled at once; retry shortly"
+    )
+
+
+async def _pool_and_put(
+    station: Station, arrival: Arrival, found: Mapping[str, PathEstimate], warnings: Warnings
+) -> dict[str, Skipped]:
+    earlier = await station.store.earlier(arrival.cell_id, list(found))
+    pooled = await station.executor.run(
+        lambda: {user: _pool(new, earlier.get(user), arrival) for user, new in found.items()},
+        costs.pooling_s(arrival.cell, len(earlier)),
+    )
+    skipped = await station.store.put_estimates(
+        arrival.cell_id,
+        arrival.generation,
+        {user: estimate for user, estimate in pooled.items() if estimate is not None},
+        arrival.instant_s,
+        {user: entry.stamp for user, entry in earlier.items()},
+        warnings,
+    )
+    return skipped | {user: Skipped.OVERTAKEN for user, estimate in pooled.items() if estimate is None}
+
+
+def _pool(new: PathEstimate, earlier: Earlier | None, arrival: Arrival) -> PathEstimate | None:
+    """The user's next estimate. None if this sounding is from before the user moved."""
+    cell = arrival.cell
+    if earlier is None or earlier.estimate is None or earlier.age_s > (cell.max_age_s or math.inf):
+        return new
+    stored = earlier.estimate
+    if earlier.arrival_s <= arrival.instant_s:
+        return remember(stored, new, cell)
+    if (pooled := remember(new, stored, cell)) is not stored:
+        return pooled
+    # A full memory takes nothing older, so a sounding that was only just overtaken enters as the newest.
+    pooled = remember(stored, new, cell)
+    return None if pooled is new else pooled

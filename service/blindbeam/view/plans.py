@@ -1,0 +1,158 @@
+"""What the live page reads of a cell's scheduler: its last plans, and the latest one's beams.
+
+Slots pass on the same event loop, so the work is bounded, and cut into pieces that each give the loop back.
+"""
+
+import asyncio
+from typing import Annotated, Any
+
+import numpy as np
+import orjson
+from fastapi import APIRouter, Query
+from pydantic import Field
+from starlette.responses import Response
+
+from blindbeam.fields import Block, Strict, TextId
+from blindbeam.mac.tables import KEPT_PLANS
+from blindbeam.phy import Cell
+from blindbeam.station.state import reading
+from blindbeam.view import directions
+from blindbeam.view.directions import Axis
+from blindbeam.view.page import TAG
+from blindbeam.view.summaries import STATE_KEYS, Sent, SlotSummary, Source, kept_plans
+from blindbeam.web.openapi import problems
+from blindbeam.web.replies import json_response, to_json
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery
+
+router = APIRouter(route_class=LeanRoute, tags=[TAG])
+
+MOST_GRANTS = 1200
+"""No older plan is added once the newer ones hold so many grants, which is all that the page draws."""
+
+_GAINS_PER_TURN = 4096
+
+
+class PlansQuery(CellQuery):
+    source: Source | None = None
+    """With `after`: that of the last answer."""
+    after: Annotated[int, Field(ge=0)] = 0
+    """The last answer's `count`. Only later plans are sent."""
+    rb: Block | None = None
+    """The block whose beams are wanted."""
+    user_id: TextId | None = None
+    """Without `rb`, the beams are of the largest allocation (users times blocks), this user's first."""
+    axis: Axis = "angle"
+
+
+class BeamPatterns(Strict):
+    slot: int
+    first_rb: int
+    num_rbs: int
+    users: list[str]
+    axis: Axis
+    """The one asked for, unless the array has only the other."""
+    common_power: float
+    """The common stream's share of the power that is sent."""
+    common_bits: float
+    """Its share of the bits."""
+    common: list[float] | None
+    """Like a row of `private`; null if no common stream is sent."""
+    private: list[list[float]]
+    """[users][directions]: the power sent from -90 to 90 degrees in equal steps, averaged over the other
+    direction. One antenna with all the power would give 1."""
+
+
+class SlotTally(Strict):
+    """Since the cell's scheduler was last reset."""
+
+    slots: int
+    acked_bits: int
+    first_acks: int
+    first_nacks: int
+    lost_blocks: int
+
+
+class PlansAnswer(Strict):
+    source: Source | None
+    """The route that planned last; null if neither has."""
+    count: int
+    """How many plans it has made."""
+    tally: SlotTally | None
+    plans: list[SlotSummary]
+    """Up to the last 32, oldest first, and fewer if they are large."""
+    beams: BeamPatterns | None
+    """Of the last of `plans`."""
+
+
+@router.get(
+    "/view/plans",
+    summary="Get a cell's last plans, and the latest one's beam patterns",
+    response_model=PlansAnswer,
+    responses=problems(404, 409),
+)
+async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Response:
+    """The plans are those of `POST /slot` or of `POST /schedule`, whichever was called last."""
+    snapshot = await call.station.store.read(query.cell_id, (), keys=STATE_KEYS)
+    plans: list[SlotSummary] = []
+    with reading(query.cell_id):
+        if (kept := kept_plans(call.station.store, query.cell_id, snapshot)) is None:
+            return json_response({"source": None, "count": 0, "tally": None, "plans": [], "beams": None})
+        count, grants, beams = kept.state.plans, 0, None
+        held = query.after if query.source == kept.source and query.after <= count else 0
+        await kept.fetch(numbers := range(max(held, count - KEPT_PLANS), count))
+        for number in reversed(numbers):
+            await asyncio.sleep(0)
+            if grants >= MOST_GRANTS or (plan := await kept.summary(number)) is None:
+                break
+            plans.insert(0, plan)
+            grants += len(plan.user)
+        allocation = _choose(plans[-1], query) if plans else None
+        if allocation is not None and (sent := await kept.sent(count - 1, allocation)):
+            await asyncio.sleep(0)
+            beams = await _patterns(call, snapshot.cell, plans[-1], allocation, sent, query.axis)
+    listed = [vars(plan) for plan in plans]
+    return json_response(
+        {"source": kept.source, "count": count, "tally": kept.tally, "plans": listed, "beams": beams}
+    )
+
+
+def _choose(plan: SlotSummary, query: PlansQuery) -> int | None:
+    """The allocation at the resource block asked for. Or else the largest of the user's, or of all."""
+    busy = [index for index, grants in enumerate(plan.grants) if grants]
+    if query.rb is not None:
+        return next((at for at in busy if 0 <= query.rb - plan.first_rb[at] < plan.num_rbs[at]), None)
+    if query.user_id in plan.users:
+        allocations = np.repeat(np.arange(len(plan.grants)), plan.grants)
+        busy = allocations[np.equal(plan.user, plan.users.index(query.user_id))].tolist() or busy
+    return max(busy, key=lambda at: plan.grants[at] * plan.num_rbs[at], default=None)
+
+
+async def _patterns(
+    call: Call, cell: Cell, plan: SlotSummary, index: int, sent: Sent, axis: Axis
+) -> dict[str, Any]:
+    """One allocation's `BeamPatterns`."""
+    axes = directions.axes_of(cell)
+    axis = axis if axis in axes else axes[0]
+    first_rb, num_rbs, first = plan.first_rb[index], plan.num_rbs[index], sum(plan.grants[:index])
+    cost_s = 1e-9 * (sent.weights.size + 8 * cell.antennas) * directions.direction_count(cell, axis)
+    gains = await call.station.executor.run(
+        lambda: directions.beam_gains(sent.weights, cell, first_rb + (num_rbs - 1) / 2, axis).round(3), cost_s
+    )
+    private: list[orjson.Fragment] = []
+    for row in gains[1:]:
+        if len(private) % max(1, _GAINS_PER_TURN // len(row)) == 0:
+            await asyncio.sleep(0)
+        private.append(orjson.Fragment(to_json(row)))
+    common, total = (float(np.vdot(weights, weights).real) for weights in (sent.weights[0], sent.weights))
+    return {
+        "slot": plan.slot,
+        "first_rb": first_rb,
+        "num_rbs": num_rbs,
+        "users": [plan.users[user] for user in plan.user[first : first + plan.grants[index]]],
+        "axis": axis,
+        "common_power": common and common / total,
+        "common_bits": sent.common_bits,
+        "common": gains[0] if common else None,
+        "private": private,
+    }

@@ -1,0 +1,95 @@
+"""The live page's drop zone: how a sounding is read, with nothing stored."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Query
+from starlette.responses import Response
+
+from blindbeam import inputs
+from blindbeam.fields import Id, Maybe, Strict
+from blindbeam.phy import Cell
+from blindbeam.runtime import costs
+from blindbeam.station.reading import SoundingOptions, extract, read
+from blindbeam.view import directions
+from blindbeam.view.page import TAG
+from blindbeam.view.users import UserPaths, paths_json
+from blindbeam.web import uploads
+from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.replies import json_response
+from blindbeam.web.routing import Call, LeanRoute, validate
+
+router = APIRouter(route_class=LeanRoute, tags=[TAG])
+
+
+class TrialQuery(uploads.FileQuery, uploads.SoundingFields): ...
+
+
+class TrialBody(uploads.SoundingBody):
+    user_id: Maybe[Id] = None  # type: ignore[assignment]
+    """Only named in messages."""
+
+
+class Periodogram(Strict):
+    delays_s: list[float]
+    levels_db: list[list[float]]
+    """[directions][delays], from the peak. The directions run from -90 to 90 degrees in equal steps."""
+
+
+class SoundingView(Strict):
+    cell_id: str
+    shape: list[int]
+    """Of the complex array that was sent."""
+    ports: int
+    pilot_spacing_hz: float
+    axes: list[directions.Axis]
+    """The directions that the array can tell apart. The spectrum is over the first."""
+    pilot_levels_db: list[float]
+    """From the strongest, in ascending frequency."""
+    antenna_levels_db: list[float]
+    spectrum: Periodogram
+    paths: UserPaths
+
+
+@router.post(
+    "/view/sounding",
+    summary="See how a sounding is read, without storing it",
+    response_model=SoundingView,
+    responses=problems(404, 409),
+    openapi_extra=json_body(TrialBody, {"srs": uploads.example_srs(20)}, other=uploads.FILES),
+)
+async def view_sounding(call: Call, query: Annotated[TrialQuery, Query()]) -> Response:
+    """Takes what `POST /sounding` takes, and needs no user. A JSON body's `cell_id` wins over the query's."""
+    upload = await uploads.receive(call, query)
+    body = validate(uploads.OneUser, upload.fields)
+    given = query.model_dump(exclude_unset=True, exclude={"variable"})
+    if "cell_id" in body.model_fields_set:
+        given["cell_id"] = body.cell_id
+    fields = uploads.merge(validate(uploads.OneUser, given), upload, uploads.OneUser)
+    user_id, options = fields.user_id or "file", uploads.options_of(fields)
+    executor, cell = call.station.executor, (await call.station.store.get_cell(fields.cell_id)).cell
+    screening_s = costs.screening_s(cell, 1, upload.array.size)
+    ((_, reading),) = await executor.run(lambda: read(upload, cell, user_id, options), screening_s)
+    cost_s = costs.sounding_s(cell, len(reading.samples), reading.ports)
+    executor.check(cost_s, "send fewer pilots, or lower the cell's max_paths")
+    seen = await executor.run(lambda: _inspect(user_id, reading, cell, options), cost_s, aside=True)
+    return json_response({"cell_id": fields.cell_id, "shape": upload.array.shape, **seen})
+
+
+def _inspect(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> dict[str, Any]:
+    """Its paths and warnings, and its power by pilot, by antenna, and by delay and direction."""
+    _, estimate, warnings, _ = extract(user_id, reading, cell, options)
+    spacing_hz = options.pilot_spacing_hz or reading.pilot_spacing_hz or cell.pilot_spacing_hz
+    axes, samples = directions.axes_of(cell), reading.samples
+    power = np.abs(samples.astype(np.complex128).reshape(len(samples), -1, cell.antennas)) ** 2
+    return {
+        "ports": reading.ports,
+        "pilot_spacing_hz": spacing_hz,
+        "axes": axes,
+        "pilot_levels_db": directions.decibels(power.sum(axis=(1, 2))),
+        "antenna_levels_db": directions.decibels(power.sum(axis=(0, 1))),
+        "spectrum": directions.spectrum(
+            samples, cell, axes[0], spacing_hz, estimate.delay_window_s
+        )._asdict(),
+        "paths": paths_json(user_id, estimate, warnings),
+    }

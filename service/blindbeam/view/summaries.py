@@ -1,0 +1,161 @@
+"""The plans of `/slot` and of `/schedule` in one form, for the live page."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam.fields import Strict
+from blindbeam.mac.mu_mimo.pool import BeamSet
+from blindbeam.mac.nr.mcs import NOT_SENT
+from blindbeam.mac.slot.history import PastPlan
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.subband.plan import Beams, Plan
+from blindbeam.mac.subband.state import SubbandState
+from blindbeam.mac.tables import COMMON, KEPT_PLANS, PRIVATE
+from blindbeam.station.state import BEAM_SET, BEAMS, PLAN, SLOT_PLAN, SLOT_STATE, SUBBAND_STATE, fetch
+from blindbeam.store import Snapshot, Store
+
+Source = Literal["/slot", "/schedule"]
+
+STATE_KEYS = SLOT_STATE, SUBBAND_STATE
+
+
+class SlotSummary(Strict):
+    """Who got which resource blocks in one slot."""
+
+    slot: int
+    users: list[str]
+    first_rb: list[int]
+    """One for each allocation, like `num_rbs` and `grants`."""
+    num_rbs: list[int]
+    grants: list[int]
+    """How many grants each allocation has."""
+    user: list[int]
+    """One for each grant, allocation by allocation: the user's place in `users`."""
+    mcs: list[int]
+    """Of each grant's private stream; -1 if that is not sent."""
+    layers: list[int] | None = None
+    transmission: list[int] | None = None
+    service_s: float | None = None
+    """How long the service took to plan the slot. Null for `/schedule`, like the two before."""
+    granted: float | None = None
+    """For `/schedule`, what the plan brings if all is decoded, in bit/s/Hz."""
+
+
+class Sent(NamedTuple):
+    """What one allocation sends.
+
+    Attributes:
+        weights: [grants + 1, layers, antennas], the common beam first, with zeros for what is not sent.
+        common_bits: The common stream's share of the allocation's bits.
+    """
+
+    weights: NDArray[np.complex64]
+    common_bits: float
+
+
+class SlotPlans:
+    """The plans of `/slot`, each numbered by those before it. A method gives None for one that has gone."""
+
+    source: Source = "/slot"
+
+    def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
+        self._store, self._cell_id, self.state = store, cell_id, SlotState.from_bytes(record)
+        counters = self.state.counters
+        self.tally = {"slots": self.state.plans} | {
+            name: counters[name].item() for name in counters.dtype.names or ()
+        }
+
+    async def fetch(self, numbers: range) -> None:
+        """Read these plans at once. They are small, and slots would soon write over the oldest."""
+        keys = [SLOT_PLAN.format(number % KEPT_PLANS) for number in numbers]
+        self._records = (await self._store.read(self._cell_id, (), keys=keys)).state
+
+    async def summary(self, number: int) -> SlotSummary | None:
+        if (plan := self._plan(number)) is None:
+            return None
+        allocations = plan.allocations
+        grants = [grant for allocation in allocations for grant in allocation["grants"]]
+        return SlotSummary(
+            slot=plan.slot,
+            users=[grant["user_id"] for grant in grants],
+            first_rb=[allocation["first_rb"] for allocation in allocations],
+            num_rbs=[allocation["num_rbs"] for allocation in allocations],
+            grants=[len(allocation["grants"]) for allocation in allocations],
+            user=list(range(len(grants))),
+            mcs=[grant["mcs"] for grant in grants],
+            layers=[grant["layers"] for grant in grants],
+            transmission=[grant["transmission"] for grant in grants],
+            service_s=plan.service_s,
+        )
+
+    async def sent(self, number: int, index: int) -> Sent | None:
+        if (plan := self._plan(number)) is None:
+            return None
+        allocation = plan.allocations[index]
+        place = self.state.pool.places().get(allocation["beams"])
+        beams = await fetch(self._store, self._cell_id, BEAM_SET.format(place), BeamSet.from_bytes)
+        if beams is None or beams.id != allocation["beams"]:
+            return None
+        tbs = [allocation["common"] or {"layers": 0, "tb_bits": 0}, *allocation["grants"]]
+        rows = [0, *(1 + beams.users.index(grant["user_id"]) for grant in allocation["grants"])]
+        used = np.array([[layer < tb["layers"] for layer in range(2)] for tb in tbs])
+        bits = [tb["tb_bits"] for tb in tbs]
+        return Sent(beams.weights[rows] * used[..., None], bits[0] and bits[0] / sum(bits))
+
+    def _plan(self, number: int) -> PastPlan | None:
+        record = self._records[SLOT_PLAN.format(number % KEPT_PLANS)].data
+        plan = PastPlan.from_bytes(record) if record else None
+        return plan if plan and plan.slot == self.state.slots[number % KEPT_PLANS] else None
+
+
+class SchedulePlans:
+    """The plans of `/schedule`, likewise."""
+
+    source: Source = "/schedule"
+    tally = None
+
+    def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
+        self._store, self._cell_id, self.state = store, cell_id, SubbandState.from_bytes(record)
+
+    async def fetch(self, numbers: range) -> None:
+        """These plans may be large, so each is read when it is wanted."""
+
+    async def _plan(self, number: int) -> Plan | None:
+        plan = await fetch(self._store, self._cell_id, PLAN.format(number % KEPT_PLANS), Plan.from_bytes)
+        return plan if plan and plan.slot == self.state.slots[number % KEPT_PLANS] else None
+
+    async def summary(self, number: int) -> SlotSummary | None:
+        if (plan := await self._plan(number)) is None:
+            return None
+        return SlotSummary(
+            slot=plan.slot,
+            users=plan.users,
+            first_rb=[prbs.start for prbs in plan.groups],
+            num_rbs=[len(prbs) for prbs in plan.groups],
+            grants=np.diff(plan.bounds()).tolist(),
+            user=plan.grants["user"].tolist(),
+            mcs=plan.grants["mcs"][:, PRIVATE].tolist(),
+            granted=float(plan.throughputs().sum()),
+        )
+
+    async def sent(self, number: int, index: int) -> Sent | None:
+        beams = await fetch(self._store, self._cell_id, BEAMS.format(number % KEPT_PLANS), Beams.from_bytes)
+        if beams is None or (plan := await self._plan(number)) is None:
+            return None
+        own = slice(*plan.bounds()[index : index + 2])
+        mcs = plan.grants["mcs"][own]
+        weights = np.vstack([beams.common[index], beams.private[own]])
+        weights[np.append(mcs[0, COMMON], mcs[:, PRIVATE]) == NOT_SENT] = 0
+        rates = plan.table.rates[mcs]
+        common = float(rates[0, COMMON])
+        return Sent(weights[:, None], common and common / (common + float(rates[:, PRIVATE].sum())))
+
+
+def kept_plans(store: Store, cell_id: str, snapshot: Snapshot) -> SlotPlans | SchedulePlans | None:
+    """Those of the route that was called last, from the state under `STATE_KEYS`."""
+    key = max(STATE_KEYS, key=lambda key: snapshot.state[key].version)
+    if (record := snapshot.state[key].data) is None:
+        return None
+    return (SlotPlans if key == SLOT_STATE else SchedulePlans)(store, cell_id, record)

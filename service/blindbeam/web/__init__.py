@@ -1,0 +1,1 @@
+"""What all routes share: the gateway, parsing, replies, limits, metrics and the OpenAPI document."""

@@ -1,0 +1,133 @@
+"""What every request passes: the key, admission, the wording of failures, timing, metrics and logs."""
+
+import hashlib
+import hmac
+import logging
+import time
+
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from blindbeam.errors import BlindbeamError
+from blindbeam.settings import Settings
+from blindbeam.station import Station
+from blindbeam.web.limits import Intake
+from blindbeam.web.metrics import Metrics
+from blindbeam.web.replies import problem_response
+from blindbeam.web.routing import Call, RouteTable
+
+DOCS_ASSETS = "/docs/assets"
+OPEN_ROUTES = frozenset({"/", "/healthz", "/readyz", "/view", "/view/files/{name}"})
+"""Served without a key, as the docs are."""
+
+_DOCS_PATHS = frozenset({"/docs", "/docs/", "/openapi.json"})
+_ALWAYS_ADMITTED = frozenset({"/healthz", "/readyz", "/metrics"})
+_SPARE_REQUESTS = 256
+_CLIENT_GONE = 499
+
+log = logging.getLogger("blindbeam")
+
+
+class Gateway:
+    """Wraps the FastAPI app. It calls the routes itself, and leaves the app start-up, stop and the docs."""
+
+    def __init__(
+        self,
+        app: ASGIApp,
+        routes: RouteTable,
+        station: Station,
+        metrics: Metrics,
+        settings: Settings,
+    ) -> None:
+        self.app = app
+        self._station = station
+        self._metrics = metrics
+        self._access_log = settings.access_log
+        self._key = _digest(settings.api_key.get_secret_value()) if settings.api_key else None
+        self._intake = Intake(2 * settings.max_queue + _SPARE_REQUESTS)
+        self._routes = routes
+        self._next_complaint = 0.0
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self.app(scope, receive, send)
+            return
+        call = Call(scope, receive, self._station, self._metrics, self._intake)
+        status = _CLIENT_GONE
+
+        async def send_timed(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message["headers"], (b"server-timing", _server_timing(call))]
+            await send(message)
+
+        try:
+            await self._serve(call, send_timed)
+        except ClientDisconnect:
+            pass
+        except Exception as error:
+            if status != _CLIENT_GONE:
+                raise
+            await self._problem(call, error)(scope, receive, send_timed)
+        finally:
+            self._record(call, status)
+
+    async def _serve(self, call: Call, send: Send) -> None:
+        scope = call.scope
+        path = scope["path"].removeprefix(scope.get("root_path", ""))
+        if path in _DOCS_PATHS or path.startswith(f"{DOCS_ASSETS}/"):
+            await self.app(scope, call.receive, send)
+            return
+        route, path_ids = self._routes.find(scope["method"], path)
+        call.route = route.path
+        if self._key and route.path not in OPEN_ROUTES:
+            _check_key(call, self._key)
+        counted = route.path not in _ALWAYS_ADMITTED
+        if counted:
+            self._intake.enter()
+        try:
+            response = await route.answer(call, path_ids)
+            await response(scope, call.receive, send)
+        finally:
+            if counted:
+                self._intake.leave(call.held_bytes)
+
+    def _problem(self, call: Call, error: Exception) -> Response:
+        if isinstance(error, HTTPException):
+            return problem_response(error.status_code, error.detail, error.headers)
+        if not isinstance(error, BlindbeamError):
+            log.exception("a request failed", extra={"route": call.route})
+            return problem_response(500, "the service failed on this request; its log has the cause")
+        if error.status >= 500 and time.monotonic() > self._next_complaint and call.route != "/readyz":
+            self._next_complaint = time.monotonic() + 1  # A line a request would add to an overload.
+            log.warning("refusing requests", extra={"route": call.route, "cause": str(error)})
+        return problem_response(error.status, str(error))
+
+    def _record(self, call: Call, status: int) -> None:
+        method = call.scope["method"]
+        self._metrics.count_request(call.route, method, status, call.watch)
+        self._metrics.jobs.set(self._station.executor.jobs)
+        if self._access_log:
+            details = {"method": method, "path": call.scope["path"], "status": status}
+            log.info("request", extra=details | {"ms": round(call.watch.total_s * 1e3, 3)})
+
+
+def _check_key(call: Call, expected: bytes) -> None:
+    scheme, _, key = (call.header(b"authorization") or "").partition(" ")
+    if scheme.lower() != "bearer":
+        raise HTTPException(401, "this service needs a key: send the header 'Authorization: Bearer KEY'")
+    if not hmac.compare_digest(_digest(key.strip()), expected):
+        raise HTTPException(401, "the key in 'Authorization: Bearer KEY' is not this service's")
+
+
+def _digest(key: str) -> bytes:
+    """Digests have one length, so the time of a comparison does not even tell the key's."""
+    return hashlib.sha256(key.encode()).digest()
+
+
+def _server_timing(call: Call) -> bytes:
+    stages = "".join([f"{stage};dur={seconds * 1e3:.3f}, " for stage, seconds in call.watch.stages.items()])
+    return f"{stages}total;dur={call.watch.total_s * 1e3:.3f}".encode()
