@@ -117,41 +117,75 @@ def covariance(
 ) -> tuple[Reals, Complexes]:
     """The inverse of Lemma 1, for each path's point and the factor f_l in g_lq = f_l patterns[l, q].
 
-    By the inverse of a block matrix, the points have the covariance C = sigma^2 / 2 (H - ...)^-1. The gains
-    follow them by dg_q = -G^-1 B_q d(points), and have an error of their own beside, of covariance sigma^2
-    G^-1.
+    By the inverse of a block matrix, it is J^T C J + E: the errors of the points, of covariance
+    C = sigma^2 / 2 (H - ...)^-1, move all parameters by the slopes J, and E is the gains' own error.
 
     Returns:
         The covariance, [(D + 2) L, (D + 2) L], of each path's (point, Re f, Im f); and sigma^2 G^-1, [L, L].
     """
-    axes, pairs = grid.axes, fit.gains.shape[1]
-    size, each = axes * count, axes + 2
     info = information(grid, fit, count, noise / 2, noise, 0.0)
+    slopes = _slopes_by_points(fit, info, patterns, grid.axes)
+    errors = _errors_from_points(info, slopes, count, grid.axes, noise)
+    return errors, _add_errors_of_gains(info, patterns, grid.axes, noise, errors)
 
-    slopes, coupling = matrix(size, each * count, REAL), matrix(count, size, COMPLEX)  # of all, by the points
-    for j in range(size):
-        slopes[j, each * (j // axes) + j % axes] = 1.0
+
+@step
+def _slopes_by_points(fit: Fit, info: Information, patterns: Complexes, axes: int) -> Reals:
+    """J = d(point, Re f, Im f) / d(points), [DL, (D + 2) L], from dg_q = -G^-1 B_q d(points).
+
+    A factor follows its gains by df_l = mean_q conj(patterns[l, q]) dg_lq.
+    """
+    (count, pairs), size = patterns.shape, axes * len(patterns)
+    slopes, coupling = matrix(size, (axes + 2) * count, REAL), matrix(count, size, COMPLEX)
+    for path in range(count):
+        for axis in range(axes):
+            slopes[axes * path + axis, (axes + 2) * path + axis] = 1.0
     for q in range(pairs):
         _fill_coupling(fit, info.residuals, q, info.observed, coupling)
         solve(info.gains, count, coupling)
-        for i in range(count):
+        for path in range(count):
+            real, imag = _places_of_factor(path, axes)
             for j in range(size):
-                slope = -patterns[i, q].conjugate() * coupling[i, j] / pairs
-                slopes[j, each * i + axes] += slope.real
-                slopes[j, each * i + axes + 1] += slope.imag
-    solve_lower(info.points, size, slopes)
-    out = matrix(each * count, each * count, REAL)
-    add_gram(slopes, size, noise / 2, out)
+                slope = -patterns[path, q].conjugate() * coupling[path, j] / pairs
+                slopes[j, real] += slope.real
+                slopes[j, imag] += slope.imag
+    return slopes
 
-    own = matrix(count, count, COMPLEX)
+
+@step
+def _errors_from_points(info: Information, slopes: Reals, count: int, axes: int, noise: float) -> Reals:
+    """J^T C J = sigma^2 / 2 (U^-T J)^T (U^-T J), with U the factor `info.points`. It spoils J."""
+    errors = matrix((axes + 2) * count, (axes + 2) * count, REAL)
+    solve_lower(info.points, axes * count, slopes)
+    add_gram(slopes, axes * count, noise / 2, errors)
+    return errors
+
+
+@step
+def _add_errors_of_gains(
+    info: Information, patterns: Complexes, axes: int, noise: float, errors: Reals
+) -> Complexes:
+    """E[df_l conj(df_k)] = (sigma^2 G^-1)[l, k] sum_q conj(patterns[l, q]) patterns[k, q] / Q^2.
+
+    These errors are circular, so the real and the imaginary parts get half each. Returns sigma^2 G^-1.
+    """
+    count, pairs = patterns.shape
+    of_gains = matrix(count, count, COMPLEX)
     for i in range(count):
-        own[i, i] = noise
-    solve(info.gains, count, own)
+        of_gains[i, i] = noise
+    solve(info.gains, count, of_gains)
     for i in range(count):
         for k in range(count):
-            half, row, column = own[i, k] * gain_product(patterns, i, k) / (2 * pairs**2), each * i, each * k
-            out[row + axes, column + axes] += half.real
-            out[row + axes + 1, column + axes + 1] += half.real
-            out[row + axes + 1, column + axes] += half.imag
-            out[row + axes, column + axes + 1] -= half.imag
-    return out, own
+            (real_i, imag_i), (real_k, imag_k) = _places_of_factor(i, axes), _places_of_factor(k, axes)
+            half = of_gains[i, k] * gain_product(patterns, i, k) / (2 * pairs**2)
+            errors[real_i, real_k] += half.real
+            errors[imag_i, imag_k] += half.real
+            errors[imag_i, real_k] += half.imag
+            errors[real_i, imag_k] -= half.imag
+    return of_gains
+
+
+@leaf
+def _places_of_factor(path: int, axes: int) -> tuple[int, int]:
+    """Where a path's Re f and Im f stand among the parameters."""
+    return (axes + 2) * path + axes, (axes + 2) * path + axes + 1
