@@ -15,7 +15,7 @@ from blindbeam.numerics.products import add_scaled_rows, scale_columns
 from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import abs2, clear, copy, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.precoding.gpi_step import Factors, Workspace, make_step
+from blindbeam.phy.precoding.gpi_step import KktMatrix, Workspace, make_kkt_matrix, make_workspace
 from blindbeam.phy.precoding.linear import starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.reception import (
@@ -53,11 +53,8 @@ def _ascend(
 ) -> tuple[int, bool]:
     """Returns the outer steps taken, and whether the last moved the objective within the tolerance."""
     users, f = len(weights), make_precoder(known)
-    (at, products), (trial, _), (factors, work) = (
-        make_reception(known),
-        make_reception(known),
-        make_step(known),
-    )
+    (at, products), (trial, _) = make_reception(known), make_reception(known)
+    b, work = make_kkt_matrix(known), make_workspace(known)
     best, duals, bounds = make_precoder(known), np.empty(users), np.empty(users)
     read_beams(beams, f)
     copy(f.whole, best.whole)
@@ -69,7 +66,7 @@ def _ascend(
     steps, converged, solved = 0, False, True
     while steps < max_iterations and not converged:
         for _pass in range(MAX_PASSES):
-            solved = _maximise(known, noise, weights, at, products.channels, duals, split, factors, work, f)
+            solved = _maximise(known, noise, weights, at, products.channels, duals, split, b, work, f)
             if not (solved and split):
                 break
             receive(known, noise * (squared_norm(f.whole) or 1.0), f, trial, products)
@@ -97,7 +94,7 @@ def _maximise(
     channels: Complexes,
     duals: Reals,
     split: bool,
-    factors: Factors,
+    b: KktMatrix,
     work: Workspace,
     f: UnifiedPrecoder,
 ) -> bool:
@@ -111,33 +108,31 @@ def _maximise(
     """
     users, antennas, loading = len(weights), known.antennas, 0.0
     for k in range(users):
-        factors.b[k] = (
+        b.private[k] = (
             weights[k] * abs2(at.private_gain[k]) / at.private_total[k] / at.private_interference[k]
         )
-        factors.b_common[k] = (
-            duals[k] * abs2(at.common_gain[k]) / at.common_total[k] / at.common_interference[k]
-        )
-        factors.b_both[k] = factors.b[k] + factors.b_common[k]
-        work.scales[k] = weights[k] / at.private_interference[k] * at.private_gain[k]
-        loading += noise * factors.b_both[k]
+        b.common[k] = duals[k] * abs2(at.common_gain[k]) / at.common_total[k] / at.common_interference[k]
+        b.both[k] = b.private[k] + b.common[k]
+        work.channel_factors[k] = weights[k] / at.private_interference[k] * at.private_gain[k]
+        loading += noise * b.both[k]
     loading = loading if loading > 0 else 1.0
-    weighted_sum(known.moments, factors.b_both, loading, work.b)
-    if not cholesky(work.b, antennas):
+    weighted_sum(known.moments, b.both, loading, b.block)
+    if not cholesky(b.block, antennas):
         return False
     copy(channels, f.private)
-    scale_columns(f.private, work.scales)
-    solve(work.b, antennas, f.private)
+    scale_columns(f.private, work.channel_factors)
+    solve(b.block, antennas, f.private)
     if not split:
         return True
 
     for k in range(users):
-        work.scales[k] = duals[k] / at.common_interference[k] * at.common_gain[k]
+        work.channel_factors[k] = duals[k] / at.common_interference[k] * at.common_gain[k]
     clear(f.common)
-    add_scaled_rows(work.scales, known.channels, users, f.common)
-    weighted_sum(known.moments, factors.b_common, loading, work.b)
-    if not cholesky(work.b, antennas):
+    add_scaled_rows(work.channel_factors, known.channels, users, f.common)
+    weighted_sum(known.moments, b.common, loading, b.block)
+    if not cholesky(b.block, antennas):
         return False
-    solve_vector(work.b, antennas, f.common, work.column)
+    solve_vector(b.block, antennas, f.common, work.spare_column)
     return True
 
 

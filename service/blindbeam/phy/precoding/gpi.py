@@ -16,7 +16,15 @@ from blindbeam.numerics.storage import REAL, vector
 from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import copy, difference, extrapolate, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.precoding.gpi_step import make_step, step_common, step_private, update_softmin, weigh
+from blindbeam.phy.precoding.gpi_step import (
+    Loadings,
+    make_kkt_matrix,
+    make_workspace,
+    step_common,
+    step_private,
+    update_softmin,
+    weigh,
+)
 from blindbeam.phy.precoding.linear import invert, starting_beams
 from blindbeam.phy.precoding.problem import Problem, Solution
 from blindbeam.phy.precoding.rates import Rates, fill_rates
@@ -160,12 +168,10 @@ def _iterate(
     known: Statistics, noise: float, weights: Reals, settings: _Settings, beams: Complexes
 ) -> tuple[int, bool]:
     """Equation (55), until a step is no longer than epsilon."""
-    (at, products), (factors, work) = make_reception(known), make_step(known)
+    (at, products), work = make_reception(known), make_workspace(known)
+    a, b = make_kkt_matrix(known), make_kkt_matrix(known)
     f, previous, best = make_precoder(known), make_precoder(known), make_precoder(known)
-    stepped, heading = (
-        make_precoder(known).whole,
-        make_precoder(known).whole,
-    )  # the last step's end, and its move
+    stepped, heading = make_precoder(known).whole, make_precoder(known).whole  # the last step's end and move
     logits, softmin_weights = vector(len(weights), REAL), vector(len(weights), REAL)
     if settings.fresh:
         invert(known, noise, settings.matched, weights, f)
@@ -179,13 +185,14 @@ def _iterate(
     while steps < settings.max_iterations and not converged:
         if split:
             update_softmin(at, settings.damping, settings.alpha, logits, softmin_weights)
-        a_sum, b_sum = weigh(at, weights, softmin_weights, factors)
+        a_sum = weigh(weights, at.private_total, softmin_weights, at.common_total, a)
+        b_sum = weigh(weights, at.private_interference, softmin_weights, at.common_interference, b)
         shared = min(a_sum, (1 - 1e-9) * b_sum) if settings.keep_best else 0.0
-        loadings = noise * (a_sum - shared), noise * (b_sum - shared)
+        loadings = Loadings(noise * (a_sum - shared), noise * (b_sum - shared))
         f, previous = previous, f
-        if not step_private(known, at, products, factors, loadings, previous, f, work):
+        if not step_private(known, at, products, a, b, loadings, previous, f, work):
             break
-        if split and not step_common(known, products, factors, loadings, f, work):
+        if split and not step_common(known, products, a, b, loadings, f, work):
             break
         normalise(f.whole, 1.0)
 

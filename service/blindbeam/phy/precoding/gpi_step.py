@@ -30,38 +30,49 @@ from blindbeam.phy.csit import Statistics
 from blindbeam.phy.precoding.reception import Powers, Products, UnifiedPrecoder, array_gain
 
 
-class Factors(NamedTuple):
-    """The factors of (52) and (53), [K]."""
+class KktMatrix(NamedTuple):
+    """A_KKT or B_KKT, by its factors."""
 
-    a: Reals  # a_k
-    a_common: Reals  # a_ck
-    a_both: Reals  # a_k + a_ck
-    b: Reals
-    b_common: Reals
-    b_both: Reals
+    private: Reals  # a_k or b_k, [K]
+    common: Reals  # a_ck or b_ck
+    both: Reals  # their sum
+    block: Complexes  # the one for the stream at hand, [N, N]; B's becomes its Cholesky factor
+
+
+class Loadings(NamedTuple):
+    """The multiples of I in the blocks of A_KKT and of B_KKT."""
+
+    a: float
+    b: float
 
 
 class Workspace(NamedTuple):
-    """Space for a step."""
+    """Space for the right-hand sides and their solution."""
 
-    a: Complexes  # a block of A_KKT, [N, N]
-    b: Complexes  # a block of B_KKT, and then its Cholesky factor
-    columns: Complexes  # [N, K]
-    column: Complexes  # [N, 1]
-    scales: Complexes  # [K]
+    moment_beams: Complexes  # the R_k f_k as columns, [N, K]
+    moment_factors: Complexes  # how much of each a right-hand side holds, [K]
+    channel_factors: Complexes  # and how much of each h_k
+    spare_channels: Complexes  # a copy of H for Sherman and Morrison to spoil, [N, K]
+    spare_column: Complexes  # for `solve_vector`, [N, 1]
 
 
 @step
-def make_step(known: Statistics) -> tuple[Factors, Workspace]:
-    """Space for `weigh` and the two steps."""
+def make_kkt_matrix(known: Statistics) -> KktMatrix:
+    """Space for `weigh`."""
+    users, block = len(known.moments), matrix(known.antennas, known.antennas, known.channels.dtype)
+    return KktMatrix(vector(users, REAL), vector(users, REAL), vector(users, REAL), block)
+
+
+@step
+def make_workspace(known: Statistics) -> Workspace:
+    """Space for the two steps."""
     users, antennas, dtype = len(known.moments), known.antennas, known.channels.dtype
-    rows = matrix(6, users, REAL)
-    return Factors(rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]), Workspace(
-        matrix(antennas, antennas, dtype),
-        matrix(antennas, antennas, dtype),
+    return Workspace(
+        matrix(antennas, users, dtype),
+        vector(users, COMPLEX),
+        vector(users, COMPLEX),
         matrix(antennas, users, dtype),
         matrix(antennas, 1, dtype),
-        vector(users, COMPLEX),
     )
 
 
@@ -84,16 +95,14 @@ def update_softmin(at: Powers, damping: float, alpha: float, logits: Reals, soft
 
 
 @leaf
-def weigh(at: Powers, weights: Reals, softmin_weights: Reals, out: Factors) -> tuple[float, float]:
-    """Fill the factors, and return sum_j (a_j + a_cj) and sum_j (b_j + b_cj)."""
-    a_sum = b_sum = 0.0
+def weigh(weights: Reals, forms: Reals, softmin_weights: Reals, common_forms: Reals, out: KktMatrix) -> float:
+    """a_k = o_k / (f^H A_k f) and a_ck = w_k / (f^H A_c(k) f), or the same of B. Returns the sum of all."""
+    total = 0.0
     for k in range(len(weights)):
-        out.a[k], out.a_common[k] = weights[k] / at.private_total[k], softmin_weights[k] / at.common_total[k]
-        out.b[k] = weights[k] / at.private_interference[k]
-        out.b_common[k] = softmin_weights[k] / at.common_interference[k]
-        out.a_both[k], out.b_both[k] = out.a[k] + out.a_common[k], out.b[k] + out.b_common[k]
-        a_sum, b_sum = a_sum + out.a_both[k], b_sum + out.b_both[k]
-    return a_sum, b_sum
+        out.private[k], out.common[k] = weights[k] / forms[k], softmin_weights[k] / common_forms[k]
+        out.both[k] = out.private[k] + out.common[k]
+        total += out.both[k]
+    return total
 
 
 @leaf
@@ -101,36 +110,32 @@ def step_private(
     known: Statistics,
     at: Powers,
     products: Products,
-    factors: Factors,
-    loadings: tuple[float, float],
+    a: KktMatrix,
+    b: KktMatrix,
+    loadings: Loadings,
     old: UnifiedPrecoder,
     new: UnifiedPrecoder,
     work: Workspace,
 ) -> bool:
-    """f_k <- (B - b_k h_k h_k^H)^-1 A f_k, for all k. `loadings` are the multiples of I in A and in B.
-
-    Returns:
-        False if B is singular.
-    """
-    users, antennas = len(known.moments), known.antennas
-    weighted_sum(known.moments, factors.a_both, loadings[0], work.a)
-    mirror(work.a)
-    multiply(work.a, old.private, antennas, antennas, new.private)
+    """f_k <- (B - b_k h_k h_k^H)^-1 A f_k, for all k. False if B is singular."""
+    weighted_sum(known.moments, a.both, loadings.a, a.block)
+    mirror(a.block)
+    multiply(a.block, old.private, known.antennas, known.antennas, new.private)
     if known.learns:
-        # Ours. With the signal G_k f_k^H R_k f_k, A f_k gains b_k Phi_k f_k + (G_k - 1) a_k R_k f_k.
-        adjoint(products.private, work.columns)
-        for k in range(users):
-            work.scales[k] = factors.b[k] + (array_gain(known, k) - 1) * factors.a[k]
-        add_scaled_columns(work.columns, work.scales, new.private)
-        for k in range(users):
-            work.scales[k] = -factors.b[k] * at.private_gain[k]
-        add_scaled_columns(products.channels, work.scales, new.private)
+        # Ours. With the signal G_k f_k^H R_k f_k, A f_k gains b_k Phi_k f_k + (G_k - 1) a_k R_k f_k, which is
+        # (b_k + (G_k - 1) a_k) R_k f_k - b_k (h_k^H f_k) h_k.
+        for k in range(len(known.moments)):
+            work.moment_factors[k] = b.private[k] + (array_gain(known, k) - 1) * a.private[k]
+            work.channel_factors[k] = -b.private[k] * at.private_gain[k]
+        adjoint(products.private, work.moment_beams)
+        add_scaled_columns(work.moment_beams, work.moment_factors, new.private)
+        add_scaled_columns(products.channels, work.channel_factors, new.private)
 
-    weighted_sum(known.moments, factors.b_both, loadings[1], work.b)
-    if not cholesky(work.b, antennas):
+    weighted_sum(known.moments, b.both, loadings.b, b.block)
+    if not cholesky(b.block, known.antennas):
         return False
-    copy(products.channels, work.columns)
-    solve_rank_one_downdates(work.b, antennas, work.columns, factors.b, new.private)
+    copy(products.channels, work.spare_channels)
+    solve_rank_one_downdates(b.block, known.antennas, work.spare_channels, b.private, new.private)
     return True
 
 
@@ -138,20 +143,21 @@ def step_private(
 def step_common(
     known: Statistics,
     products: Products,
-    factors: Factors,
-    loadings: tuple[float, float],
+    a: KktMatrix,
+    b: KktMatrix,
+    loadings: Loadings,
     new: UnifiedPrecoder,
     work: Workspace,
 ) -> bool:
     """f_c <- B^-1 A f_c, where `products` has f_c^H and each (R_j f_c)^H already. False if B is singular."""
-    users, antennas = len(known.moments), known.antennas
-    scale(products.common_row, loadings[0], new.common)
-    add_scaled_rows(factors.a_common, products.common, users, new.common)
+    users = len(known.moments)
+    scale(products.common_row, loadings.a, new.common)
+    add_scaled_rows(a.common, products.common, users, new.common)
     conjugate(new.common, new.common)
 
-    weighted_sum(known.moments, factors.b_common, loadings[1], work.b)
-    subtract_outer_products(known.channels, factors.b_common, users, work.b)  # Phi_j = R_j - h_j h_j^H
-    if not cholesky(work.b, antennas):
+    weighted_sum(known.moments, b.common, loadings.b, b.block)
+    subtract_outer_products(known.channels, b.common, users, b.block)  # Phi_j = R_j - h_j h_j^H
+    if not cholesky(b.block, known.antennas):
         return False
-    solve_vector(work.b, antennas, new.common, work.column)
+    solve_vector(b.block, known.antennas, new.common, work.spare_column)
     return True
