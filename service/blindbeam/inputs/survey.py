@@ -5,7 +5,9 @@ import math
 import numpy as np
 
 from blindbeam.inputs.limits import Array
+from blindbeam.numerics.cholesky import cholesky
 from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.storage import COMPLEX, matrix
 from blindbeam.numerics.types import Complexes, Flags, Integers
 
 DEAD = -1
@@ -52,23 +54,15 @@ def is_noise_free(run: Complexes) -> bool:
     Its Gram matrix, less a small share of its trace, then has no Cholesky factor.
     """
     size = len(run) // 3 + 1
-    gram, trace = np.empty((size, size), np.complex128), 0.0
+    gram, trace = matrix(size, size, COMPLEX), 0.0
     for i in range(size):
-        for k in range(i + 1):
-            total = 0j
+        for k in range(i, size):
             for m in range(len(run) - size + 1):
-                total += run[m + i] * run[m + k].conjugate()
-            gram[i, k] = total
+                gram[i, k] += run[m + i] * run[m + k].conjugate()
         trace += gram[i, i].real
     for i in range(size):
-        for k in range(i + 1):
-            total = gram[i, k] - (_RANK_GAP**2 * trace if i == k else 0.0)
-            for j in range(k):
-                total -= gram[i, j] * gram[k, j].conjugate()
-            if i == k and total.real <= 0:
-                return True
-            gram[i, k] = math.sqrt(total.real) if i == k else total * (1 / gram[k, k].real)
-    return False
+        gram[i, i] -= _RANK_GAP**2 * trace
+    return not cholesky(gram, size)
 
 
 def warm_up() -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from blindbeam.inputs.limits import Array
 from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import abs2
 
 _LOADING = 0.003  # of a tap's power: errors under this are not compared
 _LEAST_WEIGHT = 0.05
@@ -93,11 +94,9 @@ def _take_moments(
         before, power, p1, p2 = power, 0.0, 0.0, 0.0
         for n in range(lines.shape[1]):
             x0, turn = complex(taps[tap, lines[line, n]]), complex(taps[0, lines[line, n]])
-            p0 = x0.real * x0.real + x0.imag * x0.imag
+            p0 = abs2(x0)
             if rephase:
-                x0 *= turn.conjugate() * (
-                    1 / math.sqrt(turn.real * turn.real + turn.imag * turn.imag + 1e-300)
-                )
+                x0 *= turn.conjugate() * (1 / math.sqrt(abs2(turn) + 1e-300))
             if p0 * p1 > 0:
                 step = x0 * x1.conjugate()
                 moments[n, _PAIR00] += p0
@@ -147,10 +146,10 @@ def _error(moments: Complexes, order: int, block: int, loading: float) -> float:
         step = moments[row, _PAIR01]
         if order == 2:  # take x[n - 2] out of the other two
             inverse = 1 / (moments[row, _X2X2].real + count * loading)
-            p0 -= (moments[row, _X0X2] * moments[row, _X0X2].conjugate()).real * inverse
-            p1 -= (moments[row, _X1X2] * moments[row, _X1X2].conjugate()).real * inverse
+            p0 -= abs2(moments[row, _X0X2]) * inverse
+            p1 -= abs2(moments[row, _X1X2]) * inverse
             step = moments[row, _X0X1] - moments[row, _X0X2] * moments[row, _X1X2].conjugate() * inverse
-        error, freedom = error + p0 - (step * step.conjugate()).real / p1, freedom + count - order
+        error, freedom = error + p0 - abs2(step) / p1, freedom + count - order
     return error / freedom if freedom > 2 else 0.0
 
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from blindbeam.inputs.limits import Array
 from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.phasors import phasor
 from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import abs2
 
 LEAD_CELLS = 4
 """How far before zero delay the noise is probed: no path lies there, and the window's main lobe has ended."""
@@ -81,7 +83,7 @@ def take_taps(
         power = 0.0
         for n in range(count):
             values[row, n] = value = values[row, n] * calibration[n]
-            power += value.real * value.real + value.imag * value.imag
+            power += abs2(value)
         powers[row] = power / count
         peak = powers[row] if row < _TAPS and powers[row] > peak else peak
     own_weight = 0.0
@@ -121,30 +123,30 @@ def _fill_rows(turns: Reals, rows: Array) -> None:
     """Phasors that average over the pilots; the noise's probes under a Blackman window of unit energy."""
     pilots = rows.shape[1]
     for row in range(_PATH + 1):
-        phasor, step = complex(1 / pilots), _phasor(turns[row])
+        turned, step = complex(1 / pilots), phasor(turns[row])
         for m in range(pilots):
-            rows[row, m], phasor = phasor, phasor * step
-    phasor = step = _phasor(1 / (pilots + 1))
+            rows[row, m], turned = turned, turned * step
+    turned = step = phasor(1 / (pilots + 1))
     for m in range(pilots):
-        window = (0.34 - 0.5 * phasor.real + 0.16 * phasor.real * phasor.real) * math.sqrt(pilots / 0.3046)
+        window = (0.34 - 0.5 * turned.real + 0.16 * turned.real * turned.real) * math.sqrt(pilots / 0.3046)
         for row in range(_EARLY, _FAR + 1):
             rows[row, m] *= window
         rows[_PATH_SLOPE, m] = rows[_PATH, m] * _standardised(m, pilots)
-        phasor *= step
+        turned *= step
 
 
 @leaf
 def _twist(values: Array, lines: Integers, turns: float) -> tuple[float, complex]:
     """The power of the path that turns so much from column to column, and its twist."""
-    length, step = lines.shape[1], _phasor(turns)
+    length, step = lines.shape[1], phasor(turns)
     power, by_pilot, by_column, by_both = 1e-30, 0j, 0j, 0j
     for line in range(len(lines)):
         plain = pilot = column = both = 0j
-        phasor = complex(1 / length)
+        turned = complex(1 / length)
         for n in range(length):
             level, slope = (
-                phasor * values[_PATH, lines[line, n]],
-                phasor * values[_PATH_SLOPE, lines[line, n]],
+                turned * values[_PATH, lines[line, n]],
+                turned * values[_PATH_SLOPE, lines[line, n]],
             )
             place = _standardised(n, length)
             plain, pilot, column, both = (
@@ -153,20 +155,15 @@ def _twist(values: Array, lines: Integers, turns: float) -> tuple[float, complex
                 column + place * level,
                 both + place * slope,
             )
-            phasor *= step
+            turned *= step
         plain = plain.conjugate()
-        power += plain.real * plain.real + plain.imag * plain.imag
+        power += abs2(plain)
         by_pilot, by_column, by_both = (
             by_pilot + plain * pilot,
             by_column + plain * column,
             by_both + plain * both,
         )
     return power / len(lines), 1j * (by_both - by_pilot * by_column * (1 / power)) * (1 / power)
-
-
-@leaf
-def _phasor(turns: float) -> complex:
-    return complex(math.cos(2 * math.pi * turns), math.sin(2 * math.pi * turns))
 
 
 @leaf
