@@ -6,7 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.axes import Axes as Axes
+    from matplotlib.figure import Figure as Figure
+else:  # names for annotations, since Matplotlib is slow to load and most runs draw nothing
+    Axes = Figure = Any
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers do the same in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#000000")
@@ -33,14 +36,13 @@ _STYLE: dict[Any, Any] = {
 
 
 @contextlib.contextmanager
-def figure(*paths: Path, size_in: tuple[float, float] = (5.5, 3.8)) -> Iterator["Figure"]:
+def figure(*paths: Path, size_in: tuple[float, float] = (5.5, 3.8)) -> Iterator[Figure]:
     """Yield a figure to draw on, then save it to each path."""
-    import matplotlib  # slow to load, and most runs draw nothing
-    from matplotlib.figure import Figure
+    import matplotlib.figure
     from matplotlib.rcsetup import cycler
 
     with matplotlib.rc_context({**_STYLE, "axes.prop_cycle": cycler(color=COLOURS)}):
-        canvas = Figure(figsize=size_in, layout="constrained")
+        canvas = matplotlib.figure.Figure(figsize=size_in, layout="constrained")
         yield canvas
         for path in paths:
             path.parent.mkdir(parents=True, exist_ok=True)

@@ -28,25 +28,27 @@ def ergodic_wmmse(
         antennas: [K], how many of the P rows each user has.
     """
     ports, size = means.shape[-2:]
-    moments = _adjoint(means) @ means + antennas[:, None, None] * covariances
+    moments = adjoint(means) @ means + antennas[:, None, None] * covariances
     strongest = float(np.trace(moments, axis1=-2, axis2=-1).real.max())
     snr = min(10 ** (snr_db / 10), 10 ** (_MOST_SNR_DB / 10) / strongest)
-    roots = _adjoint(np.linalg.cholesky(covariances + 1e-9 * strongest * np.eye(size)))
+    roots = adjoint(np.linalg.cholesky(covariances + 1e-9 * strongest * np.eye(size)))
     present = (np.arange(ports) < antennas[:, None])[:, :, None, None]
     centres, roots = ((part * np.sqrt(snr)).astype(np.complex64) for part in (means[:, :, :, None], roots))
 
     # A start at a lower SNR is choosier: at a high one, WMMSE is slow to switch a poor layer off.
     start = _least_leakage(moments * snr * 10 ** (_START_DB / 10), layers)
-    beams: _Array = _unit(start * (np.arange(layers) < antennas[:, None])[..., None]).astype(np.complex64)
+    beams: _Array = unit_power(start * (np.arange(layers) < antennas[:, None])[..., None]).astype(
+        np.complex64
+    )
     previous, noises_db = beams, iter(np.linspace(-_START_DB, 0, _WARM_UP_STEPS, endpoint=False).tolist())
     for count, steps in _STAGES:
         errors = (_white_samples(ports, count, size) @ roots).reshape(*means.shape[:3], -1, size)
         samples = (centres + errors) * present
         conjugates = samples.conj()
         for _ in range(steps):
-            ahead = _unit(beams + _MOMENTUM * (beams - previous))
+            ahead = unit_power(beams + _MOMENTUM * (beams - previous))
             previous, beams = beams, _step(samples, conjugates, ahead, 10 ** (next(noises_db, 0) / 10))
-    return np.asarray(_unit(beams.astype(np.complex128)))
+    return np.asarray(unit_power(beams.astype(np.complex128)))
 
 
 def _step(samples: _Array, conjugates: _Array, beams: _Array, noise: float) -> _Array:
@@ -77,7 +79,7 @@ def _step(samples: _Array, conjugates: _Array, beams: _Array, noise: float) -> _
     filtered = np.sum(whitener[:, :, None] * own[:, :, :, None], axis=-2)
     wanted = filtered.reshape(batch, users, -1, ports * count) @ conjugates.reshape(batch, users, -1, size)
     solved = np.linalg.solve(gram + loading, wanted.reshape(batch, -1, size).swapaxes(1, 2))
-    new = _unit(solved.swapaxes(1, 2).reshape(beams.shape))
+    new = unit_power(solved.swapaxes(1, 2).reshape(beams.shape))
     return np.where(np.abs(new) > 1e-7, new, 0).astype(np.complex64)  # subnormal numbers are slow
 
 
@@ -96,11 +98,11 @@ def _least_leakage(moments: Complex, layers: int) -> Complex:
     """For each user, the beams [B, K, L, N] with the most signal over leakage and unit noise."""
     users, size = moments.shape[1:3]
     whitener = np.linalg.inv(np.linalg.cholesky(moments.sum(axis=1, keepdims=True) + users * np.eye(size)))
-    whitened = whitener @ moments @ _adjoint(whitener)
+    whitened = whitener @ moments @ adjoint(whitener)
     modes = np.broadcast_to(_white_samples(1, 4, size)[:layers].T, (*moments.shape[:3], layers))
     for _ in range(4):  # subspace iteration; a start need not be exact
         modes = np.linalg.qr(whitened @ (whitened @ modes))[0]
-    beams = (_adjoint(whitener) @ modes).swapaxes(-1, -2)
+    beams = (adjoint(whitener) @ modes).swapaxes(-1, -2)
     return np.asarray(beams / np.linalg.norm(beams, axis=-1, keepdims=True))
 
 
@@ -112,9 +114,11 @@ def _white_samples(ports: int, count: int, size: int) -> _Array:
     return np.asarray(np.linalg.qr(normal)[0] * np.sqrt(rows), np.complex64)
 
 
-def _unit(beams: _Array) -> _Array:
+def unit_power(beams: _Array) -> _Array:
+    """Beams [B, K, L, N], scaled to a power of 1 on each of the B."""
     return np.asarray(beams / np.sqrt(np.sum(np.abs(beams) ** 2, axis=(1, 2, 3), keepdims=True)))
 
 
-def _adjoint(matrices: _Array) -> _Array:
+def adjoint(matrices: _Array) -> _Array:
+    """The conjugate transposes of matrices on the last two axes."""
     return matrices.conj().swapaxes(-1, -2)

@@ -16,7 +16,6 @@ from blindbeam_client.channels.variables import ChannelFileError as ChannelFileE
 from blindbeam_client.channels.variables import Variables
 
 FORMAT_VERSION = 2
-SAMPLE = "sample"
 
 _SPACINGS = ("pilot_spacing_hz", "rb_spacing_hz")
 _REQUIRED = ("h_ul", "h_dl", "ul_carrier_hz", "dl_carrier_hz", *_SPACINGS)
@@ -194,7 +193,7 @@ def _channels(variables: Variables) -> tuple[NDArray[Any], NDArray[Any]]:
     shapes = f"h_ul {bands[0].shape} and h_dl {bands[1].shape}"
     named = _named_axes(files.text(variables, "axes", ","))
     rank = max(len(named), *(band.ndim for band in bands))
-    bands = [band.reshape(band.shape + (1,) * (rank - band.ndim)) for band in bands]  # as MATLAB drops them
+    bands = [files.with_rank(band, rank) for band in bands]
     if rank > max(3, len(named)):
         needless = [axis for axis in range(rank) if bands[0].shape[axis] == bands[1].shape[axis] == 1]
         bands = [band.squeeze(tuple(needless[::-1][: rank - max(3, len(named))])) for band in bands]

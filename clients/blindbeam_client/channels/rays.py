@@ -163,9 +163,7 @@ def checked_rays(variables: Variables) -> RayFile:
 
 def _gains(variables: Variables, name: str, shape: tuple[int, ...]) -> NDArray[Any]:
     array = files.finite(variables, name, is_complex=True)
-    gains: NDArray[Any] = array.reshape(
-        array.shape + (1,) * (4 - array.ndim)
-    )  # MATLAB drops trailing axes of length 1
+    gains = files.with_rank(array, 4)
     if gains.ndim != 4 or gains.shape[:2] != shape or gains.shape[2] not in (1, 2, 4):
         raise ChannelFileError(
             f"{name} has shape {array.shape}; it must be [users, rays, ports, polarisations], "

@@ -125,6 +125,11 @@ def finite(variables: Variables, name: str, *, is_complex: bool) -> NDArray[Any]
     return array
 
 
+def with_rank(array: NDArray[Any], rank: int) -> NDArray[Any]:
+    """The array with the trailing axes of length 1 that MATLAB drops."""
+    return array.reshape(array.shape + (1,) * (rank - array.ndim))
+
+
 def per_user(variables: Variables, names: Collection[str], kept: NDArray[np.bool_]) -> Variables:
     """Those of the named variables that are there, each with one value for every user who is kept."""
     found = {}

@@ -3,8 +3,7 @@
 import dataclasses
 import functools
 import math
-from enum import StrEnum
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from rich.table import Table
@@ -22,17 +21,6 @@ _TWO_LAYER_METHODS = "rsma,sdma,rsma:layers=1,rzf:layers=1"
 _CELL_FLAGS = ("memory", "max_paths", "false_alarm_rate", "min_delay_s")
 _ARRAYS = ("ideal", "uncalibrated", "calibrated")
 
-
-class ScenarioName(StrEnum):
-    PAPER = "paper"
-    SCATTERED = "scattered"
-
-
-class Normalise(StrEnum):
-    EXACT = "exact"
-    MEAN = "mean"
-
-
 _array = options.array_option
 _sounding = functools.partial(options.grouped_option, "The soundings")
 _model = functools.partial(options.grouped_option, "The model, without --channels")
@@ -43,7 +31,8 @@ _station = functools.partial(options.grouped_option, "The base station")
 def command(
     context: typer.Context,
     scenario: Annotated[
-        ScenarioName | None, typer.Option(help="The law of the paths' angles.", show_default="paper")
+        Literal["paper", "scattered"] | None,
+        typer.Option(help="The law of the paths' angles.", show_default="paper"),
     ] = None,
     channels: options.Channels = None,
     users: Annotated[
@@ -119,7 +108,7 @@ def command(
     ] = None,
     eta2_max: Annotated[float | None, _model("And up to this.", 1)] = None,
     normalise: Annotated[
-        Normalise | None, _model("Fix each user's power, or only its mean.", "exact")
+        Literal["exact", "mean"] | None, _model("Fix each user's power, or only its mean.", "exact")
     ] = None,
     reciprocity: Annotated[
         str | None, _station("The eta it is told, 0 to 1, or `unknown`.", "the model's; unknown for a file")
@@ -171,7 +160,7 @@ def command(
             if as_json:
                 terminal.print_json(_document(runs))
             else:
-                _show(runs, scenario or ScenarioName.PAPER)
+                _show(runs, scenario or "paper")
             if plot is not None:
                 plot_run(plot, lab.client, runs[0])
                 terminal.note(f"Drew {plot}")

@@ -132,6 +132,11 @@ class Experiment:
         return self.layers or min(self.channels.most_user_antennas, self.channels.site.panel.polarizations)
 
     @property
+    def ul_noise_variance(self) -> float:
+        """Per sample of a sounding, whose mean power is 1 / N."""
+        return 10 ** (-self.ul_snr_db / 10) / self.channels.antennas
+
+    @property
     def report_age_s(self) -> float:
         """How old a report is when the users are served: its mean age over the period in which it is used."""
         return self.report_delay_s + self.report_period_s / 2

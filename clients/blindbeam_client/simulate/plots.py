@@ -1,7 +1,8 @@
 """The pictures of a run: rates, paths and beams."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,7 @@ from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.results import Results
 from blindbeam_client.simulate.soundings import Sounded, sound_draw
 from blindbeam_client.simulate.trial import Designer
-from blindbeam_client.style import COLOURS, MARKERS, figure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from blindbeam_client.style import COLOURS, MARKERS, Axes, figure
 
 RATE_LABEL = "Sum spectral efficiency (bit/s/Hz)"
 SNR_LABEL = "Transmit SNR (dB)"
@@ -29,10 +27,19 @@ _RAYS_SHOWN = 20
 _EXTRACTED: dict[str, Any] = {"marker": "x", "s": 30, "color": COLOURS[1], "label": "extracted"}
 
 
-def draw_curve(axes: "Axes", x: Any, points: list[Interval], label: str, **style: Any) -> None:
+def draw_curve(axes: Axes, x: Any, points: list[Interval], label: str, **style: Any) -> None:
     """A line through means, with their confidence intervals as bars."""
     half_widths = np.nan_to_num([point.half_width for point in points])
     axes.errorbar(x, [point.mean for point in points], half_widths, label=label, elinewidth=0.8, **style)
+
+
+def draw_rates(axes: Axes, results: Results, styles: Mapping[str, dict[str, Any]]) -> None:
+    """Each method's rate against SNR."""
+    snrs_db = results.experiment.snrs_db
+    for name in results.experiment.names:
+        draw_curve(axes, snrs_db, [results.rate(name, snr) for snr in snrs_db], name, **styles[name])
+    axes.set(xlabel=SNR_LABEL, ylabel=RATE_LABEL)
+    axes.set_ylim(bottom=0)
 
 
 def _line_style(name: str, index: int) -> dict[str, Any]:
@@ -54,13 +61,8 @@ def plot_run(path: Path, client: Client, results: Results) -> None:
         beams = designer.design(name, snr_db)[0] if served else None
     with figure(path, size_in=(10, 7.5) if has_rows else (13, 4)) as canvas:
         rates, paths, patterns, *more = canvas.subplots(*((2, 2) if has_rows else (1, 3))).flat
-        for index, method in enumerate(experiment.names):
-            points = [results.rate(method, snr) for snr in experiment.snrs_db]
-            draw_curve(rates, experiment.snrs_db, points, method, **_line_style(method, index))
-        rates.set(
-            xlabel=SNR_LABEL, ylabel=RATE_LABEL, title=f"Means of {experiment.draws} draws, 95% intervals"
-        )
-        rates.set_ylim(bottom=0)
+        draw_rates(rates, results, {name: _line_style(name, i) for i, name in enumerate(experiment.names)})
+        rates.set_title(f"Means of {experiment.draws} draws, 95% intervals")
         rates.legend(loc="upper left")
         _draw_paths(paths, sounded, experiment.cell_fields().get("min_delay_s"))
         patterns.set_title(f"Beams of {name} at {snr_db:g} dB\nDots mark each user's paths", parse_math=False)
@@ -76,7 +78,7 @@ def _steering(count: int, spacing_m: float, frequency_hz: float, angles_deg: Rea
     return np.asarray(np.exp(-2j * np.pi * spacing * np.outer(np.sin(np.radians(angles_deg)), range(count))))
 
 
-def _draw_rays(axes: "Axes", rays: Rays, ordinates: Real) -> None:
+def _draw_rays(axes: Axes, rays: Rays, ordinates: Real) -> None:
     """Ring the first user's strongest rays, each the larger the stronger it is."""
     strengths = np.linalg.norm(rays.ul_gains[0], axis=(1, 2))
     shown = np.argsort(-strengths)[: min(_RAYS_SHOWN, np.count_nonzero(strengths))]
@@ -90,7 +92,7 @@ def _degrees(sines: Real) -> Real:
     return np.asarray(np.degrees(np.arcsin(np.clip(sines, -1, 1))))
 
 
-def _draw_paths(axes: "Axes", sounded: Sounded, min_delay_s: float | None) -> None:
+def _draw_paths(axes: Axes, sounded: Sounded, min_delay_s: float | None) -> None:
     """The first user's sounding on the angle-delay map, with the power of all its ports and rows."""
     site, found = sounded.draw.site, sounded.results[0]
     sounding = site.panel.arrange(sounded.series[0].samples[0])
@@ -116,7 +118,7 @@ def _draw_paths(axes: "Axes", sounded: Sounded, min_delay_s: float | None) -> No
     axes.legend(frameon=True)
 
 
-def _draw_directions(axes: "Axes", sounded: Sounded) -> None:
+def _draw_directions(axes: Axes, sounded: Sounded) -> None:
     """The first user's paths in angle and elevation."""
     if isinstance(sounded.draw, Rays):
         _draw_rays(axes, sounded.draw, _degrees(sounded.draw.vertical[0]))
@@ -126,7 +128,7 @@ def _draw_directions(axes: "Axes", sounded: Sounded) -> None:
     axes.legend(frameon=True)
 
 
-def _draw_beams(axes: "Axes", sounded: Sounded, served: list[int], beams: Complex) -> None:
+def _draw_beams(axes: Axes, sounded: Sounded, served: list[int], beams: Complex) -> None:
     """The common beam and the strongest private ones, against the level of one element at full power.
 
     A beam's layers and polarisations add in power, and each angle is shown at its strongest elevation.

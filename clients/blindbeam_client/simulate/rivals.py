@@ -113,15 +113,14 @@ class Rivals:
         receive, send = (
             (sounded.receive, sounded.send) if experiment.calibrate else np.ones((2, panel.antennas))
         )
-        order, variance = np.argsort(panel.listing), 10 ** (-experiment.ul_snr_db / 10) / panel.antennas
+        order = np.argsort(panel.listing)
         pooled = sounded.series[: math.ceil(experiment.cell_fields().get("memory", 1))]
         covariances = []
         for user, antennas in enumerate(self._antennas):
             samples = [(each.samples[user, :, :antennas] / receive)[..., order] for each in pooled]
-            covariance = uplink_covariance(samples, variance)
-            if (
-                panel.polarizations == 2
-            ):  # several antennas undo any mix; one needs a polarisation that it hears
+            covariance = uplink_covariance(samples, experiment.ul_noise_variance)
+            if panel.polarizations == 2:
+                # Several antennas undo any mix; one needs a polarisation that it hears.
                 covariance = unpolarised(covariance, 1.0 if antennas > 1 else 0.5)
             covariances.append(
                 positive(at_downlink_carrier(covariance, self._site))

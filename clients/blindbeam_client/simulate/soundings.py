@@ -122,8 +122,7 @@ def _send(
     cell: Client, experiment: Experiment, draw: Draw, soundings: Soundings
 ) -> tuple[list[SoundingResult], tuple[float, float]]:
     """Send users with as many antennas together. Returns each user's answer, and the time that all took."""
-    site = draw.site
-    noise_variance = 10 ** (-experiment.ul_snr_db / 10) / site.panel.antennas
+    site, noise_variance = draw.site, experiment.ul_noise_variance
     first_pilot_hz = (soundings.pilots.start - site.pilots // 2) * site.pilot_spacing_hz
     batch = max(1, _BATCH_SAMPLES // soundings.samples[0].size)
     answers: dict[int, SoundingResult] = {}

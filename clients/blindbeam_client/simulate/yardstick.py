@@ -3,6 +3,7 @@
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.baselines.ergodic import adjoint, unit_power
 from blindbeam_client.channels.site import Panel
 from blindbeam_client.scoring import log_det_rates
 
@@ -41,7 +42,7 @@ def mimo_wmmse(channels: Complex, snr_db: float, layers: int) -> Complex:
     history = [_sum_rates(stacked, beams)]
     for _ in range(_MAX_STEPS):
         momentum = (streak / (streak + 3))[:, None, None, None]
-        trial = _step(stacked, _unit(beams + momentum * (beams - previous)))
+        trial = _step(stacked, unit_power(beams + momentum * (beams - previous)))
         rates = _sum_rates(stacked, trial)
         better = rates >= history[-1]
         previous, beams = beams, np.where(better[:, None, None, None], trial, beams)
@@ -61,15 +62,15 @@ def _step(channels: Complex, beams: Complex) -> Complex:
     scaled to unit power.
     """
     batch, users, layers, antennas = beams.shape
-    seen = channels @ _transpose(beams.reshape(batch, 1, -1, antennas))
-    own = channels @ _transpose(beams)
-    receivers = np.linalg.solve(seen @ _adjoint(seen) + np.eye(channels.shape[-2]), own)
-    errors = np.eye(layers) - _adjoint(receivers) @ own
-    weighted = np.linalg.solve(errors, _adjoint(receivers) @ receivers)
+    seen = channels @ beams.reshape(batch, 1, -1, antennas).mT
+    own = channels @ beams.mT
+    receivers = np.linalg.solve(seen @ adjoint(seen) + np.eye(channels.shape[-2]), own)
+    errors = np.eye(layers) - adjoint(receivers) @ own
+    weighted = np.linalg.solve(errors, adjoint(receivers) @ receivers)
     mu = np.trace(weighted, axis1=-2, axis2=-1).real.sum(axis=1)
-    rows = (_adjoint(receivers) @ channels).reshape(batch, -1, antennas)
+    rows = (adjoint(receivers) @ channels).reshape(batch, -1, antennas)
     loading = np.einsum("b,bkij,kl->bkilj", mu, errors, np.eye(users)).reshape(batch, users * layers, -1)
-    return _unit(_solved(rows, loading).reshape(beams.shape))
+    return unit_power(_solved(rows, loading).reshape(beams.shape))
 
 
 def _regularised_zero_forcing(channels: Complex, layers: int) -> Complex:
@@ -77,12 +78,12 @@ def _regularised_zero_forcing(channels: Complex, layers: int) -> Complex:
     _, values, modes = np.linalg.svd(channels, full_matrices=False)
     rows = (values[..., None] * modes)[:, :, :layers].reshape(len(channels), -1, channels.shape[-1])
     loading = rows.shape[1] * np.eye(rows.shape[1])
-    return _unit(_solved(rows, loading).reshape(*channels.shape[:2], layers, -1))
+    return unit_power(_solved(rows, loading).reshape(*channels.shape[:2], layers, -1))
 
 
 def _solved(rows: np.ndarray, loading: np.ndarray) -> np.ndarray:
     """The columns of G^H (G G^H + loading)^-1, as rows."""
-    return np.linalg.solve(rows @ _adjoint(rows) + loading, rows).conj()
+    return np.linalg.solve(rows @ adjoint(rows) + loading, rows).conj()
 
 
 def _sum_rates(channels: Complex, private: Complex) -> Real:
@@ -91,15 +92,3 @@ def _sum_rates(channels: Complex, private: Complex) -> Real:
 
 def _with_common(private: Complex) -> Complex:
     return np.concatenate([np.zeros_like(private[:, :1]), private], axis=1)
-
-
-def _unit(beams: Complex) -> Complex:
-    return np.asarray(beams / np.sqrt(np.sum(np.abs(beams) ** 2, axis=(1, 2, 3), keepdims=True)))
-
-
-def _transpose(matrices: Complex) -> Complex:
-    return np.swapaxes(matrices, -1, -2)
-
-
-def _adjoint(matrices: np.ndarray) -> Complex:
-    return _transpose(matrices).conj()

@@ -2,17 +2,14 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.lab import Lab
-from blindbeam_client.studies.fig2 import draw_sweep
-from blindbeam_client.studies.lineup import LINEUP
+from blindbeam_client.simulate.plots import draw_rates
+from blindbeam_client.studies.lineup import LINEUP, STYLES
 from blindbeam_client.studies.report import Plan, Report, rows_of
+from blindbeam_client.style import Figure
 from blindbeam_client.terminal import warn
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SNRS_DB = (10, 20, 30, 40)
 _COLUMNS = 3
@@ -33,10 +30,11 @@ def run(lab: Lab, plan: Plan) -> Report:
     ]
     columns, lines = min(len(runs), _COLUMNS), math.ceil(len(runs) / _COLUMNS)
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         for index, (path, results) in enumerate(runs.items()):
             axes = canvas.add_subplot(lines, columns, index + 1)
-            draw_sweep(axes, results)
+            draw_rates(axes, results, STYLES)
+            axes.set_xticks(_SNRS_DB)
             axes.set_title(Path(path).stem, parse_math=False)
         canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside right center")
 

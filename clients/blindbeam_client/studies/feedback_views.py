@@ -1,7 +1,7 @@
 """The tables and plots of the `feedback` study. Gains are blindbeam's, on paired draws."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,12 +11,8 @@ from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.plots import SNR_LABEL, draw_curve
 from blindbeam_client.simulate.results import Results
 from blindbeam_client.studies.report import Report
-from blindbeam_client.style import COLOURS, MARKERS
+from blindbeam_client.style import COLOURS, MARKERS, Axes, Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 SNR_DB = 25.0
 OURS, SDMA, TYPE1, ETYPE2 = "blindbeam", "no common stream", "Type I", "eType II"
@@ -52,7 +48,7 @@ def headline(speeds: Sweep, names: Sequence[str] = _LINEUP) -> Report:
         cells = (_headline_cell(point, name) for point in cases.values())
         table.add_row(name, "-" if name == PERFECT else f"{sizes.mean():.0f}", *cells)
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         axes = canvas.subplots()
         for index, name in enumerate(names):
             rates = [_rate(point, name).mean if name in point else np.nan for point in cases.values()]
@@ -78,7 +74,7 @@ def curves(sweep: Sweep, label: str, title: str, linear_up_to: float | None = No
             rates = (f"{_rate(point, name, 'sum_rate').mean:.1f}" for name in _LINEUP)
             table.add_row(f"{file}, {x:g}", *rates, *(f"{_gain(point, name):+.1f}" for name in _FEEDBACK))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         for points, above, below in _panels(canvas, sweep):
             xs = list(points)
             for name in _LINEUP:
@@ -111,7 +107,7 @@ def bits(sweep: Sweep) -> Report:
                 f"{_gain(point, name):+.1f}",
             )
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         for points, above, below in _panels(canvas, sweep):
             (point,) = points.values()
             by_length = sorted((_bits(point, combination(number)), number) for number in COMBINATIONS)
@@ -153,7 +149,7 @@ def common_stream(sweep: Sweep) -> Report:
     for case, line in lines.items():
         table.add_row(case, *(f"{gain:+.1f}" for gain in line.values()))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         panels = canvas.subplots(1, len(gains), sharey=True, squeeze=False)[0]
         for axes, (file, cases) in zip(panels, gains.items(), strict=True):
             for marker, (case, line) in zip(MARKERS, cases.items(), strict=False):
@@ -191,7 +187,7 @@ def _size_in(sweep: Sweep) -> tuple[float, float]:
     return max(6.5, 1 + 3.4 * len(sweep)), 6.0
 
 
-def _panels(canvas: "Figure", sweep: Sweep) -> Iterator[tuple[Mapping[Any, Point], "Axes", "Axes"]]:
+def _panels(canvas: Figure, sweep: Sweep) -> Iterator[tuple[Mapping[Any, Point], Axes, Axes]]:
     """For each file, its points, and axes for its rates and its gains."""
     grid = canvas.subplots(2, len(sweep), sharex="col", sharey="row", squeeze=False)
     grid[0, 0].set_ylabel(_RATE_LABEL)
@@ -203,7 +199,7 @@ def _panels(canvas: "Figure", sweep: Sweep) -> Iterator[tuple[Mapping[Any, Point
 
 
 def _draw_method(
-    above: "Axes", below: "Axes", xs: list[float], shown: list[tuple[Point, str]], name: str
+    above: Axes, below: Axes, xs: list[float], shown: list[tuple[Point, str]], name: str
 ) -> None:
     style = _STYLES[name]
     above.plot(xs, [_rate(*each).mean for each in shown], label=name, **style)
@@ -215,7 +211,7 @@ def _draw_method(
         below.plot(xs, [_gain(*each, "sum_rate").mean for each in shown], **gross)
 
 
-def _finish(canvas: "Figure", title: str) -> None:
+def _finish(canvas: Figure, title: str) -> None:
     canvas.suptitle(
         f"{title}\nSolid lines are net of downlink pilots, dashed ones gross; bars are 95% intervals",
         size="medium",

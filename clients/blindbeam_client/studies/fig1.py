@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.simulate.soundings import sound_draw
 from blindbeam_client.studies.report import Plan, Report, interval_fields
+from blindbeam_client.style import Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The cell's blocks are the gaps: 0 to 1 GHz above the uplink carrier. Each draw is one user.
 _SCENARIO = Scenario(
@@ -63,7 +61,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     for (group, name), points in curves.items():
         table.add_row(f"{group}: {_CURVES[name]}", *(f"{10 * math.log10(p.mean):.1f}" for p in points[::2]))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         panels = canvas.subplots(1, len(groups), sharey=True, squeeze=False)[0]
         for axes, group in zip(panels, groups, strict=True):
             for (name, label), look in zip(_CURVES.items(), _LOOKS, strict=True):
@@ -111,7 +109,7 @@ def measure(client: Client, experiment: Experiment, index: int) -> tuple[Real, b
             sines=paths.horizontal[0],
             gains=paths.ul_gains[0, :, 0, 0],
             pilots=paths.site.pilots,
-            noise_variance=10 ** (-experiment.ul_snr_db / 10) / scenario.antennas,
+            noise_variance=experiment.ul_noise_variance,
             rb=rb,
         )
         for rb in blocks

@@ -1,19 +1,15 @@
 """Fig. 2: sum spectral efficiency against SNR at 32 antennas and 16 users."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.simulate.lab import Lab
-from blindbeam_client.simulate.plots import RATE_LABEL, SNR_LABEL, draw_curve
+from blindbeam_client.simulate.plots import draw_rates
 from blindbeam_client.simulate.results import Results
 from blindbeam_client.studies import lineup
 from blindbeam_client.studies.lineup import FP_HFPI, FP_HFPI_BLIND, NO_RS, PROPOSED, PROPOSED_BLIND
 from blindbeam_client.studies.report import Claim, Plan, Report, rows_of
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from blindbeam_client.style import Figure
 
 _SNRS_DB = (0, 10, 20, 30, 40)
 
@@ -41,24 +37,16 @@ def run_non_reciprocal(lab: Lab, plan: Plan) -> Report:
     return _report(results, "Fig. 2b", claims)
 
 
-def draw_sweep(axes: "Axes", results: Results) -> None:
-    """Each method's rate against SNR."""
-    snrs_db = results.experiment.snrs_db
-    for name in results.experiment.names:
-        draw_curve(axes, snrs_db, [results.rate(name, snr) for snr in snrs_db], name, **lineup.STYLES[name])
-    axes.set(xlabel=SNR_LABEL, ylabel=RATE_LABEL, xticks=snrs_db)
-    axes.set_ylim(bottom=0)
-
-
 def _sweep(lab: Lab, plan: Plan, scenario: Scenario, label: str) -> Results:
     experiment = plan.experiment(draws=200, channels=scenario, methods=lineup.LINEUP, snrs_db=_SNRS_DB)
     return lab.run([experiment], label)[0]
 
 
 def _report(results: Results, title: str, claims: Sequence[Claim]) -> Report:
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         axes = canvas.subplots()
-        draw_sweep(axes, results)
+        draw_rates(axes, results, lineup.STYLES)
+        axes.set_xticks(_SNRS_DB)
         axes.legend()
 
     table = results.rate_table(f"{title}: bit/s/Hz (% of perfect CSIT)")

@@ -1,16 +1,13 @@
 """Fig. 3: five paths uplink, of which fewer exist downlink."""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.simulate.plots import RATE_LABEL, draw_curve
 from blindbeam_client.studies.lineup import LINEUP, NON_RECIPROCAL, STYLES
 from blindbeam_client.studies.report import Plan, Report, rows_of
+from blindbeam_client.style import Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SNR_DB = 30
 _DL_PATHS = (5, 4, 3, 2, 1)
@@ -29,7 +26,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     for name, points in curves.items():
         table.add_row(name, *(f"{point:.1f}" for point in points))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         axes = canvas.subplots()
         for name, points in curves.items():
             draw_curve(axes, _DL_PATHS, points, name, **STYLES[name])

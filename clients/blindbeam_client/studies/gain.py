@@ -5,7 +5,6 @@ import math
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from rich.table import Table
@@ -19,11 +18,8 @@ from blindbeam_client.simulate.results import Results
 from blindbeam_client.studies import fig2, lineup, table1
 from blindbeam_client.studies.readings import CONTESTS, NORMALISATIONS, READINGS, SCORES, SETTINGS, Reading
 from blindbeam_client.studies.report import Plan, Report, Row, interval_fields
-from blindbeam_client.style import COLOURS
+from blindbeam_client.style import COLOURS, Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _CLOSEST = 3
 
@@ -154,7 +150,7 @@ def _table(groups: Mapping[str, Sequence[Reading]], outcomes: Outcomes) -> Table
     return table
 
 
-def _draw(canvas: "Figure", groups: Mapping[str, Sequence[Reading]], outcomes: Outcomes) -> None:
+def _draw(canvas: Figure, groups: Mapping[str, Sequence[Reading]], outcomes: Outcomes) -> None:
     heights = [len(readings) * (2 if index else 1) for index, readings in enumerate(groups.values())]
     panels = canvas.subplots(len(groups), len(CASES), sharex="col", sharey="row", height_ratios=heights)
     for line, (heading, readings) in zip(panels, groups.items(), strict=True):

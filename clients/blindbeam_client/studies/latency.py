@@ -1,7 +1,5 @@
 """Section VI-C: the time that CSI feedback takes, beside the time that doing without it takes."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from blindbeam_client.channels.model import Scenario
@@ -9,11 +7,8 @@ from blindbeam_client.scoring import Interval, mean_interval
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.studies.lineup import DEFAULT, LINEUP, PROPOSED
 from blindbeam_client.studies.report import Claim, Plan, Report, interval_fields
-from blindbeam_client.style import COLOURS
+from blindbeam_client.style import COLOURS, Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _SNR_DB = 20
 _SIZES = ((16, 8), (32, 16), (64, 32))
@@ -58,7 +53,7 @@ def run(lab: Lab, plan: Plan) -> Report:
             if (size, name) == (_SIZES[-1], PROPOSED):
                 claims.append(Claim(f"Section VI-C, {size}: time saved", 6, saved, unit="ms"))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         axes = canvas.subplots()
         left = np.zeros(len(bars))
         for colour, stage in zip(

@@ -9,18 +9,15 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich.table import Table
 
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.results import Results
-from blindbeam_client.style import figure
+from blindbeam_client.style import Figure, figure
 from blindbeam_client.terminal import new_table, to_json, to_markdown
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 
@@ -84,7 +81,7 @@ class Report:
 
     rows: Sequence[tuple[Experiment, Row]]
     tables: Sequence[Table]
-    draw: Callable[["Figure"], None]
+    draw: Callable[[Figure], None]
     size_in: tuple[float, float] = (5.5, 3.8)
     claims: Sequence[Claim] = ()
     parts: Mapping[str, "Report"] = field(default_factory=dict)

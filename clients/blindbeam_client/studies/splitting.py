@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,8 @@ from blindbeam_client.channels.model import SCENARIOS
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.simulate.plots import SNR_LABEL
 from blindbeam_client.studies.report import Plan, Report, interval_fields
+from blindbeam_client.style import Axes, Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _SIZES = ((4, 2), (4, 4), (8, 8), (32, 4), (32, 16), (32, 32))
 _ETA2 = {"η² = 1": (1.0, 1.0), "η² in 0.9 to 1": (0.9, 1.0), "η² in 0.5 to 1": (0.5, 1.0)}
@@ -60,7 +57,7 @@ def run(lab: Lab, plan: Plan) -> Report:
             f"{scenario}, {ecm}, {size}", *(f"{gains[scenario, ecm, size, e, 40]:+.1f}" for e in _ETA2)
         )
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         panels = canvas.subplots(2, 2, sharey=True)
         columns = list(itertools.product(_ETA2, _SNRS_DB))
         limit = max(10.0, *(gain.mean for gain in gains.values()))
@@ -75,7 +72,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     return Report(rows=rows, tables=[table], draw=draw, size_in=(8.6, 5.6))
 
 
-def _draw_grid(axes: "Axes", grid: list[list[Any]], limit: float) -> None:
+def _draw_grid(axes: Axes, grid: list[list[Any]], limit: float) -> None:
     means = np.array([[gain.mean for gain in line] for line in grid])
     axes.imshow(means, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
     for (y, x), mean in np.ndenumerate(means):

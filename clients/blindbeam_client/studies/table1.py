@@ -1,7 +1,6 @@
 """Table I: the rate at 20 dB as a percentage of WMMSE's with perfect CSIT."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,10 +10,8 @@ from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.plots import draw_curve
 from blindbeam_client.studies.lineup import DEFAULT, LINEUP, NO_RS, PROPOSED, STYLES
 from blindbeam_client.studies.report import Claim, Plan, Report, rows_of
+from blindbeam_client.style import Figure
 from blindbeam_client.terminal import new_table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 SNR_DB = 20
 PATHS = (1, 4, 7, 10)
@@ -70,7 +67,7 @@ def run(lab: Lab, plan: Plan) -> Report:
         bits = np.subtract(values[PROPOSED], values[NO_RS]) / 100 * perfect
         leads.add_row(str(size), *(f"{lead:.1f}" for lead in bits))
 
-    def draw(canvas: "Figure") -> None:
+    def draw(canvas: Figure) -> None:
         panels = canvas.subplots(1, 2, sharey=True)
         for axes, size in zip(panels, PUBLISHED, strict=True):
             for name in _METHODS:
