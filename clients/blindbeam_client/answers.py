@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real, from_parts
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,16 +49,13 @@ class SoundingResult:
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
         paths = body["paths"]
-        return cls(
-            user_id=body["user_id"],
-            stored=body["stored"],
+        return read(
+            cls,
+            dict.fromkeys(("noise_variance", "snr_db", "reciprocity")) | dict(body),
             delays_s=np.array([path["delay_s"] for path in paths], dtype=float),
             angles_deg=np.array([path["angle_deg"] for path in paths], dtype=float),
             elevations_deg=np.array([path.get("elevation_deg") or 0 for path in paths], dtype=float),
             gains=np.array([complex(**path["gain"]) for path in paths], dtype=complex),
-            noise_variance=body.get("noise_variance"),
-            snr_db=body.get("snr_db"),
-            reciprocity=body.get("reciprocity"),
             warnings=tuple(body.get("warnings", ())),
             timing=timing,
         )
@@ -64,7 +63,7 @@ class SoundingResult:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Precoders:
-    """The precoders for one block or group of blocks. A user with channel row `h` receives `h @ beam`.
+    """The precoders for a resource block, or a group. A user with channel row `h` receives `h @ beam`.
 
     Attributes:
         beams: [K + 1, N]: the common precoder (zeros where there is none), then one per user. With
@@ -96,16 +95,14 @@ class Precoders:
     @classmethod
     def from_json(cls, body: Mapping[str, Any], users: list[str], timing: Timing) -> Self:
         predicted = body["predicted"]
-        return cls(
+        return read(
+            cls,
+            {"first_rb": body.get("rb"), "num_rbs": 1, **body},
             users=tuple(users),
-            first_rb=body["rb"] if "rb" in body else body["first_rb"],
-            num_rbs=body.get("num_rbs", 1),
             beams=stacked_beams(body),
             predicted_sum_rate=predicted["sum_rate"],
             predicted_common_rate=predicted["common_rate"],
             predicted_private_rates=np.array(predicted["private_rates"], dtype=float),
-            iterations=body["iterations"],
-            converged=body["converged"],
             timing=timing,
         )
 
@@ -120,7 +117,7 @@ class Estimate:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ScheduledGroup:
-    """What one group of blocks carries in a slot. A stream that is not sent has MCS None and rate 0.
+    """What one group of resource blocks carries in a slot. A stream that is not sent has MCS None and rate 0.
 
     Attributes:
         beams: [K + 1, N], as in `Precoders`.
@@ -139,13 +136,11 @@ class ScheduledGroup:
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any]) -> Self:
-        return cls(
-            first_rb=body["first_rb"],
-            num_rbs=body["num_rbs"],
+        return read(
+            cls,
+            body,
             users=tuple(body["users"]),
             beams=stacked_beams(body),
-            common_mcs=body["common_mcs"],
-            common_rate=body["common_rate"],
             common_shares=np.array(body["common_shares"], dtype=float),
             private_mcs=tuple(body["private_mcs"]),
             private_rates=np.array(body["private_rates"], dtype=float),
@@ -154,7 +149,7 @@ class ScheduledGroup:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SlotPlan:
-    """Who is served in one slot, on which blocks and at what rates."""
+    """Who is served in one slot, on which resource blocks and at what rates."""
 
     slot: int
     groups: tuple[ScheduledGroup, ...]
@@ -169,6 +164,12 @@ class Ack:
     user_id: str
     common: bool
     private: bool
+
+
+def read(kind: type[T], body: Mapping[str, Any], **converted: object) -> T:
+    """A dataclass with its fields from an answer, which may have more, but for those `converted`."""
+    fields = vars(kind)["__dataclass_fields__"]
+    return kind(**{name: body[name] for name in fields if name in body} | converted)
 
 
 def stacked_beams(body: Mapping[str, Any]) -> Complex:

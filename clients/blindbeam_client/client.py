@@ -1,7 +1,6 @@
 """The typed client of a blindbeam service."""
 
 import copy
-import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, Self, TypedDict, Unpack
 from urllib.parse import quote
@@ -244,9 +243,8 @@ class Client:
             buffers: The bytes waiting for each user, without those in flight. None is all full.
             acks: What users decoded in earlier slots.
         """
-        fields = {"buffers": None if buffers is None else dict(buffers), "acks": list(acks), **options}
-        given = {name: value for name, value in fields.items() if value is not None}
-        reply = self._send_json("POST", "/slot", {"cell_id": self.cell_id, "slot": slot, **given})
+        waiting = None if buffers is None else dict(buffers)
+        reply = self._post_slot("/slot", slot, buffers=waiting, acks=list(acks), **options)
         return SlotGrants.from_json(reply.json(), reply.timing)
 
     def beams(self, set_id: int) -> BeamSet:
@@ -256,16 +254,14 @@ class Client:
 
     def schedule(self, slot: int, **options: Unpack[ScheduleOptions]) -> SlotPlan:
         """Plan one slot. Asking again for the same slot gives the same plan."""
-        given = {name: value for name, value in options.items() if value is not None}
-        reply = self._send_json("POST", "/schedule", {"cell_id": self.cell_id, "slot": slot, **given})
+        reply = self._post_slot("/schedule", slot, **options)
         body = reply.json()
         groups = tuple(ScheduledGroup.from_json(group) for group in body["groups"])
         return SlotPlan(slot=body["slot"], groups=groups, timing=reply.timing)
 
     def feedback(self, slot: int, acks: Iterable[Ack]) -> dict[str, Any]:
         """Report what the users decoded in a slot. Sent twice, it counts once."""
-        body = {"cell_id": self.cell_id, "slot": slot, "acks": [dataclasses.asdict(ack) for ack in acks]}
-        return dict(self._send_json("POST", "/feedback", body).json())
+        return dict(self._post_slot("/feedback", slot, acks=list(acks)).json())
 
     def reset_scheduler(self) -> None:
         """Forget the cell's fairness averages, outer loops and plans, for `slot` and `schedule` alike."""
@@ -308,6 +304,10 @@ class Client:
             srs, content_type = to_npy(samples), NPY
         headers = {"Content-Type": content_type or "application/octet-stream"}
         return self._link.send("POST", path, query=self._query(fields), content=srs, headers=headers)
+
+    def _post_slot(self, path: str, slot: int, **fields: object) -> Reply:
+        given = {name: value for name, value in fields.items() if value is not None}
+        return self._send_json("POST", path, {"cell_id": self.cell_id, "slot": slot, **given})
 
     def _send_json(self, method: str, path: str, body: Mapping[str, object]) -> Reply:
         for name, value in body.items():

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from blindbeam_client.answers import Timing, stacked_beams
+from blindbeam_client.answers import Timing, read, stacked_beams
 from blindbeam_client.arrays import Complex
 
 
@@ -24,7 +24,7 @@ class Grant:
 
     Attributes:
         harq: The user's HARQ process, 0 to 15.
-        transmission: 1 for new data, and 2 to 4 when that process's block is sent again.
+        transmission: 1 for new data, and 2 to 4 when that process's transport block is sent again.
         layers: It is sent on the first so many of the user's beams.
     """
 
@@ -58,14 +58,8 @@ class Allocation:
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any]) -> Self:
-        common = body["common"]
-        return cls(
-            first_rb=body["first_rb"],
-            num_rbs=body["num_rbs"],
-            beams=body["beams"],
-            common=CommonBlock(**_known(CommonBlock, common)) if common else None,
-            grants=tuple(Grant(**_known(Grant, grant)) for grant in body["grants"]),
-        )
+        common = read(CommonBlock, body["common"]) if body["common"] else None
+        return read(cls, body, common=common, grants=tuple(read(Grant, grant) for grant in body["grants"]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,12 +98,12 @@ class SlotGrants:
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
-        return cls(
-            slot=body["slot"],
+        return read(
+            cls,
+            body,
             allocations=tuple(map(Allocation.from_json, body["allocations"])),
             beams={int(key): BeamSet.from_json(int(key), each) for key, each in body["beams"].items()},
             keep_beams=frozenset(body["keep_beams"]),
-            ignored_acks=body["ignored_acks"],
             timing=timing,
         )
 
@@ -144,8 +138,3 @@ class BeamCache(Mapping[int, BeamSet]):
 
     def __len__(self) -> int:
         return len(self._sets)
-
-
-def _known(kind: type[Grant | CommonBlock], body: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields that the class has; a later service may send more."""
-    return {name: body[name] for name in kind.__dataclass_fields__}
