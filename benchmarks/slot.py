@@ -21,7 +21,7 @@ from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_par
 
 from blindbeam_client.client import Client
 from blindbeam_client.load.clock import Request, drive
-from blindbeam_client.load.report import summarise
+from blindbeam_client.load.report import Report
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
 from blindbeam_client.processes import Process, free_port, memory_mb
@@ -144,11 +144,11 @@ def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float)
     interleave([empty := _empty(plain)], 1, burst=200)
     slot_s, target = floors * empty.ms() / 1e3, Target(plain.url)
     requests = (Request(slot, "empty", target.get("/empty")) for slot in range(_ROUND_SLOTS))
-    control, busy_s = summarise(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
+    control, busy_s = Report(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
     trace = drive(
         traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, background=traffic.background
     )
-    report = summarise(trace, slot_s)
+    report = Report(trace, slot_s)
     return {
         "slot ms": report.slot_ms,
         "median ms": report.slots.latency_ms["p50"],

@@ -4,10 +4,10 @@ import signal
 
 import typer
 
-from blindbeam_client import load, schedule, slot, sound
+from blindbeam_client import load, sound
 from blindbeam_client.simulate import command as run
-from blindbeam_client.slot import watch
 from blindbeam_client.studies import command as reproduce
+from blindbeam_client.system import commands, watch
 
 app = typer.Typer(
     help="Simulate users against a blindbeam service, over HTTP.",
@@ -18,9 +18,9 @@ app = typer.Typer(
 app.command("run")(run.command)
 app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
 app.command("load")(load.command)
-app.command("slot")(slot.command)
+app.command("slot")(commands.slot)
 app.command("watch")(watch.command)
-app.command("schedule")(schedule.command)
+app.command("schedule")(commands.schedule)
 app.command("sound")(sound.command)
 
 

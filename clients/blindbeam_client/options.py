@@ -1,9 +1,10 @@
-"""The options that choose the users and the array, which the commands share."""
+"""The commands' flags: those that choose the users and the array, and those that are a dataclass's fields."""
 
 import dataclasses
 import functools
-from collections.abc import Mapping
-from typing import Annotated, Any
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar, get_origin
 
 import typer
 
@@ -11,7 +12,9 @@ from blindbeam_client import terminal
 from blindbeam_client.channels.model import SCENARIOS, Scenario
 from blindbeam_client.channels.sources import FileUsers, Source
 from blindbeam_client.client import Client
-from blindbeam_client.service import cell_warnings
+from blindbeam_client.service import own_cell
+
+T = TypeVar("T")
 
 
 def grouped_option(group: str, text: str, default: object = None, **settings: Any) -> Any:
@@ -41,6 +44,31 @@ DlSpacing = Annotated[float | None, array_option("Between columns in a file's do
 UserAntennas = Annotated[
     str | None, array_option("1, 2 or 4; users get a list in turn.", "--layers; 2 for rays", metavar="LIST")
 ]
+
+
+def flags_of(kind: type, *names: str, **defaults: object) -> Callable[[T], T]:
+    """Give a command, which ends in `**`, a flag for each field of a dataclass that is annotated as one.
+
+    Given `names`, it gets only those and the ones with new `defaults`.
+    """
+
+    def decorate(command: Any) -> Any:
+        own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
+        added = [
+            field.replace(kind=field.KEYWORD_ONLY, default=defaults.get(name, field.default))
+            for name, field in inspect.signature(kind).parameters.items()
+            if get_origin(field.annotation) is Annotated and (not names or name in (*names, *defaults))
+        ]
+        command.__signature__ = inspect.Signature([*own, *added])
+        return command
+
+    return decorate
+
+
+def filled(kind: type[T], flags: Mapping[str, Any]) -> T:
+    """A dataclass with its fields from the flags of their names. Those left at None keep their defaults."""
+    names = inspect.signature(kind).parameters
+    return kind(**{name: value for name, value in flags.items() if name in names and value is not None})
 
 
 def source_from(flags: Mapping[str, Any]) -> Source:
@@ -92,7 +120,8 @@ def warn_of(client: Client, source: Source, **cell: object) -> None:
     """Say what is doubtful in a file, and what the service finds doubtful in its cell with these fields."""
     if isinstance(source, FileUsers):
         terminal.warn(source.warnings())
-    terminal.warn(cell_warnings(client, **{**source.cell_fields(), **cell}))
+    with own_cell(client, **(fields := source.cell_fields() | cell)) as trial:
+        terminal.warn(trial.put_cell(**fields).get("warnings", ()))
 
 
 def show_notice(source: Source) -> None:

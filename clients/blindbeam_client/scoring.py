@@ -82,6 +82,13 @@ def mean_interval(samples: ArrayLike) -> Interval:
     return Interval(float(values.mean()), float(stdtrit(values.size - 1, 0.975) * error))
 
 
+def percentile(values: ArrayLike, percent: float) -> float:
+    """By nearest rank, so that it is a value that was observed. NaN entries are left out."""
+    array = np.asarray(values, float)
+    known = np.sort(array[~np.isnan(array)])
+    return float(known[(known.size * round(10 * percent) - 1) // 1000]) if known.size else math.nan
+
+
 def percent_of(samples: ArrayLike, reference: ArrayLike) -> Interval:
     """One mean as a percentage of another over the same draws, with the delta method's interval."""
     values, base = np.asarray(samples, dtype=float), np.asarray(reference, dtype=float)

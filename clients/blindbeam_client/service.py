@@ -57,12 +57,6 @@ def own_cell(client: Client, **fields: object) -> Iterator[Client]:
             cell.delete_cell()
 
 
-def cell_warnings(client: Client, **fields: object) -> list[str]:
-    """What the service finds doubtful in a cell with these fields."""
-    with own_cell(client, **fields) as cell:
-        return list(cell.put_cell(**fields).get("warnings", ()))
-
-
 def _telling_if_slow(ready: Callable[[], bool]) -> Callable[[], bool]:
     """The same test, which explains once why it has failed for so long."""
     tell_at: float | None = time.monotonic() + _SLOW_START_S

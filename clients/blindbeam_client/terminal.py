@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import math
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -63,6 +64,11 @@ def new_table(*columns: str, title: str | None = None) -> Table:
     for index, column in enumerate(columns):
         table.add_column(column, justify="right" if index else "left", overflow="fold")
     return table
+
+
+def cell(value: float, spec: str = ".2f") -> str:
+    """A figure for a table, with a dash for NaN."""
+    return "-" if math.isnan(value) else format(value, spec)
 
 
 def show(*items: Table | str) -> None:

@@ -14,10 +14,10 @@ from blindbeam.store import open_store
 from blindbeam_client import Client
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.processes import service_process
-from blindbeam_client.schedule.population import draw_population
 from blindbeam_client.service import own_cell
-from blindbeam_client.slot.loop import ClosedLoop
-from blindbeam_client.slot.settings import Scheme, Settings
+from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.population import draw_population
+from blindbeam_client.system.settings import Scheme, Settings
 from deploy import processes
 from tests.deploy.support import KEY, STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
 from tests.servers import wait_until
@@ -98,7 +98,7 @@ class Switchboard(httpx.HTTPTransport):
 def test_harq_and_beam_sets_outlive_the_replica_that_made_them(bed):
     """The loop raises if an ack is not recognised, a block is forgotten, or a beam set is unknown."""
     source, switchboard = Scenario(users=6, antennas=8, pilots=32), Switchboard()
-    population = draw_population(source, 3, np.random.default_rng(0), all_antennas=True)
+    population = draw_population(source, 3, np.random.default_rng(0))
     switchboard.use(*bed.replicas)
     with (
         Client(bed.nginx.url, api_key=KEY, retries=0, transport=switchboard) as client,
@@ -112,7 +112,7 @@ def test_harq_and_beam_sets_outlive_the_replica_that_made_them(bed):
         bed.replicas[0].kill()
         switchboard.use(bed.nginx)
         after = [loop.step() for _ in range(60)]
-    assert sum(each.counts.grants - each.counts.first_blocks for each in after) > 0
+    assert sum(each.grants - each.first_blocks for each in after) > 0
     assert np.sum([each.delivered for each in after], axis=0).all()
 
 

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -13,7 +13,7 @@ from blindbeam_client import options, terminal
 from blindbeam_client.load import capacity
 from blindbeam_client.load.clock import MAX_CONNECTIONS, Request, Trace, drive
 from blindbeam_client.load.plot import plot_latency
-from blindbeam_client.load.report import Report, render, summarise, verdict
+from blindbeam_client.load.report import Report, render, verdict
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
 from blindbeam_client.service import connect
@@ -31,103 +31,17 @@ def _positive(value: float) -> float:
     return value
 
 
-def command(
-    context: typer.Context,
-    slot_ms: Annotated[
-        float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
-    ] = 1.0,
-    duration_s: Annotated[
-        float, typer.Option("--duration", "--duration-s", callback=_positive, help="Of a run, in seconds.")
-    ] = 5.0,
-    mode: Annotated[
-        Literal["block", "band", "slot"],
-        typer.Option(
-            help="block: a request per sounding and per block. band: one /soundings and one /precoders. "
-            "slot: one /slot with acks, and a request per sounding."
-        ),
-    ] = "block",
-    format: Annotated[Literal["npy", "json"], typer.Option(help="Of soundings and precoders.")] = "npy",
-    cells: Annotated[int, typer.Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1,
-    users: Annotated[int, typer.Option(min=1, max=4096, help="Users that each cell holds and sounds.")] = 16,
-    scheduled: Annotated[
-        int | None, typer.Option(min=1, max=64, show_default="up to 16", help="Users in each precoder.")
-    ] = None,
-    blocks: Annotated[
-        int | None,
-        typer.Option(min=1, show_default="1 in block mode, or all", help="Blocks precoded a slot."),
-    ] = None,
-    rb_group_size: Annotated[int, typer.Option(min=1, help="Blocks that share a precoder in band mode.")] = 4,
-    srs_period: Annotated[
-        int,
-        typer.Option(
-            min=0, show_default="20; 80 in slot mode", help="Slots between a user's soundings; 0 is never."
-        ),
-    ] = 20,
-    antennas: Annotated[int, typer.Option(min=2, max=256, help="Of the generated channels.")] = 32,
-    pilots: Annotated[int, typer.Option(min=8, max=4096, help="Of the generated channels.")] = 128,
-    paths: Annotated[int, typer.Option(min=1, max=64, help="Of the generated channels.")] = 4,
-    channels: options.Channels = None,
-    array: options.Array = None,
-    user_antennas: Annotated[
-        int | None, options.array_option("Ports that each user sounds: 1, 2 or 4.", "--layers; 2 for rays")
-    ] = None,
-    layers: Annotated[int, typer.Option(min=1, max=2, help="The most that a user gets.")] = 1,
-    method: Annotated[str, typer.Option(help="The precoder.")] = "rsma",
-    ecm: Annotated[str, typer.Option(help="The error covariance it uses.")] = "structured",
-    snr_db: Annotated[float, typer.Option(help="Downlink SNR.")] = 20.0,
-    connections: Annotated[
-        int, typer.Option(min=1, max=MAX_CONNECTIONS, help="The most requests in flight.")
-    ] = 32,
-    timeout_s: Annotated[float, typer.Option(callback=_positive, help="When to give a request up.")] = 2.0,
-    find_capacity: Annotated[
-        bool, typer.Option("--find-capacity", help="Find the shortest slot that keeps misses under 1%.")
-    ] = False,
-    keep_going: Annotated[
-        bool, typer.Option("--keep-going", help="Run to the end even if the backlog only grows.")
-    ] = False,
-    url: terminal.Url = None,
-    api_key: terminal.ApiKey = None,
-    seed: terminal.Seed = 0,
-    json: terminal.Json = False,
-    plot: terminal.Plot = None,
-) -> None:
-    """Send soundings and requests for precoders or grants on a slot clock, and report the latency."""
-    origin = context.get_parameter_source("srs_period")
-    if mode == "slot" and origin is not None and origin.name == "DEFAULT":
-        srs_period = _SLOT_MODE_SRS_PERIOD
-    given = locals()
-    workload = Workload(**{field.name: given[field.name] for field in dataclasses.fields(Workload)})
-    with terminal.reporting_errors():
-        if url is not None:
-            Target(url)  # refuses https before anything is sent
-        with connect(url, api_key=api_key) as client:
-            traffic = Traffic(workload, Target(client.url, api_key))
-            options.warn_of(client, traffic.source)
-            test = _LoadTest(traffic, duration_s, connections, timeout_s, keep_going)
-            with traffic.cells(client):
-                test.rehearse()
-                trace, report = test.search(slot_ms / 1e3) if find_capacity else test.run(slot_ms / 1e3)
-        if json:
-            settings = {**vars(traffic.workload), "duration_s": duration_s, "connections": connections}
-            found = {"capacity_slot_ms": report.slot_ms, "trials": test.trials} if find_capacity else {}
-            terminal.print_json({"settings": settings, **found, **vars(report)})
-        else:
-            terminal.show(_headline(traffic), "", *render(report))
-            if find_capacity:
-                terminal.show(f"The shortest slot with under 1% missed is {report.slot_ms:.3g} ms.")
-        if not find_capacity and (bad_news := verdict(report)):
-            (terminal.note if json else terminal.show)(bad_news)
-        if plot is not None:
-            plot_latency(plot, trace, report.slot_ms / 1e3)
-
-
 @dataclass
 class _LoadTest:
+    """Runs of some traffic. The annotated fields are flags of the command."""
+
     traffic: Traffic
-    duration_s: float
-    connections: int
-    timeout_s: float
-    keep_going: bool
+    duration_s: Annotated[
+        float, typer.Option("--duration", "--duration-s", callback=_positive, help="Of a run, in seconds.")
+    ] = 5.0
+    connections: Annotated[int, typer.Option(min=1, max=MAX_CONNECTIONS, help="The most in flight.")] = 32
+    timeout_s: Annotated[float, typer.Option(callback=_positive, help="When to give a request up.")] = 2.0
+    keep_going: Annotated[bool, typer.Option("--keep-going", help="Even if the backlog only grows.")] = False
     trials: list[dict[str, float | bool]] = dataclasses.field(default_factory=list)
 
     def rehearse(self) -> None:
@@ -164,7 +78,7 @@ class _LoadTest:
             background=self.traffic.background,
             stop_early=not self.keep_going,
         )
-        return trace, summarise(trace, slot_s)
+        return trace, Report(trace, slot_s)
 
     def search(self, start_s: float) -> tuple[Trace, Report]:
         """The run at the shortest slot that holds."""
@@ -190,6 +104,50 @@ class _LoadTest:
                 "run without --find-capacity to see why"
             )
         return runs[0]
+
+
+@options.flags_of(Workload)
+@options.flags_of(_LoadTest)
+def command(
+    context: typer.Context,
+    slot_ms: Annotated[
+        float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
+    ] = 1.0,
+    find_capacity: Annotated[
+        bool, typer.Option("--find-capacity", help="Find the shortest slot that keeps misses under 1%.")
+    ] = False,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    json: terminal.Json = False,
+    plot: terminal.Plot = None,
+    **_: object,
+) -> None:
+    """Send soundings and requests for precoders or grants on a slot clock, and report the latency."""
+    workload, origin = options.filled(Workload, context.params), context.get_parameter_source("srs_period")
+    if workload.mode == "slot" and origin is not None and origin.name == "DEFAULT":
+        workload = dataclasses.replace(workload, srs_period=_SLOT_MODE_SRS_PERIOD)
+    with terminal.reporting_errors():
+        if url is not None:
+            Target(url)  # refuses https before anything is sent
+        with connect(url, api_key=api_key) as client:
+            traffic = Traffic(workload, Target(client.url, api_key))
+            options.warn_of(client, traffic.source)
+            test = options.filled(_LoadTest, context.params | {"traffic": traffic})
+            with traffic.cells(client):
+                test.rehearse()
+                trace, report = test.search(slot_ms / 1e3) if find_capacity else test.run(slot_ms / 1e3)
+        if json:
+            settings = dict(vars(traffic.workload), duration_s=test.duration_s, connections=test.connections)
+            found = {"capacity_slot_ms": report.slot_ms, "trials": test.trials} if find_capacity else {}
+            terminal.print_json({"settings": settings, **found, **vars(report)})
+        else:
+            terminal.show(_headline(traffic), "", *render(report))
+            if find_capacity:
+                terminal.show(f"The shortest slot with under 1% missed is {report.slot_ms:.3g} ms.")
+        if not find_capacity and (bad_news := verdict(report)):
+            (terminal.note if json else terminal.show)(bad_news)
+        if plot is not None:
+            plot_latency(plot, trace, report.slot_ms / 1e3)
 
 
 def _headline(traffic: Traffic) -> str:

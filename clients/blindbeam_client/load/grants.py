@@ -16,7 +16,7 @@ _WEIGHTS = b',"beams":{'
 
 
 class SlotCalls:
-    """A `Dialogue` with full buffers. No channel is simulated: a tenth of the blocks fail, at random.
+    """A `Dialogue` with full buffers. No channel is simulated: a tenth of the grants fail, at random.
 
     The cell's slot numbers run on from one run to the next.
     """

@@ -10,11 +10,12 @@ from rich.table import Table
 from blindbeam_client.arrays import Real
 from blindbeam_client.load import capacity
 from blindbeam_client.load.clock import BROKEN, NOT_SENT, TIMED_OUT, Trace
-from blindbeam_client.terminal import new_table
+from blindbeam_client.scoring import percentile
+from blindbeam_client.terminal import cell, new_table
 
 SLOT = "whole slot"
 
-_PER_MILLE = {"p50": 500, "p90": 900, "p99": 990, "p99.9": 999, "max": 1000}
+_PERCENTS = {"p50": 50, "p90": 90, "p99": 99, "p99.9": 99.9, "max": 100}
 _FAILURES = {BROKEN: "connection failed", TIMED_OUT: "timed out", NOT_SENT: "never sent"}
 _LAG_SHARE = 0.25
 _BUSY_SHARE = 0.7
@@ -62,35 +63,43 @@ class Failure:
     cause: str
 
 
-@dataclass(frozen=True)
 class Report:
-    """One run at one slot length.
+    """A run judged against the deadline, which is the end of the slot in which a request was due.
 
     Attributes:
         strict_miss_rate: The share of slots in which any request failed or was late, background ones too.
         stopped_early: Whether the run was cut short because its backlog only grew.
     """
 
-    slot_ms: float
-    elapsed_s: float
-    answers_per_s: float
-    miss_rate: float
-    strict_miss_rate: float
-    stopped_early: bool
-    slots: Latency
-    routes: dict[str, RouteLatency]
-    failures: list[Failure]
-    lag_ms: dict[str, float]
-    generator_busy: float
-    warnings: list[str]
+    def __init__(self, trace: Trace, slot_s: float) -> None:
+        seconds, failed, starts = latencies_s(trace), ~trace.ok, _slot_starts(trace)
+        self.slot_ms, self.elapsed_s, self.stopped_early = slot_s * 1e3, trace.elapsed_s, trace.stopped_early
+        self.answers_per_s = int(trace.ok.sum()) / trace.elapsed_s
+        self.slots = _latency(seconds[SLOT], np.logical_or.reduceat(failed, starts), slot_s)
+        self.miss_rate = self.slots.missed / self.slots.count
+        self.strict_miss_rate = float(np.logical_or.reduceat(failed | (trace.done_s > slot_s), starts).mean())
+        self.routes: dict[str, RouteLatency] = {}
+        for name in sorted(trace.routes):
+            chosen = trace.route == trace.routes.index(name)
+            answered = chosen & trace.ok
+            self.routes[name] = RouteLatency(
+                **vars(_latency(seconds[name], failed[chosen], slot_s)),
+                waiting_ms=percentiles_ms(trace.sent_s[answered]),
+                server_ms=percentiles_ms(trace.server_s[answered]),
+                transport_ms=percentiles_ms((trace.done_s - trace.sent_s - trace.server_s)[answered]),
+            )
+        self.failures = [
+            Failure(_FAILURES.get(status, f"HTTP {status}"), int(np.sum(trace.status == status)), cause)
+            for status, cause in sorted(trace.causes.items())
+        ]
+        self.lag_ms, self.generator_busy = percentiles_ms(trace.lag_s), trace.busy
+        scale_ms = max(self.slot_ms, self.slots.latency_ms["p50"])
+        self.warnings = list(_warnings(self.lag_ms["p99"], trace.busy, scale_ms))
 
 
 def percentiles_ms(seconds: Real) -> dict[str, float]:
-    """Nearest-rank percentiles, so each is a value that was observed. NaN entries are left out."""
-    known = np.sort(seconds[~np.isnan(seconds)])
-    if not known.size:
-        return dict.fromkeys(_PER_MILLE, float("nan"))
-    return {name: float(known[(known.size * share - 1) // 1000]) * 1e3 for name, share in _PER_MILLE.items()}
+    """The percentiles that a report gives."""
+    return {name: 1e3 * percentile(seconds, percent) for name, percent in _PERCENTS.items()}
 
 
 def latencies_s(trace: Trace) -> dict[str, Real]:
@@ -103,45 +112,9 @@ def latencies_s(trace: Trace) -> dict[str, Real]:
     return by_route | {SLOT: np.where(slots == -np.inf, np.nan, slots)}
 
 
-def summarise(trace: Trace, slot_s: float) -> Report:
-    """Judge a trace against the deadline, which is the end of the slot in which a request was due."""
-    seconds, failed = latencies_s(trace), ~trace.ok
-
-    def judge(name: str, errors: NDArray[np.bool_]) -> Latency:
-        missed = errors | (seconds[name] > slot_s)
-        return Latency(errors.size, int(missed.sum()), int(errors.sum()), percentiles_ms(seconds[name]))
-
-    routes = {}
-    for name in sorted(trace.routes):
-        chosen = trace.route == trace.routes.index(name)
-        answered = chosen & trace.ok
-        routes[name] = RouteLatency(
-            **vars(judge(name, failed[chosen])),
-            waiting_ms=percentiles_ms(trace.sent_s[answered]),
-            server_ms=percentiles_ms(trace.server_s[answered]),
-            transport_ms=percentiles_ms((trace.done_s - trace.sent_s - trace.server_s)[answered]),
-        )
-    slots = judge(SLOT, np.logical_or.reduceat(failed, _slot_starts(trace)))
-    lag_ms = percentiles_ms(trace.lag_s)
-    return Report(
-        slot_ms=slot_s * 1e3,
-        elapsed_s=trace.elapsed_s,
-        answers_per_s=int(trace.ok.sum()) / trace.elapsed_s,
-        miss_rate=slots.missed / slots.count,
-        strict_miss_rate=float(
-            np.logical_or.reduceat(failed | (trace.done_s > slot_s), _slot_starts(trace)).mean()
-        ),
-        stopped_early=trace.stopped_early,
-        slots=slots,
-        routes=routes,
-        failures=[
-            Failure(_FAILURES.get(status, f"HTTP {status}"), int(np.sum(trace.status == status)), cause)
-            for status, cause in sorted(trace.causes.items())
-        ],
-        lag_ms=lag_ms,
-        generator_busy=trace.busy,
-        warnings=list(_warnings(lag_ms["p99"], trace.busy, max(slot_s * 1e3, slots.latency_ms["p50"]))),
-    )
+def _latency(seconds: Real, errors: NDArray[np.bool_], slot_s: float) -> Latency:
+    missed = errors | (seconds > slot_s)
+    return Latency(errors.size, int(missed.sum()), int(errors.sum()), percentiles_ms(seconds))
 
 
 def _slot_starts(trace: Trace) -> NDArray[np.intp]:
@@ -160,16 +133,16 @@ def _warnings(lag_p99_ms: float, busy: float, scale_ms: float) -> Iterator[str]:
 def render(report: Report) -> Iterator[Table | str]:
     """The report as tables and lines for a terminal."""
     title = f"Latency in ms from when a request was due; the deadline is {report.slot_ms:.4g} ms"
-    latency = new_table("", "count", *_PER_MILLE, "missed", "errors", title=title)
+    latency = new_table("", "count", *_PERCENTS, "missed", "errors", title=title)
     for name, row in {**report.routes, SLOT: report.slots}.items():
-        cells = map(_milliseconds, row.latency_ms.values())
+        cells = map(cell, row.latency_ms.values())
         latency.add_row(name, str(row.count), *cells, f"{row.missed / row.count:.2%}", str(row.errors))
     yield latency
     yield ""
     parts = new_table("", "waiting to be sent", "server", "transport", title="Its parts in ms, p50 / p99")
     for name, route in report.routes.items():
         shares = (route.waiting_ms, route.server_ms, route.transport_ms)
-        parts.add_row(name, *(f"{_milliseconds(ms['p50'])} / {_milliseconds(ms['p99'])}" for ms in shares))
+        parts.add_row(name, *(f"{cell(ms['p50'])} / {cell(ms['p99'])}" for ms in shares))
     yield parts
     yield ""
     yield (
@@ -200,7 +173,3 @@ def verdict(report: Report) -> str | None:
         f"The service does not keep slots of {report.slot_ms:.4g} ms: {why}. "
         "Add --find-capacity to find the shortest slot that it keeps."
     )
-
-
-def _milliseconds(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.2f}"

@@ -5,68 +5,69 @@ import dataclasses
 import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
 from urllib.parse import urlencode
 
 import numpy as np
 import orjson
+from typer import Option
 
+from blindbeam_client import options, terminal
 from blindbeam_client.arrays import NPY, to_npy, to_parts
-from blindbeam_client.channels.model import complex_normal
+from blindbeam_client.channels.model import add_noise
 from blindbeam_client.channels.sources import FileUsers, draw_channels
 from blindbeam_client.client import Client
 from blindbeam_client.load import grants
 from blindbeam_client.load.clock import Request
 from blindbeam_client.load.wire import JSON, Target
-from blindbeam_client.options import source_from
-from blindbeam_client.schedule.sounding import due_users
 from blindbeam_client.service import own_cell
+from blindbeam_client.system.sounding import due_users, sound_users
 
 SOUNDING_ROUTE = "POST /sounding"
 
 _DISTINCT_CHANNELS = 64  # further users repeat these, which keeps the generator's memory small
 _NOISE_DRAWS = 2
 _UL_SNR_DB = 10.0
-_SAMPLES_A_FIRST_BATCH = 1 << 17
+_MODES = (
+    "block: a request per sounding and per resource block. band: one /soundings and one /precoders. "
+    "slot: one /slot with acks, and a request per sounding."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Workload:
-    """The requests of a slot, for each of `cells` cells.
+    """The requests of a slot. Each field is a flag of the command.
 
-    Attributes:
-        mode: `block` sends a request per sounding and per block; `band` sends one of each kind; `slot`
-            sends one `POST /slot` and a request per sounding.
-        users: How many a cell holds and sounds.
-        scheduled: How many of them each precoder serves, taking turns; None is 16, or all if fewer. In
-            `slot` mode it is `max_users`, and None leaves that to the service.
-        blocks: Blocks precoded per slot; None is one in `block` mode and the whole band otherwise. In `slot`
-            mode the cell's band is made so wide.
-        srs_period: Slots between a user's soundings, spread evenly over the users; 0 sends none.
-        channels: A channel file, whose geometry then replaces `antennas`, `pilots` and `paths`.
-        array: Columns, rows and polarisations, such as `8x2x2`, in place of one row of `antennas`.
-        user_antennas: How many ports each user sounds; None is the file's, or `layers`.
+    In `slot` mode, `scheduled` is the request's `max_users`, and the cell's band is made `blocks` wide.
     """
 
-    mode: Literal["block", "band", "slot"] = "block"
-    format: Literal["npy", "json"] = "npy"
-    cells: int = 1
-    users: int = 16
-    scheduled: int | None = None
-    blocks: int | None = None
-    rb_group_size: int = 4
-    srs_period: int = 20
-    antennas: int = 32
-    pilots: int = 128
-    paths: int = 4
-    channels: str | None = None
-    array: str | None = None
-    user_antennas: int | None = None
-    layers: int = 1
-    method: str = "rsma"
-    ecm: str = "structured"
-    snr_db: float = 20.0
-    seed: int = 0
+    mode: Annotated[Literal["block", "band", "slot"], Option(help=_MODES)] = "block"
+    format: Annotated[Literal["npy", "json"], Option(help="Of soundings and precoders.")] = "npy"
+    cells: Annotated[int, Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1
+    users: Annotated[int, Option(min=1, max=4096, help="Users that each cell holds and sounds.")] = 16
+    scheduled: Annotated[
+        int | None, Option(min=1, max=64, show_default="up to 16", help="Users in each precoder, in turn.")
+    ] = None
+    blocks: Annotated[
+        int | None, Option(min=1, show_default="1 in block mode, or all", help="Resource blocks a slot.")
+    ] = None
+    rb_group_size: Annotated[int, Option(min=1, help="Resource blocks to a precoder in band mode.")] = 4
+    srs_period: Annotated[
+        int, Option(min=0, show_default="20; 80 in slot mode", help="Slots between soundings; 0 is never.")
+    ] = 20
+    antennas: Annotated[int, Option(min=2, max=256, help="Of the generated channels.")] = 32
+    pilots: Annotated[int, Option(min=8, max=4096, help="Of the generated channels.")] = 128
+    paths: Annotated[int, Option(min=1, max=64, help="Of the generated channels.")] = 4
+    channels: options.Channels = None
+    array: options.Array = None
+    user_antennas: Annotated[
+        int | None, options.array_option("Ports that each user sounds: 1, 2 or 4.", "--layers; 2 for rays")
+    ] = None
+    layers: Annotated[int, Option(min=1, max=2, help="The most that a user gets.")] = 1
+    method: Annotated[str, Option(help="The precoder.")] = "rsma"
+    ecm: Annotated[str, Option(help="The error covariance it uses.")] = "structured"
+    snr_db: Annotated[float, Option(help="Downlink SNR.")] = 20.0
+    seed: terminal.Seed = 0
 
 
 class Traffic:
@@ -81,7 +82,7 @@ class Traffic:
         if workload.channels is None:
             flags |= {"paths": workload.paths, "pilots": workload.pilots}
             flags["antennas"] = None if workload.array else workload.antennas
-        source = source_from(flags)
+        source = options.source_from(flags)
         held = source.file.users if isinstance(source, FileUsers) else _DISTINCT_CHANNELS
         self.source = dataclasses.replace(source, users=min(workload.users, held, _DISTINCT_CHANNELS))
         self.cell_fields, self._band = source.cell_fields(), source.resource_blocks
@@ -91,10 +92,7 @@ class Traffic:
         _, pilots, ports, antennas = clean.shape
         self._axes = "pilot,port,antenna" if ports > 1 else "pilot,antenna" if pilots == antennas else None
         clean = clean if ports > 1 else clean[:, :, 0]
-        noise = complex_normal(rng, (_NOISE_DRAWS, *clean.shape)) / np.sqrt(
-            10 ** (_UL_SNR_DB / 10) * antennas
-        )
-        self._soundings = (clean + noise).astype(np.complex64)
+        self._soundings = add_noise(np.stack([clean] * _NOISE_DRAWS), _UL_SNR_DB, rng).astype(np.complex64)
 
         self._scheduled = workload.scheduled or min(workload.users, 16)
         self._blocks = workload.blocks or (1 if workload.mode == "block" else self._band)
@@ -119,16 +117,12 @@ class Traffic:
         """Create the cells and sound every user once; delete them afterwards."""
         with contextlib.ExitStack() as stack:
             self.cell_ids = []
+            names, first = [f"ue{user}" for user in range(self.workload.users)], self._soundings[0]
             for _ in range(self.workload.cells):
                 cell = stack.enter_context(own_cell(client, **self.cell_fields))
                 self.cell_ids.append(cell.cell_id)
-                first = self._soundings[0]
-                step = min(32, max(1, _SAMPLES_A_FIRST_BATCH // first[0].size))
-                for start in range(0, self.workload.users, step):
-                    users = np.arange(start, min(start + step, self.workload.users))
-                    names, axes = [f"ue{user}" for user in users], self._axes and f"user,{self._axes}"
-                    results = cell.sound_many(names, first[users % len(first)], axes=axes)
-                    if not all(result.stored for result in results):
+                for start in range(0, len(names), len(first)):
+                    if not all(each.stored for each in sound_users(cell, names[start:][: len(first)], first)):
                         raise ValueError("the service found no path for a user; use more pilots or antennas")
             self._slot_calls = {cell_id: self._dialogue(cell_id) for cell_id in self.cell_ids}
             yield

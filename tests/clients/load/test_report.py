@@ -7,7 +7,7 @@ import pytest
 from blindbeam_client.load.capacity import LONGEST_SLOT_S, SHORTEST_SLOT_S, find_capacity
 from blindbeam_client.load.clock import TIMED_OUT, Trace
 from blindbeam_client.load.plot import plot_latency
-from blindbeam_client.load.report import percentiles_ms, render, summarise, verdict
+from blindbeam_client.load.report import Report, percentiles_ms, render, verdict
 
 
 def trace_of(rows, lag_ms=0.01, busy=0.1):
@@ -42,7 +42,7 @@ ROWS = [
 
 
 def test_a_slot_is_as_late_as_its_last_answer_and_fails_with_any():
-    report = summarise(trace_of(ROWS), 1e-3)
+    report = Report(trace_of(ROWS), 1e-3)
     assert (report.slots.count, report.slots.missed, report.slots.errors, report.miss_rate) == (5, 3, 2, 0.6)
     assert report.slots.latency_ms["p50"] == pytest.approx(0.9)  # of 0.7, 0.9, 1.5 and 2000
     assert [(r.count, r.missed, r.errors) for r in report.routes.values()] == [(5, 2, 1), (3, 2, 1)]
@@ -54,13 +54,13 @@ def test_a_slot_is_as_late_as_its_last_answer_and_fails_with_any():
 
 
 def test_a_timeout_lengthens_the_tail_and_a_quick_refusal_does_not_shorten_it():
-    routes = summarise(trace_of([*ROWS, (4, 1, 503, 0.1)]), 1e-3).routes
+    routes = Report(trace_of([*ROWS, (4, 1, 503, 0.1)]), 1e-3).routes
     assert routes["a"].latency_ms["max"] == pytest.approx(2000)
     assert routes["b"].latency_ms["p50"] == pytest.approx(0.9)  # of 0.9 and 1.2
 
 
 def test_the_parts_add_up():
-    route = summarise(trace_of(ROWS), 1e-3).routes["b"]
+    route = Report(trace_of(ROWS), 1e-3).routes["b"]
     assert [ms["max"] for ms in (route.waiting_ms, route.server_ms, route.transport_ms)] == pytest.approx(
         [0.1, 0.3, 0.8]
     )
@@ -74,17 +74,17 @@ def test_percentiles():
 
 @pytest.mark.parametrize(("lag_ms", "busy", "warns"), [(0.1, 0.3, False), (0.4, 0.3, True), (0.1, 0.9, True)])
 def test_a_slow_generator_is_called_out(lag_ms, busy, warns):
-    lines = [line for line in render(summarise(trace_of(ROWS, lag_ms, busy), 1e-3)) if isinstance(line, str)]
+    lines = [line for line in render(Report(trace_of(ROWS, lag_ms, busy), 1e-3)) if isinstance(line, str)]
     assert any("generator is a bottleneck" in line for line in lines) == warns
 
 
 def test_the_generator_is_not_blamed_for_the_backlog_of_the_service():
-    assert summarise(trace_of([(0, 0, 200, 500), (1, 1, 200, 600)], lag_ms=0.4), 1e-3).warnings == []
+    assert Report(trace_of([(0, 0, 200, 500), (1, 1, 200, 600)], lag_ms=0.4), 1e-3).warnings == []
 
 
 def test_a_run_without_one_answer_is_still_reported_and_drawn(tmp_path):
     trace = trace_of([(0, 0, 503, 0.1), (1, 1, 503, 0.1)])
-    report = summarise(trace, 1e-3)
+    report = Report(trace, 1e-3)
     assert report.miss_rate == 1
     assert math.isnan(report.slots.latency_ms["p50"])
     assert "2 x HTTP 503: why" in list(render(report))
@@ -115,7 +115,7 @@ def test_a_background_request_may_be_late_but_must_not_fail():
         (2, 0, 200, 2),
         (3, 0, 200, 0.7),
     ]
-    report = summarise(dataclasses.replace(trace_of(rows), background=frozenset("b")), 1e-3)
+    report = Report(dataclasses.replace(trace_of(rows), background=frozenset("b")), 1e-3)
     assert (report.miss_rate, report.strict_miss_rate) == (0.5, 0.75)
     assert report.slots.latency_ms["max"] == pytest.approx(2)
     assert any("75.00%" in line for line in render(report) if isinstance(line, str))
@@ -123,6 +123,6 @@ def test_a_background_request_may_be_late_but_must_not_fail():
 
 def test_a_service_that_does_not_keep_the_slot_is_pointed_to_the_search():
     trace = trace_of([(0, 0, 200, 0.5), (0, 1, 200, 1.5), (1, 0, 200, 0.5)])
-    assert verdict(summarise(trace, 2e-3)) is None
-    assert "missed 50.0% of them. Add --find-capacity" in verdict(summarise(trace, 1e-3))
-    assert "stopped after 2 slots" in verdict(summarise(dataclasses.replace(trace, stopped_early=True), 1e-3))
+    assert verdict(Report(trace, 2e-3)) is None
+    assert "missed 50.0% of them. Add --find-capacity" in verdict(Report(trace, 1e-3))
+    assert "stopped after 2 slots" in verdict(Report(dataclasses.replace(trace, stopped_early=True), 1e-3))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.answers import SoundingResult
@@ -19,11 +20,11 @@ def due_users(slot: int, users: int, period: int) -> range:
 
 
 def sound_users(cell: Client, user_ids: Sequence[str], soundings: NDArray[Any]) -> list[SoundingResult]:
-    """Send soundings [K, M, N] or [K, M, ports, N], in as many calls as the service's limits need."""
-    axes = "user,pilot,port,antenna" if soundings.ndim == 4 else None
+    """Send each user's row of [K, M, N] or [K, M, ports, N], in as many calls as the service needs."""
+    axes = "user,pilot,port,antenna" if soundings.ndim == 4 else "user,pilot,antenna"
     batch = min(_USERS_PER_CALL, max(1, _SAMPLES_PER_CALL * len(soundings) // max(1, soundings.size)))
     results = []
     for first in range(0, len(user_ids), batch):
-        chosen = slice(first, first + batch)
-        results += cell.sound_many(user_ids[chosen], soundings[chosen], axes=axes)
+        chosen = slice(first, min(first + batch, len(user_ids)))
+        results += cell.sound_many(user_ids[chosen], soundings[chosen].astype(np.complex64), axes=axes)
     return results

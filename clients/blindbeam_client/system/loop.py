@@ -5,18 +5,19 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
+from blindbeam_client.arrays import Integers
 from blindbeam_client.channels.model import add_noise
 from blindbeam_client.client import Client
-from blindbeam_client.grants import Allocation, BeamCache, Grant, HarqAck
-from blindbeam_client.schedule.population import Population
-from blindbeam_client.schedule.sounding import due_users, sound_users
-from blindbeam_client.slot.air import receive
-from blindbeam_client.slot.contract import TRANSMISSIONS, Contract
-from blindbeam_client.slot.receiver import RECEIVERS, SoftBuffer
-from blindbeam_client.slot.settings import Scheme, Settings
-from blindbeam_client.slot.traffic import Arrivals, Ledger, Payload, Queue
-from blindbeam_client.slot.transport_blocks import DATA_ELEMENTS, MCS_TABLES
+from blindbeam_client.grants import Allocation, Grant, HarqAck
+from blindbeam_client.link.receiver import RECEIVERS, SoftBuffer, receive
+from blindbeam_client.link.transport_blocks import DATA_ELEMENTS, MCS_TABLES
+from blindbeam_client.system.population import Population
+from blindbeam_client.system.routes import ROUTES, Scheduler
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.sounding import due_users, sound_users
+from blindbeam_client.system.traffic import Arrivals, Ledger, Payload, Queue
 
 
 @dataclass(kw_only=True, slots=True)
@@ -26,8 +27,8 @@ class Counts:
     Attributes:
         queued_bytes: Waiting after the slot; 0 with full buffers.
         common_bytes: The part of `delivered_bytes` that came in common blocks.
-        first_blocks: Private blocks sent for the first time, of which `first_errors` failed.
-        decoded_blocks: Private blocks decoded, in any transmission; `lost_blocks` failed their last.
+        first_blocks: Transport blocks sent for the first time, of which `first_errors` failed.
+        decoded_blocks: Transport blocks decoded, in any transmission; `lost_blocks` failed their last.
         common_blocks: A common block counts once for each user who must decode it.
         mcs_sum: Over the first transmissions, like `layers_sum`.
     """
@@ -55,22 +56,21 @@ class Counts:
     server_ms: float = 0.0
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
+@dataclass(kw_only=True, slots=True, eq=False)
+class Outcome(Counts):
     """What one slot brought.
 
     Attributes:
-        busy: Whether each user was waiting for data, [K].
+        busy: Whether each user was waiting for data, [K]; `granted` is whether it had a grant.
         delivered: The bytes that each received, [K].
-        granted: The users who had a grant.
         delays: The slots that each packet took which is now whole, counting its first and this one.
     """
 
-    busy: list[bool]
-    delivered: list[int]
-    counts: Counts = field(default_factory=Counts)
-    granted: list[int] = field(default_factory=list)
+    busy: NDArray[np.bool_]
+    granted: NDArray[np.bool_]
+    delivered: Integers
     delays: list[int] = field(default_factory=list)
+    feedback_ms: float = 0.0
 
 
 class ClosedLoop:
@@ -86,7 +86,6 @@ class ClosedLoop:
         if settings.own_gains and population.level_db is None:
             raise ValueError("--gains own needs a channel file with `path_gain_db`, such as munich or uma")
         self._cell, self._population, self._settings = cell, population, settings
-        self._fields = scheme.request_fields()
         self._noise, traffic_rng, self._luck = np.random.default_rng(seed).spawn(3)
         users = len(population)
         levels_db = population.level_db if settings.own_gains else None
@@ -97,15 +96,9 @@ class ClosedLoop:
         self.names = [f"ue{user}" for user in range(users)]
         self._numbers = {name: user for user, name in enumerate(self.names)}
         self._queues = [Queue(full=settings.traffic.kind == "full") for _ in range(users)]
-        self._beams = BeamCache()
-        self._contract = Contract(
-            dict(zip(self.names, population.user_antennas.tolist(), strict=True)),
-            population.downlink.parts.shape[2],
-            self._table,
-            layers=scheme.layers,
-            max_users=scheme.max_users,
-        )
-        self._blocks: dict[tuple[int, int], tuple[Payload, SoftBuffer]] = {}  # by user and HARQ process
+        antennas = dict(zip(self.names, population.user_antennas.tolist(), strict=True))
+        self._scheduler: Scheduler = ROUTES[scheme.route](cell, scheme, settings, antennas)
+        self._in_flight: dict[tuple[int, int], tuple[Payload, SoftBuffer]] = {}  # by user and process
         self._acks: dict[int, list[HarqAck]] = {}  # by the slot whose request takes them
         self._present: set[int] = set()
         self.known: set[int] = set()
@@ -119,9 +112,8 @@ class ClosedLoop:
     def leave(self, user: int) -> bool:
         """Take a user out of the cell, unless data or acks of its are still under way."""
         name = self.names[user]
-        if self._queues[user].busy or any(
-            ack.user_id == name for acks in self._acks.values() for ack in acks
-        ):
+        awaited = (ack.user_id for acks in self._acks.values() for ack in acks)
+        if self._queues[user].busy or name in awaited:
             return False
         if user in self.known:
             self._cell.delete_user(name)
@@ -143,34 +135,25 @@ class ClosedLoop:
         for user in self._present.intersection(np.flatnonzero(packets).tolist()):
             for _ in range(packets[user]):
                 queues[user].offer(slot, settings.traffic.packet_bytes)
-        outcome = Outcome([queue.busy for queue in queues], [0] * len(queues))
+        busy = np.array([queue.busy for queue in queues])
+        outcome = Outcome(busy=busy, granted=np.zeros_like(busy), delivered=np.zeros(len(busy), np.int64))
 
         waiting = {self.names[user]: queues[user].waiting for user in self.known if queues[user].waiting}
         buffers = None if settings.traffic.kind == "full" else waiting
-        acks = self._acks.pop(slot, [])
-        answer = self._cell.slot(
-            slot,
-            buffers=buffers,
-            acks=acks,
-            beams_after=self._beams.newest,
-            snr_db=settings.snr_db,
-            **self._fields,
-        )
-        self._beams.update(answer)
-        self._contract.check(slot, buffers, acks, answer, self._beams)
+        answer = self._scheduler.plan(slot, buffers, self._acks.pop(slot, []))
         self._acks[slot + settings.ack_delay] = [
             ack for allocation in answer.allocations for ack in self._decode(allocation, outcome)
         ]
 
-        counts = outcome.counts
-        counts.offered_bytes = sum(queue.offered for queue in queues) - offered
-        counts.delivered_bytes = sum(outcome.delivered)
-        counts.queued_bytes = sum(queue.waiting for queue in queues)
-        counts.allocations, counts.grants = len(answer.allocations), len(outcome.granted)
-        counts.used_rbs = sum(allocation.num_rbs for allocation in answer.allocations)
-        counts.delivered_packets, counts.new_beam_sets = len(outcome.delays), len(answer.beams)
-        counts.round_trip_ms = 1e3 * answer.timing.round_trip_s
-        counts.server_ms = 1e3 * answer.timing.server_s.get("total", math.nan)
+        outcome.offered_bytes = sum(queue.offered for queue in queues) - offered
+        outcome.delivered_bytes = int(outcome.delivered.sum())
+        outcome.queued_bytes = sum(queue.waiting for queue in queues)
+        outcome.allocations = len(answer.allocations)
+        outcome.used_rbs = sum(allocation.num_rbs for allocation in answer.allocations)
+        outcome.delivered_packets, outcome.new_beam_sets = len(outcome.delays), len(answer.beams)
+        outcome.round_trip_ms = 1e3 * answer.timing.round_trip_s
+        outcome.server_ms = 1e3 * answer.timing.server_s.get("total", math.nan)
+        outcome.feedback_ms = 1e3 * self._scheduler.feedback_s
         self.slot += 1
         return outcome
 
@@ -181,7 +164,7 @@ class ClosedLoop:
             delivered=sum(queue.delivered for queue in self._queues),
             lost=sum(queue.lost for queue in self._queues),
             queued=sum(queue.count_queued() for queue in self._queues),
-            in_flight=sum(payload.size for payload, _ in self._blocks.values()),
+            in_flight=sum(payload.size for payload, _ in self._in_flight.values()),
         )
 
     def _sound(self, users: Iterable[int]) -> None:
@@ -193,69 +176,70 @@ class ClosedLoop:
             clean = self._population.uplink.at(self.slot * self._settings.slot_s, alike)[:, :, :ports]
             heard = add_noise(clean, self._settings.ul_snr_db, self._noise)
             heard *= self._levels[alike, None, None, None]
-            results = sound_users(
-                self._cell, [self.names[user] for user in alike], heard.astype(np.complex64)
-            )
+            results = sound_users(self._cell, [self.names[user] for user in alike], heard)
             self.known.update(user for user, result in zip(alike, results, strict=True) if result.stored)
 
     def _decode(self, allocation: Allocation, outcome: Outcome) -> list[HarqAck]:
         """Send one allocation over the true channels, and return what its users will report."""
         grants, common = allocation.grants, allocation.common
         users = [self._numbers[grant.user_id] for grant in grants]
-        outcome.granted.extend(users)
+        outcome.granted[users] = True
+        outcome.grants += len(users)
         band = slice(allocation.first_rb, allocation.first_rb + allocation.num_rbs)
         channels = self._population.downlink.at(self.slot * self._settings.slot_s, users, band)
         amplitudes = self._levels[users] * 10 ** (self._settings.snr_db / 20)
-        common_gram, gram = receive(allocation, self._beams[allocation.beams], channels, amplitudes)
+        beams = self._scheduler.beams[allocation.beams]
+        common_gram, gram = receive(allocation, beams, channels, amplitudes)
         elements = DATA_ELEMENTS * allocation.num_rbs
 
         cleared: list[bool | None] = [None] * len(users)
         if common and common_gram is not None:
             mcs = self._table[common.mcs]
-            for index, bits in enumerate(
-                self._receiver.information(common_gram, np.full(len(users), mcs.order))
-            ):
+            information = self._receiver.information(common_gram, np.full(len(users), mcs.order))
+            for index, bits in enumerate(information):
                 soft = SoftBuffer(common.tb_bits, mcs, self._luck.random())
                 soft.add(bits / common.layers, elements * common.layers)
                 cleared[index] = self._decodes(soft)
-            outcome.counts.common_blocks += len(users)
-            outcome.counts.common_errors += cleared.count(False)
+            outcome.common_blocks += len(users)
+            outcome.common_errors += cleared.count(False)
 
         orders = np.array([self._table[grant.mcs].order for grant in grants])
         information = self._receiver.information(gram, orders).tolist()
         acks = []
         for user, grant, bits, heard in zip(users, grants, information, cleared, strict=True):
-            decoded = self._private_block(user, grant, None if heard is False else bits, elements, outcome)
+            decoded = self._transport_block(user, grant, None if heard is False else bits, elements, outcome)
             if common and grant.user_id in common.shares:
                 share = self._queues[user].take(common.shares[grant.user_id] // 8)
                 self._settle(user, share, bool(heard), outcome)
-                outcome.counts.common_bytes += share.size * bool(heard)
+                outcome.common_bytes += share.size * bool(heard)
             acks.append(HarqAck(slot=self.slot, user_id=grant.user_id, private=decoded, common=heard))
         return acks
 
-    def _private_block(
+    def _transport_block(
         self, user: int, grant: Grant, bits: float | None, elements: int, outcome: Outcome
     ) -> bool:
         """One transmission that brings `bits` an element, or None behind a missed common block."""
-        counts, key = outcome.counts, (user, grant.harq)
+        if not grant.tb_bits:  # a user of /schedule who has only the common stream
+            return bits is not None
+        key = user, grant.harq
         if grant.transmission == 1:
             empty = SoftBuffer(grant.tb_bits, self._table[grant.mcs], self._luck.random())
-            self._blocks[key] = self._queues[user].take(grant.tb_bits // 8), empty
-        payload, soft = self._blocks[key]
+            self._in_flight[key] = self._queues[user].take(grant.tb_bits // 8), empty
+        payload, soft = self._in_flight[key]
         decoded = False
         if bits is not None:
             soft.add(bits / grant.layers, elements * grant.layers)
             decoded = self._decodes(soft)
         if grant.transmission == 1:
-            counts.first_blocks += 1
-            counts.first_errors += not decoded
-            counts.mcs_sum += grant.mcs
-            counts.layers_sum += grant.layers
-        if decoded or grant.transmission == TRANSMISSIONS:
-            del self._blocks[key]
+            outcome.first_blocks += 1
+            outcome.first_errors += not decoded
+            outcome.mcs_sum += grant.mcs
+            outcome.layers_sum += grant.layers
+        if decoded or grant.transmission == self._scheduler.transmissions:
+            del self._in_flight[key]
             self._settle(user, payload, decoded, outcome)
-            counts.decoded_blocks += decoded
-            counts.lost_blocks += not decoded
+            outcome.decoded_blocks += decoded
+            outcome.lost_blocks += not decoded
         return decoded
 
     def _decodes(self, soft: SoftBuffer) -> bool:
@@ -265,9 +249,9 @@ class ClosedLoop:
         if delivered:
             outcome.delivered[user] += payload.size
         else:
-            outcome.counts.lost_bytes += payload.size
+            outcome.lost_bytes += payload.size
         for packet in self._queues[user].settle(payload, delivered=delivered):
             if packet.damaged:
-                outcome.counts.lost_packets += 1
+                outcome.lost_packets += 1
             else:
                 outcome.delays.append(self.slot + 1 - packet.arrival_slot)

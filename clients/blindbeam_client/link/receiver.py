@@ -1,19 +1,17 @@
-"""A user's receiver: from the true channel to the SINR of its layers, and from that to a decoded block.
+"""A user's receiver: from the true channel to its layers' SINRs, and from that to a decoded transport block.
 
 docs/closed-loop.md states the model.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Real
-from blindbeam_client.slot.transport_blocks import Mcs, segment
-
-GAP_DB = 2.0
+from blindbeam_client.grants import Allocation, BeamSet
+from blindbeam_client.link.transport_blocks import Mcs, segment
 
 
 def whitened_gram(wanted: Complex, others: Complex) -> Complex:
@@ -26,7 +24,7 @@ def whitened_gram(wanted: Complex, others: Complex) -> Complex:
     """
     antennas = wanted.shape[-2]
     covariance = np.vecdot(others[..., None, :, :], others[..., :, None, :]) + np.eye(antennas)
-    # Elimination, antenna by antenna over all blocks at once. LAPACK would take the tiny matrices singly.
+    # Elimination, antenna by antenna over all resource blocks at once; LAPACK would take them singly.
     rows = np.moveaxis(np.concatenate([covariance, wanted], axis=-1), (-2, -1), (0, 1)).copy()
     gram = np.zeros((2, 2, *rows.shape[2:]), np.complex128)
     for antenna, row in enumerate(rows):
@@ -34,6 +32,35 @@ def whitened_gram(wanted: Complex, others: Complex) -> Complex:
         gram += row[antennas:, None].conj() * scaled[antennas:]
         rows[antenna + 1 :] -= rows[antenna + 1 :, antenna, None] * scaled
     return np.moveaxis(gram, (0, 1), (-2, -1))
+
+
+def receive(
+    allocation: Allocation, beams: BeamSet, channels: Complex, amplitudes: Real
+) -> tuple[Complex | None, Complex]:
+    """The `whitened_gram` of the common block, if there is one, and of each user's own, [K, PRBs, 2, 2].
+
+    The common block is heard through all private ones, and a private one after the common has been removed.
+    Only the layers that were granted are sent.
+
+    Args:
+        channels: Of the users with a grant, in the grants' order, [K, PRBs, A, N].
+        amplitudes: The root of each one's SNR, [K].
+    """
+    grants, common = allocation.grants, allocation.common
+    rows = [1 + beams.users.index(grant.user_id) for grant in grants] + [0] * bool(common)
+    layers = [grant.layers for grant in grants] + ([common.layers] if common else [])
+    sent = beams.weights[rows] * (np.arange(2) < np.array(layers)[:, None])[..., None]
+    antennas, users = channels.shape[-1], np.arange(len(grants))
+    heard = channels.reshape(-1, antennas) @ sent.reshape(-1, antennas).T
+    heard = heard.reshape(*channels.shape[:3], -1, 2) * amplitudes[:, None, None, None, None]
+
+    def private() -> Complex:
+        return heard[:, :, :, : len(grants)].reshape(*channels.shape[:3], -1)
+
+    common_gram = whitened_gram(heard[:, :, :, -1], private()) if common else None
+    own = heard[users, :, :, users]
+    heard[users, :, :, users] = 0
+    return common_gram, whitened_gram(own, private())
 
 
 def mmse_sinrs(gram: Complex) -> Real:
@@ -61,7 +88,7 @@ class SoftBuffer:
     """What a user has gathered of one transport block, over all of its transmissions.
 
     Attributes:
-        luck: Uniform from 0 to 1, and drawn once. The block is decoded as soon as its error rate is below
+        luck: Uniform from 0 to 1, and drawn once. Decoding succeeds as soon as the error rate is below
             this, so that failing n times has the probability that the curve gives after n transmissions.
         information: In bits, over `elements` resource elements of all layers.
     """
@@ -83,21 +110,6 @@ class SoftBuffer:
         return math.expm1(math.log(2) * self.information / self.elements)
 
 
-class Receiver(Protocol):
-    """A model of detection and decoding."""
-
-    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
-        """The bits that a resource element brings, summed over the layers, [K].
-
-        Args:
-            gram: [K, blocks, 2, 2], from `whitened_gram`. The result is the mean over the blocks.
-            orders: Each user's modulation order, [K].
-        """
-
-    def error_rate(self, soft: SoftBuffer) -> float:
-        """The probability that the block cannot be decoded from what has been gathered."""
-
-
 @dataclass(frozen=True)
 class MmseReceiver:
     """A linear MMSE filter, and codes of finite length that need `gap` times the SINR of the best ones."""
@@ -105,17 +117,24 @@ class MmseReceiver:
     gap: float
 
     def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
+        """The bits that a resource element brings, summed over the layers, [K].
+
+        Args:
+            gram: [K, PRBs, 2, 2], from `whitened_gram`. The result is the mean over the resource blocks.
+            orders: Each user's modulation order, [K].
+        """
         bits = np.minimum(np.log2(1 + mmse_sinrs(gram) / self.gap), orders[:, None, None])
         return np.asarray(bits.sum(axis=(1, 2)) / gram.shape[1])
 
     def error_rate(self, soft: SoftBuffer) -> float:
+        """The probability that the transport block cannot be decoded from what has been gathered."""
         count, bits = segment(soft.tb_bits, soft.mcs)
         return 1 - (1 - block_error_rate(soft.effective_sinr, soft.elements / count, bits)) ** count
 
 
 @dataclass(frozen=True)
 class IdealReceiver:
-    """Both layers decoded jointly, at `log2 det(I + M / gap)`. A block fails only if that is too little."""
+    """Both layers decoded jointly, at `log2 det(I + M / gap)`. Only too few bits fail."""
 
     gap: float
 

@@ -8,13 +8,13 @@ import pytest
 
 from blindbeam_client import Client
 from blindbeam_client.arrays import to_parts
-from blindbeam_client.schedule.population import Link, Population
-from blindbeam_client.slot.contract import ContractError
-from blindbeam_client.slot.loop import ClosedLoop
-from blindbeam_client.slot.settings import Scheme, Settings
-from blindbeam_client.slot.summary import summarise
-from blindbeam_client.slot.trace import record
-from blindbeam_client.slot.traffic import Arrivals, Ledger, Queue, Traffic
+from blindbeam_client.system.contract import ContractError
+from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.population import Link, Population
+from blindbeam_client.system.report import Summary
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.trace import record
+from blindbeam_client.system.traffic import Arrivals, Ledger, Queue, Traffic
 
 # MCS 4 on 10 blocks and one layer carries 1608 bits, or 1.22 on each of 1320 elements.
 BITS, BYTES = 1608, 201
@@ -41,6 +41,8 @@ def run(plans, private_bits=(2, 2), first_answer=None, **options):
     requests = []
 
     def answer(request):
+        if request.method == "GET":
+            return httpx.Response(200, json={"resource_blocks": 20})
         if request.url.path == "/soundings":
             users = request.url.params["user_ids"].split(",")
             return httpx.Response(
@@ -63,8 +65,8 @@ def run(plans, private_bits=(2, 2), first_answer=None, **options):
         **{"snr_db": 0, "gap_db": 0, "warm_up": 0, "slots": len(plans), "ack_delay": 1} | options
     )
     with Client(transport=httpx.MockTransport(answer)) as cell:
-        trace = record(ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0]), settings)
-    return trace, summarise([trace], settings, 20), requests
+        trace = record(ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0]), len(plans))
+    return trace, Summary([trace], settings, 20), requests
 
 
 def packets(size):
@@ -80,7 +82,7 @@ def test_a_block_is_delivered_once_its_transmissions_have_brought_enough_and_is_
         [allocation(grant(0), grant(1, 0, 4))],
     ]
     trace, summary, requests = run(plans, private_bits=(0.8, 0.4))
-    assert trace.delivered.tolist() == [[0, 0], [0, 0], [BYTES, 0], [0, 0]]
+    assert trace["delivered"].tolist() == [[0, 0], [0, 0], [BYTES, 0], [0, 0]]
     assert [[ack["private"] for ack in body["acks"]] for body in requests] == [[], [0, 0], [0, 0], [1, 0]]
     assert summary.ledger == Ledger(offered=3 * BYTES, delivered=BYTES, lost=BYTES, in_flight=BYTES)
     assert (summary.first_error_rate, summary.residual_error_rate) == (1, 0.5)
@@ -104,7 +106,7 @@ def test_packets_wait_their_turn_and_padding_is_not_counted():
     plans = [[], [], [allocation(grant(0))], [allocation(grant(0))]]
     trace, summary, requests = run(plans, traffic=packets(80))
     assert [body["buffers"]["ue0"] for body in requests] == [80, 160, 240, 240 - BYTES + 80]
-    assert trace.delays.tolist() == [3, 2, 2, 1]
+    assert [delay for each in trace.outcomes for delay in each.delays] == [3, 2, 2, 1]
     assert summary.ledger == Ledger(offered=640, delivered=320, queued=320)
     assert (summary.delay_ms_p50, summary.delay_ms_p95, summary.never_granted) == (1.0, 1.5, 1)
 
@@ -116,14 +118,14 @@ def test_a_missed_common_block_takes_the_share_and_the_private_block_with_it():
     trace, summary, requests = run(plans, private_bits=(5, 0.2))
     assert [(ack["common"], ack["private"]) for ack in requests[1]["acks"]] == [(True, True), (False, False)]
     assert summary.ledger == Ledger(offered=2 * BYTES + 80, delivered=BYTES + 50, lost=30, in_flight=BYTES)
-    assert (trace.columns["common_bytes"][0], summary.common_error_rate) == (50, 0.5)
+    assert (trace["common_bytes"][0], summary.common_error_rate) == (50, 0.5)
     _, summary, _ = run([[allocation(grant(0), common=common())]], private_bits=(5, 5))
     assert (summary.common_error_rate, summary.first_error_rate) == (1, 1)
 
 
 def test_own_gains_weaken_the_weak_user():
     delivered = [
-        run([[allocation(grant(0), grant(1))]], own_gains=own)[0].delivered[0] for own in (False, True)
+        run([[allocation(grant(0), grant(1))]], own_gains=own)[0]["delivered"][0] for own in (False, True)
     ]
     assert np.array_equal(delivered, [[BYTES, BYTES], [BYTES, 0]])
 

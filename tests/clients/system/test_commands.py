@@ -15,12 +15,12 @@ from blindbeam_client import BeamCache, Client, HarqAck, NotFoundError
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.cli import app
-from blindbeam_client.schedule.population import draw_population
 from blindbeam_client.service import own_cell
-from blindbeam_client.slot.loop import ClosedLoop
-from blindbeam_client.slot.settings import Scheme, Settings
-from blindbeam_client.slot.traffic import Traffic
-from blindbeam_client.slot.watch import come_and_go
+from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.population import draw_population
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.traffic import Traffic
+from blindbeam_client.system.watch import come_and_go
 
 SMALL = "--antennas 8 --users 5 --slots 20 --warm-up 10"
 PANEL = "--channels munich --array 4x2x2 --users 8 --warm-up 150 --slots 350"
@@ -133,13 +133,14 @@ def test_bad_flags_get_one_line_that_names_the_cause(run, flags, words):
 
 def test_users_come_and_go_and_nothing_piles_up(transport):
     source = FileUsers("munich", 6, array="4x1x2")
-    population = draw_population(source, 0, np.random.default_rng(0), all_antennas=True)
+    population = draw_population(source, 0, np.random.default_rng(0))
     settings, served = Settings(traffic=Traffic("files", 20, 2000)), set()
     with Client(transport=transport) as client, own_cell(client, **source.cell_fields()) as cell:
         loop = ClosedLoop(cell, population, Scheme(), settings, [0])
         for outcome in itertools.islice(come_and_go(loop, 3, turnover_slots=25), 250):
-            assert set(outcome.granted) <= loop.known
-            served.update(outcome.granted)
+            granted = set(np.flatnonzero(outcome.granted))
+            assert granted <= loop.known
+            served |= granted
         assert len(cell.users()) == 3
     assert served == set(range(6))
     assert loop.ledger().delivered > 0.9 * loop.ledger().offered

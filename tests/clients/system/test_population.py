@@ -4,7 +4,7 @@ from scipy.special import j0
 
 from blindbeam_client.channels.model import SPEED_OF_LIGHT_M_S, Scenario
 from blindbeam_client.channels.sources import FileUsers
-from blindbeam_client.schedule.population import draw_population, split_paths
+from blindbeam_client.system.population import draw_population, split_paths
 
 
 def draw(source, speed_m_s):
@@ -18,8 +18,10 @@ def correlation(first, second):
 def test_moving_users_of_the_model_follow_its_paths():
     scenario = Scenario(users=3, antennas=8, pilots=16, speed_m_s=5)
     paths, population = scenario.draw(np.random.default_rng(0)), draw(scenario, 5)
-    assert population.downlink.at(2e-3) == pytest.approx(paths.downlink(time_s=2e-3), abs=5e-3)
-    assert population.uplink.at(2e-3, slice(1, 2)) == pytest.approx(paths.uplink(time_s=2e-3)[1:2], abs=5e-3)
+    assert population.downlink.at(2e-3) == pytest.approx(paths.rays.downlink(time_s=2e-3), abs=5e-3)
+    assert population.uplink.at(2e-3, slice(1, 2)) == pytest.approx(
+        paths.rays.uplink(time_s=2e-3)[1:2], abs=5e-3
+    )
 
 
 def test_a_files_users_start_as_they_are_and_decorrelate_as_clarke_says():
@@ -51,14 +53,14 @@ def test_separate_paths_are_split_apart():
 def test_moving_users_of_a_ray_file_follow_their_rays():
     source = FileUsers("uma", 3, array="4x2x2", speed_m_s=8)
     rays, population = source.pick(np.random.default_rng(0)), draw(source, 8)
-    start, later = (rays.downlink(time_s=time_s)[:, :, 0] for time_s in (0, 0.01))
+    start, later = (rays.downlink(time_s=time_s) for time_s in (0, 0.01))
     assert np.linalg.norm(population.downlink.at(0.01) - later) < 0.06 * np.linalg.norm(later - start)
 
 
 def test_every_antenna_follows_its_rays_and_users_keep_their_path_gains():
     source = FileUsers("munich", 3, array="2x1x2", user_antennas=(1, 2, 4), speed_m_s=8, among=3)
     rays = source.pick(np.random.default_rng(0))
-    population = draw_population(source, 8, np.random.default_rng(0), all_antennas=True)
+    population = draw_population(source, 8, np.random.default_rng(0))
     start, later = (rays.downlink(time_s=time_s)[[2, 0], 5:9] for time_s in (0, 0.01))
     found = population.downlink.at(0.01, [2, 0], slice(5, 9))
     assert np.linalg.norm(found - later) < 0.06 * np.linalg.norm(later - start)

@@ -9,13 +9,14 @@ import numpy as np
 from blindbeam_client import terminal
 from blindbeam_client.channels.sources import Source
 from blindbeam_client.client import Client
-from blindbeam_client.schedule.population import draw_population
 from blindbeam_client.service import own_cell
-from blindbeam_client.slot.loop import ClosedLoop
-from blindbeam_client.slot.settings import Scheme, Settings
-from blindbeam_client.slot.summary import summarise
-from blindbeam_client.slot.trace import Trace, record
-from blindbeam_client.slot.traffic import Traffic
+from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.population import draw_population
+from blindbeam_client.system.report import Summary
+from blindbeam_client.system.routes import ROUTES
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.trace import Trace, record
+from blindbeam_client.system.traffic import Traffic
 
 
 @dataclass(frozen=True)
@@ -28,29 +29,29 @@ class Comparison:
     draws: int = 1
     seed: int = 0
 
-    def check(self, schemes: Mapping[str, Scheme]) -> None:
+    def check(self, schemes: Mapping[str, Scheme], settings: Settings) -> None:
         """Let the service refuse a misspelt scheme now, and not after the others have run."""
         with own_cell(self.client, **self.source.cell_fields()) as cell:
             for slot, scheme in enumerate(schemes.values()):
-                cell.slot(slot, **scheme.request_fields())
+                ROUTES[scheme.route](cell, scheme, settings, {}).plan(slot, None, [])
 
     def run(self, schemes: Mapping[str, Scheme], settings: Settings) -> dict[str, list[Trace]]:
         """Each scheme's trace for each draw of users."""
         traces: dict[str, list[Trace]] = {name: [] for name in schemes}
         with terminal.progress() as progress:
-            total = self.draws * len(schemes) * (settings.warm_up + settings.slots)
-            task = progress.add_task("slots", total=total)
+            slots = settings.warm_up + settings.slots
+            task = progress.add_task("slots", total=self.draws * len(schemes) * slots)
             for draw in range(self.draws):
                 rng = np.random.default_rng([self.seed, draw, 0])
-                population = draw_population(self.source, self.speed_m_s, rng, all_antennas=True)
+                population = draw_population(self.source, self.speed_m_s, rng)
                 for name, scheme in schemes.items():
                     with own_cell(self.client, **self.source.cell_fields()) as cell:
                         loop = ClosedLoop(cell, population, scheme, settings, [self.seed, draw, 1])
-                        traces[name].append(record(loop, settings, lambda: progress.advance(task)))
+                        traces[name].append(record(loop, slots, lambda: progress.advance(task)))
         return traces
 
     def full_buffer_mbit_s(self, scheme: Scheme, settings: Settings) -> float:
         """What a scheme delivers with full buffers, which a load in percent refers to."""
         full = dataclasses.replace(settings, traffic=Traffic())
         (traces,) = self.run({"full": scheme}, full).values()
-        return summarise(traces, full, self.source.resource_blocks).mbit_s.mean
+        return Summary(traces, full, self.source.resource_blocks).mbit_s.mean

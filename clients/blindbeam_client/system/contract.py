@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from blindbeam_client.errors import ClientError
 from blindbeam_client.grants import Allocation, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
-from blindbeam_client.slot.transport_blocks import Mcs, transport_block_bits
+from blindbeam_client.link.transport_blocks import MCS_TABLES, transport_block_bits
+from blindbeam_client.system.settings import Scheme
 
 PROCESSES, TRANSMISSIONS = 16, 4
 
@@ -27,24 +29,12 @@ class _Process:
 
 
 class Contract:
-    """Follows one cell's requests and answers.
+    """Follows the requests and answers of a `cell` with these fields, whose users have so many `antennas`."""
 
-    Args:
-        user_antennas: Of each user, by id.
-        layers: The most that a user may be given.
-    """
-
-    def __init__(
-        self,
-        user_antennas: Mapping[str, int],
-        resource_blocks: int,
-        table: tuple[Mcs, ...],
-        *,
-        layers: int = 2,
-        max_users: int | None = None,
-    ) -> None:
-        self._antennas, self._band, self._table = user_antennas, resource_blocks, table
-        self._layers, self._max_users = layers, max_users
+    def __init__(self, cell: Mapping[str, Any], scheme: Scheme, antennas: Mapping[str, int]) -> None:
+        self._antennas, self._band = antennas, cell["resource_blocks"]
+        self._table = MCS_TABLES[scheme.mcs_table]
+        self._layers, self._max_users = scheme.layers, scheme.max_users
         self._processes: dict[tuple[str, int], _Process] = {}
         self._unacknowledged: dict[tuple[int, str], int] = {}
         self._newest = -1
@@ -93,7 +83,7 @@ class Contract:
         for allocation in sorted(answer.allocations, key=lambda each: each.first_rb):
             first, end = allocation.first_rb, allocation.first_rb + allocation.num_rbs
             if not free_rb <= first < end <= self._band:
-                yield f"blocks {first} to {end - 1} overlap another allocation or leave the band"
+                yield f"resource blocks {first} to {end - 1} overlap another allocation or leave the band"
             free_rb = end
             if allocation.beams not in sets:
                 yield f"beam set {allocation.beams} was never sent, or was to be forgotten"
@@ -129,13 +119,13 @@ class Contract:
         elif (grant.tb_bits, grant.mcs) != (process.grant.tb_bits, process.grant.mcs):
             yield f"{name} changes its tb_bits or its MCS in a retransmission"
 
-    def _size_faults(self, name: str, block: Grant | CommonBlock, num_rbs: int) -> Iterator[str]:
-        if not (0 <= block.mcs < len(self._table) and 1 <= block.layers <= self._layers):
-            yield f"{name} has MCS {block.mcs} on {block.layers} layers"
-        if block.tb_bits != (size := transport_block_bits(self._table[block.mcs], num_rbs, block.layers)):
+    def _size_faults(self, name: str, tb: Grant | CommonBlock, num_rbs: int) -> Iterator[str]:
+        if not (0 <= tb.mcs < len(self._table) and 1 <= tb.layers <= self._layers):
+            yield f"{name} has MCS {tb.mcs} on {tb.layers} layers"
+        if tb.tb_bits != (size := transport_block_bits(self._table[tb.mcs], num_rbs, tb.layers)):
             yield (
-                f"{name} has {block.tb_bits} bits, but TS 38.214 gives {size} for MCS {block.mcs}, "
-                f"{num_rbs} blocks and {block.layers} layers"
+                f"{name} has {tb.tb_bits} bits, but TS 38.214 gives {size} for MCS {tb.mcs}, "
+                f"{num_rbs} resource blocks and {tb.layers} layers"
             )
 
 
@@ -152,7 +142,7 @@ def _data_faults(allocation: Allocation, buffers: Mapping[str, int] | None) -> I
         bits = 8 * buffers.get(grant.user_id, 0)
         if grant.transmission == 1:
             if not bits:
-                yield f"{grant.user_id} has a new block but an empty buffer"
+                yield f"{grant.user_id} has a new transport block but an empty buffer"
             bits = max(0, bits - grant.tb_bits)
         if not 0 <= shares.get(grant.user_id, 0) <= bits:
             yield f"the share of {grant.user_id} exceeds the {bits} bits left in its buffer"

@@ -1,4 +1,4 @@
-"""The picture of a closed loop on `POST /slot`."""
+"""The picture of a closed loop."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -6,11 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from blindbeam_client.arrays import Real
-from blindbeam_client.schedule.plots import smooth
-from blindbeam_client.slot.settings import Settings
-from blindbeam_client.slot.summary import Summary
-from blindbeam_client.slot.trace import Trace
 from blindbeam_client.style import COLOURS, figure
+from blindbeam_client.system.report import Summary, delays_ms
+from blindbeam_client.system.settings import Settings
+from blindbeam_client.system.trace import Trace
 
 _WINDOW = 50
 
@@ -29,13 +28,10 @@ def plot_slots(
         for index, (name, draws) in enumerate(traces.items()):
             colour = COLOURS[index % len(COLOURS)]
             rate.plot(8e-6 * _mean(draws, "delivered_bytes") / settings.slot_s, color=colour, label=name)
-            blocks = _mean(draws, "first_blocks")
-            errors.plot(
-                100 * _mean(draws, "first_errors") / np.where(blocks > 0, blocks, np.nan), color=colour
-            )
+            sent = _mean(draws, "first_blocks")
+            errors.plot(100 * _mean(draws, "first_errors") / np.where(sent > 0, sent, np.nan), color=colour)
             rates = summaries[name].user_mbit_s
-            delays_ms = 1e3 * settings.slot_s * np.concatenate([trace.delays for trace in draws])
-            for axes, values in ((users, rates[~np.isnan(rates)]), (last, delays_ms)):
+            for axes, values in ((users, rates[~np.isnan(rates)]), (last, delays_ms(draws, settings))):
                 if values.size:
                     axes.ecdf(values, color=colour, compress=False)
             if not packets:
@@ -55,4 +51,7 @@ def plot_slots(
 
 
 def _mean(draws: Sequence[Trace], column: str) -> Real:
-    return smooth(np.mean([trace.columns[column] for trace in draws], axis=0), _WINDOW)
+    """A column's mean over the draws, and over each slot's window."""
+    values = np.mean([trace[column] for trace in draws], axis=0)
+    sums = np.convolve(values, np.ones(_WINDOW))[: len(values)]
+    return np.asarray(sums / np.minimum(np.arange(1, len(values) + 1), _WINDOW))

@@ -6,17 +6,17 @@ from scipy.stats import norm
 
 from blindbeam_client import Allocation, BeamSet, CommonBlock, Grant
 from blindbeam_client.channels.model import complex_normal
-from blindbeam_client.scoring import log_det_rates
-from blindbeam_client.slot.air import receive
-from blindbeam_client.slot.receiver import (
+from blindbeam_client.link.receiver import (
     IdealReceiver,
     MmseReceiver,
     SoftBuffer,
     block_error_rate,
     mmse_sinrs,
+    receive,
     whitened_gram,
 )
-from blindbeam_client.slot.transport_blocks import MCS_TABLES, Mcs, segment, transport_block_bits
+from blindbeam_client.link.transport_blocks import MCS_TABLES, Mcs, segment, transport_block_bits
+from blindbeam_client.scoring import log_det_rates
 
 QAM256 = MCS_TABLES["qam256"]
 

@@ -1,6 +1,5 @@
 """The data that users are offered, their queues, and the ledger of what became of every byte."""
 
-import math
 from collections import deque
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
@@ -11,7 +10,7 @@ from blindbeam_client.arrays import Integers
 
 Kind: TypeAlias = Literal["full", "files", "periodic"]
 
-PACKET_BYTES = {"full": 0, "files": 50_000, "periodic": 1500}
+PACKET_BYTES = {"files": 50_000, "periodic": 1500}
 
 _MOST_PACKETS_A_SLOT = 1000
 
@@ -28,6 +27,12 @@ class Traffic:
     kind: Kind = "full"
     load_mbit_s: float = 0.0
     packet_bytes: int = 0
+
+    def __str__(self) -> str:
+        if self.kind == "full":
+            return "full buffers"
+        what = "files" if self.kind == "files" else "periodic packets"
+        return f"{self.load_mbit_s:.4g} Mbit/s in {what} of {self.packet_bytes} bytes"
 
 
 class Arrivals:
@@ -63,7 +68,7 @@ class Packet:
 
 @dataclass(frozen=True, slots=True)
 class Payload:
-    """The bytes in one block, and the packets that they are parts of."""
+    """The bytes in one transport block, and the packets that they are parts of."""
 
     size: int
     parts: list[tuple[Packet, int]]
@@ -93,18 +98,13 @@ class Queue:
         """Whether the user is waiting for data."""
         return self.full or self.offered > self.delivered + self.lost
 
-    @property
-    def available(self) -> float:
-        """The most bytes that can be taken."""
-        return math.inf if self.full else self.waiting
-
     def offer(self, slot: int, size: int) -> None:
         self._packets.append(Packet(slot, size, size))
         self.offered += size
         self.waiting += size
 
     def take(self, room: int) -> Payload:
-        """The oldest bytes, up to `room`. The rest of a block is padding."""
+        """The oldest bytes, up to `room`. The rest of a transport block is padding."""
         if self.full:
             self.offered += room
             return Payload(room, [])
@@ -122,7 +122,7 @@ class Queue:
         return Payload(size, parts)
 
     def settle(self, payload: Payload, *, delivered: bool) -> list[Packet]:
-        """Count a block's bytes as delivered or as lost, and return the packets that this finishes."""
+        """Count a payload's bytes as delivered or as lost, and return the packets that this finishes."""
         if delivered:
             self.delivered += payload.size
         else:

@@ -24,7 +24,7 @@ class Link:
     """One band's channels as a sum of parts, each turning at its own Doppler shift.
 
     Attributes:
-        parts: [K, P, F, N], or [K, P, F, A, N] for users with up to A antennas.
+        parts: [K, P, F, A, N] for users with up to A antennas.
         doppler_hz: [K, P].
     """
 
@@ -34,7 +34,7 @@ class Link:
     def at(
         self, time_s: float, users: Sequence[int] | slice = slice(None), band: slice = slice(None)
     ) -> Complex:
-        """The channels of these users at these of the frequencies, [K, F, N] or [K, F, A, N]."""
+        """The channels of these users at these of the frequencies, [K, F, A, N]."""
         rows = np.arange(len(self.parts))[users if isinstance(users, slice) else list(users)]
         parts = self.parts[:, :, band]
         flat = parts.reshape(*parts.shape[:2], math.prod(parts.shape[2:]))
@@ -63,20 +63,15 @@ class Population:
         return len(self.uplink.parts)
 
 
-def draw_population(
-    source: Source, speed_m_s: float, rng: np.random.Generator, *, all_antennas: bool = False
-) -> Population:
-    """Draw users who all move at this speed, with an axis for their antennas or as the first one sees it."""
+def draw_population(source: Source, speed_m_s: float, rng: np.random.Generator) -> Population:
+    """Draw users who all move at this speed."""
     if not isinstance(source, FileUsers) or source.has_rays:
         source = dataclasses.replace(source, speed_m_s=speed_m_s)
     draw = draw_channels(source, rng)
-    links = _links(draw, speed_m_s, rng)
-    if not all_antennas:
-        links = tuple(Link(np.ascontiguousarray(link.parts[..., 0, :]), link.doppler_hz) for link in links)
-    return Population(links[0], links[1], draw.user_antennas, draw.level_db)
+    return Population(*_links(draw, speed_m_s, rng), draw.user_antennas, draw.level_db)
 
 
-def _links(draw: Draw, speed_m_s: float, rng: np.random.Generator) -> tuple[Link, ...]:
+def _links(draw: Draw, speed_m_s: float, rng: np.random.Generator) -> tuple[Link, Link]:
     """The uplink and the downlink, with every antenna of each user."""
     site = draw.site
     if speed_m_s and isinstance(draw, Rays):

@@ -12,11 +12,11 @@ import numpy as np
 import typer
 
 from blindbeam_client import options, terminal
-from blindbeam_client.schedule.population import draw_population
 from blindbeam_client.service import connect, own_cell
-from blindbeam_client.slot.loop import ClosedLoop, Outcome
-from blindbeam_client.slot.settings import Scheme, Settings
-from blindbeam_client.slot.traffic import Traffic
+from blindbeam_client.system.loop import ClosedLoop, Outcome
+from blindbeam_client.system.population import draw_population
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.traffic import Traffic
 
 _FILE_BYTES = 12_000
 _TURNOVER_SLOTS = 300
@@ -43,7 +43,7 @@ def command(
             raise ValueError("--slots-per-s must be at least 0.01, and numbers must be finite")
         source = options.source_from({"channels": channels, "array": array, "users": users})
         source = options.with_users(source, None, 2 * users)  # as many again wait outside
-        population = draw_population(source, speed_m_s, np.random.default_rng([seed, 0]), all_antennas=True)
+        population = draw_population(source, speed_m_s, np.random.default_rng([seed, 0]))
         settings = Settings(traffic=Traffic("files", load * len(population) / users, _FILE_BYTES))
         with connect(url, api_key=api_key) as client, own_cell(client, **source.cell_fields()) as cell:
             slots = come_and_go(ClosedLoop(cell, population, Scheme(), settings, [seed, 1]), users)
@@ -66,11 +66,8 @@ def come_and_go(loop: ClosedLoop, users: int, turnover_slots: int = _TURNOVER_SL
     next_turn = turnover_slots
     while True:
         yield loop.step()
-        if (
-            outside
-            and loop.slot >= next_turn
-            and (gone := next(filter(loop.leave, inside), None)) is not None
-        ):
+        is_due = outside and loop.slot >= next_turn
+        if is_due and (gone := next(filter(loop.leave, inside), None)) is not None:
             inside.remove(gone)
             outside.append(gone)
             inside.append(outside.popleft())

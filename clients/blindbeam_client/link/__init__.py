@@ -1,0 +1,1 @@
+"""One user's end of the downlink: SINR, transport block sizes, soft combining and block errors."""

@@ -1,0 +1,1 @@
+"""The closed loop: users and their traffic, the scheduler that serves them, and the report."""

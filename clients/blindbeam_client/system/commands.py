@@ -1,0 +1,168 @@
+"""`blindbeam-sim slot` and `blindbeam-sim schedule`: one comparison and one report, on either route."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from blindbeam_client import options, terminal
+from blindbeam_client.service import connect
+from blindbeam_client.system.comparison import Comparison
+from blindbeam_client.system.plots import plot_slots
+from blindbeam_client.system.report import Summary, schedule_names, tables
+from blindbeam_client.system.settings import (
+    Scheme,
+    Settings,
+    link_option,
+    run_option,
+    scheduler_option,
+)
+from blindbeam_client.system.trace import write_csv
+from blindbeam_client.system.traffic import PACKET_BYTES, Kind, Traffic
+
+_USERS = 32
+_ECHOED = "speed_m_s draws seed feedback_delay rb_group_size levelling target_bler mcs_table"
+_SCHEDULE_SCHEMES = "rsma,rsma:diagonal,sdma,rzf,rsma:max_users=1"
+_SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as rsma,rzf:none:max_users=8."
+
+_array = options.array_option
+_traffic = functools.partial(options.grouped_option, "The traffic")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """The flags that every comparison takes, beside those of `Settings` and `Scheme`."""
+
+    scenario: options.ScenarioName = None
+    channels: options.Channels = None
+    schemes: Annotated[
+        str, typer.Option("--schemes", "--methods", "--method", metavar="LIST", help=_SCHEMES_HELP)
+    ] = Scheme.method
+    draws: Annotated[int, run_option("How many sets of users; several give intervals.", min=1)] = 1
+    users: Annotated[int | None, _array("In the cell.", _USERS, min=1, max=4096)] = None
+    array: options.Array = None
+    speed_m_s: Annotated[float, _array("Every user's speed; 30 km/h is 8.33.", min=0)] = 0.0
+    axes: options.Axes = None
+    dl_element_spacing_m: options.DlSpacing = None
+    antennas: Annotated[int | None, _array("Of the model's one row.", 32)] = None
+    paths: Annotated[int | None, _array("Per user of the model.", 4)] = None
+    eta2_min: Annotated[float | None, _array("The model's eta squared is uniform from this to 1.", 1)] = None
+    slot_ms: Annotated[float, link_option("A slot's length.")] = 1e3 * Settings.slot_s
+    url: terminal.Url = None
+    api_key: terminal.ApiKey = None
+    seed: terminal.Seed = 0
+    as_json: terminal.Json = False
+    plot: terminal.Plot = None
+
+
+@options.flags_of(Run)
+@options.flags_of(Settings)
+@options.flags_of(Scheme)
+def slot(
+    context: typer.Context,
+    among: Annotated[int | None, _array("Draw them from a file's first so many.", "all")] = None,
+    user_antennas: options.UserAntennas = None,
+    gains: Annotated[
+        Literal["equal", "own"], _array("`own` keeps a file's path gains, with --snr-db at their median.")
+    ] = "equal",
+    resource_blocks: Annotated[int | None, _array("Of the model's downlink.", 51)] = None,
+    traffic: Annotated[Kind, _traffic("Full buffers, Poisson file downloads, or periodic packets.")] = "full",
+    load: Annotated[
+        str | None,
+        _traffic("Offered to the cell: Mbit/s, or a percentage of what full buffers deliver.", "50%"),
+    ] = None,
+    packet_bytes: Annotated[
+        int | None, _traffic("The size of a file or a packet.", "50000; 1500 if periodic", min=1, max=10**9)
+    ] = None,
+    layers: Annotated[
+        int | None, scheduler_option("The most that a user gets.", "2 if the antennas allow", min=1, max=2)
+    ] = None,
+    trace: Annotated[Path | None, run_option("Write every slot to this CSV file.", dir_okay=False)] = None,
+    **_: object,
+) -> None:
+    """Run POST /slot in a closed loop with traffic and HARQ, and report throughput, delay and errors."""
+    with terminal.reporting_errors():
+        if traffic == "full" and (load or packet_bytes):
+            raise ValueError("--load and --packet-bytes need --traffic files or --traffic periodic")
+        offered, in_percent = Traffic(), False
+        if traffic != "full":
+            amount, in_percent = _parse_load(load or "50%")
+            offered = Traffic(traffic, amount, packet_bytes or PACKET_BYTES[traffic])
+        flags = context.params | {"traffic": offered, "own_gains": gains == "own"}
+        _compare(flags, load_in_percent=in_percent, trace=trace)
+
+
+@options.flags_of(Run, schemes=_SCHEDULE_SCHEMES)
+@options.flags_of(Settings, "snr_db", "ul_snr_db", slots=300, warm_up=200, srs_period=20)
+@options.flags_of(Scheme, "levelling", "target_bler", "mcs_table")
+def schedule(
+    context: typer.Context,
+    feedback_delay: Annotated[int, link_option("Slots planned before the acks come.", min=0, max=31)] = 4,
+    rb_group_size: Annotated[int, scheduler_option("Resource blocks in a group.", min=1)] = 4,
+    **_: object,
+) -> None:
+    """Run /schedule and /feedback in a closed loop, and compare what several schemes deliver."""
+    link = {"user_antennas": 1, "layers": 1, "receiver": "ideal", "gap_db": 0.0}
+    with terminal.reporting_errors():
+        _compare(context.params | link | {"route": "schedule", "ack_delay": feedback_delay + 1})
+
+
+def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: Path | None = None) -> None:
+    """Run the schemes that the flags describe, and report."""
+    run, usual = options.filled(Run, flags), options.filled(Scheme, flags)
+    settings = options.filled(Settings, {**flags, "slot_s": run.slot_ms / 1e3})
+    if not math.isfinite(run.speed_m_s):
+        raise ValueError("--speed-m-s must be finite")
+    texts = run.schemes.replace(",", " ").split() or [Scheme.method]
+    schemes = {text: usual.varied(text) for text in texts}
+    source = options.with_users(options.source_from({**flags, "speed_m_s": None}), run.users, _USERS)
+    with connect(run.url, api_key=run.api_key) as client:
+        options.warn_of(client, source)
+        comparison = Comparison(client, source, run.speed_m_s, run.draws, run.seed)
+        comparison.check(schemes, settings)
+        if load_in_percent:
+            capacity = comparison.full_buffer_mbit_s(schemes[texts[0]], settings)
+            traffic = replace(settings.traffic, load_mbit_s=settings.traffic.load_mbit_s * capacity / 100)
+            terminal.note(f"Full buffers deliver {capacity:.1f} Mbit/s; offering {traffic.load_mbit_s:.1f}.")
+            settings = replace(settings, traffic=traffic)
+        traces = comparison.run(schemes, settings)
+
+    summaries = {name: Summary(runs, settings, source.resource_blocks) for name, runs in traces.items()}
+    origin = Path(run.channels).name if run.channels else f"Scenario {run.scenario or 'paper'}"
+    level = f"{settings.snr_db:g} dB{' at the median gain' * settings.own_gains}"
+    title = f"{origin}: {options.describe(source)}, {run.speed_m_s:g} m/s, {level}, {settings.traffic}"
+    if run.as_json:
+        given = vars(settings) | {name: flags[name] for name in _ECHOED.split() if name in flags}
+        given |= {"channels": source, "schemes": schemes}
+        results = {name: vars(summary) for name, summary in summaries.items()}
+        if usual.route == "schedule":
+            groups = math.ceil(source.resource_blocks / flags["rb_group_size"])
+            results = {name: vars(each) | schedule_names(each, groups) for name, each in summaries.items()}
+        terminal.print_json({"format_version": 1, "settings": given, "results": results})
+    else:
+        length = f"{settings.slots} slots after {settings.warm_up}; draws: {run.draws}; seed: {run.seed}.\n"
+        terminal.show(f"{title}.", length, *tables(summaries, packets=settings.traffic.kind != "full"))
+        if usual.route == "schedule":
+            terminal.show("\nEach stream of a group is sent once: there is no soft combining.")
+        options.show_notice(source)
+    if trace is not None:
+        write_csv(trace, traces, settings.warm_up)
+        terminal.note(f"Wrote {trace}")
+    if run.plot is not None:
+        plot_slots(run.plot, traces, summaries, settings, title)
+        terminal.note(f"Drew {run.plot}")
+
+
+def _parse_load(text: str) -> tuple[float, bool]:
+    """A number, and whether it is a percentage."""
+    try:
+        amount = float(text.removesuffix("%"))
+    except ValueError:
+        amount = math.nan
+    if not 0 < amount < math.inf:
+        raise ValueError(f"--load takes Mbit/s, such as 120, or a percentage, such as 50%, not {text!r}")
+    return amount, text.endswith("%")

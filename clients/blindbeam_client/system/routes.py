@@ -1,0 +1,108 @@
+"""The schedulers that the loop can drive. Each takes buffers and acks, and answers as `POST /slot` does."""
+
+import time
+from collections import deque
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
+
+from blindbeam_client.answers import Ack, ScheduledGroup, read
+from blindbeam_client.client import Client, ScheduleOptions, SlotOptions
+from blindbeam_client.grants import Allocation, BeamCache, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
+from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
+from blindbeam_client.system.contract import TRANSMISSIONS, Contract
+from blindbeam_client.system.settings import Scheme, Settings
+
+
+class Scheduler(Protocol):
+    """One cell's scheduler.
+
+    Attributes:
+        beams: The sets that its last answer may name.
+        transmissions: How often it sends a transport block before that is lost.
+        feedback_s: How long the last acks took in a call of their own, or 0.
+    """
+
+    beams: BeamCache
+    transmissions: int
+    feedback_s: float
+
+    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
+        """Take the bytes that wait, or None for full buffers, and the acks of one earlier slot's grants."""
+
+
+class SlotRoute:
+    """`POST /slot`, whose every answer is checked against its rules."""
+
+    transmissions, feedback_s = TRANSMISSIONS, 0.0
+
+    def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
+        self._cell, self._fields = cell, _request_fields(SlotOptions, scheme, settings)
+        self._contract = Contract(cell.cell(), scheme, antennas)
+        self.beams = BeamCache()
+
+    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
+        newest = self.beams.newest
+        answer = self._cell.slot(slot, buffers=buffers, acks=acks, beams_after=newest, **self._fields)
+        self.beams.update(answer)
+        self._contract.check(slot, buffers, acks, answer, self.beams)
+        return answer
+
+
+class ScheduleRoute:
+    """`POST /schedule` and `POST /feedback`, for full buffers. Each group is an allocation, sent once."""
+
+    transmissions, feedback_s = 1, 0.0
+
+    def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
+        self._cell, self._fields = cell, _request_fields(ScheduleOptions, scheme, settings)
+        self._ack_delay = settings.ack_delay
+        self._groups: deque[list[int]] = deque()  # of each grant, in the slots that await their acks
+        self.beams = BeamCache()
+
+    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
+        if len(self._groups) == self._ack_delay:
+            by_group = [
+                Ack(group=i, user_id=ack.user_id, common=ack.common is not False, private=bool(ack.private))
+                for i, ack in zip(self._groups.popleft(), acks, strict=True)
+            ]
+            start_s = time.perf_counter()
+            self._cell.feedback(slot - self._ack_delay, by_group)
+            self.feedback_s = time.perf_counter() - start_s
+        plan = self._cell.schedule(slot, **self._fields)
+        groups = {index: group for index, group in enumerate(plan.groups) if group.users}
+        self._groups.append([index for index, group in groups.items() for _ in group.users])
+        answer = SlotGrants(
+            slot=slot,
+            allocations=tuple(map(_as_allocation, groups, groups.values())),
+            beams={i: BeamSet(id=i, users=g.users, weights=g.beams[:, None]) for i, g in groups.items()},
+            keep_beams=frozenset(),
+            ignored_acks=0,
+            timing=plan.timing,
+        )
+        self.beams.update(answer)
+        return answer
+
+
+ROUTES: Mapping[str, type[SlotRoute | ScheduleRoute]] = {"slot": SlotRoute, "schedule": ScheduleRoute}
+
+
+def _request_fields(taken: type, scheme: Scheme, settings: Settings) -> dict[str, Any]:
+    fields = vars(settings) | vars(scheme)
+    return {name: value for name, value in fields.items() if name in taken.__annotations__}
+
+
+def _as_allocation(beams: int, group: ScheduledGroup) -> Allocation:
+    """Each stream is a transport block of the whole bytes nearest its rate: none, if it is not sent."""
+
+    def bits(rate: float) -> int:
+        return 8 * round(rate * DATA_ELEMENTS * group.num_rbs / 8)
+
+    common = None
+    if group.common_mcs is not None:
+        shares = dict(zip(group.users, map(bits, group.common_rate * group.common_shares), strict=True))
+        common = CommonBlock(mcs=group.common_mcs, layers=1, tb_bits=bits(group.common_rate), shares=shares)
+    grants = tuple(
+        Grant(user_id=user, harq=0, transmission=1, mcs=mcs or 0, layers=1, tb_bits=bits(rate))
+        for user, mcs, rate in zip(group.users, group.private_mcs, group.private_rates, strict=True)
+    )
+    return read(Allocation, vars(group), beams=beams, common=common, grants=grants)

@@ -1,0 +1,93 @@
+"""What a closed loop is run with. A field that is annotated with an option is a flag of the commands too."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from blindbeam_client import options
+from blindbeam_client.link.receiver import RECEIVERS
+from blindbeam_client.link.transport_blocks import MCS_TABLES
+from blindbeam_client.system.traffic import Traffic
+
+run_option = functools.partial(options.grouped_option, "The run")
+link_option = functools.partial(options.grouped_option, "The link")
+scheduler_option = functools.partial(options.grouped_option, "The scheduler")
+
+_READERS: dict[str, Callable[[str], Any]] = {
+    "layers": int,
+    "max_users": int,
+    "levelling": float,
+    "target_bler": float,
+    "mcs_table": str,
+    "beam_sets": str,
+    "receiver": str,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scheme:
+    """The `route` that plans the slots, the fields of its requests, and the users' receiver."""
+
+    route: Literal["slot", "schedule"] = "slot"
+    method: str = "rsma"
+    ecm: Annotated[str, scheduler_option("The error covariance.")] = "structured"
+    layers: int = 2
+    max_users: Annotated[int | None, scheduler_option("On one resource block.", "the service's")] = None
+    levelling: Annotated[float | None, scheduler_option("0 is proportional fair.", "the service's")] = None
+    target_bler: Annotated[float, scheduler_option("The outer loops' aim.")] = 0.1
+    mcs_table: Annotated[str, scheduler_option("qam256 or qam64.")] = "qam256"
+    beam_sets: Annotated[str, scheduler_option("prepared, or fresh: designed in every slot.")] = "prepared"
+    rb_group_size: int | None = None
+    receiver: Annotated[str, link_option("mmse, or ideal: the log det with a hard threshold.")] = "mmse"
+
+    def __post_init__(self) -> None:
+        for name, known in (("mcs_table", MCS_TABLES), ("receiver", RECEIVERS)):
+            if getattr(self, name) not in known:
+                raise ValueError(f"{name} must be {' or '.join(known)}, not {getattr(self, name)!r}")
+
+    def varied(self, text: str) -> Self:
+        """This scheme with the changes in `METHOD[:ECM][:NAME=VALUE]...`."""
+        method, *parts = text.lower().split(":")
+        changes: dict[str, Any] = {"method": method}
+        readers: Mapping[str, Any] = _READERS if self.route == "slot" else {"max_users": int}
+        for part in parts:
+            name, equals, value = part.partition("=")
+            try:
+                changes |= {name: readers[name](value)} if equals else {"ecm": part}
+            except (KeyError, ValueError):
+                raise ValueError(
+                    f"{text!r} is not METHOD[:ECM][:NAME=VALUE], such as rzf:none:max_users=8; "
+                    f"the names are {', '.join(readers)}"
+                ) from None
+        return dataclasses.replace(self, **changes)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """What all schemes of a comparison share.
+
+    Attributes:
+        snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
+        ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
+        ack_delay: A transport block of slot n is acknowledged just before slot n plus this is planned.
+    """
+
+    snr_db: Annotated[float, link_option("Downlink SNR.")] = 25.0
+    ul_snr_db: Annotated[float, link_option("Per uplink sample; inf is noise-free.")] = 10.0
+    own_gains: bool = False
+    traffic: Traffic = dataclasses.field(default_factory=Traffic)
+    slots: Annotated[int, run_option("Slots measured.", min=1, max=10**6)] = 1500
+    warm_up: Annotated[int, run_option("Slots before those.", min=0, max=10**6)] = 500
+    slot_s: float = 0.5e-3
+    srs_period: Annotated[int, link_option("Slots between a user's soundings.", min=1)] = 80
+    ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
+    gap_db: Annotated[float, link_option("How much more SINR the codes need than the best ones.")] = 2.0
+
+    def __post_init__(self) -> None:
+        if not (abs(self.snr_db) <= 100 and self.ul_snr_db >= -100):
+            raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
+        if not (0 < self.slot_s < math.inf and 0 <= self.gap_db <= 100):
+            raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")

@@ -1,0 +1,53 @@
+"""A whole run, slot by slot, and its CSV file."""
+
+import csv
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam_client.system.loop import ClosedLoop, Counts, Outcome
+from blindbeam_client.system.traffic import Ledger
+
+COLUMNS = tuple(field.name for field in dataclasses.fields(Counts))
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Every slot of a run, the ledger at its end, and how many users the service never found a path of."""
+
+    outcomes: Sequence[Outcome]
+    ledger: Ledger
+    undetected: int
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        """One field of every outcome, [S] or [S, K]."""
+        return np.array([getattr(outcome, name) for outcome in self.outcomes])
+
+
+def record(loop: ClosedLoop, slots: int, on_slot: Callable[[], None] = lambda: None) -> Trace:
+    """Run a loop from its start, with all of its users."""
+    loop.join(range(len(loop.names)))
+    outcomes = []
+    for _ in range(slots):
+        outcomes.append(loop.step())
+        on_slot()
+    return Trace(outcomes, loop.ledger(), len(loop.names) - len(loop.known))
+
+
+def write_csv(path: Path, traces: Mapping[str, Sequence[Trace]], warm_up: int) -> None:
+    """A row for each scheme, draw and slot: its `Counts`, and the bytes that each user received."""
+    users = range(len(next(iter(traces.values()))[0].outcomes[0].delivered))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(path, "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["scheme", "draw", "slot", "measured", *COLUMNS, *(f"ue{k}_bytes" for k in users)])
+        for name, draws in traces.items():
+            for draw, trace in enumerate(draws):
+                table = np.column_stack([trace[column] for column in (*COLUMNS, "delivered")]).round(4)
+                for slot, row in enumerate(table.tolist()):
+                    writer.writerow([name, draw, slot, int(slot >= warm_up), *(f"{x:.15g}" for x in row)])
