@@ -6,7 +6,7 @@ import blindbeam.phy
 
 def test_the_table_from_the_paper_to_the_code_names_what_exists():
     manual = (Path(__file__).parents[3] / "docs" / "algorithms.md").read_text()
-    rows = re.findall(r"\| `([\w/]+\.py)` \| (.*) \|", manual)
+    rows = re.findall(r"\| `([\w./]+\.py)` \| (.*) \|", manual)
     assert len(rows) > 15
     for file, functions in rows:
         source = (Path(blindbeam.phy.__file__).parent / file).read_text()
