@@ -40,7 +40,7 @@ _FIRST_BEAM_STEP_DB, _BEAM_STEP_DB, _BEAM_LIMIT = 2.0, 0.3, 30.0
 
 def columns(subbands: int) -> list[Any]:
     """Those of a UE context, by stream and subband."""
-    return [("offsets_db", "<f4", (2, subbands)), ("reports", "u1", (2, subbands)), ("failed", "?", 2)]
+    return [("offsets_db", "<f4", (2, subbands)), ("reports", "u1", (2, subbands)), ("failed", "u1", 2)]
 
 
 @kernel
