@@ -1,14 +1,4 @@
-"""What the client raises.
-
-ClientError                 anything below
-    UnreachableError        no answer: refused, dropped or timed out, after any retries
-    ResponseError           an answer that is not a success; has `status` and `detail`
-        UnauthorizedError   401: the API key is missing or wrong
-        NotFoundError       404: unknown cell or user
-        ConflictError       409: stale estimate, or a cell that changed meanwhile
-        InvalidError        400, 413, 415, 422: the request has to change
-        UnavailableError    502, 503, 504: overloaded, starting or without its store
-"""
+"""What the client raises. `_BY_STATUS` says which error stands for which HTTP status."""
 
 import httpx
 
@@ -18,7 +8,7 @@ class ClientError(Exception):
 
 
 class UnreachableError(ClientError):
-    """The service gave no answer."""
+    """The service gave no answer: it was refused, dropped or timed out, after any retries."""
 
 
 class ResponseError(ClientError):

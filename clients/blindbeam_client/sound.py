@@ -11,6 +11,7 @@ import typer
 from blindbeam_client import terminal
 from blindbeam_client.answers import SoundingResult
 from blindbeam_client.channels.site import Panel
+from blindbeam_client.client import SoundingOptions
 from blindbeam_client.service import connect, own_cell
 from blindbeam_client.style import figure
 
@@ -22,6 +23,7 @@ def _option(text: str, **settings: Any) -> Any:
 
 
 def command(
+    context: typer.Context,
     file: Annotated[
         Path,
         typer.Argument(exists=True, dir_okay=False, help="JSON, .npy, .npz, .mat or a FAPI I/Q matrix."),
@@ -70,22 +72,9 @@ def command(
             client = stack.enter_context(own_cell(client, **fields))
         if url is None or fields:
             terminal.warn(f"the cell: {warning}" for warning in client.put_cell(**fields).get("warnings", ()))
-        result = client.sound(
-            user_id or ids.get("user_id", "ue1"),
-            body,
-            variable=variable,
-            axes=axes,
-            port=port,
-            receive_antennas=receive_antennas,
-            subcarrier_order=subcarrier_order,
-            hop_positions=_positions(hop_positions),
-            max_delay_s=max_delay_s,
-            pilot_spacing_hz=pilot_spacing_hz,
-            first_pilot_hz=first_pilot_hz,
-            noise_variance=noise_variance,
-            reciprocity=reciprocity,
-            gain_db=gain_db,
-        )
+        options: dict[str, Any] = {name: context.params[name] for name in SoundingOptions.__annotations__}
+        options["hop_positions"] = _positions(hop_positions)
+        result = client.sound(user_id or ids.get("user_id", "ue1"), body, **options)
         if as_json:
             terminal.print_json(_summary(result))
         else:

@@ -1,5 +1,8 @@
 """The failures a caller can be told about. Each is built from one message that names the cause."""
 
+import contextlib
+from collections.abc import Iterator
+
 
 class BlindbeamError(Exception):
     """Base of every failure that has an HTTP status of its own."""
@@ -45,3 +48,12 @@ class Unavailable(BlindbeamError):
 
 class StoreFull(Unavailable):
     """The store answers, but has no memory left for a write."""
+
+
+@contextlib.contextmanager
+def refusing(about: str = "") -> Iterator[None]:
+    """Turn the `ValueError` of a lower layer into `Invalid`."""
+    try:
+        yield
+    except ValueError as error:
+        raise Invalid(f"{about}{error}") from None

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from blindbeam_client.channels import rays
 from blindbeam_client.channels import variables as files
-from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S, Panel, Site
+from blindbeam_client.channels.site import BANDS, SPEED_OF_LIGHT_M_S, Panel, Site
 from blindbeam_client.channels.variables import ChannelFileError as ChannelFileError
 from blindbeam_client.channels.variables import Variables
 
@@ -19,7 +19,6 @@ FORMAT_VERSION = 2
 
 _SPACINGS = ("pilot_spacing_hz", "rb_spacing_hz")
 _REQUIRED = ("h_ul", "h_dl", "ul_carrier_hz", "dl_carrier_hz", *_SPACINGS)
-_PER_USER = ("path_gain_db", "los", "geo_delay_s", "geo_sin_angle")
 _COUNTS = ("array_columns", "array_rows", "array_polarizations")
 _SINCE_VERSION_2 = (*_COUNTS, "array_order", "row_spacing_m", "dl_element_spacing_m", "beam_squint")
 _AXES = ("user", "pilot", "port", "antenna")
@@ -28,7 +27,7 @@ _AXES_HINT = "if they lie otherwise, name them in `axes`, such as user,port,ante
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ChannelFile:
+class ChannelFile(files.Contents):
     """Noise-free channels of users in both bands of one cell.
 
     Attributes:
@@ -39,18 +38,12 @@ class ChannelFile:
             then 1, and `array_order` is TS 38.214's.
         row_spacing_m: None is `element_spacing_m`, as is `dl_element_spacing_m`.
         beam_squint: False if each band has one array response.
-        path_gain_db: Per user, the level that was taken out of both channels.
-        los: Per user, whether the array is in line of sight.
         geo_delay_s: Per user, the delay along the straight line.
         geo_sin_angle: Per user, minus the sine of the straight line's angle as the service reports angles.
-        notice: Credit and licence terms, which travel with the data.
-        left_out: How many users of the file were all zero, and are not here.
     """
 
     h_ul: NDArray[np.complexfloating[Any, Any]]
     h_dl: NDArray[np.complexfloating[Any, Any]]
-    ul_carrier_hz: float
-    dl_carrier_hz: float
     pilot_spacing_hz: float
     rb_spacing_hz: float
     element_spacing_m: float
@@ -61,12 +54,8 @@ class ChannelFile:
     row_spacing_m: float | None = None
     dl_element_spacing_m: float | None = None
     beam_squint: bool | None = None
-    path_gain_db: NDArray[np.float64] | None = None
-    los: NDArray[np.bool_] | None = None
     geo_delay_s: NDArray[np.float64] | None = None
     geo_sin_angle: NDArray[np.float64] | None = None
-    notice: str | None = None
-    left_out: int = 0
 
     @property
     def users(self) -> int:
@@ -114,7 +103,7 @@ class ChannelFile:
             row_spacing_m=self.row_spacing_m or self.element_spacing_m,
             dl_element_spacing_m=self.dl_element_spacing_m,
             beam_squint=self.beam_squint is not False,
-            **{name: getattr(self, name) for name in (*_REQUIRED[2:], "pilots", "resource_blocks")},
+            **{name: getattr(self, name) for name in BANDS},
         )
 
 
@@ -165,7 +154,7 @@ def _checked(variables: Variables) -> ChannelFile:
     h_ul, h_dl = _channels(variables)
     kept = files.reachable({"h_ul": h_ul, "h_dl": h_dl})
 
-    fields: dict[str, Any] = files.carriers(variables) | files.per_user(variables, _PER_USER, kept)
+    fields: dict[str, Any] = files.contents(variables, kept, "geo_delay_s", "geo_sin_angle")
     fields["element_spacing_m"] = SPEED_OF_LIGHT_M_S / fields["ul_carrier_hz"] / 2
     lengths = ("element_spacing_m", "row_spacing_m", "dl_element_spacing_m")
     fields |= {name: files.scalar(variables, name) for name in (*_SPACINGS, *lengths) if name in variables}
@@ -181,8 +170,7 @@ def _checked(variables: Variables) -> ChannelFile:
         if variables["beam_squint"].size != 1 or variables["beam_squint"].item() not in (0, 1):
             raise ChannelFileError("beam_squint must be true or false")
         fields["beam_squint"] = bool(variables["beam_squint"].item())
-    notice, left_out = files.text(variables, "notice"), int(np.sum(~kept))
-    file = ChannelFile(h_ul=h_ul[kept], h_dl=h_dl[kept], notice=notice, left_out=left_out, **fields)
+    file = ChannelFile(h_ul=h_ul[kept], h_dl=h_dl[kept], **fields)
     _ = file.site  # refuses an array that does not fit the channels
     return file
 

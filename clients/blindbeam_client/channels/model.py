@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.channels.site import BANDS, Panel, Site, antennas_by_user, panel_spacings_m
 from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
-from blindbeam_client.channels.site import Panel, Site, antennas_by_user, panel_spacings_m
 from blindbeam_client.channels.truth import Rays, keep_antennas
 
 _ELEVATION_SINE = 0.3  # on a panel, paths lie within about 17 degrees of the horizon
@@ -69,9 +69,7 @@ class Scenario:
             if self.antennas not in (Scenario.antennas, antennas):
                 raise ValueError(f"an array of {self.array} has {antennas} antennas, not {self.antennas}")
             object.__setattr__(self, "antennas", antennas)
-        counts = ("antennas", "users", "paths", "pilots", "resource_blocks")
-        scales = ("pilot_spacing_hz", "ul_carrier_hz", "dl_carrier_hz", "element_spacing_m", "rb_spacing_hz")
-        for name in (*counts, *scales):
+        for name in ("antennas", "users", "paths", "element_spacing_m", *BANDS):
             value = getattr(self, name)
             if value is not None and not 0 < value < math.inf:
                 raise ValueError(f"{name} must be positive and finite, not {value}")
@@ -103,12 +101,7 @@ class Scenario:
             panel=Panel.parse(self.array or str(self.antennas), self.order),
             element_spacing_m=self.spacing_m,
             row_spacing_m=usual_rows_m if self.row_spacing_m is None else self.row_spacing_m,
-            ul_carrier_hz=self.ul_carrier_hz,
-            dl_carrier_hz=self.dl_carrier_hz,
-            pilots=self.pilots,
-            pilot_spacing_hz=self.pilot_spacing_hz,
-            resource_blocks=self.resource_blocks,
-            rb_spacing_hz=self.rb_spacing_hz,
+            **{name: getattr(self, name) for name in BANDS},
         )
 
     @property

@@ -25,7 +25,7 @@ _Gains = NDArray[np.complexfloating[Any, Any]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class RayFile:
+class RayFile(files.Contents):
     """The rays between one base station and its users. Rays that a user lacks have zero gain.
 
     Attributes:
@@ -35,24 +35,14 @@ class RayFile:
         gain_ul: [users, rays, user ports, base-station polarisations].
         gain_dl: Likewise; None is `gain_ul`.
         arrival: [users, rays, 3], the unit vector from the user towards the ray, with z upwards.
-        path_gain_db: Per user, the level that was taken out of the gains.
-        los: Per user, whether the array is in line of sight.
-        notice: Credit and licence terms, which travel with the data.
-        left_out: How many users of the file had no ray, and are not here.
     """
 
     delay_s: _Reals
     horizontal: _Reals
     vertical: _Reals
     gain_ul: _Gains
-    ul_carrier_hz: float
-    dl_carrier_hz: float
     gain_dl: _Gains | None = None
     arrival: _Reals | None = None
-    path_gain_db: NDArray[np.float64] | None = None
-    los: NDArray[np.bool_] | None = None
-    notice: str | None = None
-    left_out: int = 0
 
     @property
     def users(self) -> int:
@@ -157,8 +147,7 @@ def checked_rays(variables: Variables) -> RayFile:
     _check_geometry(arrays, np.abs(uplink).sum(axis=(2, 3)) + np.abs(downlink).sum(axis=(2, 3)) > 0)
 
     fields: dict[str, Any] = {name: array[kept] for name, array in arrays.items()}
-    fields |= files.carriers(variables) | files.per_user(variables, ("path_gain_db", "los"), kept)
-    return RayFile(**fields, notice=files.text(variables, "notice"), left_out=int(np.sum(~kept)))
+    return RayFile(**fields, **files.contents(variables, kept))
 
 
 def _gains(variables: Variables, name: str, shape: tuple[int, ...]) -> NDArray[Any]:

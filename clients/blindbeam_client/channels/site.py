@@ -13,6 +13,8 @@ from blindbeam_client.arrays import Integers, Real
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
 
+BANDS = ("ul_carrier_hz", "dl_carrier_hz", "pilots", "pilot_spacing_hz", "resource_blocks", "rb_spacing_hz")
+
 _AXES = ("polarization", "column", "row")
 _STANDARD = ",".join(_AXES)
 _TOOL_ORDERS = dict.fromkeys(("3gpp", "sionna", "matlab"), _STANDARD) | {
@@ -129,9 +131,8 @@ class Site:
 
     def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}`. What one plain row does not need is left out."""
-        names = ("ul_carrier_hz", "dl_carrier_hz", "element_spacing_m", "resource_blocks", "rb_spacing_hz")
-        fields = {"antennas": self.panel.antennas}
-        fields |= {name: getattr(self, name) for name in (*names, "pilot_spacing_hz")}
+        fields = {"antennas": self.panel.antennas, "element_spacing_m": self.element_spacing_m}
+        fields |= {name: getattr(self, name) for name in BANDS if name != "pilots"}
         array = {**vars(self.panel), "row_spacing_m": self.row_spacing_m}
         optional = {
             "array": None if self.panel.is_one_row else {k: v for k, v in array.items() if v is not None},

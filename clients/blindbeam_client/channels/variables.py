@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,6 +21,18 @@ Variables: TypeAlias = dict[str, NDArray[Any]]
 
 class ChannelFileError(ValueError):
     """A channel file cannot be read or written; the message names the file and the cause."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Contents:
+    """What both kinds of file hold."""
+
+    ul_carrier_hz: float
+    dl_carrier_hz: float
+    path_gain_db: NDArray[np.float64] | None = None  # per user, the level that was taken out of both bands
+    los: NDArray[np.bool_] | None = None  # per user, whether the array is in line of sight
+    notice: str | None = None  # credit and licence terms, which travel with the data
+    left_out: int = 0  # how many users of the file were all zero, and are not here
 
 
 @contextlib.contextmanager
@@ -94,15 +107,6 @@ def scalar(variables: Variables, name: str) -> float:
     return float(array.item())
 
 
-def carriers(variables: Variables) -> dict[str, float]:
-    """Both carrier frequencies, by name."""
-    found = {name: scalar(variables, name) for name in ("ul_carrier_hz", "dl_carrier_hz")}
-    for name, value in found.items():
-        if value < 1e6:
-            raise ChannelFileError(f"{name} is {value:g}; give it in Hz")
-    return found
-
-
 def text(variables: Variables, name: str, separator: str = "\n") -> str | None:
     """A variable's lines of text, or None if it is absent or holds something else."""
     if name not in variables or variables[name].dtype.kind not in "US":
@@ -130,10 +134,14 @@ def with_rank(array: NDArray[Any], rank: int) -> NDArray[Any]:
     return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 
-def per_user(variables: Variables, names: Collection[str], kept: NDArray[np.bool_]) -> Variables:
-    """Those of the named variables that are there, each with one value for every user who is kept."""
-    found = {}
-    for name in (name for name in names if name in variables):
+def contents(variables: Variables, kept: NDArray[np.bool_], *per_user: str) -> dict[str, Any]:
+    """The fields of `Contents` for the users who are kept, and some more that have a value for each."""
+    found: dict[str, Any] = {"notice": text(variables, "notice"), "left_out": int(np.sum(~kept))}
+    for name in ("ul_carrier_hz", "dl_carrier_hz"):
+        found[name] = scalar(variables, name)
+        if found[name] < 1e6:
+            raise ChannelFileError(f"{name} is {found[name]:g}; give it in Hz")
+    for name in (name for name in ("path_gain_db", "los", *per_user) if name in variables):
         array = variables[name]
         if array.size != len(kept) or array.dtype.kind not in "biuf":
             raise ChannelFileError(

@@ -12,7 +12,7 @@ from array import array
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import orjson
@@ -78,7 +78,7 @@ class Trace:
     causes: dict[int, str]
     elapsed_s: float
     busy: float
-    background: frozenset[str] = frozenset()
+    background: Collection[str] = ()
     stopped_early: bool = False
 
     @property
@@ -86,51 +86,36 @@ class Trace:
         return (self.status >= 200) & (self.status < 300)
 
 
-def drive(
-    target: Target,
-    requests: Iterable[Request],
-    *,
-    slot_s: float,
-    connections: int = 32,
-    timeout_s: float = 2.0,
-    max_missed_slots: float = math.inf,
-    background: Collection[str] = (),
-    stop_early: bool = False,
-) -> Trace:
-    """Send requests, given in slot order, on the slot clock.
+class Limits(NamedTuple):
+    """The terms of a run."""
+
+    slot_s: float  # 0 makes everything due at once, so that the connections run closed loop at full speed
+    timeout_s: float = 2.0  # for a request's answer and, on a running clock, for a connection
+    max_missed_slots: float = math.inf  # nothing more is sent once more have had a late or failed request
+    background: Collection[str] = ()  # routes that count against a slot only if they fail
+    stop_early: bool = False  # whether nothing more is sent once the backlog clearly only grows
+
+
+def drive(target: Target, requests: Iterable[Request], *, connections: int = 32, **terms: Any) -> Trace:
+    """Send requests, given in slot order, on the slot clock. The `terms` are those of `Limits`.
 
     A request that finds every connection busy, or its dialogue unanswered, waits, and the wait
     is part of its latency.
-
-    Args:
-        slot_s: 0 makes everything due at once, so that the connections run closed loop at full speed.
-        timeout_s: How long a request may wait for its answer and, on a running clock, for a connection.
-        max_missed_slots: Send nothing more once more slots than this have had a late or failed request.
-        background: Routes that count against a slot only if they fail.
-        stop_early: Send nothing more once the backlog clearly only grows.
     """
+    limits = Limits(**terms)
     family, address = target.resolve()
     pool = [Connection(family, address) for _ in range(connections)]
     collecting = gc.isenabled()
     gc.disable()  # a full collection takes many slots, and the loop makes no cycles
     try:
         for connection in pool:
-            select.select([], [connection.open()], [], timeout_s)
-        limits = _Limits(slot_s, timeout_s, max_missed_slots, frozenset(background), stop_early)
+            select.select([], [connection.open()], [], limits.timeout_s)
         return _Run(pool, iter(requests), limits).finish()
     finally:
         for connection in pool:
             connection.close()
         if collecting:
             gc.enable()
-
-
-class _Limits(NamedTuple):
-    slot_s: float
-    timeout_s: float
-    max_missed_slots: float
-    background: frozenset[str]
-    stop_early: bool
 
 
 class _Flight(NamedTuple):
@@ -141,7 +126,7 @@ class _Flight(NamedTuple):
 
 
 class _Run:
-    def __init__(self, pool: list[Connection], requests: Iterator[Request], limits: _Limits) -> None:
+    def __init__(self, pool: list[Connection], requests: Iterator[Request], limits: Limits) -> None:
         self._requests, self._limits = requests, limits
         self._slot_s, self._timeout_s = limits.slot_s, limits.timeout_s
         self._backlog = Backlog(limits.slot_s)

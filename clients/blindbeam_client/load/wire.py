@@ -4,13 +4,15 @@ import errno
 import os
 import re
 import socket
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
+import httptools
+
 JSON = "application/json"
 
-_STATUS = re.compile(rb"HTTP/1\.[01] (\d{3})")
-_LENGTH = re.compile(rb"\r\ncontent-length: *(\d+)")
+_FRAMED = re.compile(rb"\r\n(content-length|transfer-encoding):")
 _SERVER_MS = re.compile(rb"\r\nserver-timing:[^\r]*?\btotal;dur=(\d+(?:\.\d+)?)")
 _CONNECTING = (0, errno.EINPROGRESS, errno.EWOULDBLOCK)
 
@@ -55,38 +57,19 @@ class Answer(NamedTuple):
 
 def parse_answer(data: bytes | bytearray) -> Answer | None:
     """The response in `data`, or None while part of it is missing. Raises ValueError if it is not HTTP."""
-    start = data.find(b"\r\n\r\n") + 4
-    if start < 4:
+    head, body, ends = bytes(data[: data.find(b"\r\n\r\n")]).lower(), bytearray(), list[bool]()
+    listener = SimpleNamespace(on_body=body.extend, on_message_complete=lambda: ends.append(True))
+    parser = httptools.HttpResponseParser(listener)
+    try:
+        parser.feed_data(data)
+    except httptools.HttpParserError:
+        raise ValueError("the answer is not HTTP") from None
+    if not ends:
+        if body and not _FRAMED.search(head):
+            raise ValueError("the answer does not state its length")
         return None
-    matched = _STATUS.match(data)
-    if matched is None:
-        raise ValueError("the answer is not HTTP")
-    status, head = int(matched[1]), data[:start].lower()
-    body: bytes | bytearray | None
-    if length := _LENGTH.search(head):
-        body = data[start:] if len(data) >= start + int(length[1]) else None
-    elif b"\r\ntransfer-encoding: chunked" in head:
-        body = _unchunk(data, start)
-    elif status in (204, 304):
-        body = b""
-    else:
-        raise ValueError("the answer does not state its length")
-    if body is None:
-        return None
-    timing = _SERVER_MS.search(head)
-    server_s = float(timing[1]) / 1e3 if timing else float("nan")
-    return Answer(status, server_s, body, b"\r\nconnection: close" in head)
-
-
-def _unchunk(data: bytes | bytearray, position: int) -> bytes | None:
-    chunks: list[bytes | bytearray] = []
-    while (line_end := data.find(b"\r\n", position)) >= 0:
-        size = int(data[position:line_end].partition(b";")[0], 16)
-        if size == 0:
-            return b"".join(chunks) if data.find(b"\r\n\r\n", line_end) >= 0 else None
-        position = line_end + 2 + size + 2
-        chunks.append(data[line_end + 2 : position - 2])
-    return None
+    server_s = float(timing[1]) / 1e3 if (timing := _SERVER_MS.search(head)) else float("nan")
+    return Answer(parser.get_status_code(), server_s, body, b"\r\nconnection: close" in head)
 
 
 class Connection:

@@ -30,10 +30,7 @@ _station = functools.partial(options.grouped_option, "The base station")
 
 def command(
     context: typer.Context,
-    scenario: Annotated[
-        Literal["paper", "scattered"] | None,
-        typer.Option(help="The law of the paths' angles.", show_default="paper"),
-    ] = None,
+    scenario: options.ScenarioName = None,
     channels: options.Channels = None,
     users: Annotated[
         int | None, typer.Option(help="Served together in each draw.", show_default="16; 8 for rays")
@@ -131,25 +128,17 @@ def command(
         cell = {name: context.params[name] for name in _CELL_FLAGS if context.params[name] is not None}
         source = options.source_from(context.params)
         has_rays = isinstance(source, FileUsers) and source.has_rays
-        ideal = Experiment(
-            methods={name: name for name in _split(methods or [_METHODS])},
-            channels=source,
-            snrs_db=parse_numbers(snr_db or ["15,25,35" if has_rays else "10,20,30"]),
-            draws=draws,
-            seed=seed,
-            ul_snr_db=ul_snr_db,
-            rb=_blocks(rb),
-            tell_noise=tell_noise,
-            cell=cell | _told(reciprocity),
-            layers=layers,
-            sounded_ports=sounded_ports,
-            soundings=soundings or memory or 1,
-            sounding_period_s=sounding_period_ms / 1e3,
-            sounding_age_s=sounding_age_ms / 1e3,
-            hop_pilots=hop_pilots,
-            report_period_s=report_period_ms / 1e3,
-            report_delay_s=report_delay_ms / 1e3,
-            exact_downlink=exact_downlink,
+        fields = {
+            "methods": {name: name for name in _split(methods or [_METHODS])},
+            "channels": source,
+            "snrs_db": parse_numbers(snr_db or ["15,25,35" if has_rays else "10,20,30"]),
+            "rb": _blocks(rb),
+            "cell": cell | _told(reciprocity),
+            "soundings": soundings or memory,
+        }
+        fields |= {f"{name[:-3]}_s": ms / 1e3 for name, ms in context.params.items() if name.endswith("_ms")}
+        ideal = options.filled(
+            Experiment, context.params | fields | {"gain_error_db": 0.0, "phase_error_deg": 0.0}
         )
         if not methods and ideal.most_layers == 2:
             ideal = dataclasses.replace(ideal, methods={name: name for name in _split([_TWO_LAYER_METHODS])})

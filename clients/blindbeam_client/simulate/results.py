@@ -10,11 +10,11 @@ from rich.table import Table
 
 from blindbeam_client.arrays import Real
 from blindbeam_client.baselines.methods import Baseline
-from blindbeam_client.scoring import Interval, mean_interval, percent_gain, percent_of
+from blindbeam_client.scoring import Interval, mean_interval, percent_gain, percent_of, percentile
 from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.trial import METRICS, Trial
-from blindbeam_client.terminal import new_table, render
+from blindbeam_client.terminal import cell, new_table, render
 
 _WARNINGS_KEPT = 3
 _FEEDBACK = ("feedback_bits", "spanned_share", "pilot_share")
@@ -68,8 +68,8 @@ class Results:
             "mean_paths": float(self._paths.mean()),
             "undetected": int(np.sum(self._paths == 0)),
             "warnings": dict(self._warnings.most_common(_WARNINGS_KEPT)),
-            "round_trip_ms": 1e3 * _quantile(self.sounding_samples_s(), 0.5),
-            "compute_ms": 1e3 * _quantile(self._sounding_s[:, 1], 0.5),
+            "round_trip_ms": 1e3 * percentile(self.sounding_samples_s(), 50),
+            "compute_ms": 1e3 * percentile(self._sounding_s[:, 1], 50),
         }
 
     def rate_table(self, title: str = "Sum spectral efficiency, bit/s/Hz (% of perfect CSIT)") -> Table:
@@ -89,13 +89,13 @@ class Results:
                 continue
             of = {metric: values[:, row] for metric, values in self._metrics.items()}
             cells = (
-                (1e3 * _quantile(of["round_trip_s"], 0.5), ".2f"),
-                (1e3 * _quantile(of["round_trip_s"], 0.99), ".2f"),
-                (1e3 * _quantile(of["compute_s"], 0.5), ".2f"),
-                (_quantile(of["iterations"], 0.5), ".0f"),
+                (1e3 * percentile(of["round_trip_s"], 50), ".2f"),
+                (1e3 * percentile(of["round_trip_s"], 99), ".2f"),
+                (1e3 * percentile(of["compute_s"], 50), ".2f"),
+                (percentile(of["iterations"], 50), ".0f"),
                 (_mean(of["converged"]), ".0%"),
             )
-            table.add_row(name, *("-" if math.isnan(value) else format(value, spec) for value, spec in cells))
+            table.add_row(name, *(cell(value, spec) for value, spec in cells))
         return table
 
     def feedback_table(self) -> Table:
@@ -134,9 +134,9 @@ class Results:
             "percent_of_perfect": share.mean,
             "percent_of_perfect_ci95": share.half_width,
             **{metric: _mean(self.samples(name, snr_db, metric)) for metric in means},
-            "round_trip_ms": 1e3 * _quantile(round_trips_s, 0.5),
-            "round_trip_p99_ms": 1e3 * _quantile(round_trips_s, 0.99),
-            "compute_ms": 1e3 * _quantile(self.samples(name, snr_db, "compute_s"), 0.5),
+            "round_trip_ms": 1e3 * percentile(round_trips_s, 50),
+            "round_trip_p99_ms": 1e3 * percentile(round_trips_s, 99),
+            "compute_ms": 1e3 * percentile(self.samples(name, snr_db, "compute_s"), 50),
             **{metric: _mean(self.samples(name, snr_db, metric)) for metric in ("net_sum_rate", *_FEEDBACK)},
         }
 
@@ -144,8 +144,3 @@ class Results:
 def _mean(values: Real) -> float:
     known = values[~np.isnan(values)]
     return float(known.mean()) if known.size else math.nan
-
-
-def _quantile(values: Real, fraction: float) -> float:
-    known = values[~np.isnan(values)]
-    return float(np.quantile(known, fraction)) if known.size else math.nan

@@ -15,8 +15,8 @@ from blindbeam_client.channels.truth import Draw
 from blindbeam_client.client import Client
 from blindbeam_client.service import own_cell
 from blindbeam_client.simulate.experiment import Experiment
+from blindbeam_client.system.sounding import sound_users
 
-_BATCH_SAMPLES = 2**19  # the service's limit on one request
 _TIMING_JUMP_S = 260e-9  # one step of the timing advance at 30 kHz
 
 
@@ -124,24 +124,19 @@ def _send(
     """Send users with as many antennas together. Returns each user's answer, and the time that all took."""
     site, noise_variance = draw.site, experiment.ul_noise_variance
     first_pilot_hz = (soundings.pilots.start - site.pilots // 2) * site.pilot_spacing_hz
-    batch = max(1, _BATCH_SAMPLES // soundings.samples[0].size)
     answers: dict[int, SoundingResult] = {}
-    round_trip_s = compute_s = 0.0
     for antennas in np.unique(draw.user_antennas).tolist():
-        alike = np.flatnonzero(draw.user_antennas == antennas).tolist()
-        for users in (alike[first : first + batch] for first in range(0, len(alike), batch)):
-            samples = soundings.samples[users, :, :antennas].astype(np.complex64)
-            ports = samples.shape[2]
-            results = cell.sound_many(
-                [f"ue{user}" for user in users],
-                samples if ports > 1 else samples[:, :, 0],
-                axes="user,pilot,port,antenna" if ports > 1 else "user,pilot,antenna",
-                receive_antennas=antennas if antennas > ports else None,
-                first_pilot_hz=first_pilot_hz if experiment.hop_pilots else None,
-                noise_variance=noise_variance if experiment.tell_noise and noise_variance else None,
-                gain_db=experiment.gain_db or None,
-            )
-            answers.update(zip(users, results, strict=True))
-            round_trip_s += results[0].timing.round_trip_s
-            compute_s += results[0].timing.server_s.get("total", math.nan)
-    return [answers[user] for user in sorted(answers)], (round_trip_s, compute_s)
+        users = np.flatnonzero(draw.user_antennas == antennas).tolist()
+        results = sound_users(
+            cell,
+            [f"ue{user}" for user in users],
+            soundings.samples[users, :, :antennas],
+            receive_antennas=antennas,
+            first_pilot_hz=first_pilot_hz if experiment.hop_pilots else None,
+            noise_variance=noise_variance if experiment.tell_noise and noise_variance else None,
+            gain_db=experiment.gain_db or None,
+        )
+        answers.update(zip(users, results, strict=True))
+    calls = {result.timing for result in answers.values()}
+    compute_s = sum(call.server_s.get("total", math.nan) for call in calls)
+    return [answers[user] for user in sorted(answers)], (sum(call.round_trip_s for call in calls), compute_s)

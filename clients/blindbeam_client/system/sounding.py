@@ -19,12 +19,16 @@ def due_users(slot: int, users: int, period: int) -> range:
     return range(*(-(-edge * users // period) for edge in (phase, phase + 1)))
 
 
-def sound_users(cell: Client, user_ids: Sequence[str], soundings: NDArray[Any]) -> list[SoundingResult]:
+def sound_users(
+    cell: Client, user_ids: Sequence[str], soundings: NDArray[Any], **options: Any
+) -> list[SoundingResult]:
     """Send each user's row of [K, M, N] or [K, M, ports, N], in as many calls as the service needs."""
     axes = "user,pilot,port,antenna" if soundings.ndim == 4 else "user,pilot,antenna"
     batch = min(_USERS_PER_CALL, max(1, _SAMPLES_PER_CALL * len(soundings) // max(1, soundings.size)))
     results = []
     for first in range(0, len(user_ids), batch):
-        chosen = slice(first, min(first + batch, len(user_ids)))
-        results += cell.sound_many(user_ids[chosen], soundings[chosen].astype(np.complex64), axes=axes)
+        names = user_ids[first : first + batch]
+        results += cell.sound_many(
+            names, soundings[first:][: len(names)].astype(np.complex64), axes=axes, **options
+        )
     return results

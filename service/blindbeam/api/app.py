@@ -13,15 +13,14 @@ from threadpoolctl import threadpool_limits
 
 from blindbeam import __version__
 from blindbeam.api import cells, operations, precoding, scheduling, slots, soundings, users
-from blindbeam.errors import Invalid
+from blindbeam.errors import refusing
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.phy import PathEstimate
 from blindbeam.phy.startup import available_cores
 from blindbeam.runtime.executor import Executor
 from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
-from blindbeam.station import Station
-from blindbeam.station.core import warm_up
+from blindbeam.station.core import Station, warm_up
 from blindbeam.store import Store, open_store
 from blindbeam.view import page, plans, sounding
 from blindbeam.view import users as view_users
@@ -86,12 +85,10 @@ def create_app(
 
 def open_configured_store(settings: Settings) -> Store:
     """The store that the settings name; `Invalid` if its URL is wrong."""
-    try:
+    with refusing("store_url: "):
         return open_store(
             settings.store_url.get_secret_value(), settings.store_timeout_s, settings.store_max_mib
         )
-    except ValueError as error:
-        raise Invalid(f"store_url: {error}") from None
 
 
 async def _refuse_docs(request: Request, error: HTTPException) -> Response:

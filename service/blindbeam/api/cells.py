@@ -93,7 +93,7 @@ async def list_cells(call: Call) -> Response:
 @router.get("/cells/{cell_id}", summary="Show one cell", response_model=CellAnswer, responses=problems(404))
 async def get_cell(call: Call, cell_id: CellId) -> Response:
     """One cell, with its defaults worked out."""
-    return json_response(_cell_json(cell_id, (await call.station.store.get_cell(cell_id)).cell))
+    return json_response(_cell_json(cell_id, (await call.station.store.read(cell_id, ())).cell))
 
 
 @router.delete(

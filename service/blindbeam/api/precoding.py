@@ -1,6 +1,6 @@
 """Routes for precoders: one block, or the groups of a band."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 import orjson
@@ -8,35 +8,18 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.errors import Invalid
-from blindbeam.fields import (
-    MAX_PRECODER_USERS,
-    AnyCase,
-    Block,
-    BlockCount,
-    EcmName,
-    MethodName,
-    OneOrMany,
-    SnrDb,
-    Strict,
-    TextIds,
-    integer,
-)
-from blindbeam.phy import PrecoderOptions, Precoders
+from blindbeam.fields import Block, BlockCount, Strict
+from blindbeam.phy import Precoders
 from blindbeam.runtime import costs
 from blindbeam.station import precoding
 from blindbeam.station.precoding import Order, Precoded
 from blindbeam.web.openapi import npy_answer, problems
 from blindbeam.web.replies import RawHeaders, complex_json, json_response, npy_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
-from blindbeam.web.schemas import CellQuery, ComplexCube, ComplexMatrix, ComplexVector
+from blindbeam.web.schemas import ComplexCube, ComplexMatrix, ComplexVector
 
 router = APIRouter(route_class=LeanRoute, tags=["Precoders"])
 
-_DEFAULTS = PrecoderOptions()
-_OPTION_NAMES = frozenset(
-    {"weights", "tolerance", "max_iterations", "damping", "alpha", "start", "keep_best"}
-)
 _HEADERS = {
     "X-Users": "With .npy: the users in the order of the rows, comma-separated.",
     "X-Predicted-Sum-Rate": "With .npy: the predicted sum rate of each group, comma-separated.",
@@ -44,63 +27,13 @@ _HEADERS = {
     "X-Converged": "With .npy: true or false for each group.",
 }
 
-Weights = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), OneOrMany]
 
-
-class PrecodingQuery(CellQuery):
-    users: TextIds | None = None
-    """At most 64, in the order of the answer. By default the cell's fresh users, or a selection of them."""
-    snr_db: SnrDb = 20.0
-    """Total power over noise, in the units of the soundings."""
-    method: MethodName = "rsma"
-    ecm: EcmName = "structured"
-    """The model of the estimates' error covariance; `diagonal` is the paper's."""
-    layers: Annotated[int, *integer(ge=1, le=2)] = 1
-    """The most that one user is sent. With 2, a layer axis stands before the antennas."""
-    weights: Weights | None = None
-    """One per user, for the methods that optimise. By default all 1."""
-    tolerance: Annotated[float, Field(ge=0)] | None = None
-    """When to stop iterating. By default the method's."""
-    max_iterations: Annotated[int, *integer(ge=1, le=100_000)] | None = None
-    """By default the method's."""
-    damping: Annotated[float, Field(gt=0, le=1)] = _DEFAULTS.damping
-    """For `rsma`: the step of the soft-min weights; 1 is the paper's iteration."""
-    alpha: Annotated[float, Field(ge=1e-6, le=1e6)] = _DEFAULTS.alpha
-    """For `rsma`: the softness of the minimum over the users' common rates."""
-    start: Annotated[Literal["rzf", "mrt"], AnyCase] = _DEFAULTS.start
-    """The precoders that the iteration starts from."""
-    keep_best: bool = _DEFAULTS.keep_best
-    """Return the best iterate; false is the last one of a single run, as in the paper."""
-
-    def order(self, first_rb: int, num_rbs: int | None, rb_group_size: int) -> Order:
-        """The request for these blocks."""
-        if self.users and len(self.users) > MAX_PRECODER_USERS:
-            raise Invalid(f"users names {len(self.users)}; a precoder serves at most {MAX_PRECODER_USERS}")
-        given = {name: getattr(self, name) for name in self.model_fields_set & _OPTION_NAMES}
-        try:
-            options = PrecoderOptions(**given) if given else _DEFAULTS
-        except ValueError as error:
-            raise Invalid(str(error)) from None
-        return Order(
-            self.cell_id,
-            self.users,
-            first_rb,
-            num_rbs,
-            rb_group_size,
-            self.snr_db,
-            self.method,
-            self.ecm,
-            options,
-            self.layers,
-        )
-
-
-class BlockQuery(PrecodingQuery):
+class BlockQuery(Order):
     rb: Block = Field(examples=[25])
     """The resource block, from 0."""
 
 
-class BandQuery(PrecodingQuery):
+class BandQuery(Order):
     first_rb: Block = 0
     num_rbs: BlockCount | None = None
     """By default to the end of the band."""
@@ -160,7 +93,7 @@ class BandAnswer(Served):
 )
 async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Response:
     """The common and private precoders for one resource block."""
-    result = await _compute(call, query.order(query.rb, 1, 1))
+    result = await _compute(call, query, (query.rb, 1, 1))
     precoders = result.precoders[0]
     if call.wants_npy():
         response = npy_response(precoders.beams, _npy_headers(result))
@@ -184,7 +117,7 @@ async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Res
 )
 async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Response:
     """The precoders for each group of blocks in a range, from the channels' second moments over the group."""
-    result = await _compute(call, query.order(query.first_rb, query.num_rbs, query.rb_group_size))
+    result = await _compute(call, query, (query.first_rb, query.num_rbs, query.rb_group_size))
     if call.wants_npy():
         beams = np.array([precoders.beams for precoders in result.precoders], np.complex64)
         response = npy_response(beams, _npy_headers(result))
@@ -196,16 +129,16 @@ async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Res
     return response
 
 
-async def _compute(call: Call, order: Order) -> Precoded:
+async def _compute(call: Call, order: Order, band: tuple[int, int | None, int]) -> Precoded:
     await call.ready()
     call.watch.lap("decode")
-    result = await precoding.precode(call.station, order, call.watch)
+    result = await precoding.precode(call.station, order, band, call.watch)
     for precoders in result.precoders:
         call.metrics.count_precoder(order.method, len(result.users), precoders.iterations)
     return result
 
 
-def _served_json(query: PrecodingQuery, result: Precoded) -> dict[str, Any]:
+def _served_json(query: Order, result: Precoded) -> dict[str, Any]:
     return {"cell_id": query.cell_id, "method": query.method, "ecm": query.ecm, "users": result.users}
 
 

@@ -156,7 +156,8 @@ async def post_schedule(call: Call) -> Response:
 async def post_feedback(call: Call) -> Response:
     """Report what was decoded in one of the last 32 slots planned. Feedback sent twice counts once."""
     body = await call.parse(FeedbackBody)
-    applied = await scheduling.feedback(call.station.store, body.cell_id, body.slot, body.acks)
+    acks = [(ack.group, ack.user_id, ack.common, ack.private) for ack in body.acks]
+    applied = await scheduling.feedback(call.station.store, body.cell_id, body.slot, acks)
     call.watch.lap("store")
     return json_response(
         {"cell_id": body.cell_id, "slot": body.slot, "applied": applied, "repeated": len(body.acks) - applied}

@@ -24,6 +24,7 @@ from blindbeam.fields import AnyCase, Id, OneOrMany, Strict, TextId, integer
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import POLICIES
+from blindbeam.mac.slot.schedule import SlotRequest
 from blindbeam.runtime import costs
 from blindbeam.station import slots
 from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
@@ -168,8 +169,8 @@ async def post_slot(call: Call) -> Response:
     await call.ready()
     fields = (ack if isinstance(ack, dict) else vars(ack) for ack in body.acks)
     acks = [(ack["slot"], ack["user_id"], ack.get("common"), ack.get("private")) for ack in fields]
-    options, afresh = body.options(), body.beam_sets == "fresh"
-    order = slots.SlotCall(body.cell_id, body.slot, body.buffers, acks, body.beams_after, options, afresh)
+    request = SlotRequest(body.slot, acks, body.options(), afresh=body.beam_sets == "fresh")
+    order = slots.SlotCall(body.cell_id, request, body.buffers, body.beams_after)
     plan, kept, sets = await slots.plan_slot(call.station, order, call.watch)
     beams = {}
     if sets:

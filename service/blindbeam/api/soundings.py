@@ -10,12 +10,7 @@ from starlette.responses import Response
 
 from blindbeam import inputs
 from blindbeam.errors import Invalid
-from blindbeam.fields import (
-    Ids,
-    Maybe,
-    Strict,
-    TextIds,
-)
+from blindbeam.fields import Ids, Maybe, Strict, TextIds
 from blindbeam.station import sounding
 from blindbeam.station.reading import Sounded
 from blindbeam.web.openapi import json_body, problems
@@ -30,7 +25,6 @@ from blindbeam.web.uploads import (
     SoundingFields,
     example_srs,
     merge,
-    options_of,
     receive,
 )
 
@@ -140,9 +134,7 @@ async def _sound(
     call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
 ) -> list[Sounded]:
     call.watch.lap("decode")
-    results = await sounding.sound(
-        call.station, fields.cell_id, users, upload, options_of(fields), call.watch
-    )
+    results = await sounding.sound(call.station, fields.cell_id, users, upload, fields, call.watch)
     for result in results:
         call.metrics.count_sounding(len(result.estimate))
     return results

@@ -83,7 +83,7 @@ async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> 
 @router.get("/users", summary="List a cell's users", response_model=UserList, responses=problems(404))
 async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """The users of whom the cell holds an estimate, sorted by id."""
-    limit_s = (await call.station.store.get_cell(query.cell_id)).cell.max_age_s
+    limit_s = (await call.station.store.read(query.cell_id, ())).cell.max_age_s
     users = [
         {"user_id": user_id, "age_s": age_s, "stale": limit_s is not None and age_s > limit_s}
         for user_id, age_s in (await call.station.store.users(query.cell_id)).items()

@@ -1,7 +1,6 @@
 """The bytes that the scheduler keeps in the store.
 
-A record is a 4-byte kind and a format version, then its parts, each behind its length. All numbers are
-little-endian; lengths and the version are u32.
+After its header a record has parts, each behind its length as a u32. All numbers are little-endian.
 
 From version 2 a scheduler's state describes itself. Its parts are JSON of its plain fields, JSON of its
 tables' columns, and the tables. Columns are read by name, so adding one needs no new version.
@@ -16,40 +15,27 @@ from typing import Any
 import numpy as np
 import orjson
 
+from blindbeam.formats import HEADER, RecordError, version_of
 from blindbeam.mac.tables import Table
 
-_HEADER = struct.Struct("<4sI")
 _LENGTH = struct.Struct("<I")
 
 State = tuple[dict[str, Any], dict[str, Table]]
 """Plain fields and tables, by name."""
 
 
-class RecordError(ValueError):
-    """A stored record is damaged, or comes from a release with another format."""
-
-
 def pack(kind: bytes, *parts: bytes, version: int = 1) -> bytes:
-    pieces = [_HEADER.pack(kind, version)]
+    pieces = [HEADER.pack(kind, version)]
     for part in parts:
         pieces += _LENGTH.pack(len(part)), part
     return b"".join(pieces)
-
-
-def version_of(record: bytes, kind: bytes, newest: int) -> int:
-    if len(record) < _HEADER.size or not record.startswith(kind):
-        raise RecordError("it is not a scheduler record")
-    version: int = _HEADER.unpack_from(record)[1]
-    if not 1 <= version <= newest:
-        raise RecordError(f"it has format version {version}, and this release reads up to {newest}")
-    return version
 
 
 @contextlib.contextmanager
 def unpacking(record: bytes, kind: bytes, newest: int = 1) -> Iterator[list[memoryview]]:
     """The parts of a record. Whatever then shows that they make no sense becomes a `RecordError`."""
     version_of(record, kind, newest)
-    parts, start = [], _HEADER.size
+    parts, start = [], HEADER.size
     while start < len(record):
         length = int.from_bytes(record[start : start + _LENGTH.size], "little")
         start += _LENGTH.size + length

@@ -16,10 +16,12 @@ from blindbeam.phy import Cell
 
 def warm_up() -> None:
     """Call each kernel once."""
-    one, request = np.ones((1, 1)), SlotRequest(0, np.zeros(0, np.int64), [], Options())
+    one, request = np.ones((1, 1)), SlotRequest(0, [], Options())
     pair(Coupling(one[0], -one, one), one[0], one[0], 1, (0.0, 1.0))
     plan, state = Plan(0, 0.1, "qam256", [], [range(1)], np.zeros(0, GRANT)), SubbandState()
     state.enter(plan, np.zeros((2, 0)))
     state.acknowledge(plan, *np.zeros((2, 0, 2), np.bool_))
     with contextlib.suppress(StopIteration):  # A cell without users awaits nothing.
-        schedule_slot(SlotState(), request, Cell(), lambda _: asyncio.Future()).send(None)
+        schedule_slot(SlotState(), request, np.zeros(0, np.int64), Cell(), lambda _: asyncio.Future()).send(
+            None
+        )

@@ -7,9 +7,14 @@ arrays that outgrow the caches. `benchmarks/routes.py limits` holds them against
 
 import bisect
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 from blindbeam.inputs import is_quick
-from blindbeam.phy import METHODS, Cell, Ecm
+from blindbeam.mac.options import Options
+from blindbeam.phy import METHODS, Cell, Ecm, PrecoderOptions
+
+T = TypeVar("T", Options, PrecoderOptions)
 
 _CALL_S = 60e-6
 _POOLED_DIRECTIONS = 32
@@ -76,14 +81,16 @@ def group_s(cell: Cell, users: int, method: str, max_iterations: int | None, lay
     return sum(precoding_s(cell, users, name, max_iterations, layers) for name in (method, "sdma"))
 
 
-def affordable_iterations(
-    method: str, cost_s: Callable[[int | None], float], limit_s: float, *, fewest: int = 10
-) -> int | None:
-    """None if a job fits with the method's own limit of iterations. Else the most that fit, or the fewest."""
+def affordable(
+    options: T, method: str, cost_s: Callable[[int | None], float], limit_s: float, *, fewest: int = 10
+) -> T:
+    """The options or, if the method's own `max_iterations` would pass the limit, the most that do not."""
     row = METHODS[method]
     if not row.optimises or cost_s(None) <= limit_s:
-        return None
-    return largest_within(range(fewest, row.max_iterations + 1), cost_s, limit_s)
+        return options
+    return replace(
+        options, max_iterations=largest_within(range(fewest, row.max_iterations + 1), cost_s, limit_s)
+    )
 
 
 def largest_within(sizes: range, cost: Callable[[int], float], limit: float) -> int:

@@ -3,11 +3,10 @@
 import asyncio
 import contextlib
 import logging
-from dataclasses import replace
 
 import numpy as np
 
-from blindbeam.errors import BlindbeamError, Invalid
+from blindbeam.errors import BlindbeamError, refusing
 from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Proposal, propose
 from blindbeam.mac.options import Options
 from blindbeam.mac.slot.state import SlotState
@@ -55,10 +54,8 @@ async def design(
     executor.check(cost_s, "lower max_users, or take a quicker method")
     estimates = {user: one.estimate for user, one in stored.items()}
     job = Portable(propose, request, estimates, snapshot.cell, options, pool, signals)
-    try:
+    with refusing():
         proposal = await executor.run(job, cost_s, urgent=not state, aside=bool(state))
-    except ValueError as error:
-        raise Invalid(str(error)) from None
     return proposal._replace(sounded_s=sounded_s) if state else proposal
 
 
@@ -111,5 +108,5 @@ def _affordable(options: Options, cell: Cell, users: int, sets: int, limit_s: fl
     def cost_s(max_iterations: int | None) -> float:
         return selecting_s + sets * costs.group_s(cell, size, options.method, max_iterations, options.layers)
 
-    fewer = costs.affordable_iterations(options.method, cost_s, limit_s)
-    return replace(options, max_iterations=fewer) if fewer else options, cost_s(fewer)
+    options = costs.affordable(options, options.method, cost_s, limit_s)
+    return options, cost_s(options.max_iterations)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import Field, model_validator
 
-from blindbeam.errors import Conflict, Invalid, NotFound
+from blindbeam.errors import Conflict, Invalid, NotFound, refusing
 from blindbeam.fields import (
     BlockCount,
     Fraction,
@@ -138,15 +138,13 @@ class CellSpec(CellFields):
         """The cell described; `Invalid` if the fields do not fit together."""
         given = {name: getattr(self, name) for name in self.model_fields_set & CellFields.model_fields.keys()}
         given |= {name: value.factors() for name, value in given.items() if isinstance(value, Calibration)}
-        try:
+        with refusing():
             if self.array:
                 given["array"] = self.array.to_panel(self.antennas)
             cell = Cell(**(self._band_fields() | given))
             if cell.panel.columns == cell.antennas:
                 cell = dataclasses.replace(cell, array=None)
             return _without_echoed_delay(cell) if self.min_delay_is_default else cell
-        except ValueError as error:
-            raise Invalid(str(error)) from None
 
     def _band_fields(self) -> dict[str, Any]:
         if self.band is not None and self.bandwidth_mhz is not None and self.scs_khz is not None:
@@ -172,7 +170,7 @@ def spelt_out(cell: Cell) -> Cell:
 async def put_cell(store: Store, cell_id: str, cell: Cell) -> CellChange:
     """Create or replace a cell. One that was read and is put back keeps its users."""
     with contextlib.suppress(NotFound, Conflict):  # An unreadable record is mended by a put.
-        cell = _unrounded(cell, spelt_out((await store.get_cell(cell_id)).cell))
+        cell = _unrounded(cell, spelt_out((await store.read(cell_id, ())).cell))
     return await store.put_cell(cell_id, cell)
 
 

@@ -108,7 +108,7 @@ class Station:
             return
         try:
             try:
-                stored = await self.store.get_cell(DEFAULT_CELL)  # A full store refuses even a needless put.
+                stored = await self.store.read(DEFAULT_CELL, ())  # A full store refuses even a needless put.
             except NotFound:
                 await self.store.put_cell(DEFAULT_CELL, self._default_cell, replace=False)
             else:

@@ -9,12 +9,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from blindbeam.errors import BlindbeamError, Unavailable
+from blindbeam.errors import BlindbeamError
 from blindbeam.phy import Cell, PathEstimate, remember
 from blindbeam.runtime import costs
 from blindbeam.station.core import Station
-from blindbeam.station.races import TRIES, back_off
-from blindbeam.store import Earlier, Skipped
+from blindbeam.station.races import back_off
+from blindbeam.store import Skipped, UserStatus
 
 Warnings = Mapping[str, Sequence[str]]
 
@@ -47,25 +47,23 @@ async def keep(
             arrival.cell_id, arrival.generation, found, arrival.instant_s, None, warnings
         )
     too_late: dict[str, Skipped] = {}
-    for attempt in range(TRIES):
-        await back_off(attempt)
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the estimate of user '{next(iter(found))}'")
         skipped = await _pool_and_put(station, arrival, found, warnings)
         too_late |= {user: why for user, why in skipped.items() if why != Skipped.CHANGED}
         found = {user: found[user] for user in skipped if user not in too_late}
         if not found:
             return too_late
         warnings = {user: warnings[user] for user in found if user in warnings}
-    raise Unavailable(
-        f"too many soundings of user '{next(iter(found))}' are being pooled at once; retry shortly"
-    )
 
 
 async def _pool_and_put(
     station: Station, arrival: Arrival, found: Mapping[str, PathEstimate], warnings: Warnings
 ) -> dict[str, Skipped]:
-    earlier = await station.store.earlier(arrival.cell_id, list(found))
+    earlier, *_, now_s = await station.store.census(arrival.cell_id, list(found), estimates=True)
     pooled = await station.executor.run(
-        lambda: {user: _pool(new, earlier.get(user), arrival) for user, new in found.items()},
+        lambda: {user: _pool(new, earlier.get(user), arrival, now_s) for user, new in found.items()},
         costs.pooling_s(arrival.cell, len(earlier)),
     )
     skipped = await station.store.put_estimates(
@@ -79,10 +77,12 @@ async def _pool_and_put(
     return skipped | {user: Skipped.OVERTAKEN for user, estimate in pooled.items() if estimate is None}
 
 
-def _pool(new: PathEstimate, earlier: Earlier | None, arrival: Arrival) -> PathEstimate | None:
+def _pool(
+    new: PathEstimate, earlier: UserStatus | None, arrival: Arrival, now_s: float
+) -> PathEstimate | None:
     """The user's next estimate. None if this sounding is from before the user moved."""
     cell = arrival.cell
-    if earlier is None or earlier.estimate is None or earlier.age_s > (cell.max_age_s or math.inf):
+    if earlier is None or earlier.estimate is None or now_s - earlier.time_s > (cell.max_age_s or math.inf):
         return new
     stored = earlier.estimate
     if earlier.arrival_s <= arrival.instant_s:

@@ -2,16 +2,29 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import Annotated, Literal, NamedTuple
+
+from pydantic import Field
 
 from blindbeam import phy
-from blindbeam.errors import Conflict, Invalid, NotFound
-from blindbeam.fields import MAX_PRECODER_USERS
+from blindbeam.errors import Conflict, Invalid, NotFound, refusing
+from blindbeam.fields import (
+    MAX_PRECODER_USERS,
+    AnyCase,
+    EcmName,
+    MethodName,
+    OneOrMany,
+    SnrDb,
+    Strict,
+    TextId,
+    TextIds,
+    integer,
+)
 from blindbeam.mac.mu_mimo.pairing import choose_users
 from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, PrecoderOptions, Precoders
 from blindbeam.runtime import costs
-from blindbeam.station.core import Station
+from blindbeam.station.core import DEFAULT_CELL, Station
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot
 
@@ -21,20 +34,43 @@ MAX_CANDIDATES = 256
 MAX_WEIGHTS = 2**21
 """How many antenna weights one answer may hold."""
 
+_DEFAULTS = PrecoderOptions()
 
-class Order(NamedTuple):
-    """A request for precoders. None is the cell's users, or the blocks to the band's end."""
+Weights = Annotated[list[Annotated[float, Field(ge=0, le=1e100)]], Field(min_length=1), OneOrMany]
 
-    cell_id: str
-    users: Sequence[str] | None
-    first_rb: int
-    num_rbs: int | None
-    rb_group_size: int
-    snr_db: float
-    method: str
-    ecm: Ecm
-    options: PrecoderOptions
-    layers: int
+
+class Order(Strict):
+    """A request for precoders."""
+
+    cell_id: TextId = DEFAULT_CELL
+    users: TextIds | None = None
+    """At most 64, in the order of the answer. By default the cell's fresh users, or a selection of them."""
+    snr_db: SnrDb = 20.0
+    """Total power over noise, in the units of the soundings."""
+    method: MethodName = "rsma"
+    ecm: EcmName = "structured"
+    """The model of the estimates' error covariance; `diagonal` is the paper's."""
+    layers: Annotated[int, *integer(ge=1, le=2)] = 1
+    """The most that one user is sent. With 2, a layer axis stands before the antennas."""
+    weights: Weights | None = None
+    """One per user, for the methods that optimise. By default all 1."""
+    tolerance: Annotated[float, Field(ge=0)] | None = None
+    """When to stop iterating. By default the method's."""
+    max_iterations: Annotated[int, *integer(ge=1, le=100_000)] | None = None
+    """By default the method's."""
+    damping: Annotated[float, Field(gt=0, le=1)] = _DEFAULTS.damping
+    """For `rsma`: the step of the soft-min weights; 1 is the paper's iteration."""
+    alpha: Annotated[float, Field(ge=1e-6, le=1e6)] = _DEFAULTS.alpha
+    """For `rsma`: the softness of the minimum over the users' common rates."""
+    start: Annotated[Literal["rzf", "mrt"], AnyCase] = _DEFAULTS.start
+    """The precoders that the iteration starts from."""
+    keep_best: bool = _DEFAULTS.keep_best
+    """Return the best iterate; false is the last one of a single run, as in the paper."""
+
+    def options(self) -> PrecoderOptions:
+        given = {name: getattr(self, name) for name in self.model_fields_set & vars(_DEFAULTS).keys()}
+        with refusing():
+            return PrecoderOptions(**given) if given else _DEFAULTS
 
 
 class Precoded(NamedTuple):
@@ -74,29 +110,41 @@ def served_users(snapshot: Snapshot, cell_id: str, named: Sequence[str] | None) 
     return [user for user in known if user not in stale] if stale else list(known)
 
 
-async def precode(station: Station, order: Order, watch: Stopwatch) -> Precoded:
-    """Compute one set of precoders for each group of blocks."""
+async def precode(
+    station: Station, order: Order, band: tuple[int, int | None, int], watch: Stopwatch
+) -> Precoded:
+    """Compute one set of precoders for each group of resource blocks. `band` is as for `block_groups`."""
+    if order.users and len(order.users) > MAX_PRECODER_USERS:
+        raise Invalid(f"users names {len(order.users)}; a precoder serves at most {MAX_PRECODER_USERS}")
+    options, executor = order.options(), station.executor
     snapshot = await station.store.read(order.cell_id, order.users, limit=MAX_CANDIDATES)
     watch.lap("store")
-    cell = snapshot.cell
-    groups = block_groups(cell, order.first_rb, order.num_rbs, order.rb_group_size)
+    cell, groups = snapshot.cell, block_groups(snapshot.cell, *band)
     users = served_users(snapshot, order.cell_id, order.users)
-    _check_weights(order, len(users))
+    if order.weights and (len(order.weights) != len(users) or len(users) > MAX_PRECODER_USERS):
+        counts = f"{len(order.weights)} weights for {len(users)} users"
+        raise Invalid(f"there are {counts}; name the users, with a weight for each")
     estimates = [snapshot.estimates[user].estimate for user in users]
     if len(users) > MAX_PRECODER_USERS:
-        chosen = await _choose(station, order, estimates, cell, range(groups[0].start, groups[-1].stop))
+        prbs = range(groups[0].start, groups[-1].stop)
+        choose = partial(choose_users, estimates, cell, prbs, order.snr_db, ecm=order.ecm)
+        chosen = await executor.run(choose, costs.selecting_s(cell, len(estimates), 1, order.ecm))
         users, estimates = [users[index] for index in chosen], [estimates[index] for index in chosen]
         watch.lap("select")
-
     if len(groups) * (len(users) + 1) * order.layers * cell.antennas > MAX_WEIGHTS:
         raise Invalid(
             f"the answer would hold over {MAX_WEIGHTS} weights; lower num_rbs or raise rb_group_size"
         )
-    order, cost_s = _fit_to_limit(order, cell, len(users), len(groups), station.executor.max_work_s)
-    station.executor.check(cost_s, "lower max_iterations, or ask for fewer users or blocks")
-    precoders = await station.executor.map(
-        lambda blocks: _precode(estimates, cell, blocks, order), groups, cost_s
+
+    def cost_s(max_iterations: int | None) -> float:
+        return len(groups) * costs.precoding_s(cell, len(users), order.method, max_iterations, order.layers)
+
+    if not options.max_iterations:
+        options = costs.affordable(options, order.method, cost_s, executor.max_work_s, fewest=1)
+    executor.check(
+        work_s := cost_s(options.max_iterations), "lower max_iterations, or ask for fewer users or blocks"
     )
+    precoders = await executor.map(partial(_precode, estimates, cell, order, options), groups, work_s)
     watch.lap("precode")
     return Precoded(cell, users, groups, precoders)
 
@@ -118,44 +166,12 @@ async def estimate(
     return snapshot, csit
 
 
-def _check_weights(order: Order, users: int) -> None:
-    weights = order.options.weights
-    if weights is not None and (len(weights) != users or users > MAX_PRECODER_USERS):
-        raise Invalid(
-            f"there are {len(weights)} weights for {users} users; name the users, with a weight for each"
-        )
-
-
-def _fit_to_limit(order: Order, cell: Cell, users: int, groups: int, limit_s: float) -> tuple[Order, float]:
-    """The order and its cost. Where a method's default iterations would pass the limit, it gets fewer."""
-
-    def cost_s(max_iterations: int | None) -> float:
-        return groups * costs.precoding_s(cell, users, order.method, max_iterations, order.layers)
-
-    if not order.options.max_iterations and (
-        fewer := costs.affordable_iterations(order.method, cost_s, limit_s, fewest=1)
-    ):
-        order = order._replace(options=replace(order.options, max_iterations=fewer))
-    return order, cost_s(order.options.max_iterations)
-
-
-async def _choose(
-    station: Station, order: Order, estimates: Sequence[PathEstimate], cell: Cell, blocks: range
-) -> list[int]:
-    return await station.executor.run(
-        lambda: choose_users(
-            estimates, cell, blocks, order.snr_db, ecm=order.ecm, max_users=MAX_PRECODER_USERS
-        ),
-        costs.selecting_s(cell, len(estimates), 1, order.ecm),
-    )
-
-
-def _precode(estimates: Sequence[PathEstimate], cell: Cell, blocks: range, order: Order) -> Precoders:
-    try:
+def _precode(
+    estimates: Sequence[PathEstimate], cell: Cell, order: Order, options: PrecoderOptions, blocks: range
+) -> Precoders:
+    with refusing():
         csit = phy.estimate_downlink(estimates, cell, blocks, order.ecm, order.layers)
-        precoders = phy.precode(csit, order.snr_db, order.method, order.options)
-    except ValueError as error:
-        raise Invalid(str(error)) from None
+        precoders = phy.precode(csit, order.snr_db, order.method, options)
     if not math.isfinite(precoders.predicted.sum_rate):
         raise Invalid(
             f"snr_db={order.snr_db:g} is out of all proportion to the level of these users' soundings"

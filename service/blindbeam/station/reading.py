@@ -2,24 +2,47 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
+
+from pydantic import Field
 
 from blindbeam import inputs
-from blindbeam.errors import Invalid
+from blindbeam.errors import refusing
+from blindbeam.fields import AnyCase, Fraction, Maybe, OneOrMany, SnrDb, SpacingHz, Strict, integer, number
 from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
 
+HopPositions = Annotated[
+    list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
+]
 
-class SoundingOptions(NamedTuple):
+
+class SoundingOptions(Strict):
     """How to read the samples of a request."""
 
-    noise_variance: float | None = None
-    reciprocity: float | None = None
-    pilot_spacing_hz: float | None = None
-    first_pilot_hz: float | None = None
-    gain_db: float = 0.0
-    max_delay_s: float | None = None
-    receive_antennas: int | None = None
-    arrangement: inputs.Arrangement = inputs.Arrangement()
+    noise_variance: Maybe[Annotated[float, *number(ge=0)]] = None
+    """Per sample. Estimated when absent."""
+    reciprocity: Maybe[Fraction] = None
+    """Overrides the cell's."""
+    pilot_spacing_hz: Maybe[SpacingHz] = None
+    """Overrides the cell's."""
+    first_pilot_hz: Maybe[Annotated[float, *number(ge=-1e12, le=1e12)]] = None
+    """From the uplink carrier. By default -(pilots // 2) * pilot_spacing_hz."""
+    gain_db: Maybe[SnrDb] = 0.0
+    """Added to the sounding's level, for reports that were normalised."""
+    axes: Maybe[Annotated[str, Field(max_length=200)]] = None
+    """The order of the array's axes where its shape does not tell, such as `antenna,pilot`."""
+    port: Maybe[Annotated[int, *integer(ge=0, le=65535)]] = None
+    """Which one of the user's ports to take, from 0. By default all that were sent."""
+    receive_antennas: Maybe[Annotated[int, *integer(ge=1, le=4, json_schema_extra={"enum": [1, 2, 4]})]] = (
+        None
+    )
+    """How many antennas the user listens on: 1, 2 or 4. By default as many as it sounded."""
+    subcarrier_order: Maybe[Annotated[inputs.SubcarrierOrder, AnyCase]] = "ascending"
+    """`fft` is DC first, with the negative frequencies in the second half."""
+    hop_positions: Maybe[HopPositions] = None
+    """For pilots that are equal frequency hops: where each lies, in hop widths, such as `0,2,1,3`."""
+    max_delay_s: Maybe[Annotated[float, *number(ge=-1, le=1)]] = None
+    """Overrides the cell's. Later paths belong to someone else."""
 
 
 class Sounded(NamedTuple):
@@ -35,14 +58,19 @@ def read(
     upload: inputs.Upload, cell: Cell, users: str | Sequence[str], options: SoundingOptions
 ) -> list[tuple[str, inputs.Reading]]:
     """Each user's screened samples."""
+    hops = tuple(options.hop_positions or ()) or None
+    arrangement = inputs.Arrangement(
+        options.axes, options.port, options.subcarrier_order or "ascending", hops
+    )
     if isinstance(users, str):
-        return [(users, upload.sounding(cell, options.arrangement))]
-    return list(zip(users, upload.soundings(cell, users, options.arrangement), strict=True))
+        return [(users, upload.sounding(cell, arrangement))]
+    return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> Sounded:
+def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading]) -> Sounded:
     """One user's paths, with all that is worth a warning."""
-    try:
+    user_id, reading = screened
+    with refusing(f"the sounding of user '{user_id}': "):
         if options.max_delay_s is not None:
             cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
         sounding = Sounding(
@@ -51,11 +79,9 @@ def extract(user_id: str, reading: inputs.Reading, cell: Cell, options: Sounding
             first_pilot_hz=options.first_pilot_hz,
             noise_variance=options.noise_variance,
             reciprocity=options.reciprocity,
-            gain_db=options.gain_db,
+            gain_db=options.gain_db or 0.0,
             receive_antennas=options.receive_antennas,
         )
         estimate = extract_paths(sounding, cell)
-    except ValueError as error:
-        raise Invalid(f"the sounding of user '{user_id}': {error}") from None
     estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
     return Sounded(user_id, estimate, [*reading.warnings, *doubts])

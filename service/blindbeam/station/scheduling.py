@@ -5,12 +5,12 @@ replicas agree. One that loses the race enters its work in the newer state, with
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.errors import Invalid, NotFound
+from blindbeam.errors import Invalid, NotFound, refusing
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
 from blindbeam.mac.subband.plan import Beams, Plan
@@ -22,8 +22,8 @@ from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
-from blindbeam.station.races import TRIES, back_off
-from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, contended, fetch, reading
+from blindbeam.station.races import back_off
+from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, fetch, reading, swap
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -34,8 +34,7 @@ MAX_PLAN_WEIGHTS = 2**20
 _FEWEST_USERS = 16
 
 
-@dataclass(frozen=True, slots=True)
-class SlotOrder:
+class SlotOrder(NamedTuple):
     """A request for one slot's plan. `users` are those with data waiting; None is everyone."""
 
     cell_id: str
@@ -45,21 +44,17 @@ class SlotOrder:
     options: Options
 
 
-class Report(Protocol):
-    """What one user decoded in one group; None says nothing of that stream."""
-
-    group: int
-    user_id: str
-    common: bool | None
-    private: bool | None
+Report = tuple[int, str, bool | None, bool | None]
+"""A group, a user, and whether it decoded the common and its private stream there; None says nothing."""
 
 
 async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tuple[Plan, Beams]:
     """Plan a slot, or return the plan that it already has."""
     store, cell_id = station.store, order.cell_id
     made: tuple[str, Plan, Beams, Draft] | None = None
-    for attempt in range(TRIES):
-        await back_off(attempt)
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the schedule of cell '{cell_id}'")
         snapshot, state = await _state(store, cell_id)
         if (place := state.place_of(order.slot)) is not None:
             # The plan is read last, so that it shows if another slot has taken the place meanwhile.
@@ -79,16 +74,17 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
         generation, plan, beams, draft = made
         place = state.enter(plan, draft.rates)
         values = {PLAN.format(place): plan.to_bytes(), BEAMS.format(place): beams.to_bytes()}
-        if generation == snapshot.generation and await _swap(store, cell_id, snapshot, state, values):
+        values[SUBBAND_STATE] = state.to_bytes()
+        if generation == snapshot.generation and await swap(store, cell_id, snapshot, values):
             watch.lap("store")
             return plan, beams
-    raise contended(cell_id)
 
 
 async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Report]) -> int:
     """Apply all of these reports, or none. Returns how many brought news."""
-    for attempt in range(TRIES):
-        await back_off(attempt)
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the schedule of cell '{cell_id}'")
         snapshot, state = await _state(store, cell_id)
         if (place := state.place_of(slot)) is None:
             raise NotFound(
@@ -98,11 +94,9 @@ async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Repo
         plan = await fetch(store, cell_id, PLAN.format(place), Plan.from_bytes)
         if plan and plan.slot == slot:
             applied = state.acknowledge(plan, *_flags(plan, reports))
-            if not applied or await _swap(
-                store, cell_id, snapshot, state, {PLAN.format(place): plan.to_bytes()}
-            ):
+            values = {SUBBAND_STATE: state.to_bytes(), PLAN.format(place): plan.to_bytes()}
+            if not applied or await swap(store, cell_id, snapshot, values):
                 return applied
-    raise contended(cell_id)
 
 
 async def _state(store: Store, cell_id: str) -> tuple[Snapshot, SubbandState]:
@@ -110,15 +104,6 @@ async def _state(store: Store, cell_id: str) -> tuple[Snapshot, SubbandState]:
     record = snapshot.state[SUBBAND_STATE].data
     with reading(cell_id):
         return snapshot, SubbandState() if record is None else SubbandState.from_bytes(record)
-
-
-async def _swap(
-    store: Store, cell_id: str, read: Snapshot, state: SubbandState, others: dict[str, bytes]
-) -> bool:
-    expected = {SUBBAND_STATE: read.state[SUBBAND_STATE].version}
-    return await store.swap_state(
-        cell_id, read.generation, expected, {SUBBAND_STATE: state.to_bytes(), **others}
-    )
 
 
 def _waiting(order: SlotOrder, snapshot: Snapshot, ages_s: dict[str, float]) -> list[str]:
@@ -147,12 +132,10 @@ async def _plan(
         raise Invalid(f"the plan could hold over {MAX_PLAN_WEIGHTS} weights; {advice}")
     group_s = costs.group_s(cell, most, options.method, options.max_iterations)
     executor.check(selecting_s + len(groups) * group_s, advice)
-    try:
+    with refusing():
         draft = await executor.run(lambda: Draft(state, estimates, cell, groups, options), selecting_s)
         watch.lap("select")
         served = await executor.map(draft.serve, draft.busy, len(draft.busy) * group_s)
-    except ValueError as error:
-        raise Invalid(str(error)) from None
     plan, beams = draft.finish(order.slot, served)
     watch.lap("precode")
     return plan, beams, draft
@@ -165,13 +148,13 @@ def _fit_to_limits(options: Options, cell: Cell, candidates: int, groups: int, l
     def cost_s(users: int, max_iterations: int | None) -> float:
         return groups * costs.group_s(cell, users, options.method, max_iterations)
 
-    fewer = costs.affordable_iterations(options.method, lambda count: cost_s(most, count), limit_s)
+    options = costs.affordable(options, options.method, lambda count: cost_s(most, count), limit_s)
     room = min(most, MAX_PLAN_WEIGHTS // (groups * cell.antennas) - 1)
     if options.max_users is None and most > _FEWEST_USERS:
         sizes = range(_FEWEST_USERS, max(room, _FEWEST_USERS) + 1)
-        users = costs.largest_within(sizes, lambda count: cost_s(count, fewer), limit_s)
+        users = costs.largest_within(sizes, lambda count: cost_s(count, options.max_iterations), limit_s)
         options = replace(options, max_users=users)
-    return replace(options, max_iterations=fewer) if fewer else options
+    return options
 
 
 def _flags(plan: Plan, reports: Sequence[Report]) -> tuple[Flags, Flags]:
@@ -179,14 +162,14 @@ def _flags(plan: Plan, reports: Sequence[Report]) -> tuple[Flags, Flags]:
     places = zip(plan.grants["group"].tolist(), plan.grants["user"].tolist(), strict=True)
     grants = {(group, plan.users[user]): index for index, (group, user) in enumerate(places)}
     flags: list[bool | None] = [None] * (2 * len(grants))
-    for report in reports:
-        index = grants.get((report.group, report.user_id))
+    for group, user, *outcomes in reports:
+        index = grants.get((group, user))
         if index is None:
-            cause = f"user '{report.user_id}' was not served in group {report.group} of slot {plan.slot}"
-            if report.group >= len(plan.groups):
-                cause = f"slot {plan.slot} has groups 0 to {len(plan.groups) - 1}, not {report.group}"
+            cause = f"user '{user}' was not served in group {group} of slot {plan.slot}"
+            if group >= len(plan.groups):
+                cause = f"slot {plan.slot} has groups 0 to {len(plan.groups) - 1}, not {group}"
             raise Invalid(f"{cause}; `group` counts the plan's groups from 0. Nothing was applied")
-        for at, flag in enumerate((report.common, report.private), 2 * index):
+        for at, flag in enumerate(outcomes, 2 * index):
             if flags[at] is None:
                 flags[at] = flag
     values = np.array(flags, np.float64).reshape(-1, 2)

@@ -4,7 +4,7 @@ A slot reads the cell's state, works on a copy, and writes it back only over the
 is applied whole or not at all, and any replica can take the next.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,38 +13,29 @@ import orjson
 from blindbeam.errors import NotFound
 from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
-from blindbeam.mac.options import Options
 from blindbeam.mac.slot.candidates import FULL, STALE
 from blindbeam.mac.slot.history import PastPlan
-from blindbeam.mac.slot.schedule import Ack, SlotRequest, schedule_slot
+from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.numerics.types import Integers
 from blindbeam.station import beams
 from blindbeam.station.cache import CellCache
 from blindbeam.station.core import Station
-from blindbeam.station.races import TRIES, back_off
-from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, contended, fetch
+from blindbeam.station.races import back_off
+from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, fetch, swap
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
 
 
 class SlotCall(NamedTuple):
-    """A request for one slot.
-
-    Attributes:
-        buffers: The bytes that wait for each user; None is all full.
-        afresh: Whether to design a set for this slot, and use no earlier one.
-    """
+    """A request for one slot. `buffers` are the bytes that wait for each user; None is all full."""
 
     cell_id: str
-    slot: int
+    request: SlotRequest
     buffers: Mapping[str, int] | None
-    acks: Sequence[Ack]
     beams_after: int
-    options: Options
-    afresh: bool
 
 
 class Planned(NamedTuple):
@@ -58,24 +49,24 @@ class Planned(NamedTuple):
 async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Planned:
     """Plan a slot, or return the plan that it already has."""
     station.executor.expect_slots()
-    for attempt in range(TRIES):
-        await back_off(attempt)
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the schedule of cell '{call.cell_id}'")
         snapshot = await station.store.read(call.cell_id, (), keys=[SLOT_STATE])
         cache = station.caches.of(call.cell_id, snapshot.generation)
         state, record = cache.take(snapshot), snapshot.state[SLOT_STATE].data
         watch.lap("store")
-        if (place := state.place_of(call.slot)) is None:
+        if (place := state.place_of(call.request.slot)) is None:
             plan, record = await _plan(station, cache, state, snapshot, call, watch)
         else:
             plan = await fetch(station.store, call.cell_id, SLOT_PLAN.format(place), PastPlan.from_bytes)
-        if plan and plan.slot == call.slot:  # Otherwise another call has just changed the state.
+        if plan and plan.slot == call.request.slot:  # Otherwise another call has just changed the state.
             kept = state.pool.sets["id"].tolist()
             places = state.pool.places(after=call.beams_after) if kept and kept[-1] > call.beams_after else {}
             cache.put_back(state, record)
             sets = await cache.beam_sets(station.store, places)
             watch.lap("store")
             return Planned(plan, kept, list(sets.values()))
-    raise contended(call.cell_id)
 
 
 async def _plan(
@@ -85,31 +76,30 @@ async def _plan(
 
     async def design(request: DesignRequest) -> Proposal:
         watch.lap("plan")
-        proposal = await beams.design(station, cache, call.options, request)
+        proposal = await beams.design(station, cache, call.request.options, request)
         watch.lap("design")
         return proposal
 
     buffers, prepared = await _buffers(station.store, state, snapshot, call), cache.prepared
-    request = SlotRequest(
-        call.slot, buffers, call.acks, call.options, call.afresh, beams.prepared_for(cache, state)
+    request = call.request._replace(prepared=beams.prepared_for(cache, state))
+    allocations, ignored, new, candidates = await schedule_slot(
+        state, request, buffers, snapshot.cell, design
     )
-    allocations, ignored, new, candidates = await schedule_slot(state, request, snapshot.cell, design)
-    refresh = not call.afresh and beams.claim_design(cache, state, candidates)
-    plan = PastPlan(call.slot, ignored, snapshot.now_s, watch.total_s, orjson.dumps(allocations))
+    refresh = not request.afresh and beams.claim_design(cache, state, candidates)
+    plan = PastPlan(call.request.slot, ignored, snapshot.now_s, watch.total_s, orjson.dumps(allocations))
     record = state.to_bytes()
     values = {SLOT_STATE: record, SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS): plan.to_bytes()}
     values |= {BEAM_SET.format(place): beam_set.to_bytes() for place, beam_set in new.items()}
     watch.lap("plan")
 
-    expected = {SLOT_STATE: snapshot.state[SLOT_STATE].version}
-    if not await station.store.swap_state(call.cell_id, snapshot.generation, expected, values):
+    if not await swap(station.store, call.cell_id, snapshot, values):
         return None, record
     if new or len(cache.sets) > len(state.pool.sets):
         cache.keep_sets(state.pool.sets["id"].tolist(), new.values())
     if cache.prepared is prepared:
         cache.prepared = None
     if refresh and not cache.designing:
-        beams.design_later(station, cache, state, candidates, call.options)
+        beams.design_later(station, cache, state, candidates, call.request.options)
     return plan, record
 
 

@@ -37,18 +37,17 @@ async def sound(
     watch: Stopwatch,
 ) -> list[Sounded]:
     """Extract and store the paths of one user, or of a batch. One refusal refuses a whole batch."""
-    executor = station.executor
     waited_s = watch.total_s  # Taken first, so that the arrival is never placed earlier than it was.
-    cell, generation, instant_s = await station.store.get_cell(cell_id)
+    snapshot = await station.store.read(cell_id, ())
+    arrival = Arrival(cell_id, cell := snapshot.cell, snapshot.generation, snapshot.instant_s - waited_s)
     watch.lap("store")
 
-    screening_s = costs.screening_s(cell, 1 if isinstance(users, str) else len(users), upload.array.size)
-    readings = await executor.run(lambda: read(upload, cell, users, options), screening_s)
+    readings, cost_s = await screen(station, upload, cell, users, options)
     watch.lap("decode")
 
-    cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
-    executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
-    results = await executor.map(Portable(_extract, cell, options), readings, cost_s)
+    # A route's own model would have the sidecar import the routes.
+    plain = SoundingOptions.model_construct(**vars(options))
+    results = await station.executor.map(Portable(extract, cell, plain), readings, cost_s)
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}
@@ -57,13 +56,20 @@ async def sound(
         for result in results
         if result.warnings or result.user_id not in found
     }
-    skipped = await keep(station, Arrival(cell_id, cell, generation, instant_s - waited_s), found, warnings)
+    skipped = await keep(station, arrival, found, warnings)
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
 
 
-def _extract(cell: Cell, options: SoundingOptions, item: tuple[str, inputs.Reading]) -> Sounded:
-    return extract(*item, cell, options)
+async def screen(
+    station: Station, upload: inputs.Upload, cell: Cell, users: str | Sequence[str], options: SoundingOptions
+) -> tuple[list[tuple[str, inputs.Reading]], float]:
+    """Each user's screened samples, and what it will cost to extract their paths."""
+    screening_s = costs.screening_s(cell, 1 if isinstance(users, str) else len(users), upload.array.size)
+    readings = await station.executor.run(lambda: read(upload, cell, users, options), screening_s)
+    cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
+    station.executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
+    return readings, cost_s
 
 
 def _superseded(result: Sounded, why: Skipped) -> Sounded:

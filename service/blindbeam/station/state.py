@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from blindbeam.errors import Conflict, Unavailable
+from blindbeam.errors import Conflict
+from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.pool import PLACES
-from blindbeam.mac.records import RecordError
 from blindbeam.mac.tables import KEPT_PLANS
-from blindbeam.store import Store
+from blindbeam.store import Snapshot, Store
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ async def reset(store: Store, cell_id: str) -> None:
     """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Its estimates stay."""
     rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
     keys = [SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
-    generation = (await store.get_cell(cell_id)).generation
+    generation = (await store.read(cell_id, ())).generation
     await store.swap_state(cell_id, generation, {}, dict.fromkeys(keys))  # A new geometry drops them too.
 
 
@@ -46,7 +46,7 @@ def reading(cell_id: str) -> Iterator[None]:
         ) from error
 
 
-def contended(cell_id: str) -> Unavailable:
-    return Unavailable(
-        f"too many requests are changing the schedule of cell '{cell_id}' at once; retry shortly"
-    )
+async def swap(store: Store, cell_id: str, read: Snapshot, values: dict[str, bytes]) -> bool:
+    """Write these, unless the state has changed since it was read."""
+    expected = {key: held.version for key, held in read.state.items()}
+    return await store.swap_state(cell_id, read.generation, expected, values)

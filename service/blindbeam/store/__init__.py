@@ -1,19 +1,7 @@
 """Where cells, estimates and the scheduler's state live: one protocol, in memory or on Redis."""
 
 from blindbeam.store.memory import DEFAULT_MAX_MIB, MemoryStore
-from blindbeam.store.protocol import (
-    CellChange,
-    Census,
-    Earlier,
-    Roster,
-    Skipped,
-    Snapshot,
-    Store,
-    StoredCell,
-    StoredEstimate,
-    UserStatus,
-    Versioned,
-)
+from blindbeam.store.protocol import CellChange, Skipped, Snapshot, Store, UserStatus
 from blindbeam.store.rules import MAX_CELLS, MAX_USERS
 
 __all__ = [
@@ -21,20 +9,13 @@ __all__ = [
     "MAX_CELLS",
     "MAX_USERS",
     "CellChange",
-    "Census",
-    "Earlier",
     "MemoryStore",
-    "Roster",
     "Skipped",
     "Snapshot",
     "Store",
-    "StoredCell",
-    "StoredEstimate",
     "UserStatus",
-    "Versioned",
     "open_store",
 ]
-
 
 _REDIS_SCHEMES = ("redis", "rediss", "unix", "redis+cluster", "rediss+cluster")
 

@@ -1,35 +1,27 @@
 """The store of a single process. No method awaits anything, so each is atomic on the event loop."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from blindbeam.errors import Conflict
+from blindbeam.phy import Cell, PathEstimate
 from blindbeam.store import rules
 from blindbeam.store.protocol import (
     ABSENT,
     CellChange,
     Census,
-    Earlier,
     Roster,
     Skipped,
     Snapshot,
-    StoredCell,
     StoredEstimate,
     UserStatus,
     Versioned,
 )
-
-if TYPE_CHECKING:
-    from blindbeam.phy.cell import Cell
-    from blindbeam.phy.paths import PathEstimate
-
 
 DEFAULT_MAX_MIB = 2048
 
@@ -135,10 +127,6 @@ class MemoryStore:
             old.cell = cell
         return CellChange(created=False, dropped_users=0)
 
-    async def get_cell(self, cell_id: str) -> StoredCell:
-        entry = self._entry(cell_id)
-        return StoredCell(entry.cell, entry.generation, time.perf_counter())
-
     async def cells(self) -> dict[str, Cell]:
         return {cell_id: self._entries[cell_id].cell for cell_id in sorted(self._entries)}
 
@@ -174,15 +162,6 @@ class MemoryStore:
                     self._warn(entry, user, texts)
         return skipped
 
-    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
-        entry, now_s = self._entry(cell_id), self._clock()
-        found = {}
-        for user in users:
-            if stored := entry.estimates.get(user):
-                stamp, arrival_s = entry.writes[user]
-                found[user] = Earlier(stored.estimate, stamp, now_s - stored.time_s, arrival_s)
-        return found
-
     async def read(
         self,
         cell_id: str,
@@ -202,6 +181,7 @@ class MemoryStore:
             user_count=len(held),
             state={key: entry.state.get(key, ABSENT) for key in keys},
             now_s=self._clock(),
+            instant_s=time.perf_counter(),
             last_deletion=next(reversed(entry.deletions.values()), 0.0),
             last_version=entry.last_version,
         )
@@ -214,13 +194,12 @@ class MemoryStore:
         entry = self._entry(cell_id)
         return Roster(list(entry.writes), list(entry.warnings))
 
-    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
-        entry = self._entry(cell_id)
-        held, warnings = entry.estimates, entry.warnings
-        found = {
-            user: UserStatus(held[user].time_s, warnings.get(user, ())) for user in users if user in held
-        }
-        return Census(found, len(held), len(warnings), self._clock())
+    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+        entry, found = self._entry(cell_id), {}
+        for user in filter(entry.estimates.__contains__, users):
+            (estimate, time_s), warnings = entry.estimates[user], entry.warnings.get(user, ())
+            found[user] = UserStatus(time_s, *entry.writes[user], warnings, estimate if estimates else None)
+        return Census(found, len(entry.estimates), len(entry.warnings), self._clock())
 
     async def user_counts(self) -> dict[str, int]:
         return {cell_id: len(self._entries[cell_id].estimates) for cell_id in sorted(self._entries)}

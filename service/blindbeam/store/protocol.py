@@ -1,28 +1,11 @@
 """What the service asks of a store, and the records that go in and out."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
-if TYPE_CHECKING:
-    from blindbeam.phy.cell import Cell
-    from blindbeam.phy.paths import PathEstimate
-
-
-class StoredCell(NamedTuple):
-    """A cell and the generation of its geometry.
-
-    The generation is an opaque token. It changes whenever the cell's estimates are dropped and never
-    comes back, even if the cell is deleted and made again. `instant_s` is when the cell was read, on the
-    clock by which the store orders soundings and deletions.
-    """
-
-    cell: Cell
-    generation: str
-    instant_s: float
+from blindbeam.phy import Cell, PathEstimate
 
 
 class CellChange(NamedTuple):
@@ -39,21 +22,6 @@ class StoredEstimate(NamedTuple):
     time_s: float
 
 
-class Earlier(NamedTuple):
-    """What a new sounding is pooled with.
-
-    Attributes:
-        estimate: None if the record cannot be read.
-        stamp: Opaque; every write of the user's estimate changes it.
-        arrival_s: The latest arrival among its soundings; see `Store.put_estimates`.
-    """
-
-    estimate: PathEstimate | None
-    stamp: str
-    age_s: float
-    arrival_s: float
-
-
 class Roster(NamedTuple):
     """The ids of a cell's users, and of those with warnings. Neither is sorted."""
 
@@ -62,10 +30,21 @@ class Roster(NamedTuple):
 
 
 class UserStatus(NamedTuple):
-    """When a user's estimate was stored, and the warnings that its latest sounding drew."""
+    """What is stored of one user.
+
+    Attributes:
+        time_s: When its estimate was stored.
+        stamp: Opaque; every write of the estimate changes it.
+        arrival_s: The latest arrival among its soundings; see `Store.put_estimates`.
+        warnings: Those that its latest sounding drew.
+        estimate: None if it was not asked for, or cannot be read.
+    """
 
     time_s: float
+    stamp: str
+    arrival_s: float
     warnings: tuple[str, ...]
+    estimate: PathEstimate | None
 
 
 class Census(NamedTuple):
@@ -103,10 +82,12 @@ class Snapshot:
     """One cell at one instant.
 
     Attributes:
+        generation: Opaque. It changes whenever the cell's estimates are dropped, and never comes back.
         estimates: Named users in the order asked, unknown ones left out; otherwise sorted by id.
         user_count: How many users the cell holds, read or not.
         state: An entry for every key that was asked for.
         now_s: The store's clock, so that ages do not depend on which replica asks.
+        instant_s: The clock by which it orders soundings and deletions.
         last_deletion: Opaque; deleting a user changes it. With `user_count` it shows if anyone came or went.
         last_version: The highest that the cell's state has had, under any key and in any geometry.
     """
@@ -117,6 +98,7 @@ class Snapshot:
     user_count: int
     state: dict[str, Versioned]
     now_s: float
+    instant_s: float
     last_deletion: float
     last_version: int
 
@@ -142,9 +124,6 @@ class Store(Protocol):
         With `replace=False` a cell that exists stays as it is. Raises `Conflict` past `MAX_CELLS`.
         """
 
-    async def get_cell(self, cell_id: str) -> StoredCell:
-        """One cell."""
-
     async def cells(self) -> dict[str, Cell]:
         """Every cell, sorted by id."""
 
@@ -163,9 +142,9 @@ class Store(Protocol):
         """Store these users' estimates, and return the users that were skipped.
 
         Args:
-            arrival_s: When the soundings reached the service, on the clock of `StoredCell.instant_s`.
-            stamps: For pooled estimates, the `Earlier.stamp` of each user that had one. These are stored in
-                whatever order they arrived, but only over the estimates that they were pooled with.
+            arrival_s: When the soundings reached the service, on the clock of `Snapshot.instant_s`.
+            stamps: For pooled estimates, the `UserStatus.stamp` of each user that had one. These are stored
+                in whatever order they arrived, but only over the estimates that they were pooled with.
             warnings: What the soundings drew; a user with a new estimate and no entry loses its old ones.
                 An entry without an estimate is kept if the cell holds that user. Only the latest arrival's
                 count. They are cut to `rules.bounded`, and left out if there is no room for them.
@@ -173,9 +152,6 @@ class Store(Protocol):
         Raises:
             Conflict: The geometry is no longer that of `generation`, or there is no room. Nothing is stored.
         """
-
-    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
-        """What the store holds of these users. Unknown ones are left out."""
 
     async def read(
         self,
@@ -200,8 +176,8 @@ class Store(Protocol):
     async def roster(self, cell_id: str) -> Roster:
         """Who is there. For a full cell this takes a small part of the time of `users`."""
 
-    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
-        """The status of these users, in the order asked and without unknown ones. No estimate is read."""
+    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+        """The status of these users, in the order asked and without unknown ones."""
 
     async def user_counts(self) -> dict[str, int]:
         """How many users each cell holds, sorted by cell id."""

@@ -1,8 +1,7 @@
 """The bytes that Redis holds.
 
-A record is an 8-byte header (a 4-byte kind, then the format version as a little-endian u32) and a payload.
-An estimate's payload is `PathEstimate.values` as little-endian float64; a cell's is JSON, and that of a
-user's warnings a JSON list of texts.
+After the header comes a payload. That of an estimate is `PathEstimate.values` as little-endian float64; a
+cell's is JSON, and that of a user's warnings a JSON list of texts.
 
 Version 2 of a cell adds `_ADDED_IN_2`, and that of an estimate is its extended layout. A record is written in
 the lowest version that can hold it, so that replicas of an earlier release read whatever they could serve.
@@ -11,21 +10,18 @@ the lowest version that can hold it, so that replicas of an earlier release read
 import dataclasses
 import functools
 import hashlib
-import struct
 from collections.abc import Sequence
 
 import numpy as np
 import orjson
 
 from blindbeam.errors import Conflict
-from blindbeam.phy.array import Panel
-from blindbeam.phy.cell import Cell
-from blindbeam.phy.paths import PathEstimate
+from blindbeam.formats import HEADER, version_of
+from blindbeam.phy import Cell, Panel, PathEstimate
 from blindbeam.store import rules
 
 NEWEST_VERSION = 2
 
-_HEADER = struct.Struct("<4sI")
 _CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
 _ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s")
@@ -33,15 +29,15 @@ _ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_de
 
 def encode_estimate(estimate: PathEstimate) -> bytes:
     return (
-        _HEADER.pack(_ESTIMATE, 2 if estimate.extended else 1)
+        HEADER.pack(_ESTIMATE, 2 if estimate.extended else 1)
         + estimate.values.astype("<f8", copy=False).tobytes()
     )
 
 
 def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
     try:
-        _check_header(record, _ESTIMATE)
-        return PathEstimate(np.frombuffer(record, "<f8", offset=_HEADER.size).astype(np.float64))
+        version_of(record, _ESTIMATE, NEWEST_VERSION)
+        return PathEstimate(np.frombuffer(record, "<f8", offset=HEADER.size).astype(np.float64))
     except ValueError as error:
         raise Conflict(
             f"the stored estimate of user '{user_id}' cannot be read ({error}); sound that user again"
@@ -49,14 +45,14 @@ def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
 
 
 def encode_warnings(warnings: Sequence[str]) -> bytes:
-    return _HEADER.pack(_WARNINGS, 1) + orjson.dumps(warnings)
+    return HEADER.pack(_WARNINGS, 1) + orjson.dumps(warnings)
 
 
 def decode_warnings(record: bytes) -> tuple[str, ...]:
     """Nothing depends on them, so a record that cannot be read is itself only a warning."""
     try:
-        _check_header(record, _WARNINGS, newest=1)
-        texts = orjson.loads(record[_HEADER.size :])
+        version_of(record, _WARNINGS, 1)
+        texts = orjson.loads(record[HEADER.size :])
         if not isinstance(texts, list):
             raise ValueError("it holds no list")
     except ValueError as error:
@@ -74,14 +70,14 @@ def encode_cell(cell: Cell) -> bytes:
     version = 1 if all(fields[name] == getattr(Cell, name) for name in _ADDED_IN_2) else 2
     if version == 1:
         fields = {name: value for name, value in fields.items() if name not in _ADDED_IN_2}
-    return _HEADER.pack(_CELL, version) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
+    return HEADER.pack(_CELL, version) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @functools.lru_cache(maxsize=rules.MAX_CELLS)  # every request reads its cell, which seldom changes
 def decode_cell(record: bytes, cell_id: str) -> Cell:
     try:
-        _check_header(record, _CELL)
-        fields = orjson.loads(record[_HEADER.size :])
+        version_of(record, _CELL, NEWEST_VERSION)
+        fields = orjson.loads(record[HEADER.size :])
         for name in _CALIBRATIONS:
             if fields[name] is not None:
                 fields[name] = tuple(complex(*pair) for pair in fields[name])
@@ -106,11 +102,3 @@ def digest(geometry: rules.Geometry) -> str:
             numbers = np.asarray(value, np.complex128) + 0  # 1 is 1.0, and -0.0 is 0.0
             hashed.update(name.encode() + numbers.astype("<c16").tobytes())
     return hashed.hexdigest()[:32]
-
-
-def _check_header(record: bytes, kind: bytes, newest: int = NEWEST_VERSION) -> None:
-    if len(record) < _HEADER.size or not record.startswith(kind):
-        raise ValueError("it is not a blindbeam record")
-    version = _HEADER.unpack_from(record)[1]
-    if not 1 <= version <= newest:
-        raise ValueError(f"it has format version {version}, and this release reads up to {newest}")

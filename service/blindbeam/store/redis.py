@@ -8,19 +8,16 @@ from typing import Any
 import orjson
 
 from blindbeam.errors import Conflict
-from blindbeam.phy.cell import Cell
-from blindbeam.phy.paths import PathEstimate
+from blindbeam.phy import Cell, PathEstimate
 from blindbeam.store import records, rules, scripts
 from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.link import Argument, Link
 from blindbeam.store.protocol import (
     CellChange,
     Census,
-    Earlier,
     Roster,
     Skipped,
     Snapshot,
-    StoredCell,
     StoredEstimate,
     UserStatus,
     Versioned,
@@ -62,10 +59,6 @@ class RedisStore:
         await self._register(cell_id)
         return CellChange(bool(created), dropped)
 
-    async def get_cell(self, cell_id: str) -> StoredCell:
-        record, generation, _, now_us = await self._run(scripts.GET_CELL, cell_id)
-        return StoredCell(records.decode_cell(record, cell_id), generation.decode(), _seconds(now_us))
-
     async def cells(self) -> dict[str, Cell]:
         heads = await self._heads()
         return {cell_id: records.decode_cell(head[0], cell_id) for cell_id, head in heads.items()}
@@ -99,19 +92,6 @@ class RedisStore:
         if outcome == FULL:
             raise rules.too_many_users(cell_id)
         return {} if outcome == DONE else {user: Skipped(why) for user, why in orjson.loads(outcome).items()}
-
-    async def earlier(self, cell_id: str, users: Sequence[str]) -> dict[str, Earlier]:
-        head, *blobs = await self._run(scripts.EARLIER, cell_id, orjson.dumps(list(users)))
-        now_us, rows = orjson.loads(head)
-        found = {}
-        for (user_id, stamp, arrival_us), record in zip(rows, blobs, strict=True):
-            estimate = None
-            with contextlib.suppress(Conflict):
-                estimate = records.decode_estimate(record, user_id)
-            found[user_id] = Earlier(
-                estimate, stamp, _seconds(now_us) - _seconds(stamp), _seconds(arrival_us)
-            )
-        return found
 
     async def read(
         self,
@@ -149,6 +129,7 @@ class RedisStore:
             user_count=user_count,
             state={key: Versioned(int(version), data) for key, version, data in state},
             now_s=_seconds(now_us),
+            instant_s=_seconds(now_us),
             last_deletion=_seconds(deleted_us),
             last_version=int(last_version),
         )
@@ -163,18 +144,18 @@ class RedisStore:
         lists = await self._run(scripts.ROSTER, cell_id)
         return Roster(*(list(orjson.loads(ids)) for ids in lists))  # Lua writes an empty list as {}
 
-    async def census(self, cell_id: str, users: Sequence[str]) -> Census:
-        head, *blobs = await self._run(scripts.CENSUS, cell_id, orjson.dumps(list(users)))
-        user_count, warned_count, now_us, rows = orjson.loads(head)
-        warnings = map(records.decode_warnings, blobs)
-        found = {
-            user_id: UserStatus(_seconds(time_us), next(warnings) if warned else ())
-            for user_id, time_us, warned in rows
-        }
+    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+        blobs = iter(await self._run(scripts.CENSUS, cell_id, orjson.dumps([list(users), estimates])))
+        (user_count, warned_count, now_us, rows), found = orjson.loads(next(blobs)), {}
+        for user_id, stamp, arrival_us, warned in rows:
+            warnings, estimate = records.decode_warnings(next(blobs)) if warned else (), None
+            with contextlib.suppress(Conflict):
+                estimate = records.decode_estimate(next(blobs), user_id) if estimates else None
+            found[user_id] = UserStatus(_seconds(stamp), stamp, _seconds(arrival_us), warnings, estimate)
         return Census(found, user_count, warned_count, _seconds(now_us))
 
     async def user_counts(self) -> dict[str, int]:
-        return {cell_id: head[2] for cell_id, head in (await self._heads()).items()}
+        return {cell_id: head[1] for cell_id, head in (await self._heads()).items()}
 
     async def delete_user(self, cell_id: str, user_id: str) -> None:
         if await self._run(scripts.DELETE_USER, cell_id, user_id) != DONE:

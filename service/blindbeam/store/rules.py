@@ -5,8 +5,7 @@ import secrets
 from collections.abc import Sequence
 
 from blindbeam.errors import Conflict, NotFound
-from blindbeam.phy.cell import Cell
-from blindbeam.phy.paths import PathEstimate
+from blindbeam.phy import Cell, PathEstimate
 
 MAX_CELLS = 256
 MAX_USERS = 4096

@@ -65,11 +65,10 @@ redis.call('UNLINK', estimates, times, state, versions, arrivals, deletions, war
 return {geometry and 0 or 1, dropped}
 """)
 
-# -> record, generation, user count, now
+# -> record, user count
 GET_CELL = Script("""
-local head = redis.call('HMGET', cell, 'record', 'generation')
-if not head[1] then return nil end
-return {head[1], head[2], redis.call('ZCARD', times), now()}
+local record = redis.call('HGET', cell, 'record')
+return record and {record, redis.call('ZCARD', times)}
 """)
 
 DELETE_CELL = Script("""
@@ -127,22 +126,6 @@ end
 return next(skipped) and cjson.encode(skipped) or DONE
 """)
 
-# JSON [users] -> JSON [now, [[user, time, arrival]...]], then the records of those users
-EARLIER = Script("""
-if redis.call('EXISTS', cell) == 0 then return nil end
-local reply, found, clock = {''}, {}, now()
-for _, user in ipairs(cjson.decode(ARGV[1])) do
-  local time = redis.call('ZSCORE', times, user)
-  if time then
-    local arrival = redis.call('HGET', arrivals, user) or '0'
-    table.insert(found, {user, time, tonumber(arrival) <= tonumber(clock) and arrival or '0'})
-    table.insert(reply, redis.call('HGET', estimates, user))
-  end
-end
-reply[1] = cjson.encode({clock, found})
-return reply
-""")
-
 # JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
 # -> JSON [[generation, user count, now, last deletion, last version], users found, their times, state
 #    versions], the cell's record, the records of the users whose time is not the caller's, the state.
@@ -186,19 +169,23 @@ if redis.call('EXISTS', cell) == 0 then return nil end
 return {cjson.encode(redis.call('HKEYS', estimates)), cjson.encode(redis.call('HKEYS', warnings))}
 """)
 
-# JSON [users] -> JSON [user count, warned count, now, [[user, time, has warnings]...]], then those warnings
+# JSON [users, whether with estimates] -> JSON [user count, warned count, now, [[user, time, arrival,
+# has warnings]...]], then each one's warnings and estimate
 CENSUS = Script("""
 if redis.call('EXISTS', cell) == 0 then return nil end
-local reply, found = {''}, {}
-for _, user in ipairs(cjson.decode(ARGV[1])) do
+local users, whole = unpack(cjson.decode(ARGV[1]))
+local reply, found, clock = {''}, {}, now()
+for _, user in ipairs(users) do
   local time = redis.call('ZSCORE', times, user)
   if time then
-    local record = redis.call('HGET', warnings, user)
-    table.insert(found, {user, time, record ~= false})
+    local record, arrival = redis.call('HGET', warnings, user), redis.call('HGET', arrivals, user) or '0'
+    arrival = tonumber(arrival) <= tonumber(clock) and arrival or '0'
+    table.insert(found, {user, time, arrival, record ~= false})
     if record then table.insert(reply, record) end
+    if whole then table.insert(reply, redis.call('HGET', estimates, user)) end
   end
 end
-reply[1] = cjson.encode({redis.call('ZCARD', times), redis.call('HLEN', warnings), now(), found})
+reply[1] = cjson.encode({redis.call('ZCARD', times), redis.call('HLEN', warnings), clock, found})
 return reply
 """)
 

@@ -9,8 +9,8 @@ from starlette.responses import Response
 from blindbeam import inputs
 from blindbeam.fields import Id, Maybe, Strict
 from blindbeam.phy import Cell
-from blindbeam.runtime import costs
-from blindbeam.station.reading import SoundingOptions, extract, read
+from blindbeam.station.reading import SoundingOptions, extract
+from blindbeam.station.sounding import screen
 from blindbeam.view import directions
 from blindbeam.view.page import TAG
 from blindbeam.view.users import UserPaths, paths_json
@@ -66,19 +66,17 @@ async def view_sounding(call: Call, query: Annotated[TrialQuery, Query()]) -> Re
     if "cell_id" in body.model_fields_set:
         given["cell_id"] = body.cell_id
     fields = uploads.merge(validate(uploads.OneUser, given), upload, uploads.OneUser)
-    user_id, options = fields.user_id or "file", uploads.options_of(fields)
-    executor, cell = call.station.executor, (await call.station.store.get_cell(fields.cell_id)).cell
-    screening_s = costs.screening_s(cell, 1, upload.array.size)
-    ((_, reading),) = await executor.run(lambda: read(upload, cell, user_id, options), screening_s)
-    cost_s = costs.sounding_s(cell, len(reading.samples), reading.ports)
-    executor.check(cost_s, "send fewer pilots, or lower the cell's max_paths")
-    seen = await executor.run(lambda: _inspect(user_id, reading, cell, options), cost_s, aside=True)
+    user_id, cell = fields.user_id or "file", (await call.station.store.read(fields.cell_id, ())).cell
+    ((_, reading),), cost_s = await screen(call.station, upload, cell, user_id, fields)
+    seen = await call.station.executor.run(
+        lambda: _inspect(user_id, reading, cell, fields), cost_s, aside=True
+    )
     return json_response({"cell_id": fields.cell_id, "shape": upload.array.shape, **seen})
 
 
 def _inspect(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> dict[str, Any]:
     """Its paths and warnings, and its power by pilot, by antenna, and by delay and direction."""
-    _, estimate, warnings, _ = extract(user_id, reading, cell, options)
+    _, estimate, warnings, _ = extract(cell, options, (user_id, reading))
     spacing_hz = options.pilot_spacing_hz or reading.pilot_spacing_hz or cell.pilot_spacing_hz
     axes, samples = directions.axes_of(cell), reading.samples
     power = np.abs(samples.astype(np.complex128).reshape(len(samples), -1, cell.antennas)) ** 2

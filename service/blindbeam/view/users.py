@@ -146,14 +146,13 @@ async def view_users(call: Call, query: Annotated[UsersQuery, Query()]) -> Respo
 )
 async def view_paths(call: Call, query: Annotated[PathsQuery, Query()]) -> Response:
     """The paths of each user's newest stored sounding, and the warnings that its latest one drew."""
-    store = call.station.store
-    census = await store.census(query.cell_id, query.users)  # First, so that a revision is never too new.
-    snapshot = await store.read(query.cell_id, list(census.users))
-    users = []
-    for user_id, stored in snapshot.estimates.items():
+    census, users = await call.station.store.census(query.cell_id, query.users, estimates=True), []
+    for user_id, status in census.users.items():
         await asyncio.sleep(0)
-        status = census.users[user_id]
-        users.append(paths_json(user_id, stored.estimate, status.warnings) | {"revision": _revision(status)})
+        if status.estimate is not None:
+            users.append(
+                paths_json(user_id, status.estimate, status.warnings) | {"revision": _revision(status)}
+            )
     return json_response({"users": users})
 
 

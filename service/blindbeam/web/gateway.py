@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from blindbeam.errors import BlindbeamError
 from blindbeam.settings import Settings
-from blindbeam.station import Station
+from blindbeam.station.core import Station
 from blindbeam.web.limits import Intake
 from blindbeam.web.metrics import Metrics
 from blindbeam.web.replies import problem_response

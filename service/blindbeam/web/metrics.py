@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, gene
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from blindbeam.station import Stopwatch
+from blindbeam.station.stopwatch import Stopwatch
 
 SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
 """With this variable set at import, workers keep their values in files, and any of them reports the sum."""

@@ -22,7 +22,8 @@ from starlette.types import Receive, Scope
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.fields import ID_PATTERN, Strict, explain
 from blindbeam.inputs import decode_json
-from blindbeam.station import Station, Stopwatch
+from blindbeam.station.core import Station
+from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.web.limits import BODY_TIMEOUT_S, MAX_FIELDS_BYTES, Intake
 from blindbeam.web.metrics import Metrics
 from blindbeam.web.replies import JSON, NPY

@@ -47,8 +47,8 @@ def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
     async def design_nothing(request):
         return Proposal([], [], np.zeros(0), np.zeros(0))
 
-    request = SlotRequest(state.plans, np.array(buffers), acks, options)
-    return asyncio.run(schedule_slot(state, request, cell, design_nothing)).allocations
+    request = SlotRequest(state.plans, acks, options)
+    return asyncio.run(schedule_slot(state, request, np.array(buffers), cell, design_nothing)).allocations
 
 
 def test_the_band_is_shared_nearly_as_well_as_by_trying_every_split():

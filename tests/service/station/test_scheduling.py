@@ -60,7 +60,7 @@ def test_a_race_that_is_never_won_ends_in_a_503(http, store, monkeypatch):
 
 
 def test_unreadable_state_is_named_and_can_be_reset(http, store):
-    generation = asyncio.run(store.get_cell("default")).generation
+    generation = asyncio.run(store.read("default", ())).generation
     asyncio.run(store.swap_state("default", generation, {}, {"scheduler": b"BBSL\x09\0\0\0"}))
     assert "format version 9" in refusal(http.post("/schedule", json={"slot": 0}), 409)
     http.delete("/schedule")

@@ -64,7 +64,7 @@ def test_a_slot_for_a_geometry_that_has_just_gone_is_planned_again(http, store):
 
 def test_unreadable_state_is_named_and_a_reset_leaves_nothing(http, store):
     Caller(http).run(40, beam_sets="fresh")
-    generation = asyncio.run(store.get_cell("default")).generation
+    generation = asyncio.run(store.read("default", ())).generation
     asyncio.run(store.swap_state("default", generation, {}, {"slots": b"BBSS\x09\0\0\0"}))
     assert "format version 9" in refusal(http.post("/slot", json={"slot": 0}), 409)
     http.delete("/schedule")

@@ -12,7 +12,8 @@ def estimate(seed, paths=2):
 
 
 async def sound(store, cell_id, *users, seed=0, warnings=None):
-    _, generation, instant_s = await store.get_cell(cell_id)
+    head = await store.read(cell_id, ())
+    generation, instant_s = head.generation, head.instant_s
     estimates = dict.fromkeys(users, estimate(seed))
     assert not await store.put_estimates(cell_id, generation, estimates, instant_s, None, warnings)
 

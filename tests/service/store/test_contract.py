@@ -8,7 +8,8 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy import Cell, Panel
-from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped, Versioned
+from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped
+from blindbeam.store.protocol import Versioned
 from tests.service.store.estimates import estimate, holds, sound
 
 pytestmark = pytest.mark.anyio
@@ -48,7 +49,7 @@ async def store(connect, url):
 
 @pytest.fixture
 async def generation(store):
-    return (await store.get_cell("c")).generation
+    return (await store.read("c", ())).generation
 
 
 def test_every_field_of_a_cell_is_tried_below():
@@ -59,7 +60,7 @@ async def test_cells_come_back_whole_and_sorted(store):
     full = Cell(**GEOMETRY | DOWNLINK | {"antennas": 2})
     await store.put_cell("a.b:1", full)
     await sound(store, "c", "u", "v")
-    assert (await store.get_cell("a.b:1")).cell == full
+    assert (await store.read("a.b:1", ())).cell == full
     assert list((await store.cells()).items()) == [("a.b:1", full), ("c", CELL)]
     assert list((await store.user_counts()).items()) == [("a.b:1", 0), ("c", 2)]
     await store.ping()
@@ -67,7 +68,7 @@ async def test_cells_come_back_whole_and_sorted(store):
 
 async def test_every_call_names_an_unknown_cell(store):
     for call in (
-        store.get_cell("nope"),
+        store.read("nope", ()),
         store.delete_cell("nope"),
         store.read("nope"),
         store.users("nope"),
@@ -75,7 +76,6 @@ async def test_every_call_names_an_unknown_cell(store):
         store.census("nope", ["u"]),
         store.delete_user("nope", "u"),
         store.put_estimates("nope", "0", {"u": estimate(0)}, 0),
-        store.earlier("nope", ["u"]),
         store.swap_state("nope", "0", {}, {"k": b"x"}),
     ):
         with pytest.raises(NotFound, match="no cell 'nope'"):
@@ -87,7 +87,7 @@ async def test_a_new_geometry_drops_estimates_and_state(store):
     for field, value in GEOMETRY.items():
         await store.put_cell("c", CELL)
         await sound(store, "c", "u", "v")
-        old = (await store.get_cell("c")).generation
+        old = (await store.read("c", ())).generation
         assert await store.swap_state("c", old, {}, {"k": b"x"})
         changed = dataclasses.replace(CELL, **{field: value})
 
@@ -192,7 +192,8 @@ async def test_deleting_a_user_touches_no_other_user_or_cell(store):
 
 async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skipped(store):
     await sound(store, "c", "gone", "back", "old")
-    _, generation, arrival_s = await store.get_cell("c")
+    head = await store.read("c", ())
+    generation, arrival_s = head.generation, head.instant_s
     await store.delete_user("c", "gone")
     await store.delete_user("c", "back")
     with pytest.raises(NotFound):
@@ -211,10 +212,11 @@ async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skip
 
 
 async def test_a_pooled_estimate_replaces_only_the_one_that_it_was_made_from(store):
-    _, generation, arrival_s = await store.get_cell("c")
+    head = await store.read("c", ())
+    generation, arrival_s = head.generation, head.instant_s
     await sound(store, "c", "same", "changed")
     users = ["same", "changed", "absent", "appeared"]
-    earlier = await store.earlier("c", users)
+    earlier = (await store.census("c", users, estimates=True)).users
     assert list(earlier) == users[:2]
     assert (earlier["same"].estimate.values == estimate(0).values).all()
     assert earlier["same"].arrival_s > arrival_s
@@ -225,7 +227,7 @@ async def test_a_pooled_estimate_replaces_only_the_one_that_it_was_made_from(sto
     assert skipped == dict.fromkeys(["changed", "appeared"], Skipped.CHANGED)
     after = await store.read("c")
     assert all(holds(after, user, 1 if user in skipped else 2) for user in users)
-    assert (await store.earlier("c", ["same"]))["same"].arrival_s == earlier["same"].arrival_s
+    assert (await store.census("c", ["same"])).users["same"].arrival_s == earlier["same"].arrival_s
 
 
 async def test_a_full_cell_refuses_a_whole_batch_but_takes_known_users(store):
@@ -286,7 +288,8 @@ async def test_a_sounding_that_races_a_cell_change_never_outlives_its_geometry(s
 
     async def sounder(user):
         for _ in range(40):
-            cell, generation, instant_s = await store.get_cell("c")
+            head = await store.read("c", ())
+            cell, generation, instant_s = head.cell, head.generation, head.instant_s
             await asyncio.sleep(0)
             try:
                 await store.put_estimates("c", generation, {user: estimate(cell.antennas)}, instant_s)

@@ -26,7 +26,7 @@ async def store():
 
 
 async def put_state(store, data):
-    assert await store.swap_state("c", (await store.get_cell("c")).generation, {}, {"k": data})
+    assert await store.swap_state("c", (await store.read("c", ())).generation, {}, {"k": data})
 
 
 async def test_a_full_store_refuses_only_what_needs_more_and_loses_nothing(store):

@@ -9,8 +9,9 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.phy.cell import Cell
-from blindbeam.store import MAX_CELLS, MAX_USERS, StoredEstimate, open_store
+from blindbeam.store import MAX_CELLS, MAX_USERS, open_store
 from blindbeam.store.known import Copy, KnownEstimates
+from blindbeam.store.protocol import StoredEstimate
 from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
 from deploy import processes
 from tests.deploy.support import require
@@ -110,7 +111,7 @@ async def test_a_clock_that_was_set_back_holds_up_no_sounding(store, server):
 async def test_deleting_a_cell_leaves_no_key(store, server):
     await sound(store, "c", "v", warnings={"u": ["odd"]})
     await store.delete_user("c", "v")
-    await store.swap_state("c", (await store.get_cell("c")).generation, {}, {"k": b"x"})
+    await store.swap_state("c", (await store.read("c", ())).generation, {}, {"k": b"x"})
     with admin(server) as connection:
         assert {key.decode() for key in connection.keys("*")} == {*cell_keys("c"), REGISTRY_KEY}
         await store.delete_cell("c")
@@ -143,7 +144,7 @@ async def test_the_listing_has_the_cell_however_a_put_and_a_delete_interleave(st
         turns[:] = [putter if place in places else deleter for place in range(6)]
         await asyncio.wait_for(asyncio.gather(putter.put_cell("c", Cell()), deleter.delete_cell("c")), 30)
         try:
-            expected = {"c": (await store.get_cell("c")).cell}
+            expected = {"c": (await store.read("c", ())).cell}
         except NotFound:
             expected = {}
         assert await store.cells() == expected
@@ -164,7 +165,7 @@ async def test_a_damaged_record_is_named_and_can_be_replaced(store, server):
         connection.hset(estimates_key, "u", b"rubbish")
         with pytest.raises(Conflict, match=r"user 'u'.*sound that user again"):
             await store.read("c")
-        assert (await store.earlier("c", ["u"]))["u"].estimate is None
+        assert (await store.census("c", ["u"], estimates=True)).users["u"].estimate is None
         await sound(store, "c", "u", seed=1)
         connection.hset(cell_key, "record", b"rubbish")
     with pytest.raises(Conflict, match=r"cell 'c'.*PUT the cell again"):
@@ -184,7 +185,7 @@ def full(server):
 
 
 async def test_a_full_redis_refuses_writes_and_still_reads_and_deletes(store, server):
-    generation = (await store.get_cell("c")).generation
+    generation = (await store.read("c", ())).generation
     await store.swap_state("c", generation, {}, {"k": b"x"})
     with full(server):
         with pytest.raises(Unavailable, match="out of memory"):
@@ -285,7 +286,7 @@ async def test_a_cluster_shards_by_cell(connect, cluster):
     cells = [f"cell{index}" for index in range(12)]
     for cell_id in cells:
         await store.put_cell(cell_id, Cell())
-        generation = (await store.get_cell(cell_id)).generation
+        generation = (await store.read(cell_id, ())).generation
         await sound(store, cell_id, "u", "v", warnings={"u": ["odd"]})
         await store.delete_user(cell_id, "v")
         await store.swap_state(cell_id, generation, {}, {"k": b"x"})

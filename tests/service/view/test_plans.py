@@ -133,7 +133,7 @@ def test_only_new_plans_are_sent_and_they_are_of_the_route_that_planned_last(htt
 def test_a_state_that_cannot_be_read_says_how_to_start_afresh(start_app, key):
     store = MemoryStore()
     http = start_app(store=store)
-    generation = asyncio.run(store.get_cell("default")).generation
+    generation = asyncio.run(store.read("default", ())).generation
     asyncio.run(store.swap_state("default", generation, {}, {key: b"damaged"}))
     assert "DELETE /schedule" in refusal(http.get("/view/plans"), 409)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from blindbeam.inputs.diagnosis import colour, delays, geometry, order, outliers, ports, squint, straightening
 from blindbeam.inputs.diagnosis.case import Case
-from blindbeam.inputs.diagnosis.glance import A_DELAY, A_PLACE, A_REMAINDER, AN_ANGLE
+from blindbeam.inputs.diagnosis.precheck import A_DELAY, A_PLACE, A_REMAINDER, AN_ANGLE
 from blindbeam.inputs.limits import MIN_PILOTS, Array
 from blindbeam.phy import Cell, PathEstimate, Sounding
 from blindbeam.phy.startup import any_estimate

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindbeam.inputs.diagnosis.continuity import Continuity, continuity_of
-from blindbeam.inputs.diagnosis.glance import A_REMAINDER, EVERYTHING, NOTHING, glance
+from blindbeam.inputs.diagnosis.precheck import A_REMAINDER, EVERYTHING, NOTHING, precheck
 from blindbeam.inputs.diagnosis.taps import Taps, take_taps
 from blindbeam.inputs.limits import MIN_PILOTS, Array
 from blindbeam.phy import Cell, Panel, PathEstimate, Sounding, extract_paths
@@ -40,7 +40,7 @@ class Case:
         width: Ports times antennas, and `size` the samples on live pilots.
         comb: The pilots from the first live one to the last, `spacing_hz` apart.
         turns_per_sine: The phase from one column to the next at the carrier, in turns, for a sine of 1.
-        shared: The bits of `glance`; all of them if the paths are too many or leave too much.
+        shared: The bits of `precheck`; all of them if the paths are too many or leave too much.
     """
 
     _continuity: Continuity | None = None
@@ -56,7 +56,7 @@ class Case:
         self.width = self._columns.shape[1]
         self.turns_per_sine = cell.spacing_m * cell.ul_carrier_hz / SPEED_OF_LIGHT_M_S
         spacing_hz = float(sounding.pilot_spacing_hz or cell.pilot_spacing_hz)
-        first, last, step, self.live_pilots, self._power, peak, shared, self._aslant = glance(
+        first, last, step, self.live_pilots, self._power, peak, shared, self._aslant = precheck(
             self._columns,
             self._paths,
             spacing_hz,

@@ -46,16 +46,13 @@ class McsTable:
         rates = [bits * rate / 1024 for bits, rates in code_rates.items() for rate in rates]
         self.rates: Reals = np.array([*rates, 0.0])
         self.thresholds_db = sinr_db_for(self.rates)
-        order = np.argsort(rates)  # In the 64QAM table, MCS 17 carries a little less than MCS 16.
-        self._steps_db = self.thresholds_db[order]
-        self._by_step = np.concatenate([[NOT_SENT], order])
         self.entries = np.array([(rate, 2**rate - 1) for rate in rates], MCS)
         self.span = self.lowest_rate, self.highest_rate = rates[0], rates[-1]
 
     def choose(self, sinr_db: Reals) -> Integers:
         """The MCS of the highest rate that each SINR carries, or `NOT_SENT`."""
-        mcs: Integers = self._by_step[self._steps_db.searchsorted(sinr_db, side="right")]
-        return mcs
+        carried = np.where(self.thresholds_db <= sinr_db[..., None], self.rates, 0)
+        return np.where(carried.any(axis=-1), carried.argmax(axis=-1), NOT_SENT)
 
 
 MCS_TABLES: Mapping[McsTableName, McsTable] = {

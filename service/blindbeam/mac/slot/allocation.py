@@ -28,10 +28,8 @@ def share_band(sets: Table, rates: Table, users: int, prbs: int) -> Integers:
         choice["paired"] = NOBODY
     left = prbs
     while left:
-        best, more = (
-            _for_deadlines(sets, rates, choices) if 2 * left > prbs else NOBODY,
-            prbs // _DEADLINE_SETS,
-        )
+        best = _for_deadlines(sets, rates, choices) if 2 * left > prbs else NOBODY
+        more = prbs // _DEADLINE_SETS
         if best == NOBODY:
             best, more = _steepest(sets, rates, choices, widths, min(-(-prbs // _STEPS), left), left)
         if best == NOBODY:
@@ -69,8 +67,8 @@ def _steepest(
             if rate["bits"] > 0:
                 has = choices[rate["user"]]["metric"]
                 far += max(_metric(rate, widths[s] + left) - has, 0.0)
-                if (gain := _metric(rate, widths[s] + step) - has) > 0:
-                    near += gain
+                if _metric(rate, widths[s] + step) > has:
+                    near += _metric(rate, widths[s] + step) - has
                     until = min(until, rate["wanted"] / rate["bits"] - widths[s])
         if near / step > best_slope:
             best, best_slope, more = s, near / step, max(math.ceil(until), step)

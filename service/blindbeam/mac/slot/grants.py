@@ -84,12 +84,8 @@ def _grant_common(
     slot: Slot, beams: Any, rates: Table, allocation: Any, grants: Table, tbs: Table, granted: Reals
 ) -> None:
     """Send a common block if data is left over. Its bits go to the users by their priorities."""
-    highest, width, layers, wanted = (
-        common_mcs(slot, beams, rates),
-        allocation["num_rbs"],
-        beams["common_layers"],
-        0,
-    )
+    width, layers = allocation["num_rbs"], beams["common_layers"]
+    highest, wanted = common_mcs(slot, beams, rates), 0
     for grant in grants:
         wanted += slot.candidates[grant["user"]]["bits"]
     if highest == NOT_SENT or not wanted:

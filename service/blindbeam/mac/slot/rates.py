@@ -61,7 +61,8 @@ def achievable_rates(slot: Slot) -> Table:
                 _fill(rate, slot, slot.paired[row], predicted_sinr(slot, beams, row, rates))
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
-        if beams["common_layers"] and neediest != NOBODY and (mcs := common_mcs(slot, beams, rates)) >= 0:
+        mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
+        if mcs != NOT_SENT:
             bits = DATA_ELEMENTS * beams["common_layers"] * slot.mcs_table[mcs]["rate"]
             rates[neediest]["bits"] += _COMMON_DOUBT * bits
     return rates

@@ -32,13 +32,11 @@ class SlotRequest(NamedTuple):
     """What is known before a slot.
 
     Attributes:
-        buffers: The bytes that wait for each user, by row.
         afresh: Whether to design a set for this slot, and use no earlier one.
         prepared: What has been designed in the background since the last slot.
     """
 
     slot: int
-    buffers: Integers
     acks: Sequence[Ack]
     options: Options
     afresh: bool = False
@@ -55,16 +53,15 @@ class SlotResult(NamedTuple):
 
 
 async def schedule_slot(
-    state: SlotState, request: SlotRequest, cell: Cell, design: Callable[[DesignRequest], Awaitable[Proposal]]
+    state: SlotState,
+    request: SlotRequest,
+    buffers: Integers,
+    cell: Cell,
+    design: Callable[[DesignRequest], Awaitable[Proposal]],
 ) -> SlotResult:
     """Plan a slot, and enter it in the state. `design` is called only if some user cannot wait for a beam."""
-    options, pool, ues, plans, prbs = (
-        request.options,
-        state.pool,
-        state.ues,
-        state.plans,
-        cell.resource_blocks,
-    )
+    options, prbs = request.options, cell.resource_blocks
+    pool, ues, plans = state.pool, state.ues, state.plans
 
     # 1. Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation.
     row_of = state.rows.get
@@ -89,12 +86,12 @@ async def schedule_slot(
         new_sets = state.admit(request.prepared)
 
     # 3. The candidates are the users with data or a retransmission. Those who need a beam now get one.
-    candidates, without_beam = find_candidates(ues, pool.paired, state.tbs, request.buffers, plans)
+    candidates, without_beam = find_candidates(ues, pool.paired, state.tbs, buffers, plans)
     for cover in [False] * request.afresh + [True] * _COVERINGS:
         if without_beam if cover else candidates["waiting"].any():
             chosen = candidates["needs_beam" if cover else "waiting"]
             new_sets |= state.admit(await design(state.design_request(chosen, options, cover=cover)))
-            candidates, without_beam = find_candidates(ues, pool.paired, state.tbs, request.buffers, plans)
+            candidates, without_beam = find_candidates(ues, pool.paired, state.tbs, buffers, plans)
 
     # 4. The policy says what a bit is worth to each of them.
     policy, users = policy_for(options), state.candidates()

@@ -12,7 +12,7 @@ from blindbeam.mac.policy import policy_for
 from blindbeam.mac.subband.plan import GRANT, Beams, Plan, band_shares
 from blindbeam.mac.subband.state import SUBBANDS, SubbandState
 from blindbeam.mac.subband.streams import Group, Streams
-from blindbeam.mac.tables import PRIVATE
+from blindbeam.mac.tables import PRIVATE, join
 from blindbeam.mac.ue.contexts import FORGETTING, PROBE_AFTER, PROBE_EVERY
 from blindbeam.phy import Cell, PathEstimate, estimate_downlink
 
@@ -78,17 +78,11 @@ class Draft:
     def finish(self, slot: int, served: Sequence[Streams]) -> tuple[Plan, Beams]:
         """Gather the busy groups' streams. Users who were left with none are no part of the plan."""
         groups, chosen = self._priorities.nonzero()
-        grants = np.zeros(len(groups), GRANT)
+        grants = join(np.zeros(0, GRANT), *(streams.grants for streams in served))
         grants["group"], grants["user"], grants["subband"] = groups, chosen, self._subbands[groups]
         common = np.zeros((len(self._groups), self._cell.antennas), np.complex64)
-        private = common[:0]
-        if served:
-            grants["mcs"] = np.concatenate([streams.mcs for streams in served])
-            grants["predicted_db"] = np.concatenate([streams.predicted_db for streams in served])
-            grants["share"] = np.concatenate([streams.shares for streams in served])
-            grants["probe"] = np.repeat([s.probe for s in served], [len(s.mcs) for s in served])
-            common[self.busy] = [streams.beams[0] for streams in served]
-            private = np.concatenate([streams.beams[1:] for streams in served], dtype=np.complex64)
+        common[self.busy] = [streams.beams[0] for streams in served] or 0
+        private = np.concatenate([common[:0], *(streams.beams[1:] for streams in served)], dtype=np.complex64)
         kept = (grants["mcs"] != NOT_SENT).any(axis=1)
         options = self._options
         plan = Plan(slot, options.target_bler, options.mcs_table, self._users, self._groups, grants[kept])

@@ -1,15 +1,17 @@
 """Which streams one group of resource blocks sends, on which beams and at which rates."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from blindbeam.mac.mu_mimo.design import precode_for
 from blindbeam.mac.nr.mcs import NOT_SENT, sinr_db_for
 from blindbeam.mac.options import Options
-from blindbeam.mac.tables import COMMON, PRIVATE
+from blindbeam.mac.subband.plan import GRANT
+from blindbeam.mac.tables import COMMON, PRIVATE, Table
 from blindbeam.mac.ue.contexts import FORGETTING
-from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.phy import Csit, Precoders, Rates, precode, predict_rates
 
 _NEGLIGIBLE = 0.02
@@ -19,25 +21,12 @@ _REDESIGN = 0.2
 """Private beams that were designed beside a common one with this much power are poor without it."""
 
 
-@dataclass(frozen=True, eq=False)
-class Streams:
-    """What a group sends to K users. Arrays of [K, 2] hold the common stream, then the private one.
+class Streams(NamedTuple):
+    """What a group sends to K users."""
 
-    Attributes:
-        beams: [K + 1, N], the common one first; zeros for a stream that is not sent.
-        predicted_db: The SINRs before link adaptation's offsets, [K, 2].
-        mcs: [K, 2]; both are `NOT_SENT` for a user who gets nothing.
-        shares: Whose bits the common stream carries, [K].
-        metric: The sum of the users' rates times their priorities.
-        probe: Whether this is a try at the lowest MCS, to see if the user is back.
-    """
-
-    beams: Complexes
-    predicted_db: Reals
-    mcs: Integers
-    shares: Reals
-    metric: float
-    probe: bool = False
+    beams: Complexes  # [K + 1, N], the common one first; zeros for a stream that is not sent
+    grants: Table  # a `plan.GRANT` for each, but for its place
+    metric: float  # the sum of the users' rates times their priorities
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +54,7 @@ class Group:
         if common_power > _REDESIGN:
             precoders = precode_for(self.csit, self.priorities, "sdma", self.options)
         plain = self._adapt(precoders, common=False)
-        if best is None or best.mcs[:, COMMON].max() == NOT_SENT or best.metric <= plain.metric:
+        if best is None or best.grants["mcs"][:, COMMON].max() == NOT_SENT or best.metric <= plain.metric:
             best = plain
         return best if best.metric > 0 else self.probe()
 
@@ -81,10 +70,10 @@ class Group:
             predicted_db = _sinrs_db(predict_rates(self.csit, beams, self.options.snr_db))
 
         believed_db = predicted_db + self.offsets_db
-        mcs = np.full(predicted_db.shape, NOT_SENT)
+        grants = _idle(predicted_db)
+        mcs, shares = grants["mcs"], grants["share"]
         mcs[:, PRIVATE] = np.where(sent[1:], table.choose(believed_db[:, PRIVATE]).clip(0), NOT_SENT)
         own = table.rates[mcs[:, PRIVATE]]
-        shares = np.zeros(len(own))
         if common:
             listeners = sent[1:].copy()
             listeners[self.averages.argmin()] = True
@@ -100,7 +89,7 @@ class Group:
                 margins_db = heard_db - table.thresholds_db[index]
                 own[listeners] *= 1 - self.options.target_bler * 10 ** (-margins_db / 10)
                 own += shares * rate
-        return Streams(beams, predicted_db, mcs, shares, float(self.priorities @ own))
+        return Streams(beams, grants, float(self.priorities @ own))
 
     def probe(self) -> Streams:
         """Serve the neediest user alone, at the lowest MCS if need be: only feedback can say better."""
@@ -111,10 +100,10 @@ class Group:
         predicted_db = np.zeros(self.offsets_db.shape)
         predicted_db[user] = _sinrs_db(alone.predicted)[0]
         index = self.options.table.choose((predicted_db + self.offsets_db)[user])[PRIVATE]
-        mcs = np.full(predicted_db.shape, NOT_SENT)
+        grants = _idle(predicted_db)
         if beams.any():  # With a reciprocity of 0, the paper's estimate is no direction at all.
-            mcs[user, PRIVATE] = max(index, 0)
-        return Streams(beams, predicted_db, mcs, np.zeros(len(mcs)), 0.0, probe=index <= 0)
+            grants["mcs"][user, PRIVATE], grants["probe"] = max(index, 0), index <= 0
+        return Streams(beams, grants, 0.0)
 
 
 def share_out(averages: Reals, amount: float) -> Reals:
@@ -122,6 +111,12 @@ def share_out(averages: Reals, amount: float) -> Reals:
     level = np.min((amount + np.sort(averages).cumsum()) / np.arange(1, len(averages) + 1))
     gifts: Reals = np.maximum(level - averages, 0.0)
     return gifts / float(gifts.sum())
+
+
+def _idle(predicted_db: Reals) -> Table:
+    grants = np.zeros(len(predicted_db), GRANT)
+    grants["mcs"], grants["predicted_db"] = NOT_SENT, predicted_db
+    return grants
 
 
 def _powers(beams: Complexes) -> Reals:

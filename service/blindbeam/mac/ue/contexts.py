@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from blindbeam.formats import version_of
 from blindbeam.mac import records, version_1
 from blindbeam.mac.policy import Candidates
 from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
@@ -134,7 +135,7 @@ class UeContexts:
 
     @classmethod
     def from_bytes(cls, record: bytes) -> Self:
-        read = version_1.read if records.version_of(record, cls.KIND, 2) == 1 else records.unpack_state
+        read = version_1.read if version_of(record, cls.KIND, 2) == 1 else records.unpack_state
         state = cls()
         with records.unpacking(record, cls.KIND, 2) as parts:
             fields, tables = read(parts)

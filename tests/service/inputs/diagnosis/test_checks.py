@@ -6,7 +6,7 @@ import pytest
 from blindbeam import inputs
 from blindbeam.errors import Invalid
 from blindbeam.inputs.diagnosis import case as case_module
-from blindbeam.inputs.diagnosis import continuity, evenness, glance, ports, taps
+from blindbeam.inputs.diagnosis import continuity, evenness, ports, precheck, taps
 from blindbeam.phy import Cell, Panel, extract_paths
 from blindbeam.station.cells import CellSpec
 from blindbeam.station.reading import SoundingOptions, extract, read
@@ -17,8 +17,8 @@ from tests.service.inputs.bodies import clean, noisy, npy, on_panel
 
 def warnings_of(samples, cell):
     options = SoundingOptions()
-    ((user, reading),) = read(inputs.decode_upload(npy(samples), None), cell, "a", options)
-    return extract(user, reading, cell, options).warnings
+    (screened,) = read(inputs.decode_upload(npy(samples), None), cell, "a", options)
+    return extract(cell, options, screened).warnings
 
 
 def test_prediction_errors_are_those_of_the_loaded_least_squares_filter():
@@ -134,5 +134,5 @@ def test_no_sounding_breaks_a_check_compiles_it_again_or_is_extracted_without_en
             continue
         assert len(extractions) <= case_module.MAX_TRIALS
     assert warned > 200
-    kernels = glance.glance, continuity._predict, taps.take_taps, evenness._gains, ports.compare_ports
+    kernels = precheck.precheck, continuity._predict, taps.take_taps, evenness._gains, ports.compare_ports
     assert [len(kernel.signatures) for kernel in kernels] == [1] * 5

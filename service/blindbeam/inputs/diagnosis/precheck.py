@@ -18,7 +18,7 @@ _STRONG_PATHS = 3  # a misread splits every path, so it is enough to look beside
 
 
 @kernel
-def glance(
+def precheck(
     columns: Complexes,
     paths: Reals,
     spacing_hz: float,
