@@ -102,6 +102,9 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
     with contextlib.ExitStack() as stack:
         empty, memory = _empty(stack.enter_context(floor())), stack.enter_context(service())
         cells = [(name, memory, *variant) for name, variant in VARIANTS.items()]
+        if options.against:
+            other = stack.enter_context(service(PYTHONPATH=str(options.against.resolve() / "service")))
+            cells += [(f"{name}, other checkout", other, *variant) for name, variant in VARIANTS.items()]
         if shutil.which("redis-server"):
             cells.append(("32 users, on Redis", stack.enter_context(_on_redis()), WORKLOAD, None))
         runs = {}
@@ -186,6 +189,7 @@ def main() -> None:
     parser.add_argument(
         "--floors", type=float, nargs="+", default=[4.0, 6.0, 8.0, 12.0], help="slots of `clock`"
     )
+    parser.add_argument("--against", type=Path, help="a checkout whose service takes turns in `call`")
     parser.add_argument("--seconds", type=float, default=600, help="of `soak`")
     run_parts(parser, {"call": call, "clock": clock, "soak": soak}, ["call", "clock"], channels=["munich"])
 

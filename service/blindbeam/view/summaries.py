@@ -36,11 +36,11 @@ class SlotSummary(Strict):
     """One for each grant, allocation by allocation: the user's place in `users`."""
     mcs: list[int]
     """Of each grant's private stream; -1 if that is not sent."""
-    layers: list[int] | None = None
-    transmission: list[int] | None = None
-    service_s: float | None = None
+    layers: list[int] | None
+    transmission: list[int] | None
+    service_s: float | None
     """How long the service took to plan the slot. Null for `/schedule`, like the two before."""
-    granted: float | None = None
+    granted: float | None
     """For `/schedule`, what the plan brings if all is decoded, in bit/s/Hz."""
 
 
@@ -87,6 +87,7 @@ class SlotPlans:
             layers=[grant["layers"] for grant in grants],
             transmission=[grant["transmission"] for grant in grants],
             service_s=plan.service_s,
+            granted=None,
         )
 
     async def sent(self, number: int, index: int) -> Sent | None:
@@ -136,6 +137,7 @@ class SchedulePlans:
             grants=np.diff(plan.bounds()).tolist(),
             user=plan.grants["user"].tolist(),
             mcs=plan.grants["mcs"][:, PRIVATE].tolist(),
+            **dict.fromkeys(("layers", "transmission", "service_s")),
             granted=float(plan.throughputs().sum()),
         )
 

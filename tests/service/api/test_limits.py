@@ -63,6 +63,7 @@ def test_unfinished_bodies_share_one_budget_and_give_it_back(server):
     with contextlib.ExitStack() as stack:
         for _ in range(limits.MAX_HELD_BYTES // size):
             stack.enter_context(started_post(server, f"Content-Length: {size + 1}")).sendall(bytes(size))
+        time.sleep(0.5)  # Bytes still in a socket would race with the next request's for the budget.
         assert "large bodies" in refusal(server.http.post("/sounding?user_id=u0", content=bytes(size)), 503)
         assert precoder(server.http)["users"]
     wait_until(lambda: server.http.post("/sounding?user_id=u0", content=bytes(size)).status_code == 415)

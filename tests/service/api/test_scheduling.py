@@ -254,20 +254,20 @@ def test_the_size_of_a_plan_is_bounded(http):
 
 @pytest.mark.parametrize(("antennas", "blocks"), [(64, 273), (128, 273), (256, 51), (256, 273)])
 def test_ordinary_nr_sizes_are_admitted_with_the_defaults(http, monkeypatch, antennas, blocks):
-    policies = []
+    fitted = []
 
     def stop(*arguments):
         raise ValueError("admitted")
 
-    def note_and_stop(ledger, estimates, cell, groups, policy):
-        policies.append(policy)
+    def note_and_stop(state, estimates, cell, groups, options):
+        fitted.append(options)
         stop()
 
     monkeypatch.setattr(scheduling, "Draft", note_and_stop)
     ok(http.put("/cells/default", json={"antennas": antennas, "resource_blocks": blocks}))
     sound_users(http, 64, antennas=antennas, pilots=8)
     assert refusal(http.post("/schedule", json={"slot": 0}), 422) == "admitted"
-    assert policies[0].group_limit(antennas) >= 16
+    assert fitted[0].most_paired(antennas) >= 16
     monkeypatch.setattr(precoding.phy, "estimate_downlink", stop)
     assert refusal(http.get("/precoders"), 422) == "admitted"
 

@@ -26,7 +26,7 @@ def with_sidecar(test):
 
     async def main():
         pool = Executor(
-            threads=2, max_queue=8, max_work_s=10, sidecar=sidecar.Sidecar(warm_up, [PathEstimate])
+            threads=2, max_queue=16, max_work_s=10, sidecar=sidecar.Sidecar(warm_up, [PathEstimate])
         )
         try:
             async with asyncio.timeout(120):

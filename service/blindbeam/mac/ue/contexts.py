@@ -79,7 +79,7 @@ class UeContexts:
             before = self.rows_of(users)
             self.ids, self.ues = list(users), take(join(self.ues, self.NEWCOMER), before)
             self.policy_state |= {name: np.append(old, 0)[before] for name, old in self.policy_state.items()}
-            del self.rows
+            vars(self).pop("rows", None)
 
     def candidates(self) -> Candidates:
         """The users as a policy sees them."""
