@@ -4,7 +4,8 @@ import signal
 
 import typer
 
-from blindbeam_client import load, sound
+from blindbeam_client import sound
+from blindbeam_client.load import cli as load
 from blindbeam_client.simulate import command as run
 from blindbeam_client.studies import command as reproduce
 from blindbeam_client.system import commands, watch

@@ -142,5 +142,4 @@ class Results:
 
 
 def _mean(values: Real) -> float:
-    known = values[~np.isnan(values)]
-    return float(known.mean()) if known.size else math.nan
+    return math.nan if np.isnan(values).all() else float(np.nanmean(values))

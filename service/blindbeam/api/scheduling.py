@@ -62,9 +62,8 @@ class OptionFields(SlotFields):
     """TS 38.214 Table 5.1.3.1-1 (`qam64`) or 5.1.3.1-2 (`qam256`)."""
 
     def options(self) -> Options:
-        return Options(
-            **{name: value for name, value in vars(self).items() if name in Options.__annotations__}
-        )
+        given = vars(self)
+        return Options(**{name: given[name] for name in Options.__annotations__ if name in given})
 
 
 class ScheduleBody(OptionFields):

@@ -6,7 +6,7 @@ from blindbeam.mac.nr.mcs import MCS_TABLES, McsTable, McsTableName
 from blindbeam.phy import Ecm
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Options:
     """The fields of that name in `api.scheduling` and `api.slots`.
 

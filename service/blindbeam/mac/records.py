@@ -58,9 +58,7 @@ def unpack_ids(part: memoryview) -> list[str]:
 
 def pack_state(kind: bytes, fields: Mapping[str, Any], tables: Mapping[str, Table]) -> bytes:
     columns = _described(*[(name, table.dtype) for name, table in tables.items()])
-    return pack(
-        kind, orjson.dumps(fields), columns, *[table.tobytes() for table in tables.values()], version=2
-    )
+    return pack(kind, orjson.dumps(fields), columns, *map(np.ndarray.tobytes, tables.values()), version=2)
 
 
 def unpack_state(parts: list[memoryview]) -> State:

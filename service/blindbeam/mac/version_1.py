@@ -27,6 +27,8 @@ def read(parts: list[memoryview]) -> State:
     ues = np.frombuffer(contexts, [*_UE, ("olla", olla, 2), *_SLOT_UE * bool(own)])
     columns = {name: ues[name] for name in ues.dtype.names or () if name != "olla"}
     columns |= {name: ues["olla"][name] for name in ("offsets_db", "reports", "failed")}
+    if own:
+        columns["fair_share_rate"] = np.where(ues["fair_share_rate"], ues["fair_share_rate"], np.inf)
     flat = [(name, column.dtype, column.shape[1:]) for name, column in columns.items()]
     tables = {
         "ues": np.rec.fromarrays(list(columns.values()), np.dtype(flat), shape=len(ues)).view(np.ndarray)

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import orjson
 
 from blindbeam.errors import NotFound
 from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
@@ -64,7 +63,7 @@ async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Plann
             kept = state.pool.sets["id"].tolist()
             places = state.pool.places(after=call.beams_after) if kept and kept[-1] > call.beams_after else {}
             cache.put_back(state, record)
-            sets = await cache.beam_sets(station.store, places)
+            sets = await cache.beam_sets(station.store, places) if places else {}
             watch.lap("store")
             return Planned(plan, kept, list(sets.values()))
 
@@ -81,12 +80,12 @@ async def _plan(
         return proposal
 
     buffers, prepared = await _buffers(station.store, state, snapshot, call), cache.prepared
-    request = call.request._replace(prepared=beams.prepared_for(cache, state))
+    request = call.request._replace(prepared=beams.prepared_for(cache, state)) if prepared else call.request
     allocations, ignored, new, candidates = await schedule_slot(
         state, request, buffers, snapshot.cell, design
     )
     refresh = not request.afresh and beams.claim_design(cache, state, candidates)
-    plan = PastPlan(call.request.slot, ignored, snapshot.now_s, watch.total_s, orjson.dumps(allocations))
+    plan = PastPlan(call.request.slot, ignored, snapshot.now_s, watch.total_s, allocations)
     record = state.to_bytes()
     values = {SLOT_STATE: record, SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS): plan.to_bytes()}
     values |= {BEAM_SET.format(place): beam_set.to_bytes() for place, beam_set in new.items()}
@@ -109,7 +108,8 @@ async def _buffers(store: Store, state: SlotState, snapshot: Snapshot, call: Slo
     if limit_s is not None or roster != state.roster:
         ages_s, state.roster = await store.users(call.cell_id), roster
         state.enrol(ages_s)
-    buffers = np.full(len(state.rows), FULL if call.buffers is None else 0, np.int64)
+    buffers = np.zeros(len(state.ids), np.int64)
+    buffers.fill(FULL * (call.buffers is None))
     if call.buffers:
         try:
             rows = np.fromiter(map(state.rows.__getitem__, call.buffers), np.int64, len(call.buffers))

@@ -2,7 +2,6 @@
 
 import enum
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from blindbeam.phy import Cell, PathEstimate
@@ -77,8 +76,7 @@ class Versioned(NamedTuple):
 ABSENT = Versioned(0, None)
 
 
-@dataclass(frozen=True, slots=True)
-class Snapshot:
+class Snapshot(NamedTuple):
     """One cell at one instant.
 
     Attributes:

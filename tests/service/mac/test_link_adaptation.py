@@ -6,6 +6,7 @@ from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.mac.subband.state import SUBBANDS, SubbandState
 from blindbeam.mac.tables import COMMON, NOBODY, PRIVATE
 from blindbeam.mac.ue import link_adaptation
+from blindbeam.mac.ue.contexts import charge
 
 TABLE = MCS_TABLES["qam256"]
 
@@ -77,7 +78,7 @@ def test_a_flood_of_late_reports_on_one_rate_moves_an_offset_only_a_little():
 def test_the_common_streams_offsets_drift_back():
     state = users(1)
     state.ues["offsets_db"] = -30
-    for slot in range(1000):
-        state.end_slot(slot, np.zeros(1, bool), np.zeros(1))
+    for _ in range(1000):
+        charge(state.ues, np.zeros(1, bool), np.zeros(1))
     assert offsets_db(state).max() == -30
     assert state.ues["offsets_db"][0, COMMON].min() > -10

@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import json
 import struct
 
 import numpy as np
@@ -48,7 +49,8 @@ def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
         return Proposal([], [], np.zeros(0), np.zeros(0))
 
     request = SlotRequest(state.plans, acks, options)
-    return asyncio.run(schedule_slot(state, request, np.array(buffers), cell, design_nothing)).allocations
+    result = asyncio.run(schedule_slot(state, request, np.array(buffers), cell, design_nothing))
+    return json.loads(result.allocations)
 
 
 def test_the_band_is_shared_nearly_as_well_as_by_trying_every_split():

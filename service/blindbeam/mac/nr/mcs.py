@@ -21,10 +21,10 @@ MCS = np.dtype([("rate", "<f8"), ("sinr", "<f8")])
 @leaf
 def highest_mcs(table: Table, sinr: float) -> int:
     """The highest index of a table's `entries` that an SINR reaches, or `NOT_SENT`."""
-    mcs = len(table) - 1
-    while mcs != NOT_SENT and table[mcs]["sinr"] > sinr:
-        mcs -= 1
-    return mcs
+    mcs = NOT_SENT
+    for step in (16, 8, 4, 2, 1):
+        mcs += step * (table[min(mcs + step, len(table) - 1)]["sinr"] <= sinr)
+    return min(mcs, len(table) - 1)
 
 
 def sinr_db_for(rates: Reals) -> Reals:

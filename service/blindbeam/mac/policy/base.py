@@ -14,7 +14,7 @@ class Candidates:
     Attributes:
         average_rate: What it was granted over about the last 100 slots. It is never quite 0.
         peak_rate: What it would get if it were served alone; 0 until it has been considered for a beam.
-        fair_share_rate: What an equal share of the power would bring it without interference; likewise.
+        fair_share_rate: What an equal share of the power would bring it without interference; inf until then.
         waited_slots: For how long it has had data and no grant.
         state: The policy's own values, by any name. They start at 0, and are stored with the user.
     """

@@ -28,7 +28,7 @@ class ProportionalFair(Policy):
     def _levelled(self, users: Candidates, levelling: float) -> Reals:
         average, fair_share = users.average_rate, users.fair_share_rate
         # Weighted by rate, so that idle users add nothing.
-        typical = max(float(average @ average / (average.sum() or 1)), _LEAST_TYPICAL_RATE)
-        owed = np.minimum(fair_share / average, 1) ** _PAST_FAIR_SHARE + (fair_share == 0)
+        typical = max(float(average.dot(average)) / (sum(average.tolist()) or 1), _LEAST_TYPICAL_RATE)
+        owed = np.minimum(fair_share / average, 1) ** _PAST_FAIR_SHARE
         priorities: Reals = np.exp(average * (-levelling / typical)) / average * owed
         return priorities

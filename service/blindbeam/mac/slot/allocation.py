@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from blindbeam.mac.tables import NOBODY, Table
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 
 _CHOICE = np.dtype([("paired", "<i8"), ("metric", "<f8")])  # the beam that brings a user most so far
@@ -20,7 +20,7 @@ _STEPS = 64  # A wider band is handed out several resource blocks at a time.
 _DEADLINE_SETS = 48  # how many sets for users at their deadline would fill the band
 
 
-@kernel
+@step
 def share_band(sets: Table, rates: Table, users: int, prbs: int) -> Integers:
     """Each set's count of resource blocks. Only the beams that get a grant are left on in `rates`."""
     widths, choices = np.zeros(len(sets), np.int64), np.zeros(users, _CHOICE)
@@ -57,7 +57,7 @@ def _for_deadlines(sets: Table, rates: Table, choices: Table) -> int:
 
 @leaf
 def _steepest(
-    sets: Table, rates: Table, choices: Table, widths: Integers, step: int, left: int
+    sets: Table, rates: Table, choices: Table, widths: Integers, grain: int, left: int
 ) -> tuple[int, int]:
     """The set that gains most for each resource block: until a buffer runs out, or from all that are left."""
     best, best_slope, more = NOBODY, 0.0, 0
@@ -67,11 +67,11 @@ def _steepest(
             if rate["bits"] > 0:
                 has = choices[rate["user"]]["metric"]
                 far += max(_metric(rate, widths[s] + left) - has, 0.0)
-                if _metric(rate, widths[s] + step) > has:
-                    near += _metric(rate, widths[s] + step) - has
+                if _metric(rate, widths[s] + grain) > has:
+                    near += _metric(rate, widths[s] + grain) - has
                     until = min(until, rate["wanted"] / rate["bits"] - widths[s])
-        if near / step > best_slope:
-            best, best_slope, more = s, near / step, max(math.ceil(until), step)
+        if near / grain > best_slope:
+            best, best_slope, more = s, near / grain, max(math.ceil(until), grain)
         if far / left > best_slope * (1 + 1e-9):
             best, best_slope, more = s, far / left, left
     return best, more

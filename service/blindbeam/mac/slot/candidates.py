@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from blindbeam.mac.tables import NOBODY, Table
+from blindbeam.mac.tables import NOBODY, PRIVATE, Table
 from blindbeam.mac.ue.contexts import PROBE_AFTER, PROBE_EVERY
 from blindbeam.mac.ue.harq import PROCESSES
+from blindbeam.mac.ue.link_adaptation import sinr_factor
 from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Integers
 
@@ -20,6 +21,7 @@ CANDIDATE = np.dtype(
         ("retx", "<i8"),  # the row of its oldest transport block that waits to be sent again, or NOBODY
         ("busy", "<i8"),  # a bit for each HARQ process that is in use
         ("priority", "<f8"),  # for the policy to fill in
+        ("sinr_factor", "<f8"),  # that of its private stream
         ("waiting", "?"),  # it has either of the first two
         ("deadline", "?"),  # it is served in this slot, at the lowest MCS if need be
         ("has_beam", "?"),
@@ -36,12 +38,12 @@ _USERS_A_PLAN = 16  # In a larger crowd, a user is naturally passed over for lon
 
 @kernel
 def find_candidates(
-    ues: Table, paired: Table, tbs: Table, buffers: Integers, plans: int
-) -> tuple[Table, int]:
-    """Each user's `CANDIDATE`, from the bytes that wait for it, and how many need a beam."""
-    candidates = np.zeros(len(ues), CANDIDATE)
+    ues: Table, paired: Table, tbs: Table, buffers: Integers, plans: int, candidates: Table
+) -> int:
+    """Fill in each user's `CANDIDATE` from the bytes that wait for it, and return how many need a beam."""
     for candidate in candidates:
-        candidate["retx"] = NOBODY
+        candidate["retx"], candidate["busy"] = NOBODY, 0
+        candidate["deadline"] = candidate["has_beam"] = candidate["needs_beam"] = False
     for row in range(len(tbs) - 1, -1, -1):
         if tbs[row]["user"] != NOBODY:
             candidate = candidates[tbs[row]["user"]]
@@ -58,6 +60,7 @@ def find_candidates(
         candidate["bits"] = 8 * buffers[row] * (has_data and candidate["busy"] != 2**PROCESSES - 1)
         candidate["waiting"] = candidate["bits"] > 0 or candidate["retx"] != NOBODY
         ue["unserved"], ue["backlogged"] = has_data and (ue["unserved"] or not ue["backlogged"]), has_data
+        candidate["sinr_factor"] = sinr_factor(ue, PRIVATE) if candidate["waiting"] else 0.0
         ue["passed_over"] *= candidate["waiting"]
         waiting += candidate["waiting"]
         unserved += candidate["waiting"] and ue["unserved"]
@@ -73,4 +76,4 @@ def find_candidates(
             pressing = probed or ue["unserved"] or candidate["retx"] != NOBODY
             candidate["needs_beam"] = pressing and not candidate["has_beam"]
             without_beam += candidate["needs_beam"]
-    return candidates, without_beam
+    return without_beam

@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import orjson
 
 from blindbeam.mac.nr.mcs import NOT_SENT
 from blindbeam.mac.nr.tbs import DATA_ELEMENTS, tb_size, with_rounding
 from blindbeam.mac.slot.rates import Slot, common_mcs, common_sinr, predicted_sinr, private_mcs
 from blindbeam.mac.tables import COMMON, PRIVATE, Table
 from blindbeam.mac.ue import harq
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 
 ALLOCATION = np.dtype(
@@ -28,13 +29,12 @@ GRANT = np.dtype(
 """`share` is the user's bits in the common block. The last two are rows of those tables."""
 
 
-@kernel
-def write_grants(slot: Slot, rates: Table, widths: Integers, granted: Reals) -> tuple[Table, Table, Table]:
-    """The allocations, their grants, and the transport blocks now in flight. Fills each user's bits in."""
-    allocations, grants = np.zeros(len(widths), ALLOCATION), np.zeros(len(slot.ues), GRANT)
-    tbs, held = np.zeros(len(slot.tbs) + len(grants), harq.TB), len(slot.tbs)
-    for row in range(held):
-        tbs[row] = slot.tbs[row]
+@leaf
+def write_grants(
+    slot: Slot, rates: Table, widths: Integers, allocations: Table, grants: Table, granted: Reals
+) -> tuple[int, int, int]:
+    """Fill in the last three. Returns the counts of allocations, of grants and of transport blocks in use."""
+    tbs, held = slot.tbs, slot.held
     allocated = count = first_rb = 0
     for s, beams in enumerate(slot.sets):
         if not widths[s]:
@@ -53,12 +53,12 @@ def write_grants(slot: Slot, rates: Table, widths: Integers, granted: Reals) -> 
         if beams["common_layers"]:
             _grant_common(slot, beams, rates, allocation, grants[first:count], tbs, granted)
         allocated, first_rb = allocated + 1, first_rb + widths[s]
-    return allocations[:allocated], grants[:count], tbs[:held]
+    return allocated, count, held
 
 
 @leaf
 def _grant(slot: Slot, beams: Any, rates: Table, width: int, tb: Any, grant: Any) -> float:
-    """Send a paired user's transport block again, or a new one. Returns the bits to charge it."""
+    """Send a paired user's transport block again, or a new one. Returns the rate to charge it."""
     row, candidate = grant["paired"], slot.candidates[grant["user"]]
     layers = int(slot.paired[row]["layers"])
     if rates[row]["retx"]:
@@ -76,7 +76,7 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, tb: Any, grant: Any
     harq.transmit(tb, slot.number, slot.plans, beams["id"])
     grant["harq"], grant["transmission"] = tb["harq"], tb["transmission"]
     grant["mcs"], grant["layers"], grant["tb_bits"] = tb["mcs"], layers, tb["bits"]
-    return float(charged)
+    return float(charged / (DATA_ELEMENTS * slot.prbs))
 
 
 @leaf
@@ -105,7 +105,7 @@ def _grant_common(
         share = min(left, slot.candidates[grant["user"]]["bits"])
         grant["share"] = tbs[grant["tb"]]["share"] = share
         slot.candidates[grant["user"]]["bits"] -= share
-        granted[grant["user"]] += share
+        granted[grant["user"]] += share / (DATA_ELEMENTS * slot.prbs)
         left, wanted = left - share, wanted - share
 
 
@@ -122,26 +122,18 @@ def _excess_db(sinr: float, entry: Any) -> float:
     return 10 * math.log10(max(sinr, 1e-20) / entry["sinr"])
 
 
-def described(allocations: Table, grants: Table, ids: Sequence[str]) -> list[dict[str, Any]]:
-    """The allocations in the form of the API."""
+_GRANT = '{"user_id":"%s","harq":%d,"transmission":%d,"mcs":%d,"layers":%d,"tb_bits":%d}'
+_ALLOCATION = '{"first_rb":%d,"num_rbs":%d,"beams":%d,"common":%s,"grants":[%s]}'
+
+
+def encoded(allocations: Table, grants: Table, ids: Sequence[str]) -> bytes:
+    """The allocations as the API's JSON, which is quicker than dictionaries. No id needs escaping."""
     answer, first, rows = [], 0, grants.tolist()
     for first_rb, num_rbs, set_id, count, mcs, layers, bits in allocations.tolist():
-        own, first, common = rows[first : first + count], first + count, None
+        own, first, common = rows[first : first + count], first + count, "null"
         if mcs != NOT_SENT:
             shares = {ids[user]: share for user, *_, share, _, _ in own if share}
-            common = {"mcs": mcs, "layers": layers, "tb_bits": bits, "shares": shares}
-        listed = [
-            {
-                "user_id": ids[user],
-                "harq": harq,
-                "transmission": n,
-                "mcs": mcs,
-                "layers": layers,
-                "tb_bits": bits,
-            }
-            for user, harq, n, mcs, layers, bits, _, _, _ in own
-        ]
-        answer.append(
-            {"first_rb": first_rb, "num_rbs": num_rbs, "beams": set_id, "common": common, "grants": listed}
-        )
-    return answer
+            common = orjson.dumps({"mcs": mcs, "layers": layers, "tb_bits": bits, "shares": shares}).decode()
+        listed = ",".join([_GRANT % (ids[row[0]], *row[1:6]) for row in own])
+        answer.append(_ALLOCATION % (first_rb, num_rbs, set_id, common, listed))
+    return f"[{','.join(answer)}]".encode()

@@ -11,7 +11,7 @@ from blindbeam.mac.nr.tbs import DATA_ELEMENTS, with_rounding
 from blindbeam.mac.tables import COMMON, NOBODY, PRIVATE, Table
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.link_adaptation import sinr_factor
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf, step
 
 RATE = np.dtype(
     [
@@ -43,10 +43,11 @@ class Slot(NamedTuple):
     candidates: Table
     sets: Table
     paired: Table
-    tbs: Table
+    tbs: Table  # with room for a new one for each user
+    held: int  # how many of them are in use
 
 
-@kernel
+@step
 def achievable_rates(slot: Slot) -> Table:
     """Each paired user's `RATE`, as if all of its set's users who wait were sent."""
     rates = np.zeros(len(slot.paired), RATE)
@@ -104,7 +105,7 @@ def predicted_sinr(slot: Slot, beams: Any, row: int, rates: Table) -> float:
 def private_mcs(slot: Slot, beam: Any, sinr: float) -> int:
     """The highest that link adaptation allows a paired user at a predicted SINR."""
     return highest_mcs(
-        slot.mcs_table, sinr * beam["beam_factor"] * sinr_factor(slot.ues[beam["user"]], PRIVATE)
+        slot.mcs_table, sinr * beam["beam_factor"] * slot.candidates[beam["user"]]["sinr_factor"]
     )
 
 
@@ -114,7 +115,7 @@ def common_sinr(slot: Slot, beams: Any, beam: Any) -> float:
 
     Their offset must hardly ever see a failure, and so learns slowly. It builds on the private one.
     """
-    caution = min(sinr_factor(slot.ues[beam["user"]], PRIVATE), 1.0) * min(beams["noise"] / slot.noise, 1.0)
+    caution = min(slot.candidates[beam["user"]]["sinr_factor"], 1.0) * min(beams["noise"] / slot.noise, 1.0)
     return float(beam["sinr"][COMMON] * caution)
 
 

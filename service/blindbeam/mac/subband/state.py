@@ -7,7 +7,7 @@ from blindbeam.mac.nr.mcs import NOT_SENT
 from blindbeam.mac.subband.plan import Plan
 from blindbeam.mac.tables import COMMON, NOBODY, PRIVATE
 from blindbeam.mac.ue import link_adaptation
-from blindbeam.mac.ue.contexts import UeContexts, newcomer
+from blindbeam.mac.ue.contexts import UeContexts, charge, newcomer
 from blindbeam.numerics.types import Flags, Reals
 
 SUBBANDS = 16
@@ -22,7 +22,8 @@ class SubbandState(UeContexts):
         rows = self.rows_of(plan.users)
         self.consider(plan.users, *rates)
         granted = np.bincount(rows[plan.grants["user"]], plan.throughputs(), len(self.ids))
-        return self.end_slot(plan.slot, np.isin(np.arange(len(self.ids)), rows), granted.astype(np.float64))
+        charge(self.ues, np.isin(np.arange(len(self.ids)), rows), granted.astype(np.float64))
+        return self.end_slot(plan.slot)
 
     def acknowledge(self, plan: Plan, reported: Flags, decoded: Flags) -> int:
         """Learn from feedback on a plan, and mark it there so that it counts once.

@@ -43,7 +43,7 @@ def newcomer(subbands: int) -> Table:
         ("unserved", "?"),  # whether it has had no grant since that data came
     ]
     context = np.zeros(1, columns + link_adaptation.columns(subbands))
-    context["offsets_db"] = link_adaptation.START_DB
+    context["offsets_db"], context["fair_share_rate"] = link_adaptation.START_DB, np.inf
     return context
 
 
@@ -113,13 +113,8 @@ class UeContexts:
         """Where in the ring a slot's plan is, if it is still kept."""
         return self.slots.index(slot) if slot in self.slots else None
 
-    def end_slot(self, slot: int, waiting: Flags, granted_rate: Reals) -> int:
-        """Charge the users for a plan, and return its place in the ring.
-
-        They are charged whether or not they decode it. Fairness then needs no feedback, and a user who
-        decodes nothing cannot claim more than its share.
-        """
-        _charge(self.ues, waiting, granted_rate)
+    def end_slot(self, slot: int) -> int:
+        """Count a plan, and return its place in the ring."""
         place = self.plans % KEPT_PLANS
         self.plans += 1
         self.slots[place : place + 1] = [slot]
@@ -127,9 +122,8 @@ class UeContexts:
 
     def to_bytes(self) -> bytes:
         fields, tables = self._own_state()
-        tables |= {
-            f"policy {name}": values.view([("value", "<f8")]) for name, values in self.policy_state.items()
-        }
+        for name, values in self.policy_state.items():
+            tables[f"policy {name}"] = values.view([("value", "<f8")])
         fields |= {"ids": self.ids, "plans": self.plans, "slots": self.slots}
         return records.pack_state(self.KIND, fields, tables | {"ues": self.ues})
 
@@ -156,7 +150,11 @@ class UeContexts:
 
 
 @kernel
-def _charge(ues: Table, waiting: Flags, granted_rate: Reals) -> None:
+def charge(ues: Table, waiting: Flags, granted_rate: Reals) -> None:
+    """Charge the users for a plan, whether or not they decode it.
+
+    Fairness then needs no feedback, and a user who decodes nothing cannot claim more than its share.
+    """
     for row, ue in enumerate(ues):
         ue["average_rate"] += FORGETTING * (granted_rate[row] - ue["average_rate"])
         ue["passed_over"] = 0 if granted_rate[row] else ue["passed_over"] + waiting[row]

@@ -8,7 +8,7 @@ import numpy as np
 from blindbeam.mac.mu_mimo.pool import paired_row
 from blindbeam.mac.tables import COMMON, KEPT_PLANS, NOBODY, PRIVATE, Table
 from blindbeam.mac.ue.link_adaptation import REPORT
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 
 TB = np.dtype(
@@ -43,7 +43,7 @@ _RESEND_WITHIN = 12  # plans
 _GIVE_UP = 8 * KEPT_PLANS  # the plans after which one that could not be sent again is lost
 
 
-@kernel
+@step
 def acknowledge(tbs: Table, acks: Integers, sets: Table, paired: Table, counters: Table) -> tuple[Table, int]:
     """Apply acknowledgements: the slot, the user's row and the common and the private outcome of each.
 
@@ -92,7 +92,7 @@ def _report(tb: Any, stream: int, acked: bool, beam: int, report: Any) -> int:
     return 1
 
 
-@kernel
+@leaf
 def free_processes(tbs: Table, plans: int, counters: Table) -> int:
     """Move to the front the transport blocks that still hold a process, and count them."""
     kept = 0
