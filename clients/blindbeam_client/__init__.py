@@ -20,7 +20,16 @@ from blindbeam_client.errors import (
     UnavailableError,
     UnreachableError,
 )
-from blindbeam_client.grants import Allocation, BeamCache, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
+from blindbeam_client.grants import (
+    Allocation,
+    BeamCache,
+    BeamSet,
+    CommonBlock,
+    DroppedBlock,
+    Grant,
+    HarqAck,
+    SlotGrants,
+)
 from blindbeam_client.service import local_service
 
 __all__ = [
@@ -32,6 +41,7 @@ __all__ = [
     "ClientError",
     "CommonBlock",
     "ConflictError",
+    "DroppedBlock",
     "Estimate",
     "Grant",
     "HarqAck",

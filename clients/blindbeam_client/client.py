@@ -74,6 +74,7 @@ class SlotOptions(_SchedulerOptions, total=False):
     """The optional fields of `POST /slot`. None leaves one to the service."""
 
     beams_after: int | None
+    epoch: int | None
     layers: int | None
     beam_sets: str | None
 
@@ -126,7 +127,7 @@ class Client:
     def put_cell(self, **fields: Any) -> dict[str, Any]:
         """Create or replace the cell, and return its fields with any `warnings` about them.
 
-        Calibration factors may be complex arrays, and `array` is a dictionary.
+        Calibration factors may be complex arrays, and `array` and `nr` are dictionaries.
         """
         body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
         return dict(self._send_json("PUT", self._cell_path, body).json())
@@ -244,7 +245,8 @@ class Client:
             acks: What users decoded in earlier slots.
         """
         waiting = None if buffers is None else dict(buffers)
-        reply = self._post_slot("/slot", slot, buffers=waiting, acks=list(acks), **options)
+        told = [ack.to_json() if isinstance(ack, HarqAck) else ack for ack in acks]
+        reply = self._post_slot("/slot", slot, buffers=waiting, acks=told, **options)
         return SlotGrants.from_json(reply.json(), reply.timing)
 
     def beams(self, set_id: int) -> BeamSet:

@@ -4,28 +4,45 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-from blindbeam_client.answers import Timing, read, stacked_beams
+from blindbeam_client.answers import T, Timing, read, stacked_beams
 from blindbeam_client.arrays import Complex
 
 
 @dataclass(frozen=True, kw_only=True)
 class HarqAck:
-    """What one user decoded in an earlier slot. `common` is None where no common block was sent."""
+    """What one user decoded in an earlier slot.
+
+    Attributes:
+        common: None where no common block was sent.
+        dtx: The user never got the grant, or the slot was not sent. Leave `private` and `common` out.
+    """
 
     slot: int
     user_id: str
-    private: bool | None
+    private: bool | None = None
     common: bool | None = None
+    dtx: bool = False
+
+    def to_json(self) -> dict[str, Any]:
+        """`dtx` is named only where it is true, since an older service does not know it."""
+        if self.dtx:
+            return {name: value for name, value in vars(self).items() if value is not None}
+        return {"slot": self.slot, "user_id": self.user_id, "private": self.private, "common": self.common}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Grant:
-    """One user's transport block.
+    """One user's transport block. An older service leaves the last four fields at their defaults.
 
     Attributes:
-        harq: The user's HARQ process, 0 to 15.
+        harq: The user's HARQ process, from 0.
         transmission: 1 for new data, and 2 to 4 when that process's transport block is sent again.
+        mcs: That of the first transmission.
         layers: It is sent on the first so many of the user's beams.
+        dci_mcs: The index to signal. A reserved one names only a retransmission's modulation.
+        rv: The redundancy version.
+        ndi: The new data indicator, 0 or 1.
+        dmrs_ports: One for each layer, from 0.
     """
 
     user_id: str
@@ -34,6 +51,10 @@ class Grant:
     mcs: int
     layers: int
     tb_bits: int
+    dci_mcs: int | None = None
+    rv: int = 0
+    ndi: int | None = None
+    dmrs_ports: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +65,21 @@ class CommonBlock:
     layers: int
     tb_bits: int
     shares: Mapping[str, int]
+    dmrs_ports: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DroppedBlock:
+    """A transport block that the service gave up, so that the layer above can send its bytes again.
+
+    Attributes:
+        reason: `max_transmissions`, `no_ack`, `expired`, `unreachable` or `user_deleted`.
+    """
+
+    user_id: str
+    harq: int
+    tb_bits: int
+    reason: str
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,8 +94,11 @@ class Allocation:
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any]) -> Self:
-        common = read(CommonBlock, body["common"]) if body["common"] else None
-        return read(cls, body, common=common, grants=tuple(read(Grant, grant) for grant in body["grants"]))
+        def block(kind: type[T], fields: Mapping[str, Any]) -> T:
+            return read(kind, fields, dmrs_ports=tuple(fields.get("dmrs_ports", ())))
+
+        common = block(CommonBlock, body["common"]) if body["common"] else None
+        return read(cls, body, common=common, grants=tuple(block(Grant, grant) for grant in body["grants"]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,6 +126,9 @@ class SlotGrants:
         beams: The sets above the request's `beams_after`, by id.
         keep_beams: The ids of all sets that a plan may still name.
         ignored_acks: How many acks matched no grant.
+        dropped: The transport blocks given up since the last answer.
+        replayed: The slot's number was among the recent ones, so nothing of the request was applied.
+        epoch: Changes whenever the ids of beam sets may repeat. None from an older service.
     """
 
     slot: int
@@ -95,6 +137,9 @@ class SlotGrants:
     keep_beams: frozenset[int]
     ignored_acks: int
     timing: Timing
+    dropped: tuple[DroppedBlock, ...] = ()
+    replayed: bool = False
+    epoch: int | None = None
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
@@ -105,6 +150,7 @@ class SlotGrants:
             beams={int(key): BeamSet.from_json(int(key), each) for key, each in body["beams"].items()},
             keep_beams=frozenset(body["keep_beams"]),
             timing=timing,
+            dropped=tuple(read(DroppedBlock, each) for each in body.get("dropped", ())),
         )
 
 
@@ -112,21 +158,29 @@ class BeamCache(Mapping[int, BeamSet]):
     """The beam sets of one cell by id, so that the service sends each only once.
 
         cache = BeamCache()
-        answer = client.slot(0, beams_after=cache.newest)
+        answer = client.slot(0, beams_after=cache.newest, epoch=cache.epoch)
         cache.update(answer)
         weights = cache[answer.allocations[0].beams].weights
 
     Attributes:
-        newest: The highest id ever received, which is the next request's `beams_after`.
+        newest: The highest id received in this epoch, which is the next request's `beams_after`.
+        epoch: The last answer's, which is the next request's. The sets of another epoch are forgotten.
     """
 
     def __init__(self) -> None:
         self.newest = -1
+        self.epoch: int | None = None
         self._sets: dict[int, BeamSet] = {}
 
     def update(self, answer: SlotGrants) -> None:
         """Take an answer's new sets, and forget those that neither it nor a later one will name."""
-        self.newest = max([self.newest, *answer.beams])
+        if self.epoch not in (None, answer.epoch):
+            # A request that named no epoch may not have got all sets. The next one then asks for them.
+            unsent = answer.keep_beams - answer.beams.keys()
+            self.newest, self._sets = min(unsent) - 1 if unsent else max(answer.beams, default=-1), {}
+        else:
+            self.newest = max([self.newest, *answer.beams])
+        self.epoch = answer.epoch
         wanted = answer.keep_beams | {allocation.beams for allocation in answer.allocations}
         self._sets = {key: each for key, each in {**self._sets, **answer.beams}.items() if key in wanted}
 

@@ -5,6 +5,7 @@ docs/closed-loop.md states the model.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -83,6 +84,22 @@ def block_error_rate(sinr: float, elements: float, bits: float) -> float:
     return math.erfc(margin / spread / math.sqrt(2)) / 2
 
 
+class Transmission(NamedTuple):
+    """A transport block on the air, once.
+
+    Attributes:
+        gram: The `whitened_gram` on each of its resource blocks, [PRBs, 2, 2].
+        order: The bits in a symbol.
+        elements: The data elements of one layer.
+    """
+
+    gram: Complex
+    order: int
+    layers: int
+    elements: int
+    rv: int
+
+
 @dataclass
 class SoftBuffer:
     """What a user has gathered of one transport block, over all of its transmissions.
@@ -110,11 +127,26 @@ class SoftBuffer:
         return math.expm1(math.log(2) * self.information / self.elements)
 
 
+class Receiver(Protocol):
+    """A link model."""
+
+    def combine(self, soft: SoftBuffer, sent: Transmission) -> None:
+        """Add one transmission to what has been gathered."""
+
+    def error_rate(self, soft: SoftBuffer) -> float:
+        """The probability that the transport block cannot be decoded from what has been gathered."""
+
+
 @dataclass(frozen=True)
 class MmseReceiver:
     """A linear MMSE filter, and codes of finite length that need `gap` times the SINR of the best ones."""
 
     gap: float
+
+    def combine(self, soft: SoftBuffer, sent: Transmission) -> None:
+        """Every bit counts as new, whatever the redundancy version."""
+        (bits,) = self.information(sent.gram[None], np.array([sent.order])).tolist()
+        soft.add(bits / sent.layers, sent.elements * sent.layers)
 
     def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
         """The bits that a resource element brings, summed over the layers, [K].
@@ -127,16 +159,13 @@ class MmseReceiver:
         return np.asarray(bits.sum(axis=(1, 2)) / gram.shape[1])
 
     def error_rate(self, soft: SoftBuffer) -> float:
-        """The probability that the transport block cannot be decoded from what has been gathered."""
         count, bits = segment(soft.tb_bits, soft.mcs)
         return 1 - (1 - block_error_rate(soft.effective_sinr, soft.elements / count, bits)) ** count
 
 
 @dataclass(frozen=True)
-class IdealReceiver:
+class IdealReceiver(MmseReceiver):
     """Both layers decoded jointly, at `log2 det(I + M / gap)`. Only too few bits fail."""
-
-    gap: float
 
     def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
         scaled = gram / self.gap
@@ -149,4 +178,4 @@ class IdealReceiver:
         return float(soft.information < soft.tb_bits)
 
 
-RECEIVERS: dict[str, type[MmseReceiver | IdealReceiver]] = {"mmse": MmseReceiver, "ideal": IdealReceiver}
+RECEIVERS: dict[str, type[MmseReceiver]] = {"mmse": MmseReceiver, "ideal": IdealReceiver}

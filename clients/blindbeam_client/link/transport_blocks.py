@@ -3,11 +3,14 @@
 import bisect
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 DATA_ELEMENTS = 132
-"""The resource elements that carry data in one resource block, slot and layer."""
+"""The resource elements that carry data in one resource block, slot and layer, beside one PDCCH symbol."""
+
+MCS_INDICES = 32
+"""Those beyond a table's end are reserved, and name only a modulation: QPSK, 16QAM and so on."""
 
 
 class Mcs(NamedTuple):
@@ -50,10 +53,15 @@ _SMALL_SIZES = (
 )
 
 
+def modulation_order(table: Sequence[Mcs], index: int) -> int:
+    """The bits in a symbol, for any index that a DCI may hold."""
+    return table[index].order if index < len(table) else 2 * (index - len(table) + 1)
+
+
 @functools.lru_cache(maxsize=8192)
-def transport_block_bits(mcs: Mcs, num_rbs: int, layers: int) -> int:
+def transport_block_bits(mcs: Mcs, num_rbs: int, layers: int, data_elements: int = DATA_ELEMENTS) -> int:
     """The size of a new transport block, by steps 2 to 4 of TS 38.214 5.1.3.2."""
-    bits = DATA_ELEMENTS * num_rbs * layers * mcs.order * mcs.code_rate
+    bits = data_elements * num_rbs * layers * mcs.order * mcs.code_rate
     if bits <= _SMALL_SIZES[-1]:
         step = 2 ** max(3, math.floor(math.log2(bits)) - 6)
         return _SMALL_SIZES[bisect.bisect_left(_SMALL_SIZES, bits // step * step)]
@@ -63,9 +71,20 @@ def transport_block_bits(mcs: Mcs, num_rbs: int, layers: int) -> int:
     return unit * math.ceil(with_crc / unit) - 24
 
 
+def with_checksum(tb_bits: int) -> int:
+    """A transport block's bits with its CRC."""
+    return tb_bits + (24 if tb_bits > _SMALL_SIZES[-1] else 16)
+
+
+def base_graph(tb_bits: int, mcs: Mcs) -> int:
+    """The LDPC base graph, 1 or 2, of a transport block first sent at this MCS (TS 38.212 7.2.2)."""
+    small = tb_bits <= 292 or (tb_bits <= _SMALL_SIZES[-1] and mcs.code_rate <= 0.67)
+    return 2 if small or mcs.code_rate <= 0.25 else 1
+
+
 def segment(tb_bits: int, mcs: Mcs) -> tuple[int, float]:
     """How many code blocks carry a transport block, and the bits in each, with their checksums."""
-    with_crc = tb_bits + (24 if tb_bits > _SMALL_SIZES[-1] else 16)
+    with_crc = with_checksum(tb_bits)
     count = _code_blocks(with_crc, mcs)
     return count, with_crc / count + 24 * (count > 1)
 

@@ -12,6 +12,7 @@ import typer
 from blindbeam_client import options, terminal
 from blindbeam_client.service import connect
 from blindbeam_client.system.comparison import Comparison
+from blindbeam_client.system.limits import RELEASE_15, Limits, limit_option
 from blindbeam_client.system.plots import plot_slots
 from blindbeam_client.system.report import Summary, schedule_names, tables
 from blindbeam_client.system.settings import (
@@ -62,6 +63,7 @@ class Run:
 @options.flags_of(Run)
 @options.flags_of(Settings)
 @options.flags_of(Scheme)
+@options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
 def slot(
     context: typer.Context,
     among: Annotated[int | None, _array("Draw them from a file's first so many.", "all")] = None,
@@ -82,6 +84,9 @@ def slot(
         int | None, scheduler_option("The most that a user gets.", "2 if the antennas allow", min=1, max=2)
     ] = None,
     trace: Annotated[Path | None, run_option("Write every slot to this CSV file.", dir_okay=False)] = None,
+    release_15: Annotated[
+        bool, limit_option("2 PDCCH symbols, 12 DMRS ports and 8 grants, unless their flags say otherwise.")
+    ] = False,
     **_: object,
 ) -> None:
     """Run POST /slot in a closed loop with traffic and HARQ, and report throughput, delay and errors."""
@@ -92,7 +97,11 @@ def slot(
         if traffic != "full":
             amount, in_percent = _parse_load(load or "50%")
             offered = Traffic(traffic, amount, packet_bytes or PACKET_BYTES[traffic])
-        flags = context.params | {"traffic": offered, "own_gains": gains == "own"}
+        given = {name: value for name, value in context.params.items() if value is not None}
+        if "gap_db" in given and given.get("link_model") == "ldpc":
+            raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
+        limits = options.filled(Limits, vars(RELEASE_15 if release_15 else Limits()) | given)
+        flags = context.params | {"traffic": offered, "own_gains": gains == "own", "nr": limits}
         _compare(flags, load_in_percent=in_percent, trace=trace)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,7 +32,7 @@ class Comparison:
 
     def check(self, schemes: Mapping[str, Scheme], settings: Settings) -> None:
         """Let the service refuse a misspelt scheme now, and not after the others have run."""
-        with own_cell(self.client, **self.source.cell_fields()) as cell:
+        with self._cell(settings) as cell:
             for slot, scheme in enumerate(schemes.values()):
                 ROUTES[scheme.route](cell, scheme, settings, {}).plan(slot, None, [])
 
@@ -45,7 +46,7 @@ class Comparison:
                 rng = np.random.default_rng([self.seed, draw, 0])
                 population = draw_population(self.source, self.speed_m_s, rng)
                 for name, scheme in schemes.items():
-                    with own_cell(self.client, **self.source.cell_fields()) as cell:
+                    with self._cell(settings) as cell:
                         loop = ClosedLoop(cell, population, scheme, settings, [self.seed, draw, 1])
                         traces[name].append(record(loop, slots, lambda: progress.advance(task)))
         return traces
@@ -55,3 +56,6 @@ class Comparison:
         full = dataclasses.replace(settings, traffic=Traffic())
         (traces,) = self.run({"full": scheme}, full).values()
         return Summary(traces, full, self.source.resource_blocks).mbit_s.mean
+
+    def _cell(self, settings: Settings) -> AbstractContextManager[Client]:
+        return own_cell(self.client, **self.source.cell_fields(), **settings.nr.cell_fields())

@@ -1,7 +1,6 @@
 """The rules that every answer of `POST /slot` must keep, checked from the caller's side."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,23 +8,15 @@ import numpy as np
 from blindbeam_client.errors import ClientError
 from blindbeam_client.grants import Allocation, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.transport_blocks import MCS_TABLES, transport_block_bits
+from blindbeam_client.system.harq_rules import HarqRules
+from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.settings import Scheme
-
-PROCESSES, TRANSMISSIONS = 16, 4
 
 _POWER_SLACK = 1e-4
 
 
 class ContractError(ClientError):
     """The service gave an answer that its own rules forbid."""
-
-
-@dataclass(slots=True)
-class _Process:
-    """A HARQ process in use. It is `refused` once the service has been sent its NACK."""
-
-    grant: Grant
-    refused: bool = False
 
 
 class Contract:
@@ -35,9 +26,14 @@ class Contract:
         self._antennas, self._band = antennas, cell["resource_blocks"]
         self._table = MCS_TABLES[scheme.mcs_table]
         self._layers, self._max_users = scheme.layers, scheme.max_users
-        self._processes: dict[tuple[str, int], _Process] = {}
-        self._unacknowledged: dict[tuple[int, str], int] = {}
+        self._limits, self._has_dci = Limits.of(cell), "nr" in cell
+        self.harq = HarqRules(self._limits, self._table, has_dci=self._has_dci)
         self._newest = -1
+        self._epoch: int | None = None
+        if (due := self._limits.data_elements) != cell.get("data_elements", due):
+            raise ContractError(
+                f"the cell has {cell['data_elements']} data elements, but its symbols give {due}"
+            )
 
     def check(
         self,
@@ -53,18 +49,12 @@ class Contract:
             ContractError: The answer breaks a rule.
         """
         for ack in acks:
-            key = ack.user_id, self._unacknowledged.pop((ack.slot, ack.user_id))
-            if ack.private or self._processes[key].grant.transmission == TRANSMISSIONS:
-                del self._processes[key]
-            else:
-                self._processes[key].refused = True
+            self.harq.acknowledge(ack)
+        if answer.epoch != self._epoch:
+            self._newest, self._epoch = -1, answer.epoch
         if fault := next(self._faults(slot, buffers, answer, sets), None):
             raise ContractError(f"the answer for slot {slot} breaks the rules of POST /slot: {fault}")
         self._newest = max([self._newest, *answer.beams])
-        for allocation in answer.allocations:
-            for grant in allocation.grants:
-                self._processes[grant.user_id, grant.harq] = _Process(grant)
-                self._unacknowledged[slot, grant.user_id] = grant.harq
 
     def _faults(
         self, slot: int, buffers: Mapping[str, int] | None, answer: SlotGrants, sets: Mapping[int, BeamSet]
@@ -79,6 +69,10 @@ class Contract:
                 yield f"beam set {set_id} came after beam set {self._newest}"
             if not (power := np.vdot(beams.weights, beams.weights).real) <= 1 + _POWER_SLACK:
                 yield f"beam set {set_id} has a power of {power:.4f}"
+        yield from self.harq.drop(slot, answer.dropped)
+        grants = sum(len(allocation.grants) for allocation in answer.allocations)
+        if grants > (self._limits.max_grants or grants):
+            yield f"it has {grants} grants, and the cell allows {self._limits.max_grants}"
         free_rb, served = 0, set()
         for allocation in sorted(answer.allocations, key=lambda each: each.first_rb):
             first, end = allocation.first_rb, allocation.first_rb + allocation.num_rbs
@@ -94,8 +88,11 @@ class Contract:
                     yield f"{grant.user_id} has two grants"
                 served.add(grant.user_id)
                 yield from self._grant_faults(grant, allocation, sets[allocation.beams])
+                yield from self.harq.send(slot, grant, allocation.num_rbs)
             if allocation.common:
                 yield from self._size_faults("the common block", allocation.common, allocation.num_rbs)
+            if self._has_dci:
+                yield from _port_faults(allocation, self._limits.dmrs_ports)
             yield from _data_faults(allocation, buffers)
 
     def _grant_faults(self, grant: Grant, allocation: Allocation, beams: BeamSet) -> Iterator[str]:
@@ -106,27 +103,36 @@ class Contract:
             yield f"{user} is given {grant.layers} layers"
         if not beams.weights[1 + beams.users.index(user), grant.layers - 1].any():
             yield f"{user} is given layer {grant.layers}, which is zeros in set {beams.id}"
-        name, process = f"process {grant.harq} of {user}", self._processes.get((user, grant.harq))
-        if not 0 <= grant.harq < PROCESSES:
-            yield f"there is no {name}"
-        if process and not process.refused:
-            yield f"{name} is used again before its ack"
-        due = process.grant.transmission + 1 if process else 1
-        if grant.transmission != due:
-            yield f"{name} has transmission {grant.transmission}, where {due} is due"
-        if process is None:
-            yield from self._size_faults(name, grant, allocation.num_rbs)
-        elif (grant.tb_bits, grant.mcs) != (process.grant.tb_bits, process.grant.mcs):
-            yield f"{name} changes its tb_bits or its MCS in a retransmission"
+        if grant.transmission == 1:
+            yield from self._size_faults(f"process {grant.harq} of {user}", grant, allocation.num_rbs)
 
     def _size_faults(self, name: str, tb: Grant | CommonBlock, num_rbs: int) -> Iterator[str]:
         if not (0 <= tb.mcs < len(self._table) and 1 <= tb.layers <= self._layers):
             yield f"{name} has MCS {tb.mcs} on {tb.layers} layers"
-        if tb.tb_bits != (size := transport_block_bits(self._table[tb.mcs], num_rbs, tb.layers)):
+        size = transport_block_bits(self._table[tb.mcs], num_rbs, tb.layers, self._limits.data_elements)
+        if tb.tb_bits != size:
             yield (
                 f"{name} has {tb.tb_bits} bits, but TS 38.214 gives {size} for MCS {tb.mcs}, "
                 f"{num_rbs} resource blocks and {tb.layers} layers"
             )
+
+
+def _port_faults(allocation: Allocation, limit: int) -> Iterator[str]:
+    """Each layer has a DMRS port of its own, and two layers have a pair that a DCI can name."""
+    blocks: dict[str, Grant | CommonBlock] = {grant.user_id: grant for grant in allocation.grants}
+    if allocation.common:
+        blocks["the common block"] = allocation.common
+    taken: set[int] = set()
+    for name, block in blocks.items():
+        ports = block.dmrs_ports
+        first = ports[0] - ports[0] % block.layers if ports else 0
+        if ports != tuple(range(first, first + block.layers)):
+            yield f"{name} has the DMRS ports {list(ports)} for {block.layers} layers"
+        if not 0 <= first <= limit - block.layers:
+            yield f"{name} has the DMRS ports {list(ports)}, and the cell has {limit}"
+        if taken.intersection(ports):
+            yield f"{name} shares a DMRS port with another block of its allocation"
+        taken.update(ports)
 
 
 def _data_faults(allocation: Allocation, buffers: Mapping[str, int] | None) -> Iterator[str]:

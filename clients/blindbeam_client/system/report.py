@@ -8,7 +8,6 @@ from rich.table import Table
 
 from blindbeam_client import terminal
 from blindbeam_client.arrays import Real
-from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
 from blindbeam_client.scoring import mean_interval, percentile
 from blindbeam_client.system.loop import Counts
 from blindbeam_client.system.settings import Settings
@@ -36,7 +35,10 @@ class Summary:
 
         self.mbit_s = mean_interval(bits.sum(axis=1) / (settings.slots * settings.slot_s * 1e6))
         self.offered_mbit_s = 8 * total.offered_bytes / (slots * settings.slot_s * 1e6)
-        self.user_bits_an_element = efficiency = bits / (settings.slots * resource_blocks * DATA_ELEMENTS)
+        self.data_elements = traces[0].data_elements
+        self.user_bits_an_element = efficiency = bits / (
+            settings.slots * resource_blocks * self.data_elements
+        )
         self.bits_an_element = mean_interval(efficiency.sum(axis=1))
         with np.errstate(divide="ignore"):
             geometric = bits.shape[1] * np.exp(np.log(efficiency).mean(axis=1))
@@ -58,6 +60,7 @@ class Summary:
         errors = total.first_errors + total.common_errors
         self.error_rate = _ratio(errors, total.first_blocks + total.common_blocks)
 
+        self.missed_grants, self.unsized_grants = total.missed_grants, total.unsized_grants
         self.common_share = _ratio(total.common_bytes, total.delivered_bytes)
         self.grants_a_slot, self.allocations_a_slot = total.grants / slots, total.allocations / slots
         self.band_used = total.used_rbs / (slots * resource_blocks)
@@ -110,6 +113,11 @@ def tables(summaries: Mapping[str, Summary], *, packets: bool) -> Iterator[Table
         ledger.add_row(name.replace("_", " "), *(f"{getattr(s.ledger, name):,}" for s in summaries.values()))
     yield ledger
     for name, summary in summaries.items():
+        if summary.missed_grants:
+            yield (
+                f"{name}: phones missed {summary.missed_grants} grants, "
+                f"and so could not size {summary.unsized_grants} retransmissions."
+            )
         if summary.undetected:
             yield f"{name}: the service found no path in the soundings of {summary.undetected} users."
         if summary.never_granted:

@@ -9,7 +9,9 @@ from blindbeam_client.answers import Ack, ScheduledGroup, read
 from blindbeam_client.client import Client, ScheduleOptions, SlotOptions
 from blindbeam_client.grants import Allocation, BeamCache, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
-from blindbeam_client.system.contract import TRANSMISSIONS, Contract
+from blindbeam_client.system.contract import Contract
+from blindbeam_client.system.harq_rules import TRANSMISSIONS
+from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.settings import Scheme, Settings
 
 
@@ -18,16 +20,21 @@ class Scheduler(Protocol):
 
     Attributes:
         beams: The sets that its last answer may name.
+        data_elements: Of a resource block, in a slot and layer.
         transmissions: How often it sends a transport block before that is lost.
         feedback_s: How long the last acks took in a call of their own, or 0.
     """
 
     beams: BeamCache
+    data_elements: int
     transmissions: int
     feedback_s: float
 
     def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
         """Take the bytes that wait, or None for full buffers, and the acks of one earlier slot's grants."""
+
+    def delete_user(self, user_id: str) -> None:
+        """Take a user out of the cell."""
 
 
 class SlotRoute:
@@ -37,21 +44,27 @@ class SlotRoute:
 
     def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
         self._cell, self._fields = cell, _request_fields(SlotOptions, scheme, settings)
-        self._contract = Contract(cell.cell(), scheme, antennas)
+        described = cell.cell()
+        self._contract = Contract(described, scheme, antennas)
+        self.data_elements = Limits.of(described).data_elements
         self.beams = BeamCache()
 
     def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
-        newest = self.beams.newest
-        answer = self._cell.slot(slot, buffers=buffers, acks=acks, beams_after=newest, **self._fields)
+        fields: dict[str, Any] = self._fields | {"beams_after": self.beams.newest, "epoch": self.beams.epoch}
+        answer = self._cell.slot(slot, buffers=buffers, acks=acks, **fields)
         self.beams.update(answer)
         self._contract.check(slot, buffers, acks, answer, self.beams)
         return answer
+
+    def delete_user(self, user_id: str) -> None:
+        self._cell.delete_user(user_id)
+        self._contract.harq.forget(user_id)
 
 
 class ScheduleRoute:
     """`POST /schedule` and `POST /feedback`, for full buffers. Each group is an allocation, sent once."""
 
-    transmissions, feedback_s = 1, 0.0
+    data_elements, transmissions, feedback_s = DATA_ELEMENTS, 1, 0.0
 
     def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
         self._cell, self._fields = cell, _request_fields(ScheduleOptions, scheme, settings)
@@ -81,6 +94,9 @@ class ScheduleRoute:
         )
         self.beams.update(answer)
         return answer
+
+    def delete_user(self, user_id: str) -> None:
+        self._cell.delete_user(user_id)
 
 
 ROUTES: Mapping[str, type[SlotRoute | ScheduleRoute]] = {"slot": SlotRoute, "schedule": ScheduleRoute}

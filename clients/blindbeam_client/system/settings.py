@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from blindbeam_client import options
 from blindbeam_client.link.receiver import RECEIVERS
 from blindbeam_client.link.transport_blocks import MCS_TABLES
+from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.traffic import Traffic
 
 run_option = functools.partial(options.grouped_option, "The run")
@@ -44,9 +45,8 @@ class Scheme:
     receiver: Annotated[str, link_option("mmse, or ideal: the log det with a hard threshold.")] = "mmse"
 
     def __post_init__(self) -> None:
-        for name, known in (("mcs_table", MCS_TABLES), ("receiver", RECEIVERS)):
-            if getattr(self, name) not in known:
-                raise ValueError(f"{name} must be {' or '.join(known)}, not {getattr(self, name)!r}")
+        _check_choice("mcs_table", self.mcs_table, MCS_TABLES)
+        _check_choice("receiver", self.receiver, RECEIVERS)
 
     def varied(self, text: str) -> Self:
         """This scheme with the changes in `METHOD[:ECM][:NAME=VALUE]...`."""
@@ -73,6 +73,7 @@ class Settings:
         snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
         ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
         ack_delay: A transport block of slot n is acknowledged just before slot n plus this is planned.
+        nr: What a comparison gives its cells. A `ClosedLoop` heeds the limits of the cell that it is given.
     """
 
     snr_db: Annotated[float, link_option("Downlink SNR.")] = 25.0
@@ -84,10 +85,31 @@ class Settings:
     slot_s: float = 0.5e-3
     srs_period: Annotated[int, link_option("Slots between a user's soundings.", min=1)] = 80
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
-    gap_db: Annotated[float, link_option("How much more SINR the codes need than the best ones.")] = 2.0
+    gap_db: Annotated[float | None, link_option("The flat model's coding gap; implies that model.", 2)] = None
+    link_model: Annotated[
+        str | None,
+        link_option("ldpc: NR's codes. flat: one gap, and every retransmitted bit is new.", "ldpc"),
+    ] = None
+    missed_grants: Annotated[float, link_option("The probability that a phone misses a DCI.")] = 0.0
+    missed_as: Annotated[str, link_option("How a missed grant is reported: dtx or nack.")] = "dtx"
+    lost_acks: Annotated[float, link_option("The probability that a grant is never acknowledged.")] = 0.0
+    nr: Limits = dataclasses.field(default_factory=Limits)
 
     def __post_init__(self) -> None:
+        if self.link_model is None:
+            object.__setattr__(self, "link_model", "ldpc" if self.gap_db is None else "flat")
+        if self.gap_db is None:
+            object.__setattr__(self, "gap_db", 2.0)
+        _check_choice("--link-model", self.link_model, ("ldpc", "flat"))
+        _check_choice("--missed-as", self.missed_as, ("dtx", "nack"))
+        if not (0 <= self.missed_grants <= 1 and 0 <= self.lost_acks <= 1):
+            raise ValueError("--missed-grants and --lost-acks are probabilities, from 0 to 1")
         if not (abs(self.snr_db) <= 100 and self.ul_snr_db >= -100):
             raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
-        if not (0 < self.slot_s < math.inf and 0 <= self.gap_db <= 100):
+        if not (0 < self.slot_s < math.inf and 0 <= (self.gap_db or 0) <= 100):
             raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")
+
+
+def _check_choice(name: str, given: object, known: Collection[str]) -> None:
+    if given not in known:
+        raise ValueError(f"{name} must be {' or '.join(known)}, not {given!r}")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
 from blindbeam_client.system.loop import ClosedLoop, Counts, Outcome
 from blindbeam_client.system.traffic import Ledger
 
@@ -23,6 +24,7 @@ class Trace:
     outcomes: Sequence[Outcome]
     ledger: Ledger
     undetected: int
+    data_elements: int = DATA_ELEMENTS
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """One field of every outcome, [S] or [S, K]."""
@@ -36,7 +38,7 @@ def record(loop: ClosedLoop, slots: int, on_slot: Callable[[], None] = lambda: N
     for _ in range(slots):
         outcomes.append(loop.step())
         on_slot()
-    return Trace(outcomes, loop.ledger(), len(loop.names) - len(loop.known))
+    return Trace(outcomes, loop.ledger(), len(loop.names) - len(loop.known), loop.data_elements)
 
 
 def write_csv(path: Path, traces: Mapping[str, Sequence[Trace]], warm_up: int) -> None:
