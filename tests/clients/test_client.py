@@ -23,7 +23,7 @@ def client(transport):
 
 
 def test_the_public_names_exist_and_load_no_service_code():
-    assert len(bb.__all__) == 24
+    assert len(bb.__all__) == 25
     code = "import sys; from blindbeam_client import *; print({'blindbeam', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

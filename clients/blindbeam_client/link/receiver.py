@@ -4,7 +4,7 @@ docs/closed-loop.md states the model.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -108,6 +108,8 @@ class SoftBuffer:
         luck: Uniform from 0 to 1, and drawn once. Decoding succeeds as soon as the error rate is below
             this, so that failing n times has the probability that the curve gives after n transmissions.
         information: In bits, over `elements` resource elements of all layers.
+        runs: What the LDPC model keeps in their place: where each run of equally safe bits begins and
+            ends in a code block's circular buffer, not yet wrapped round, and the SNR of those bits.
     """
 
     tb_bits: int
@@ -115,6 +117,7 @@ class SoftBuffer:
     luck: float
     information: float = 0.0
     elements: int = 0
+    runs: list[tuple[float, float, float]] = field(default_factory=list)
 
     def add(self, bits_an_element: float, elements: int) -> None:
         """Combine one more transmission, by incremental redundancy."""

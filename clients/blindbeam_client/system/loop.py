@@ -12,7 +12,7 @@ from blindbeam_client.channels.model import add_noise
 from blindbeam_client.client import Client
 from blindbeam_client.grants import Allocation, BeamSet, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.phone import Dci, Phone, Reception
-from blindbeam_client.link.receiver import RECEIVERS, receive
+from blindbeam_client.link.receiver import receive
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.conditions import Conditions
 from blindbeam_client.system.population import Link, Population
@@ -106,7 +106,7 @@ class ClosedLoop:
             Conditions(place=user, live_antennas=count, missed_grants=missed, lost_acks=lost)
             for user, count in enumerate(population.user_antennas.tolist())
         ]
-        self._receiver = RECEIVERS[scheme.receiver](10 ** ((settings.gap_db or 0) / 10))
+        self._receiver = settings.receiver(scheme.receiver)
         self._table = MCS_TABLES[scheme.mcs_table]
         self._arrivals = Arrivals(settings.traffic, users, settings.slot_s, traffic_rng)
         self.names = [f"ue{user}" for user in range(users)]

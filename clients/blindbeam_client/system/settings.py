@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
 from blindbeam_client import options
-from blindbeam_client.link.receiver import RECEIVERS
+from blindbeam_client.link.ldpc import LdpcReceiver
+from blindbeam_client.link.receiver import RECEIVERS, Receiver
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.traffic import Traffic
@@ -108,6 +109,12 @@ class Settings:
             raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
         if not (0 < self.slot_s < math.inf and 0 <= (self.gap_db or 0) <= 100):
             raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")
+
+    def receiver(self, name: str) -> Receiver:
+        """A scheme's receiver. The ideal one knows no codes, and has the flat gap in either link model."""
+        if (name, self.link_model) == ("mmse", "ldpc"):
+            return LdpcReceiver()
+        return RECEIVERS[name](10 ** ((self.gap_db or 0) / 10))
 
 
 def _check_choice(name: str, given: object, known: Collection[str]) -> None:

@@ -1,0 +1,167 @@
+"""Send the closed loop's grants through Sionna's NR LDPC chain, and compare its errors with the link model's.
+
+    python -m examples.sionna_ldpc.grants --channels munich
+
+The loop runs first, on the link model. Its transport blocks are then sent again as bits: sized by Sionna from
+their DCIs, coded, rate-matched, modulated, heard on the true channels among the other users' symbols,
+equalised and decoded. A common block is not NR, so the method is `sdma`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+import torch
+import typer
+from sionna.phy.mimo import lmmse_equalizer
+from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
+
+from blindbeam_client import Allocation, BeamSet, options, terminal
+from blindbeam_client.link.phone import Dci, Reception
+from blindbeam_client.link.receiver import SoftBuffer, Transmission, receive
+from blindbeam_client.link.transport_blocks import MCS_TABLES, base_graph, modulation_order
+from blindbeam_client.service import connect, own_cell
+from blindbeam_client.system.limits import RELEASE_15
+from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.population import draw_population
+from blindbeam_client.system.settings import Scheme, Settings
+from examples.sionna_ldpc import chain
+
+MODELS = {name: Settings(link_model=name).receiver("mmse") for name in ("ldpc", "flat")}
+
+_TABLE, _TABLE_NUMBER = MCS_TABLES["qam256"], 2
+_SUBCARRIERS = 12
+_SURE = 0.01
+
+
+@dataclass(frozen=True)
+class Heard:
+    """One transmission whose DCI reached its phone: the grant with this `index` in its allocation."""
+
+    slot: int
+    allocation: Allocation
+    beams: BeamSet
+    index: int
+
+    def dci(self, index: int | None = None) -> Dci:
+        """Its own, or that of another grant of the allocation."""
+        return Dci.of(self.allocation.grants[self.index if index is None else index], self.allocation.num_rbs)
+
+
+def record(loop: ClosedLoop, warm_up: int, slots: int) -> list[list[Heard]]:
+    """The transmissions of each transport block that begins in so many slots after the warm-up."""
+    blocks: list[list[Heard]] = []
+    current: dict[tuple[str, int], list[Heard]] = {}
+    loop.join(range(len(loop.names)))
+    for slot in range(warm_up + slots):
+        loop.step()
+        for allocation in loop.answer.allocations if loop.answer and slot >= warm_up else ():
+            for index, grant in enumerate(allocation.grants):
+                key = grant.user_id, grant.harq
+                if grant.transmission == 1:
+                    blocks.append([])
+                    current[key] = blocks[-1]
+                reception = loop.receptions[loop.names.index(grant.user_id)]
+                if key in current and reception in (Reception.DECODED, Reception.FAILED):
+                    current[key].append(Heard(slot, allocation, loop.beams[allocation.beams], index))
+    return [block for block in blocks if block]
+
+
+def replay(loop: ClosedLoop, block: list[Heard]) -> Iterator[list[float]]:
+    """After each transmission, whether Sionna fails to decode, and each model's probability of that."""
+    dci, tb_bits = block[0].dci(), block[0].allocation.grants[block[0].index].tb_bits
+    order, rate = decode_mcs_index(dci.mcs, _TABLE_NUMBER, is_pusch=False)
+    coded = loop.data_elements * dci.num_rbs * dci.layers * order
+    size, bits, count, *_ = calculate_tb_size(order, rate, num_coded_bits=coded, num_layers=dci.layers)
+    if int(size) != tb_bits:
+        raise ValueError(f"a grant has {tb_bits} bits, but Sionna reads {int(size)} from {dci}")
+    code_blocks = chain.CodeBlocks(int(count), int(bits), base_graph(tb_bits, _TABLE[dci.mcs]))
+    softs = [SoftBuffer(tb_bits, _TABLE[dci.mcs], luck=0) for _ in MODELS]
+    for heard in block:
+        dci, allocation = heard.dci(), heard.allocation
+        users = [loop.names.index(grant.user_id) for grant in allocation.grants]
+        channels, amplitudes = loop.downlink(heard.slot, users, allocation)
+        order, elements = modulation_order(_TABLE, dci.mcs), loop.data_elements * dci.num_rbs
+        channel = _air(heard, amplitudes[heard.index] * channels[heard.index], elements)
+        code_blocks.send(dci.rv, order, dci.layers, elements, channel)
+        _, grams = receive(allocation, heard.beams, channels, amplitudes)
+        row = [float(code_blocks.failures().any())]
+        for model, soft in zip(MODELS.values(), softs, strict=True):
+            model.combine(soft, Transmission(grams[heard.index], order, dci.layers, elements, dci.rv))
+            row.append(model.error_rate(soft))
+        yield row
+
+
+def _air(heard: Heard, channel: Any, elements: int) -> chain.Channel:
+    """The user's channel [PRBs, A, N], everyone's beams and symbols, noise, and Sionna's MMSE equaliser."""
+    prbs = np.arange(elements) // _SUBCARRIERS % len(channel)  # NR fills one OFDM symbol after another
+    gains, symbols = [], []
+    for index, grant in enumerate(heard.allocation.grants):
+        weights = heard.beams.weights[1 + heard.beams.users.index(grant.user_id), : grant.layers]
+        gains.append(torch.as_tensor((channel @ weights.T)[prbs]))
+        order = modulation_order(_TABLE, heard.dci(index).mcs)
+        symbols.append(chain.modem(order)[0](torch.randint(2, (elements, grant.layers * order)).float()))
+
+    def through(own: Any) -> tuple[Any, Any]:
+        symbols[heard.index] = own.reshape(elements, -1)
+        received = sum((gain * sent[:, None]).sum(dim=-1) for gain, sent in zip(gains, symbols, strict=True))
+        others = (gain @ gain.mH for index, gain in enumerate(gains) if index != heard.index)
+        covariance = sum(others, torch.eye(channel.shape[1], dtype=torch.complex128).expand(elements, -1, -1))
+        noisy = received + torch.randn_like(received)
+        estimates, variances = lmmse_equalizer(noisy, gains[heard.index], covariance, precision="double")
+        return estimates.ravel().to(torch.complex64), variances.ravel().float()
+
+    return through
+
+
+def main(
+    channels: options.Channels = "munich",
+    first: Annotated[int, typer.Option(min=1, help="First transmissions to send.")] = 300,
+    repeated: Annotated[
+        int, typer.Option(min=1, help="Blocks to follow through their retransmissions.")
+    ] = 100,
+    users: Annotated[int, typer.Option(min=1)] = 32,
+    snr_db: float = Settings.snr_db,
+    speed_m_s: Annotated[float, typer.Option(min=0)] = 0.0,
+    missed_grants: float = 0.0,
+    warm_up: Annotated[int, typer.Option(min=0)] = 300,
+    slots: Annotated[
+        int, typer.Option(min=1, help="After the warm-up; the blocks are drawn from these.")
+    ] = 400,
+    url: terminal.Url = None,
+    seed: terminal.Seed = 0,
+) -> None:
+    """Send the closed loop's grants through Sionna's NR LDPC chain."""
+    with terminal.reporting_errors():
+        chain.start(seed)
+        rng = np.random.default_rng(seed)
+        source = options.source_from({"channels": channels, "users": users})
+        population = draw_population(source, speed_m_s, rng)
+        settings = Settings(snr_db=snr_db, missed_grants=missed_grants)
+        with (
+            connect(url) as client,
+            own_cell(client, **source.cell_fields(), **RELEASE_15.cell_fields()) as cell,
+        ):
+            loop = ClosedLoop(cell, population, Scheme(method="sdma"), settings, [seed, 1])
+            blocks = record(loop, warm_up, slots)
+        blocks = [blocks[index] for index in rng.permutation(len(blocks))]
+        again = [block for block in blocks if len(block) > 1][:repeated]
+        results = {
+            "first transmissions": [next(replay(loop, block)) for block in blocks[:first]],
+            "retransmissions": [row for block in again for row in list(replay(loop, block))[1:]],
+        }
+    table = terminal.new_table(
+        "not decoded", "sent", "Sionna", *MODELS, *(f"{name} wrong" for name in MODELS)
+    )
+    for name, rows in results.items():
+        if len(errors := np.array(rows)):
+            wrong = (np.abs(errors[:, 1:] - errors[:, :1]) > 1 - _SURE).sum(axis=0)
+            table.add_row(
+                name, str(len(rows)), *(f"{rate:.1%}" for rate in errors.mean(axis=0)), *map(str, wrong)
+            )
+    terminal.show(table, f"\nA model is wrong where it gave Sionna's result less than {_SURE:.0%}.")
+
+
+if __name__ == "__main__":
+    typer.run(main)
