@@ -136,5 +136,34 @@ def test_the_shares_of_a_common_block_follow_the_grants(tmp_path):
     assert run.stdout == "16 0 80 9 5 7 1 0 0 0 2 141 0 ", run.stderr
 
 
+def test_a_missed_grant_comes_again_and_is_dropped_and_a_new_epoch_replaces_the_beams(server):
+    script = f"""
+        url = '{server.url}'; path = '/cells/matlab-dtx'; at = {{'cell_id', 'matlab-dtx'}};
+        beams = [];
+        for side = [-0.5, 0.5]
+            h = exp(1i * pi * side * (0:7));
+            fields = struct('antennas', 8, 'nr', struct('max_grants', 1));
+            blindbeam.request(url, 'PUT', path, struct(), fields);
+            blindbeam.sound(url, 'ue', exp(-0.3i * (1:48).') * h, at{{:}});
+            acks = []; buffers = {{'ue', 50}};
+            for slot = 0:40
+                [answer, beams] = blindbeam.slot(url, slot, beams, at{{:}}, 'buffers', buffers, 'acks', acks);
+                acks = [];
+                for each = answer.allocations.'
+                    g = each.grants; buffers = {{}}; aimed = abs(h * each.W(:, 2, 1)) > 1;
+                    printf('%d%d%d%d%d ', g.transmission, g.ndi, g.rv, numel(g.dmrs_ports), aimed);
+                    acks = struct('slot', slot, 'user_id', 'ue', 'private', false, 'dtx', true);
+                end
+                for each = answer.dropped.'
+                    printf('%s %s\\n', each.user_id, each.reason);
+                end
+            end
+            blindbeam.request(url, 'DELETE', path, struct());
+        end
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["11011 21011 31011 41011 ue max_transmissions"] * 2, run.stderr
+
+
 def test_no_service():
     assert "no answer from" in octave(f"blindbeam.precoder('http://127.0.0.1:{free_port()}', 0)").stderr

@@ -6,17 +6,26 @@ function [answer, beams] = slot(url, number, beams, varargin)
 %   Name-value pairs add any field of POST /slot, such as 'cell_id', 'snr_db' or 'layers', and these two:
 %     'buffers'  the bytes waiting: {'ue1', 15000; 'ue2', 300}, a containers.Map or a struct.
 %     'acks'     a struct array with slot, user_id, private and, where a common block was sent, common.
+%                Where dtx is true the user never got the grant, and private and common are not sent.
 %
 %   ANSWER.allocations is a struct array with first_rb (from 0), num_rbs, beams (the set's id) and
-%     grants  a struct array with user_id, harq, transmission, mcs, layers and tb_bits;
-%     common  [], or mcs, layers, tb_bits and shares, which holds each grant's bits of the common block;
+%     grants  a struct array with user_id, harq, transmission, mcs, layers and tb_bits, and for the
+%             DCI dci_mcs, rv, ndi and dmrs_ports;
+%     common  [], or mcs, layers, tb_bits, dmrs_ports and shares, each grant's bits of the common block;
 %     W       antennas x (1 + grants) x 2, as in blindbeam.precoder: the common beam, then each grant's,
 %             with a page for each layer. What is not sent in this slot is zeros.
+%
+%   ANSWER.dropped is a struct array of the transport blocks given up, with user_id, harq, tb_bits and
+%   reason. ANSWER.replayed is true if the slot's number was a recent one, and nothing was applied. BEAMS
+%   follows ANSWER.epoch, so it stays right when the service restarts.
 
 if isempty(beams)
     beams = struct('newest', -1, 'sets', struct('id', {}, 'users', {}, 'W', {}));
 end
 body = cell2struct([{number, beams.newest}, varargin(2:2:end)], [{'slot', 'beams_after'}, varargin(1:2:end)], 2);
+if isfield(beams, 'epoch')
+    body.epoch = beams.epoch;
+end
 if isfield(body, 'buffers')
     body.buffers = as_object(body.buffers);
 end
@@ -25,6 +34,13 @@ if isfield(body, 'acks')
 end
 [answer, text] = blindbeam.request(url, 'POST', '/slot', struct(), body);
 
+if isfield(answer, 'epoch')
+    if isfield(beams, 'epoch') && beams.epoch ~= answer.epoch
+        beams.newest = -1;
+        beams.sets(:) = [];
+    end
+    beams.epoch = int64(answer.epoch);  % jsonencode may round a large double
+end
 for name = fieldnames(answer.beams).'
     sent = answer.beams.(name{1});
     id = str2double(name{1}(2:end));  % jsondecode turns the key 141 into x141
@@ -64,6 +80,10 @@ end
 
 function ack = as_ack(given)
 ack = struct('slot', given.slot, 'user_id', as_id(given.user_id));
+if isfield(given, 'dtx') && any(given.dtx)
+    ack.dtx = true;
+    return
+end
 for name = {'private', 'common'}
     if isfield(given, name{1}) && ~isempty(given.(name{1}))
         ack.(name{1}) = logical(given.(name{1}));

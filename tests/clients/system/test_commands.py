@@ -100,6 +100,13 @@ def test_the_schedulers_options_reach_the_service(run):
     assert plain["mbit_s"]["half_width"] > 0
 
 
+def test_release_15_gives_way_to_a_flag_and_a_gap_chooses_the_flat_model(run):
+    result = run(f"{SMALL} --release-15 --max-grants 1 --missed-grants 0.5 --gap-db 1 --json")
+    (ours,), settings = results(result).values(), json.loads(result.stdout)["settings"]
+    assert (settings["nr"]["dmrs_ports"], settings["link_model"], ours["data_elements"]) == (12, "flat", 120)
+    assert 0 < ours["missed_grants"] < 20 * ours["grants_a_slot"] <= 20
+
+
 @pytest.mark.parametrize(
     "flags", ["", "--traffic files --load 30", "--traffic files --load 1e-9", "--snr-db -60"]
 )
@@ -124,6 +131,12 @@ def test_the_table_and_the_plot_are_made_even_if_nothing_is_delivered(run, tmp_p
         ("--gains own", "path_gain_db"),
         ("--snr-db nan", "--snr-db"),
         ("--slot-ms 0", "--slot-ms"),
+        ("--missed-grants 15", "probabilities"),
+        ("--lost-acks nan", "probabilities"),
+        ("--missed-as silence", "dtx or nack"),
+        ("--link-model turbo", "ldpc or flat"),
+        ("--link-model ldpc --gap-db 1", "flat model's gap"),
+        ("--harq-processes 99", "harq_processes"),
     ],
 )
 def test_bad_flags_get_one_line_that_names_the_cause(run, flags, words):

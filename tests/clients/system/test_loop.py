@@ -1,72 +1,12 @@
 """The users' side of the loop, against a scripted service on a channel whose rates are known."""
 
-import json
-
-import httpx
 import numpy as np
 import pytest
 
-from blindbeam_client import Client
 from blindbeam_client.arrays import to_parts
 from blindbeam_client.system.contract import ContractError
-from blindbeam_client.system.loop import ClosedLoop
-from blindbeam_client.system.population import Link, Population
-from blindbeam_client.system.report import Summary
-from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.trace import record
 from blindbeam_client.system.traffic import Arrivals, Ledger, Queue, Traffic
-
-# MCS 4 on 10 blocks and one layer carries 1608 bits, or 1.22 on each of 1320 elements.
-BITS, BYTES = 1608, 201
-WEIGHTS = np.zeros((3, 2, 2))
-WEIGHTS[0, 0], WEIGHTS[1, 0, 0], WEIGHTS[2, 0, 1] = 0.5, 0.5, 0.5
-BEAMS = {"users": ["ue0", "ue1"], "common": to_parts(WEIGHTS[0]), "private": to_parts(WEIGHTS[1:])}
-
-
-def grant(user=0, harq=0, transmission=1, **changes):
-    fields = {"user_id": f"ue{user}", "harq": harq, "transmission": transmission}
-    return fields | {"mcs": 4, "layers": 1, "tb_bits": BITS} | changes
-
-
-def allocation(*grants, **changes):
-    return {"first_rb": 0, "num_rbs": 10, "beams": 7, "common": None, "grants": grants} | changes
-
-
-def common(**shares):
-    return {"mcs": 4, "layers": 1, "tb_bits": BITS, "shares": shares}
-
-
-def run(plans, private_bits=(2, 2), first_answer=None, **options):
-    """Each user hears one antenna, at an SNR that brings so many bits an element."""
-    requests = []
-
-    def answer(request):
-        if request.method == "GET":
-            return httpx.Response(200, json={"resource_blocks": 20})
-        if request.url.path == "/soundings":
-            users = request.url.params["user_ids"].split(",")
-            return httpx.Response(
-                200, json={"results": [{"user_id": u, "stored": True, "paths": []} for u in users]}
-            )
-        requests.append(body := json.loads(request.content))
-        fields = {
-            "slot": body["slot"],
-            "allocations": plans[body["slot"]],
-            "keep_beams": [7],
-            "ignored_acks": 0,
-        }
-        fields["beams"] = {"7": BEAMS} if body["beams_after"] < 7 else {}
-        return httpx.Response(200, json=fields | (first_answer or {} if body["slot"] == 0 else {}))
-
-    gains = np.diag(2 * np.sqrt(2.0 ** np.array(private_bits) - 1)).astype(np.complex64)
-    link = Link(np.broadcast_to(gains[:, None, None, None], (2, 1, 20, 1, 2)), np.zeros((2, 1)))
-    population = Population(link, link, np.ones(2, int), np.array([0.0, -10.0]))
-    settings = Settings(
-        **{"snr_db": 0, "gap_db": 0, "warm_up": 0, "slots": len(plans), "ack_delay": 1} | options
-    )
-    with Client(transport=httpx.MockTransport(answer)) as cell:
-        trace = record(ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0]), len(plans))
-    return trace, Summary([trace], settings, 20), requests
+from tests.clients.system.scripted import BEAMS, BITS, BYTES, allocation, common, grant, run
 
 
 def packets(size):
@@ -167,7 +107,7 @@ def test_an_answer_that_breaks_a_rule_ends_the_run(plans, words):
 )
 def test_the_rest_of_an_answer_is_checked_too(change, words):
     with pytest.raises(ContractError, match=words):
-        run([[], [allocation(grant(0))]], first_answer=change)
+        run([[], [allocation(grant(0))]], answers={0: change})
 
 
 def test_a_packet_with_a_lost_part_is_lost():

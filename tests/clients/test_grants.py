@@ -1,0 +1,43 @@
+"""What the client makes of the answers of `POST /slot`, from this service and from an older one."""
+
+import numpy as np
+
+from blindbeam_client import BeamCache, DroppedBlock, HarqAck, SlotGrants
+from blindbeam_client.arrays import to_parts
+
+
+def answer(sent, kept, level=1.0, **fields):
+    beams = {"users": [], "common": to_parts(np.full((2, 1), level)), "private": to_parts(np.zeros(0))}
+    body = {"slot": 0, "ignored_acks": 0, "allocations": [], "keep_beams": kept}
+    return SlotGrants.from_json(body | {"beams": dict.fromkeys(map(str, sent), beams)} | fields, None)
+
+
+def test_an_older_service_is_sent_no_new_field_and_need_give_none():
+    assert HarqAck(slot=1, user_id="a", private=False).to_json().keys() == {
+        "slot",
+        "user_id",
+        "private",
+        "common",
+    }
+    cache = BeamCache()
+    cache.update(old := answer([3], [3]))
+    assert (old.dropped, old.replayed, cache.epoch, cache.newest) == ((), False, None, 3)
+
+
+def test_dropped_blocks_are_read():
+    fields = {"user_id": "a", "harq": 2, "tb_bits": 24, "reason": "no_ack"}
+    assert answer([], [], dropped=[fields]).dropped == (DroppedBlock(**fields),)
+
+
+def test_a_new_epoch_replaces_the_sets_of_the_old():
+    cache = BeamCache()
+    cache.update(answer([0, 1, 5], [0, 1, 5], epoch=7))
+    cache.update(answer([0], [0], level=0.5, epoch=8))
+    assert (list(cache), cache[0].weights[0, 0, 0], cache.newest, cache.epoch) == ([0], 0.5, 0, 8)
+
+
+def test_sets_that_a_request_without_its_epoch_did_not_get_are_asked_for_next():
+    cache = BeamCache()
+    cache.update(answer([0, 1], [0, 1], epoch=7))
+    cache.update(answer([2], [1, 2], epoch=8))
+    assert (list(cache), cache.newest) == ([2], 0)
