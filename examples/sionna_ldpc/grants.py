@@ -68,8 +68,8 @@ def record(loop: ClosedLoop, warm_up: int, slots: int) -> list[list[Heard]]:
     return [block for block in blocks if block]
 
 
-def replay(loop: ClosedLoop, block: list[Heard]) -> Iterator[list[float]]:
-    """After each transmission, whether Sionna fails to decode, and each model's probability of that."""
+def replay(loop: ClosedLoop, block: list[Heard], start: int = 0) -> Iterator[list[float]]:
+    """After each transmission from `start` on, whether Sionna fails, and each model's probability of that."""
     dci, tb_bits = block[0].dci(), block[0].allocation.grants[block[0].index].tb_bits
     order, rate = decode_mcs_index(dci.mcs, _TABLE_NUMBER, is_pusch=False)
     coded = loop.data_elements * dci.num_rbs * dci.layers * order
@@ -77,8 +77,8 @@ def replay(loop: ClosedLoop, block: list[Heard]) -> Iterator[list[float]]:
     if int(size) != tb_bits:
         raise ValueError(f"a grant has {tb_bits} bits, but Sionna reads {int(size)} from {dci}")
     code_blocks = chain.CodeBlocks(int(count), int(bits), base_graph(tb_bits, _TABLE[dci.mcs]))
-    softs = [SoftBuffer(tb_bits, _TABLE[dci.mcs], luck=0) for _ in MODELS]
-    for heard in block:
+    softs = {model: SoftBuffer(tb_bits, _TABLE[dci.mcs], luck=0) for model in MODELS.values()}
+    for number, heard in enumerate(block):
         dci, allocation = heard.dci(), heard.allocation
         users = [loop.names.index(grant.user_id) for grant in allocation.grants]
         channels, amplitudes = loop.downlink(heard.slot, users, allocation)
@@ -86,11 +86,11 @@ def replay(loop: ClosedLoop, block: list[Heard]) -> Iterator[list[float]]:
         channel = _air(heard, amplitudes[heard.index] * channels[heard.index], elements)
         code_blocks.send(dci.rv, order, dci.layers, elements, channel)
         _, grams = receive(allocation, heard.beams, channels, amplitudes)
-        row = [float(code_blocks.failures().any())]
-        for model, soft in zip(MODELS.values(), softs, strict=True):
-            model.combine(soft, Transmission(grams[heard.index], order, dci.layers, elements, dci.rv))
-            row.append(model.error_rate(soft))
-        yield row
+        sent = Transmission(grams[heard.index], order, dci.layers, elements, dci.rv)
+        for model, soft in softs.items():
+            model.combine(soft, sent)
+        if number >= start:
+            yield [code_blocks.failures().any(), *(model.error_rate(soft) for model, soft in softs.items())]
 
 
 def _air(heard: Heard, channel: Any, elements: int) -> chain.Channel:
@@ -149,7 +149,7 @@ def main(
         again = [block for block in blocks if len(block) > 1][:repeated]
         results = {
             "first transmissions": [next(replay(loop, block)) for block in blocks[:first]],
-            "retransmissions": [row for block in again for row in list(replay(loop, block))[1:]],
+            "retransmissions": [row for block in again for row in replay(loop, block, 1)],
         }
     table = terminal.new_table(
         "not decoded", "sent", "Sionna", *MODELS, *(f"{name} wrong" for name in MODELS)
