@@ -32,6 +32,34 @@ def record_sionna():
     )
 
 
+def record_sionna_uplink():
+    scene = rt.load_scene(rt.scene.simple_street_canyon)
+    scene.frequency = 1.95e9
+    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="VH")
+    scene.rx_array = rt.PlanarArray(
+        num_rows=2, num_cols=4, vertical_spacing=0.8, pattern="tr38901", polarization="cross"
+    )
+    site, orientation = [-40, 2, 20], [0.4, 0.0, 0.0]
+    users = [[10, -3, 1.5], [30, 5, 1.5], [-5, 6, 1.5], [0, -5, 30]]
+    scene.add(rt.Receiver("site", position=site, orientation=orientation))
+    for index, position in enumerate(users):
+        scene.add(rt.Transmitter(f"ue{index}", position, orientation=[index, 0, 0]))
+    paths = rt.PathSolver()(scene, max_depth=1, samples_per_src=20_000, refraction=False)
+    direct = rt.PathSolver()(scene, max_depth=0)
+    pilots_hz = mi.Float(120e3 * np.arange(-4, 4))
+    np.savez_compressed(
+        "sionna_uplink.npz",
+        a=np.array([np.asarray(part) for part in paths.a]),
+        cfr=paths.cfr(mi.Float([-1e6, 0]), normalize_delays=False, out_type="numpy"),
+        direct_cfr=direct.cfr(pilots_hz, normalize_delays=False, out_type="numpy"),
+        orientation=orientation,
+        offsets=np.subtract(users, site),
+        **{
+            name: np.asarray(getattr(paths, name)) for name in ("tau", "theta_t", "phi_t", "theta_r", "phi_r")
+        },
+    )
+
+
 def record_deepmimo():
     rng, shape = np.random.default_rng(0), (4, 5)
     ranges = {"power": (-120, -90), "phase": (-180, 180), "delay": (1e-7, 1e-6)}
@@ -50,4 +78,5 @@ def record_deepmimo():
 
 if __name__ == "__main__":
     record_sionna()
+    record_sionna_uplink()
     record_deepmimo()
