@@ -6,7 +6,10 @@ from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S, Cell
 
 _LEAST_WAVELENGTHS = 0.2
 _MOST_BETWEEN_COLUMNS = 1.01  # wavelengths
-_MOST_BETWEEN_ROWS = 3.0  # a row is often a subarray of several elements
+_MOST_BETWEEN_ROWS = 7.5  # a row is often a subarray, of up to 8 stacked elements
+_USUAL_WAVELENGTHS = (0.5, 0.6, 0.65, 0.7, 0.75, 0.8, 0.9, 1.0)  # as data sheets and simulators state them
+_MOST_IF_USUAL = 3.0  # wavelengths; beyond it, such a number of metres is more likely the wrong unit
+_MOST_RESOURCE_BLOCKS = 275  # of an NR carrier, by TS 38.211, 4.4.2
 _LEAST_SPACING_HZ = 7.5e3  # half of NR's closest subcarriers
 _LEAST_CARRIER_HZ = 1e8
 _MOST_CARRIER_HZ = 1e12
@@ -19,7 +22,8 @@ _WIDEST_FROM_A_DEFAULT = 1.15
 def cell_warnings(cell: Cell) -> list[str]:
     """What looks unintended. It depends on the cell alone, so every answer about a cell has the same."""
     # A wrong carrier makes right spacings look wrong.
-    return [*(list(_carriers(cell)) or _geometry(cell)), *_frequency_spacings(cell), *_delays(cell)]
+    carriers_or_geometry = list(_carriers(cell)) or _geometry(cell)
+    return [*carriers_or_geometry, *_frequency_spacings(cell), *_width(cell), *_delays(cell)]
 
 
 def _carriers(cell: Cell) -> Iterator[str]:
@@ -48,7 +52,8 @@ def _geometry(cell: Cell) -> Iterator[str]:
     ):
         wavelength_m = SPEED_OF_LIGHT_M_S / carrier_hz
         least_m, most_m = _LEAST_WAVELENGTHS * wavelength_m, most_wavelengths * wavelength_m
-        if spacing_m is None or least_m <= spacing_m <= most_m:
+        is_usual_number = spacing_m in _USUAL_WAVELENGTHS and spacing_m > _MOST_IF_USUAL * wavelength_m
+        if spacing_m is None or (least_m <= spacing_m <= most_m and not is_usual_number):
             continue
         hints = [
             f"if {spacing_m:g} is in {unit}, send {spacing_m * unit_m:.4g}"
@@ -58,7 +63,7 @@ def _geometry(cell: Cell) -> Iterator[str]:
         yield (
             f"{name} is {spacing_m:g} m, or {spacing_m / wavelength_m:.3g} wavelengths at "
             f"{carrier_hz / 1e9:g} GHz, where about half of one is usual; it is read in metres"
-            + (f": {hints[0]}" if hints else "")
+            + (f": {'; '.join(hints)}" if hints else "")
         )
 
 
@@ -83,6 +88,15 @@ def _frequency_spacings(cell: Cell) -> Iterator[str]:
                 f"{name} is {hz / 1e6:g} MHz, so {count} {what} span {count * hz / carrier_hz:.0%} of their "
                 "carrier frequency; it is the step from one to the next, in Hz"
             )
+
+
+def _width(cell: Cell) -> Iterator[str]:
+    if cell.resource_blocks > _MOST_RESOURCE_BLOCKS:
+        yield (
+            f"resource_blocks is {cell.resource_blocks}, and an NR carrier has at most "
+            f"{_MOST_RESOURCE_BLOCKS}, so no base station could send its grants; a resource block is 12 "
+            "subcarriers, and each aggregated carrier is a cell of its own"
+        )
 
 
 def _delays(cell: Cell) -> Iterator[str]:

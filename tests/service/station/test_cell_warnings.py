@@ -26,6 +26,11 @@ def warnings(body):
         (N1 | {"element_spacing_m": 0.0207}, "element_spacing_m", "0.135 wavelengths"),
         (N1 | {"dl_element_spacing_m": 0.5}, "dl_element_spacing_m", "in wavelengths, send 0.07"),
         (N1 | {"array": PANEL | {"row_spacing_m": 0.8}}, "array.row_spacing_m", "in wavelengths"),
+        (N1 | {"array": PANEL | {"row_spacing_m": 0.5}}, "array.row_spacing_m", "in wavelengths"),
+        (N1 | {"array": PANEL | {"row_spacing_m": 3.2}}, "array.row_spacing_m", "in wavelengths, send 0.492"),
+        (N1 | {"array": PANEL | {"row_spacing_m": 44.8}}, "array.row_spacing_m", "in cm, send 0.448"),
+        ({"resource_blocks": 276}, "resource_blocks", "at most 275"),
+        ({"resource_blocks": 1000}, "resource_blocks", "at most 275"),
         ({"pilot_spacing_hz": 360}, "pilot_spacing_hz", "in kHz, send 360000"),
         ({"pilot_spacing_hz": 1440}, "pilot_spacing_hz", "in kHz"),
         ({"rb_spacing_hz": 180}, "rb_spacing_hz", "in kHz, send 180000"),
@@ -49,6 +54,7 @@ def test_a_likely_slip_gets_one_warning_that_names_the_field(body, field, advice
     "body",
     [
         {},
+        {"resource_blocks": 275},
         {"dl_carrier_hz": 7.25e9},
         {"dl_carrier_hz": 8.25e9},
         {"ul_carrier_hz": 3.5e9, "dl_carrier_hz": 3.6e9, "rb_spacing_hz": 15e3, "pilot_spacing_hz": 15e3},
@@ -59,6 +65,17 @@ def test_a_likely_slip_gets_one_warning_that_names_the_field(body, field, advice
 )
 def test_an_ordinary_cell_gets_none(body):
     assert warnings(body) == []
+
+
+@pytest.mark.parametrize("band", ["n1", "n3", "n7", "n20", "n28"])
+@pytest.mark.parametrize("wavelengths", [3 * 0.7, 4 * 0.8, 6 * 0.7, 8 * 0.8])
+def test_rows_that_are_subarrays_get_none(band, wavelengths):
+    body = N1 | {"band": band}
+    cell = CellSpec(**body).to_cell()
+    for carrier_hz in (cell.ul_carrier_hz, cell.dl_carrier_hz):
+        spacing_m = round(wavelengths * 299_792_458 / carrier_hz, 3)
+        assert warnings(body | {"array": PANEL | {"row_spacing_m": spacing_m}}) == []
+        assert warnings(body | {"array": {"columns": 1, "rows": 4}, "element_spacing_m": spacing_m}) == []
 
 
 def test_no_nr_channel_gets_one():

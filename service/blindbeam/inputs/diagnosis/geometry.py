@@ -11,7 +11,7 @@ from blindbeam.inputs.diagnosis.case import Case, Finding, lines_along
 from blindbeam.inputs.diagnosis.evenness import evenness_of
 from blindbeam.inputs.diagnosis.taps import Taps
 from blindbeam.inputs.limits import Array
-from blindbeam.phy.array import STANDARD_ORDER, Panel
+from blindbeam.phy.array import SPEED_OF_LIGHT_M_S, STANDARD_ORDER, Panel
 
 _Lengths = tuple[int, ...]
 
@@ -21,14 +21,17 @@ _NATS_PER_AXIS, _NATS_FOR_THE_CELLS_SHAPE = 0.08, 0.2
 _BENEFIT_OF_A_PANEL = 1.8  # its lines are short, and whoever described it has thought of the array
 _UNLIKE_ROWS = 0.3  # in nats of power; two rows see each wave at one level, and two polarisations do not
 _UNLIKE_POLARISATIONS = 0.35
+_FAR_ROWS = 3.5  # wavelengths; tall subarrays fade apart in a cluster, so their rows are not compared
 
 
 def check(case: Case) -> Finding | None:
     """Name the array or order that fits the antennas, or else calibration, if the cell's own does not."""
     panel, taps = case.cell.panel, case.taps
+    rows_m = panel.row_spacing_m or case.cell.spacing_m
+    has_near_rows = rows_m * case.cell.ul_carrier_hz < _FAR_ROWS * SPEED_OF_LIGHT_M_S
     measures = [
         evenness_of(taps.values, taps.weights, lines)
-        for lines in case.lines
+        for lines in (case.lines if has_near_rows else case.lines[:1])
         if lines.shape[1] >= _SHORTEST_LINE
     ]
     if not measures or not taps.own:
@@ -44,7 +47,7 @@ def check(case: Case) -> Finding | None:
         lengths, left = _best_fit(taps, panel, 0.8 * level)
         if left < 0.6 * blocks and (better := _named(taps, lengths, panel)):
             return Finding(_suggestion(better, panel))
-    has_unlike_rows = panel.rows == 2 and 2 * measures[0].unlike_pairs > _UNLIKE_ROWS
+    has_unlike_rows = has_near_rows and panel.rows == 2 and 2 * measures[0].unlike_pairs > _UNLIKE_ROWS
     if has_unlike_rows and (better := _with_rows_as_polarisations(taps, panel)):
         return Finding(_suggestion(better, panel))
     if has_chain_phases or is_shuffled or blocks > 3 * level:

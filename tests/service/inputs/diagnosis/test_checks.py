@@ -71,8 +71,8 @@ def test_taps_are_the_inverse_dft_at_the_paths_and_the_twist_is_the_squint():
     )
 
 
-def users_of(name, array, ports_each):
-    source = FileUsers(name, 24, array=array, user_antennas=ports_each)
+def users_of(name, array, ports_each, **fields):
+    source = FileUsers(name, 24, array=array, user_antennas=ports_each, **fields)
     return source.pick(np.random.default_rng(0)).uplink(), CellSpec(**source.cell_fields()).to_cell()
 
 
@@ -89,6 +89,15 @@ def test_rich_channels_are_seldom_warned_of_and_a_panel_sent_to_one_row_is(name)
     for array in ("16x1x2", "8x2x2", "16x2x1", "8x4x1"):
         soundings = add_noise(users_of(name, array, 1)[0], 10, rng)
         assert sum("`array`" in str(warnings_of(h, row)) for h in soundings) >= 20
+
+
+@pytest.mark.parametrize("wavelengths", [3.2, 4.2, 6.4])
+def test_rows_that_are_subarrays_are_seldom_warned_of(wavelengths):
+    rng, said = np.random.default_rng(1), []
+    for array in ("8x2x2", "4x4x2", "8x2x1"):
+        uplinks, cell = users_of("uma", array, 2, row_spacing_m=0.14 * wavelengths)
+        said += [warnings_of(h, cell) for h in add_noise(uplinks, 20, rng)]
+    assert sum(map(bool, said)) < 0.03 * len(said)
 
 
 def odd_sounding(rng):
