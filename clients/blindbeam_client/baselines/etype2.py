@@ -1,6 +1,7 @@
 """The enhanced Type II codebook of Release 16, at ranks 1 and 2 (TS 38.214, 5.2.2.2.5).
 
 A layer is a sum of L beams in each polarisation, whose gains vary over the band as a sum of Mv taps.
+Release 19 has the same formulas for 48, 64 and 128 ports (5.2.2.2.5a).
 """
 
 import math

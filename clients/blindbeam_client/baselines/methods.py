@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from blindbeam_client.baselines.etype2 import EType2
-from blindbeam_client.baselines.ports import Ports, subband_width
+from blindbeam_client.baselines.ports import FEWEST_BLOCKS_FOR_SUBBANDS, Ports, subband_width
 from blindbeam_client.baselines.type1 import Type1
 from blindbeam_client.channels.site import Site
 
@@ -26,7 +26,7 @@ class Baseline:
         combination: eType II's paramCombination; None is 6, or 2 at four ports.
         r: eType II's precoders in a subband.
         reports: How many of a user's latest reports make its covariance.
-        extended: Carry the codebook's formulas on to 48, 64 and 128 ports.
+        extended: Allow 48, 64 and 128 ports, with the codebooks of Release 19.
         resampled: Correct the uplink's covariance for the downlink's wavelength. With a codebook, use that
             beside the reports.
     """
@@ -55,6 +55,11 @@ class Baseline:
             ValueError: The standard has none for its array or band, or not with these options.
         """
         ports, blocks = Ports.of(site.panel, extended=self.extended), site.resource_blocks
+        if self.method == "etype2" and blocks < FEWEST_BLOCKS_FOR_SUBBANDS:
+            raise ValueError(
+                f"under {FEWEST_BLOCKS_FOR_SUBBANDS} resource blocks NR allows only wideband Type I reports, "
+                f"and the cell has {blocks}; use type1"
+            )
         width = subband_width(blocks, self.subband)
         if self.method == "type1":
             return Type1(ports, blocks, width)

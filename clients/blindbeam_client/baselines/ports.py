@@ -10,7 +10,7 @@ import numpy as np
 from blindbeam_client.arrays import Complex, Integers
 from blindbeam_client.channels.site import Panel
 
-# Table 5.2.2.2.1-2, and the panels of 48, 64 and 128 ports to which its formulas may be carried on.
+# Table 5.2.2.2.1-2, and Release 19's table 5.2.2.2.1a-1 for 48, 64 and 128 ports.
 _SHAPES = (
     (2, 1),
     (2, 2),
@@ -28,6 +28,7 @@ _SHAPES = (
 )
 _LARGER_SHAPES = ((8, 3), (6, 4), (16, 2), (8, 4), (16, 4), (8, 8))
 _SUBBAND_WIDTHS = {72: (4, 8), 144: (8, 16), 275: (16, 32)}  # table 5.2.1.4-2, by the most blocks
+FEWEST_BLOCKS_FOR_SUBBANDS = 24  # under it, 5.2.1.4 allows only wideband reports of Type I
 _OVERSAMPLING = 4
 _USEFUL_TIME = 14 / 15  # what the normal cyclic prefix leaves
 
@@ -52,7 +53,7 @@ class Ports:
         if panel.polarizations == 2 and shape in _LARGER_SHAPES:
             raise ValueError(
                 f"these codebooks stop at 32 ports, and an array of {panel} has {panel.antennas}; "
-                "add `:extended` to the method to carry their formulas on"
+                "add `:extended` to the method for those of Release 19"
             )
         shapes = ", ".join(f"{n1}x{n2}x2" for n1, n2 in _SHAPES)
         raise ValueError(f"NR has no codebook for an array of {panel}; choose one of {shapes}")
@@ -83,7 +84,17 @@ def port_antennas(panel: Panel) -> Integers:
 
 
 def subband_width(blocks: int, chosen: int | None = None) -> int:
-    """The blocks in a subband: the chosen number, or else the smaller of the two that the band allows."""
+    """The blocks in a subband: the chosen number, or else the smaller of the two that the band allows.
+
+    A band that is too narrow for subbands is reported whole.
+    """
+    if blocks < FEWEST_BLOCKS_FOR_SUBBANDS:
+        if chosen is not None:
+            raise ValueError(
+                f"NR has no subbands under {FEWEST_BLOCKS_FOR_SUBBANDS} resource blocks, and the cell has "
+                f"{blocks}; leave subband out for a wideband report"
+            )
+        return blocks
     widths = next((widths for most, widths in _SUBBAND_WIDTHS.items() if blocks <= most), None)
     if widths is None:
         raise ValueError(f"NR reports on at most {max(_SUBBAND_WIDTHS)} blocks, not {blocks}")

@@ -53,7 +53,8 @@ def make_report(codebook: Codebook, channels: Complex, rank: int) -> Report:
     heard = channels @ np.repeat(directions, widths, axis=0).swapaxes(1, 2)
     layer_powers = np.add.reduceat(np.sum(np.abs(heard) ** 2, axis=1), starts) / widths[:, None]
     powers = np.add.reduceat(np.sum(np.abs(channels) ** 2, axis=(1, 2)), starts) / widths
-    cqi_bits = _WIDEBAND_CQI_BITS + _SUBBAND_CQI_BITS * len(range(0, codebook.blocks, codebook.width))
+    subbands = len(range(0, codebook.blocks, codebook.width)) if codebook.width < codebook.blocks else 0
+    cqi_bits = _WIDEBAND_CQI_BITS + _SUBBAND_CQI_BITS * subbands
     return Report(directions, layer_powers, powers, codebook.bits(pmi) + codebook.rank_bits(rank) + cqi_bits)
 
 

@@ -1,4 +1,7 @@
-"""The Type I single-panel codebook, codebookMode 1, at ranks 1 and 2 (TS 38.214, 5.2.2.2.1)."""
+"""The Type I single-panel codebook, codebookMode 1, at ranks 1 and 2 (TS 38.214, 5.2.2.2.1).
+
+Past 32 ports it is mode A of Release 19 (5.2.2.2.1a).
+"""
 
 from dataclasses import dataclass
 
@@ -41,11 +44,11 @@ class Type1:
 
     @property
     def offsets(self) -> list[tuple[int, int]]:
-        """(k1, k2) by i13, from table 5.2.2.2.1-3."""
+        """(k1, k2) by i13, from table 5.2.2.2.1-3 or, past 32 ports, table 5.2.2.2.1a-3."""
         n1, n2, (o1, o2) = self.ports.n1, self.ports.n2, self.ports.oversampling
         if n2 == 1:
             return [(step * o1, 0) for step in range(min(n1, 4))]
-        return [(0, 0), (o1, 0), (0, o2), (o1, o2) if n1 == n2 else (2 * o1, 0)]
+        return [(0, 0), (o1, 0), (0, o2), (o1, o2) if n1 == n2 and self.ports.count <= 32 else (2 * o1, 0)]
 
     def precoders(self, pmi: Type1Pmi) -> Complex:
         """[subbands, rank, ports]: `[v; phi v]` and, at rank 2, `[v'; -phi v']`, of unit power together."""

@@ -137,6 +137,25 @@ def test_ports_follow_the_longer_side_in_any_order():
     assert port_antennas(Panel(2, 1, 2, "quadriga")).tolist() == [0, 2, 1, 3]
 
 
+@pytest.mark.parametrize("shape", [(8, 3), (6, 4), (16, 2), (8, 4), (16, 4), (8, 8), (4, 4)])
+def test_release_19_has_one_table_of_offsets_for_every_shape(shape):
+    ports, last = Ports(*shape), (4, 4) if shape == (4, 4) else (8, 0)
+    assert Type1(ports, 24, 4).offsets == [(0, 0), (4, 0), (0, 4), last]
+    first, second = beam(ports, 3, 2), beam(ports, 3 + last[0], 2 + last[1])
+    entry = np.array([np.r_[first, first], np.r_[second, -second]]) / math.sqrt(2 * ports.count)
+    assert np.allclose(Type1(ports, 24, 4).precoders(Type1Pmi((3, 2), 3, np.array([0])))[0], entry)
+
+
+@pytest.mark.parametrize(("blocks", "precoders", "bits"), [(11, 1, 16), (23, 1, 16), (24, 6, 33)])
+def test_under_24_blocks_a_type1_report_is_wideband(blocks, precoders, bits):
+    book = parse_baseline("type1").codebook(
+        dataclasses.replace(FileUsers("munich").site, resource_blocks=blocks)
+    )
+    report = make_report(book, noise(blocks, 2, 32), 2)
+    assert len(report.directions) == len(report.powers) == precoders
+    assert report.bits == bits  # 8 for the beam, 2 for i13, 1 for the rank, 4 for the CQI, and the subbands'
+
+
 def test_subbands_and_pilots_follow_the_band():
     assert [subband_width(blocks) for blocks in (24, 72, 73, 144, 145, 275)] == [4, 4, 8, 8, 16, 16]
     assert pilot_share(32, 0.01, 360e3) == pytest.approx(32 / (20 * 14 * 12))  # 20 slots of 14 symbols

@@ -88,7 +88,9 @@ def test_calibration_restores_the_covariance_baseline(lab):
         ("type1 etype2 covariance", dataclasses.replace(SMALL, user_antennas=(1, 2, 4)), {}),
         ("type1 etype2 covariance", SMALL, {"ul_snr_db": -60, "hop_pilots": 8}),
         ("type1 etype2 covariance", SMALL, {"snrs_db": [150], "ul_snr_db": np.inf}),
-        ("type1 etype2", Scenario(array="2x1x2", users=6, paths=1, resource_blocks=1), {"rb": 0}),
+        ("type1", Scenario(array="2x1x2", users=6, paths=1, resource_blocks=1), {"rb": 0}),
+        ("type1:reports=2", Scenario(array="4x1x2", users=2, resource_blocks=11), {"rb": [0, 10]}),
+        ("type1 etype2", Scenario(array="2x1x2", users=6, paths=1, resource_blocks=24), {"rb": 0}),
         ("type1:extended etype2:extended:r=2", FileUsers("munich", 2, array="4x8x2"), {"layers": 1}),
         ("covariance covariance:resampled", FileUsers("sample", 4), {}),
     ],
@@ -113,6 +115,16 @@ def test_run_reports_bits_and_the_rate_net_of_pilots(server, tmp_path):
     [
         ("type1", {"channels": Scenario()}, "type1: NR has no codebook"),
         ("covariance:layers=2", {"channels": Scenario()}, "layers must be 1"),
+        (
+            "etype2",
+            {"channels": Scenario(array="8x2x2", resource_blocks=23), "rb": 0},
+            "only wideband Type I",
+        ),
+        (
+            "type1:subband=4",
+            {"channels": Scenario(array="8x2x2", resource_blocks=11), "rb": 0},
+            "no subbands under 24",
+        ),
         ("type1:reports=0", {}, "1 to 64"),
         ("type1", {"report_period_s": 0}, "period above 0"),
         ("type1", {"report_delay_s": -1}, "not negative"),
