@@ -25,8 +25,8 @@ STUDIES: Mapping[str, Callable[[Lab, Plan], Report]] = {
     "splitting": splitting.run,
     "channels": channels.run,
 }
-_ON_REQUEST = {"feedback": feedback.run}  # `all` leaves these out
-_TAKE_FILES = {"channels", "feedback"}
+_ON_REQUEST = {"feedback": feedback.run, "feedback_snr": feedback.run_snr}  # `all` leaves these out
+_TAKE_FILES = {"channels", *_ON_REQUEST}
 EPILOG = "\n\n".join(f"{name}: {run.__doc__}" for name, run in {**STUDIES, **_ON_REQUEST}.items())
 
 
@@ -56,7 +56,7 @@ def command(
         plan = Plan(seed=seed, quick=quick, draws=draws, files=files)
         for path in files:  # whatever can fail at the end should fail now
             FileUsers(path)
-        if "feedback" in names:
+        if _ON_REQUEST.keys() & names:
             feedback.lay_out(plan)
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()

@@ -1,6 +1,6 @@
 """Doing without feedback, against NR's codebooks and the uplink's covariance."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,18 +22,19 @@ from blindbeam_client.studies.feedback_views import (
     TYPE1,
     Sweep,
 )
-from blindbeam_client.studies.report import Plan, Report, rows_of
+from blindbeam_client.studies.report import Plan, Report, Row, rows_of
 
 FILES = ("munich", "uma")
 
-_DRAWS = 48  # for the headline
-_SIDE_DRAWS = 16  # for the sweeps
+_DRAWS = 48  # for the headline, and by the downlink's SNR
+_SIDE_DRAWS = 16  # for the other sweeps
 _KM_H = 1 / 3.6
 _USUAL_KM_H = 3
 _DELAY_KM_H = 10
 _SPEEDS_KM_H = (0, 3, 10, 30, 60, 120)
 _DELAYS_MS = (0, 5, 15, 35)
 _UL_SNRS_DB = (-20, -10, 0, 10)
+_DL_SNRS_DB = (5, 10, 15, 20, 25)
 _LOADS = (2, 4, 8, 16)
 _ARRAYS = {32: "8x2x2", 64: "8x4x2", 128: "16x4x2"}
 _SHARERS = ((2, 2), (8, 2), (16, 2), (8, 1))  # users, and the antennas of each
@@ -41,6 +42,8 @@ _SHARING_SNRS_DB = (15, 25, 35, 45)
 
 _FEEDBACK = {TYPE1: "type1", ETYPE2: "etype2"}
 _BLIND = {OURS: "rsma", COVARIANCE: "covariance", RESAMPLED: "covariance:resampled"}
+_EITHER_RANK = {OURS: "rsma", **_FEEDBACK}
+_EITHER_RANK |= {views.one_layer(name): f"{method}:layers=1" for name, method in _EITHER_RANK.items()}
 _OTHER_COMBINATIONS = {views.combination(c): f"etype2:combination={c}" for c in COMBINATIONS if c != 6}
 _ALSO_AT_KM_H = {
     3: {views.HYBRID: "etype2:resampled", **_OTHER_COMBINATIONS},
@@ -53,7 +56,33 @@ _Layout = dict[str, dict[Any, list[Experiment]]]
 
 def run(lab: Lab, plan: Plan) -> Report:
     """Against Type I and eType II feedback, on the ray files after it, or munich and uma. Not in `all`."""
-    layouts = lay_out(plan)
+    sweep, rows = _measure(lab, lay_out(plan))
+    parts = {
+        "speed": views.curves(sweep("speed"), "Speed (km/h)", "by speed", linear_up_to=3),
+        "helped": views.headline(sweep("speed"), views.HELPED),
+        "delay": views.curves(sweep("delay"), "Report delay (ms)", f"by report delay, at {_DELAY_KM_H} km/h"),
+        "uplink": views.curves(sweep("uplink"), "Uplink SNR (dB)", "by uplink SNR"),
+        "snr": views.by_snr(sweep("snr")),
+        "load": views.curves(sweep("load"), "Users", "by load", linear_up_to=1),
+        "ports": views.curves(
+            sweep("ports"), "Ports", "by ports, with Release 19's codebooks past 32", linear_up_to=1
+        ),
+        "bits": views.bits(sweep("bits")),
+        "common": views.common_stream(sweep("common")),
+    }
+    return replace(views.headline(sweep("headline")), rows=rows, parts=parts)
+
+
+def run_snr(lab: Lab, plan: Plan) -> Report:
+    """Of `feedback`, only the sweep over the downlink's SNR. Not in `all`."""
+    sweep, rows = _measure(lab, {file: {"snr": layout["snr"]} for file, layout in lay_out(plan).items()})
+    return replace(views.by_snr(sweep("snr")), rows=rows)
+
+
+def _measure(
+    lab: Lab, layouts: dict[str, _Layout]
+) -> tuple[Callable[[str], Sweep], list[tuple[Experiment, Row]]]:
+    """Run each experiment once. Returns each sweep by its name, and the rows of all."""
     experiments = {
         id(e): e
         for layout in layouts.values()
@@ -74,20 +103,7 @@ def run(lab: Lab, plan: Plan) -> Report:
             for file, layout in layouts.items()
         }
 
-    parts = {
-        "speed": views.curves(sweep("speed"), "Speed (km/h)", "by speed", linear_up_to=3),
-        "helped": views.headline(sweep("speed"), views.HELPED),
-        "delay": views.curves(sweep("delay"), "Report delay (ms)", f"by report delay, at {_DELAY_KM_H} km/h"),
-        "uplink": views.curves(sweep("uplink"), "Uplink SNR (dB)", "by uplink SNR"),
-        "load": views.curves(sweep("load"), "Users", "by load", linear_up_to=1),
-        "ports": views.curves(
-            sweep("ports"), "Ports", "by ports, with the codebooks carried on past 32", linear_up_to=1
-        ),
-        "bits": views.bits(sweep("bits")),
-        "common": views.common_stream(sweep("common")),
-    }
-    rows = rows_of(Results(e, trials[key]) for key, e in experiments.items())
-    return replace(views.headline(sweep("headline")), rows=rows, parts=parts)
+    return sweep, rows_of(Results(e, trials[key]) for key, e in experiments.items())
 
 
 def lay_out(plan: Plan) -> dict[str, _Layout]:
@@ -135,6 +151,7 @@ def _lay_out_file(plan: Plan, source: FileUsers) -> _Layout:
         "speed": {v: [each] for v, each in speeds.items()},
         "delay": {ms: beside(delayed, _FEEDBACK, "report_delay_s", ms / 1e3) for ms in _DELAYS_MS},
         "uplink": {db: beside(usual, _BLIND, "ul_snr_db", db) for db in _UL_SNRS_DB},
+        "snr": {_USUAL_KM_H: [experiment(_EITHER_RANK, {}, draws=_DRAWS, snrs_db=_DL_SNRS_DB)]},
         "load": {
             k: [usual if k == source.users else experiment(every, {"users": k})]
             for k in sorted({min(k, most) for k in _LOADS})

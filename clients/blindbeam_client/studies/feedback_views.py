@@ -29,6 +29,7 @@ _STYLES: Mapping[str, dict[str, Any]] = {
     name: {"color": COLOURS[index], "marker": MARKERS[index]} for index, name in enumerate(_LINEUP)
 }
 _GROSS: dict[str, Any] = {"linestyle": "--", "linewidth": 0.9}
+_ONE_LAYER: dict[str, Any] = {"linestyle": ":", "markerfacecolor": "none"}
 _HEADLINE_KM_H = (3, 30)
 _NET, _RATE_LABEL = "net_sum_rate", "Sum rate (bit/s/Hz)"
 
@@ -36,6 +37,11 @@ _NET, _RATE_LABEL = "net_sum_rate", "Sum rate (bit/s/Hz)"
 def combination(number: int) -> str:
     """The name of eType II with this paramCombination."""
     return ETYPE2 if number == 6 else f"{ETYPE2}, combination {number}"
+
+
+def one_layer(name: str) -> str:
+    """The name of a method that is held to one layer a user."""
+    return f"{name}, 1 layer"
 
 
 def headline(speeds: Sweep, names: Sequence[str] = _LINEUP) -> Report:
@@ -85,6 +91,45 @@ def curves(sweep: Sweep, label: str, title: str, linear_up_to: float | None = No
             below.set(xlabel=label)
             below.minorticks_off()
         _finish(canvas, f"Rate {title}")
+
+    return Report(rows=(), tables=[table], draw=draw, size_in=_size_in(sweep))
+
+
+def by_snr(sweep: Sweep) -> Report:
+    """Net rates against the downlink's SNR, and gains over each codebook at its better rank."""
+    names = [each for name in (OURS, *_FEEDBACK) for each in (name, one_layer(name))]
+    runs = {file: point[OURS] for file, points in sweep.items() for point in points.values()}
+
+    def rate(file: str, name: str, snr_db: float) -> Interval:
+        return mean_interval(runs[file].samples(name, snr_db, _NET))
+
+    def gain(file: str, over: str, snr_db: float) -> Interval:
+        better = max((over, one_layer(over)), key=lambda name: rate(file, name, snr_db).mean)
+        return percent_gain(runs[file].samples(OURS, snr_db), runs[file].samples(better, snr_db, _NET))
+
+    title = "Net bit/s/Hz by the downlink's SNR, and blindbeam's gain in % over each codebook's better rank"
+    table = new_table("SNR", *names, *(f"over {name}" for name in _FEEDBACK), title=title)
+    for file, results in runs.items():
+        for db in results.experiment.snrs_db:
+            rates = (f"{rate(file, name, db).mean:.1f}" for name in names)
+            table.add_row(f"{file}, {db:g} dB", *rates, *(f"{gain(file, n, db):+.1f}" for n in _FEEDBACK))
+
+    def draw(canvas: Figure) -> None:
+        for (file, results), (_, above, below) in zip(runs.items(), _panels(canvas, sweep), strict=True):
+            snrs_db = results.experiment.snrs_db
+            for name in (OURS, *_FEEDBACK):
+                for shown, look in ((name, {}), (one_layer(name), _ONE_LAYER)):
+                    rates = [rate(file, shown, db).mean for db in snrs_db]
+                    above.plot(snrs_db, rates, label=shown, **_STYLES[name], **look)
+            for name in _FEEDBACK:
+                draw_curve(below, snrs_db, [gain(file, name, db) for db in snrs_db], name, **_STYLES[name])
+            below.set(xlabel="Downlink SNR (dB)", xticks=snrs_db)
+        canvas.suptitle(
+            "Rate by the downlink's SNR, net of pilots\n"
+            "Gains are over each codebook's better rank; bars are 95% intervals",
+            size="medium",
+        )
+        canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
 
     return Report(rows=(), tables=[table], draw=draw, size_in=_size_in(sweep))
 

@@ -45,6 +45,7 @@ def test_a_study_writes_its_plot_and_its_numbers_with_their_settings(reproduce, 
 
 def test_the_feedback_study_draws_every_sweep_on_paired_draws(reproduce, tmp_path, monkeypatch):
     sweeps = {"_SPEEDS_KM_H": (3, 10, 30), "_DELAYS_MS": (5, 35), "_UL_SNRS_DB": (-10, 10), "_LOADS": (2, 16)}
+    sweeps["_DL_SNRS_DB"] = (5,)
     for name, values in (sweeps | {"_ARRAYS": {32: "8x2x2", 64: "8x4x2"}, "_SHARERS": [(8, 1)]}).items():
         monkeypatch.setattr(feedback, name, values)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda canvas, path: path.touch())  # it is slow
@@ -53,7 +54,7 @@ def test_the_feedback_study_draws_every_sweep_on_paired_draws(reproduce, tmp_pat
     save_rays(tmp_path / "few.npz", dataclasses.replace(rays, **few))
     result = reproduce(f"feedback {tmp_path / 'few.npz'} --draws 1")
     assert result.exit_code == 0, result.output
-    parts = ("", "_speed", "_helped", "_delay", "_uplink", "_load", "_ports", "_bits", "_common")
+    parts = ("", "_speed", "_helped", "_delay", "_uplink", "_snr", "_load", "_ports", "_bits", "_common")
     assert {file.stem for file in tmp_path.glob("*.png")} == {f"feedback{part}" for part in parts}
 
     def cells(part):
@@ -68,8 +69,25 @@ def test_the_feedback_study_draws_every_sweep_on_paired_draws(reproduce, tmp_pat
     assert shares == pytest.approx([32 / 3360, 64 / 3360])
 
 
+def test_the_snr_sweep_runs_alone_and_meets_each_codebook_at_its_better_rank(
+    reproduce, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(feedback, "_DL_SNRS_DB", (5, 25))
+    result = reproduce("feedback_snr uma --draws 1")
+    assert result.exit_code == 0, result.output
+    assert {file.stem for file in tmp_path.iterdir()} == {"feedback_snr"}
+    rows = json.loads((tmp_path / "feedback_snr.json").read_bytes())["rows"]
+    net = {(row["method"], row["snr_db"]): row["net_sum_rate"] for row in rows}
+    lines = (tmp_path / "feedback_snr.md").read_text(encoding="utf-8").splitlines()[-2:]
+    for line, snr_db in zip(lines, (5, 25), strict=True):
+        best = [max(net[name, snr_db], net[f"{name}, 1 layer", snr_db]) for name in ("eType II", "Type I")]
+        gains = [100 * (net["blindbeam", snr_db] / rate - 1) for rate in best]
+        assert [float(cell) for cell in line.split("|")[-3:-1]] == pytest.approx(gains, abs=0.051)
+
+
 def test_the_feedback_study_runs_only_on_request_and_on_rays(reproduce):
-    assert "feedback" not in choose(["all"])[0]
+    assert not {"feedback", "feedback_snr"} & {*choose(["all"])[0]}
+    assert "needs rays" in reproduce("fig1 feedback_snr sample").stderr
     assert "needs rays" in reproduce("fig1 feedback sample").stderr
 
 
