@@ -13,7 +13,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 from blindbeam.errors import BlindbeamError, Invalid
 from blindbeam.fields import AnyCase, Maybe, Strict, explain, integer, number, suggest
 from blindbeam.inputs import decode_text
-from blindbeam.station.cells import Array, CellSpec
+from blindbeam.station.cells import Array, CellSpec, NrFields
 from blindbeam.store import DEFAULT_MAX_MIB
 
 PREFIX = "BLINDBEAM_"
@@ -110,6 +110,7 @@ def stray_variables(environ: Mapping[str, str] = os.environ) -> list[str]:
     known = [CONFIG_VARIABLE, *(PREFIX + name.upper() for name in Settings.model_fields)]
     known += [f"{PREFIX}CELL__{name.upper()}" for name in CellSpec.model_fields]
     known += [f"{PREFIX}CELL__ARRAY__{name.upper()}" for name in Array.model_fields]
+    known += [f"{PREFIX}CELL__NR__{name.upper()}" for name in NrFields.model_fields]
     return [
         f"{name} is not a setting and is ignored ({suggest(name, known)})"
         for name in sorted(environ)

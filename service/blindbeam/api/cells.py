@@ -10,9 +10,10 @@ from starlette.responses import Response
 from blindbeam.errors import Invalid
 from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
 from blindbeam.phy import Cell, Panel
+from blindbeam.phy.cell import Nr
 from blindbeam.station import cells
 from blindbeam.station.cell_warnings import cell_warnings
-from blindbeam.station.cells import CellFields, CellSpec
+from blindbeam.station.cells import CellFields, CellSpec, NrFields
 from blindbeam.web.openapi import json_body, problems
 from blindbeam.web.replies import json_response
 from blindbeam.web.routing import Call, LeanRoute
@@ -32,11 +33,15 @@ class CellBody(CellSpec):
     """If given, that of the URL."""
     created: Annotated[bool, _Echoed] = False
     dropped_users: Annotated[int, _Echoed] = 0
+    data_elements: Annotated[int, _Echoed] = 0
     warnings: Annotated[Any, _Echoed] = None
 
 
 class CellAnswer(CellFields):
     cell_id: str
+    nr: NrFields
+    data_elements: int
+    """In one resource block, slot and layer."""
     min_delay_is_default: bool
     """Whether `min_delay_s` was left out, and so follows each sounding's pilot spacing."""
     warnings: list[str]
@@ -109,10 +114,10 @@ def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
     shown = cells.spelt_out(cell)
     fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields}
     notes = {"min_delay_is_default": cell.min_delay_s is None, "warnings": cell_warnings(cell)}
-    return {"cell_id": cell_id} | fields | notes
+    return {"cell_id": cell_id} | fields | {"data_elements": cell.nr.data_elements} | notes
 
 
 def _field_json(value: object) -> object:
     if isinstance(value, tuple):
         return {"real": [factor.real for factor in value], "imag": [factor.imag for factor in value]}
-    return dataclasses.asdict(value) if isinstance(value, Panel) else value
+    return dataclasses.asdict(value) if isinstance(value, Panel | Nr) else value

@@ -20,11 +20,12 @@ from typing_extensions import TypedDict
 
 from blindbeam.api.scheduling import OptionFields, Outcomes, SlotNumber
 from blindbeam.errors import Invalid
-from blindbeam.fields import AnyCase, Id, OneOrMany, Strict, TextId, integer
+from blindbeam.fields import AnyCase, Id, Maybe, OneOrMany, Strict, TextId, integer
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import POLICIES
-from blindbeam.mac.slot.schedule import SlotRequest
+from blindbeam.mac.slot.acks import ACK, DTX, NACK, UNSAID
+from blindbeam.mac.slot.schedule import Ack, SlotRequest
 from blindbeam.runtime import costs
 from blindbeam.station import slots
 from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
@@ -37,12 +38,15 @@ router = APIRouter(route_class=LeanRoute, tags=["Slots"])
 OCTETS = "application/octet-stream"
 
 _Q15 = 2**15
+_OUTCOMES = {True: ACK, False: NACK, None: UNSAID}
 
 
 class SlotAck(Outcomes):
     slot: SlotNumber
     """The slot of the transmission."""
     user_id: Id
+    dtx: Maybe[bool] = None
+    """True if the user never got the grant, or the slot was not sent."""
 
 
 class _PlainAck(TypedDict):
@@ -52,6 +56,7 @@ class _PlainAck(TypedDict):
     user_id: TextId
     common: NotRequired[bool | None]
     private: NotRequired[bool | None]
+    dtx: NotRequired[bool | None]
 
 
 def _plain_first(plain: Any) -> WrapValidator:
@@ -87,6 +92,8 @@ class SlotBody(OptionFields):
     """Applied first. One that matches no grant is counted in `ignored_acks`."""
     beams_after: Annotated[int, *integer(ge=-1, le=2**63 - 1)] = -1
     """The highest id of a beam set that the caller has received."""
+    epoch: Maybe[Annotated[int, *integer(ge=0, le=2**53)]] = None
+    """That of the last answer. If it has changed since, every kept set is sent."""
     layers: Annotated[int, *integer(ge=1, le=2)] = 2
     """The most that one user is given."""
     beam_sets: Annotated[Literal["prepared", "fresh"], AnyCase] = "prepared"
@@ -100,12 +107,27 @@ class Grant(Strict):
 
     user_id: str
     harq: int
-    """The user's process, 0 to 15."""
+    """The user's process, from 0."""
     transmission: int
     """1 to 4. A retransmission keeps `harq`, `mcs` and `tb_bits`."""
     mcs: int
     layers: int
     tb_bits: int
+    dci_mcs: int
+    """The index to signal: `mcs` where that gives `tb_bits` here, else the modulation's reserved index."""
+    rv: int
+    ndi: int
+    dmrs_ports: list[int]
+    """One for each layer, from 0."""
+
+
+class Dropped(Strict):
+    """A transport block that was given up, so that the layer above can send its data again."""
+
+    user_id: str
+    harq: int
+    tb_bits: int
+    reason: Literal["max_transmissions", "no_ack", "expired", "unreachable", "user_deleted"]
 
 
 class CommonBlock(Strict):
@@ -114,6 +136,7 @@ class CommonBlock(Strict):
     mcs: int
     layers: int
     tb_bits: int
+    dmrs_ports: list[int]
     shares: dict[str, int]
     """The bits that it carries for each user."""
 
@@ -139,6 +162,11 @@ class SlotAnswer(Strict):
     cell_id: str
     slot: int
     ignored_acks: int
+    replayed: bool
+    """True if the slot's number was a recent one: this is that plan again, and nothing was applied."""
+    epoch: int
+    """It changes whenever ids of beam sets may repeat."""
+    dropped: list[Dropped]
     allocations: list[Allocation]
     keep_beams: list[int]
     """The ids of the sets that a plan may still name. Any other may be forgotten."""
@@ -168,10 +196,10 @@ async def post_slot(call: Call) -> Response:
     body = await call.parse(SlotBody, urgent=True)
     await call.ready()
     fields = (ack if isinstance(ack, dict) else vars(ack) for ack in body.acks)
-    acks = [(ack["slot"], ack["user_id"], ack.get("common"), ack.get("private")) for ack in fields]
+    acks = list(map(_numbered, fields))
     request = SlotRequest(body.slot, acks, body.options(), afresh=body.beam_sets == "fresh")
-    order = slots.SlotCall(body.cell_id, request, body.buffers, body.beams_after)
-    plan, kept, sets = await slots.plan_slot(call.station, order, call.watch)
+    order = slots.SlotCall(body.cell_id, request, body.buffers, body.beams_after, body.epoch)
+    plan, kept, sets, epoch, replayed = await slots.plan_slot(call.station, order, call.watch)
     beams = {}
     if sets:
         cost_s = costs.encoding_s(sum(one.weights.size for one in sets))
@@ -183,6 +211,9 @@ async def post_slot(call: Call) -> Response:
             "cell_id": body.cell_id,
             "slot": body.slot,
             "ignored_acks": plan.ignored_acks,
+            "replayed": replayed,
+            "epoch": epoch,
+            "dropped": orjson.Fragment(plan.dropped),
             "allocations": orjson.Fragment(plan.encoded),
             "keep_beams": kept,
             "beams": beams,
@@ -190,6 +221,17 @@ async def post_slot(call: Call) -> Response:
     )
     call.watch.lap("encode")
     return response
+
+
+def _numbered(ack: dict[str, Any]) -> Ack:
+    common, own = _OUTCOMES[ack.get("common")], _OUTCOMES[ack.get("private")]
+    if ack.get("dtx"):
+        if ACK in (common, own):
+            raise Invalid(
+                f"the ack of '{ack['user_id']}' for slot {ack['slot']} has dtx, yet says that it decoded"
+            )
+        own = DTX
+    return ack["slot"], ack["user_id"], common, own
 
 
 _BINARY_FORMS = npy_answer(

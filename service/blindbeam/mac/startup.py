@@ -19,9 +19,9 @@ def warm_up() -> None:
     one, request = np.ones((1, 1)), SlotRequest(0, [], Options())
     pair(Coupling(one[0], -one, one), one[0], one[0], 1, (0.0, 1.0))
     plan, state = Plan(0, 0.1, "qam256", [], [range(1)], np.zeros(0, GRANT)), SubbandState()
+    state.offsets_db(none := np.zeros(0, np.int64), 0.1)
+    SlotState().design_request(none > 0, request.options)
     state.enter(plan, np.zeros((2, 0)))
     state.acknowledge(plan, *np.zeros((2, 0, 2), np.bool_))
     with contextlib.suppress(StopIteration):  # A cell without users awaits nothing.
-        schedule_slot(SlotState(), request, np.zeros(0, np.int64), Cell(), lambda _: asyncio.Future()).send(
-            None
-        )
+        schedule_slot(SlotState(), request, none, Cell(), lambda _: asyncio.Future()).send(None)

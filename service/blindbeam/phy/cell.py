@@ -16,6 +16,22 @@ _DEFAULT_ANTENNAS = _Default(32)
 
 
 @dataclass(frozen=True, kw_only=True)
+class Nr:
+    """What a base station's stack can send. `station.cells.NrFields` describes the fields."""
+
+    pdcch_symbols: int = 1
+    dmrs_ports: int = 24
+    max_grants: int | None = None
+    harq_processes: int = 16
+    same_size_retransmissions: bool = False
+
+    @property
+    def data_elements(self) -> int:
+        """Those of a resource block, slot and layer: 14 symbols, less the PDCCH's and two of DMRS."""
+        return 12 * (12 - self.pdcch_symbols)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Cell:
     """An FDD cell.
 
@@ -32,6 +48,7 @@ class Cell:
         dl_element_spacing_m: The columns' spacing downlink, if it differs; the rows' scales alike.
         memory: About how many of a user's soundings make its estimate; see `remember`.
         max_delay_s: Later paths belong to someone else. None is the window's end.
+        nr: The limits on the scheduler's grants.
     """
 
     antennas: int = _DEFAULT_ANTENNAS
@@ -53,6 +70,7 @@ class Cell:
     dl_element_spacing_m: float | None = None
     memory: int = 1
     max_delay_s: float | None = None
+    nr: Nr = Nr()
 
     def __post_init__(self) -> None:
         if self.antennas is _DEFAULT_ANTENNAS:

@@ -96,6 +96,19 @@ class Csit:
         )
 
 
+def by_polarization(csit: Csit) -> bool:
+    """Whether a user's two layers will be one beam, sent on each polarisation."""
+    return csit._layers is not None and csit._layers.mixes.shape[-1] == 2
+
+
+def attenuated(csit: Csit, factors: Reals) -> Csit:
+    """The same users, each with its power divided by a factor, as if its noise were so much stronger."""
+    known = csit._statistics
+    gains = 1 / (factors[csit._layers.owners] if csit._layers else factors)
+    h, moments = csit.channels * np.sqrt(gains)[:, None], csit.second_moments * gains[:, None, None]
+    return Csit(gather(h, moments, known.steadiness, known.receivers, learns=known.learns), csit._layers)
+
+
 def gather(
     h: Complexes, moments: Complexes, steadiness: Reals, receivers: Integers, *, learns: bool
 ) -> Statistics:

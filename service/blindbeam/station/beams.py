@@ -4,10 +4,8 @@ import asyncio
 import contextlib
 import logging
 
-import numpy as np
-
 from blindbeam.errors import BlindbeamError, refusing
-from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Proposal, propose
+from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Goal, Proposal, propose
 from blindbeam.mac.options import Options
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import Table
@@ -32,31 +30,39 @@ log = logging.getLogger("blindbeam")
 async def design(
     station: Station,
     cache: CellCache,
+    state: SlotState,
     options: Options,
     request: DesignRequest,
-    state: SlotState | None = None,
+    *,
+    urgent: bool,
 ) -> Proposal:
-    """Design while a slot waits or, given the state, in the background.
+    """Design, in the background unless that is `urgent` for a slot.
 
-    That also checks the beams of the users who have sounded since the last time.
+    It also checks the beams of the users who have sounded since the last time.
     """
     snapshot = await station.store.read(cache.cell_id, list(request.users))
     if not snapshot.estimates or snapshot.generation != cache.generation:
-        return Proposal([], [], np.zeros(0), np.zeros(0))
+        return Proposal()
     stored, executor = snapshot.estimates, station.executor
     sounded_s = {
         user: one.time_s for user, one in stored.items() if one.time_s != request.users[user].sounded_s
     }
-    signals = state.signals(sounded_s) if state else {}
-    pool = await cache.beam_sets(station.store, state.pool.places(in_use=True) if state else {})
-    sets = min(len(stored), MAX_COVERING_SETS) if request.cover else 1
-    options, cost_s = _affordable(options, snapshot.cell, len(stored), sets, executor.max_work_s)
+    if request.goal is Goal.CHECK and not sounded_s:
+        return Proposal()
+    # A slot that waits for a new set gets it, even if the pool has its like.
+    signals, whole = state.signals(sounded_s), () if urgent else state.pool.whole_sets()
+    pool = await cache.beam_sets(station.store, state.pool.places(in_use=True) if signals or whole else {})
+    if request.goal is Goal.CHECK:
+        cost_s = costs.estimating_s(snapshot.cell, 2 * len(signals))
+    else:
+        sets = min(len(stored), MAX_COVERING_SETS) if request.goal is Goal.COVER else 1
+        options, cost_s = _affordable(options, snapshot.cell, len(stored), sets, executor.max_work_s)
     executor.check(cost_s, "lower max_users, or take a quicker method")
     estimates = {user: one.estimate for user, one in stored.items()}
-    job = Portable(propose, request, estimates, snapshot.cell, options, pool, signals)
+    job = Portable(propose, request, estimates, snapshot.cell, options, pool, signals, whole)
     with refusing():
-        proposal = await executor.run(job, cost_s, urgent=not state, aside=bool(state))
-    return proposal._replace(sounded_s=sounded_s) if state else proposal
+        proposal = await executor.run(job, cost_s, urgent=urgent, aside=not urgent)
+    return proposal._replace(sounded_s=sounded_s)
 
 
 def prepared_for(cache: CellCache, state: SlotState) -> Proposal | None:
@@ -90,8 +96,9 @@ def design_later(
         try:
             with contextlib.suppress(BlindbeamError):  # The next slot says what is wrong.
                 if ids is state.ids:  # Otherwise a later slot has already changed the rows.
-                    request = state.design_request(candidates["waiting"], options)
-                    cache.prepared = await design(station, cache, options, request, state), purpose, plans
+                    request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
+                    proposal = await design(station, cache, state, options, request, urgent=False)
+                    cache.prepared = proposal, purpose, plans
         except Exception:
             log.exception("a beam set could not be designed")
         finally:

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from blindbeam.mac.mu_mimo.design import Proposal
-from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet
+from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet, Place
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.station.state import BEAM_SET, SLOT_STATE, reading
 from blindbeam.store import Snapshot, Store
@@ -50,15 +50,15 @@ class CellCache:
         """Hand over a state that is exactly this record."""
         self._state, self._record = state, record
 
-    async def beam_sets(self, store: Store, places: dict[int, int]) -> dict[int, BeamSet]:
+    async def beam_sets(self, store: Store, places: dict[int, Place]) -> dict[int, BeamSet]:
         """The sets with these ids, each given with its place. Any that has just been replaced is left out."""
-        if keys := [BEAM_SET.format(place) for set_id, place in places.items() if set_id not in self.sets]:
+        if keys := [BEAM_SET.format(at.number) for n, at in places.items() if not at.holds(self.sets.get(n))]:
             held, snapshot = self.sets, await store.read(self.cell_id, (), keys=keys)
             if snapshot.generation == self.generation:
                 with reading(self.cell_id):
                     fetched = [BeamSet.from_bytes(data) for _, data in snapshot.state.values() if data]
                 self.sets = held | self.sets | {beams.id: beams for beams in fetched}
-        return {set_id: self.sets[set_id] for set_id in places if set_id in self.sets}
+        return {n: self.sets[n] for n, at in places.items() if at.holds(self.sets.get(n))}
 
     def keep_sets(self, ids: Iterable[int], new: Iterable[BeamSet]) -> None:
         """Add some sets, and forget all but these."""

@@ -22,6 +22,7 @@ from blindbeam.fields import (
 )
 from blindbeam.inputs import nr_cell_fields
 from blindbeam.phy import Cell, Panel
+from blindbeam.phy.cell import Nr
 from blindbeam.store import CellChange, Store
 
 MAX_ANTENNAS = 256
@@ -83,6 +84,21 @@ class Array(Strict):
         return panel
 
 
+class NrFields(Strict):
+    """What the base station's stack can send. No plan of `POST /slot` asks for more."""
+
+    pdcch_symbols: Annotated[int, *integer(ge=1, le=3)] = Nr.pdcch_symbols
+    """With two DMRS symbols, a resource block then has 132, 120 or 108 data elements."""
+    dmrs_ports: Annotated[int, *integer(ge=1, le=128)] = Nr.dmrs_ports
+    """The most layers on one resource block. Release 15 has 12, and Release 18 has 24."""
+    max_grants: Maybe[Annotated[int, *integer(ge=1, le=4096)]] = None
+    """The most grants in a slot; null is any number."""
+    harq_processes: Annotated[int, *integer(ge=1, le=32)] = Nr.harq_processes
+    """For each user."""
+    same_size_retransmissions: bool = Nr.same_size_retransmissions
+    """Whether a retransmission must keep the MCS, the layers and the width."""
+
+
 class CellFields(Strict):
     """An FDD cell."""
 
@@ -120,6 +136,7 @@ class CellFields(Strict):
     """About how many of a user's soundings make its estimate; 1 is the newest alone."""
     max_delay_s: Maybe[DelayS] = None
     """Later paths belong to someone else. Null is the end of the delay window."""
+    nr: Maybe[NrFields] = NrFields()
 
 
 class CellSpec(CellFields):
@@ -138,6 +155,7 @@ class CellSpec(CellFields):
         """The cell described; `Invalid` if the fields do not fit together."""
         given = {name: getattr(self, name) for name in self.model_fields_set & CellFields.model_fields.keys()}
         given |= {name: value.factors() for name, value in given.items() if isinstance(value, Calibration)}
+        given["nr"] = Nr(**vars(self.nr or NrFields()))
         with refusing():
             if self.array:
                 given["array"] = self.array.to_panel(self.antennas)

@@ -22,7 +22,9 @@ from blindbeam.fields import (
     integer,
 )
 from blindbeam.mac.mu_mimo.pairing import choose_users
+from blindbeam.mac.mu_mimo.rank import with_best_ranks
 from blindbeam.phy import Cell, Csit, Ecm, PathEstimate, PrecoderOptions, Precoders
+from blindbeam.phy.csit import by_polarization
 from blindbeam.runtime import costs
 from blindbeam.station.core import DEFAULT_CELL, Station
 from blindbeam.station.stopwatch import Stopwatch
@@ -172,6 +174,8 @@ def _precode(
     with refusing():
         csit = phy.estimate_downlink(estimates, cell, blocks, order.ecm, order.layers)
         precoders = phy.precode(csit, order.snr_db, order.method, options)
+        if by_polarization(csit):
+            precoders = with_best_ranks(precoders, estimates, cell, blocks, order.ecm)
     if not math.isfinite(precoders.predicted.sum_rate):
         raise Invalid(
             f"snr_db={order.snr_db:g} is out of all proportion to the level of these users' soundings"

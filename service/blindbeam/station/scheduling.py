@@ -23,7 +23,7 @@ from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
 from blindbeam.station.races import back_off
-from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, fetch, reading, swap
+from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, enrol, fetch, reading, swap
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -64,7 +64,7 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
                 watch.lap("store")
                 return plan, kept
             continue
-        state.enrol(ages_s := await store.users(cell_id))
+        ages_s = await enrol(store, cell_id, state, snapshot)
         if made is None or made[0] != snapshot.generation or not ages_s.keys() >= set(made[1].users):
             priorities = policy_for(order.options).priorities(state.candidates())
             rows = state.shortlist(state.rows_of(_waiting(order, snapshot, ages_s)), priorities)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import orjson
 
 from blindbeam.errors import NotFound
 from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
@@ -22,7 +23,7 @@ from blindbeam.station import beams
 from blindbeam.station.cache import CellCache
 from blindbeam.station.core import Station
 from blindbeam.station.races import back_off
-from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, fetch, swap
+from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -35,6 +36,7 @@ class SlotCall(NamedTuple):
     request: SlotRequest
     buffers: Mapping[str, int] | None
     beams_after: int
+    epoch: int | None = None
 
 
 class Planned(NamedTuple):
@@ -43,6 +45,8 @@ class Planned(NamedTuple):
     plan: PastPlan
     kept: list[int]
     sets: list[BeamSet]
+    epoch: int
+    replayed: bool
 
 
 async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Planned:
@@ -55,17 +59,22 @@ async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Plann
         cache = station.caches.of(call.cell_id, snapshot.generation)
         state, record = cache.take(snapshot), snapshot.state[SLOT_STATE].data
         watch.lap("store")
+        # A caller who holds an id that was never given out has sets from a state that is lost.
+        ahead, same_epoch = call.beams_after >= state.pool.next_id, call.epoch == state.epoch
+        after = -1 if ahead or not (same_epoch or call.epoch is None) else call.beams_after
         if (place := state.place_of(call.request.slot)) is None:
+            if ahead and same_epoch:
+                state.new_epoch()
             plan, record = await _plan(station, cache, state, snapshot, call, watch)
         else:
             plan = await fetch(station.store, call.cell_id, SLOT_PLAN.format(place), PastPlan.from_bytes)
         if plan and plan.slot == call.request.slot:  # Otherwise another call has just changed the state.
             kept = state.pool.sets["id"].tolist()
-            places = state.pool.places(after=call.beams_after) if kept and kept[-1] > call.beams_after else {}
+            places = state.pool.places(after=after) if kept and kept[-1] > after else {}
             cache.put_back(state, record)
             sets = await cache.beam_sets(station.store, places) if places else {}
             watch.lap("store")
-            return Planned(plan, kept, list(sets.values()))
+            return Planned(plan, kept, list(sets.values()), state.epoch, place is not None)
 
 
 async def _plan(
@@ -75,7 +84,7 @@ async def _plan(
 
     async def design(request: DesignRequest) -> Proposal:
         watch.lap("plan")
-        proposal = await beams.design(station, cache, call.request.options, request)
+        proposal = await beams.design(station, cache, state, call.request.options, request, urgent=True)
         watch.lap("design")
         return proposal
 
@@ -85,7 +94,10 @@ async def _plan(
         state, request, buffers, snapshot.cell, design
     )
     refresh = not request.afresh and beams.claim_design(cache, state, candidates)
-    plan = PastPlan(call.request.slot, ignored, snapshot.now_s, watch.total_s, allocations)
+    plan = PastPlan(
+        request.slot, ignored, snapshot.now_s, watch.total_s, allocations, orjson.dumps(state.dropped)
+    )
+    state.dropped.clear()
     record = state.to_bytes()
     values = {SLOT_STATE: record, SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS): plan.to_bytes()}
     values |= {BEAM_SET.format(place): beam_set.to_bytes() for place, beam_set in new.items()}
@@ -106,8 +118,7 @@ async def _buffers(store: Store, state: SlotState, snapshot: Snapshot, call: Slo
     """Bring the contexts in line with the cell's users, and return the bytes that wait for each."""
     limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
     if limit_s is not None or roster != state.roster:
-        ages_s, state.roster = await store.users(call.cell_id), roster
-        state.enrol(ages_s)
+        ages_s = await enrol(store, call.cell_id, state, snapshot)
     buffers = np.zeros(len(state.ids), np.int64)
     buffers.fill(FULL * (call.buffers is None))
     if call.buffers:

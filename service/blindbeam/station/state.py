@@ -8,6 +8,7 @@ from blindbeam.errors import Conflict
 from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.pool import PLACES
 from blindbeam.mac.tables import KEPT_PLANS
+from blindbeam.mac.ue.contexts import UeContexts
 from blindbeam.store import Snapshot, Store
 
 T = TypeVar("T")
@@ -44,6 +45,16 @@ def reading(cell_id: str) -> Iterator[None]:
             f"the scheduler's state in cell '{cell_id}' cannot be read ({error}); "
             f"DELETE /schedule?cell_id={cell_id} starts it afresh"
         ) from error
+
+
+async def enrol(store: Store, cell_id: str, state: UeContexts, snapshot: Snapshot) -> dict[str, float]:
+    """Bring the contexts in line with the cell's users, and return the age of each one's estimate."""
+    deleted = (
+        await store.deleted(cell_id, state.roster[1]) if snapshot.last_deletion != state.roster[1] else []
+    )
+    state.enrol(ages_s := await store.users(cell_id), deleted)
+    state.roster = snapshot.user_count, snapshot.last_deletion
+    return ages_s
 
 
 async def swap(store: Store, cell_id: str, read: Snapshot, values: dict[str, bytes]) -> bool:

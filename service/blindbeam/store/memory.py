@@ -190,6 +190,9 @@ class MemoryStore:
         held, now_s = self._entry(cell_id).estimates, self._clock()
         return {user_id: max(0.0, now_s - held[user_id].time_s) for user_id in sorted(held)}
 
+    async def deleted(self, cell_id: str, after: float) -> list[str]:
+        return [user for user, instant_s in self._entry(cell_id).deletions.items() if instant_s > after]
+
     async def roster(self, cell_id: str) -> Roster:
         entry = self._entry(cell_id)
         return Roster(list(entry.writes), list(entry.warnings))

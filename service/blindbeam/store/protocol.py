@@ -171,6 +171,9 @@ class Store(Protocol):
     async def users(self, cell_id: str) -> dict[str, float]:
         """The age in seconds of each user's estimate, sorted by id. No estimate is read."""
 
+    async def deleted(self, cell_id: str, after: float) -> list[str]:
+        """The users who were deleted since a `Snapshot.last_deletion`, though some may be back."""
+
     async def roster(self, cell_id: str) -> Roster:
         """Who is there. For a full cell this takes a small part of the time of `users`."""
 

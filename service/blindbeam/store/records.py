@@ -3,8 +3,8 @@
 After the header comes a payload. That of an estimate is `PathEstimate.values` as little-endian float64; a
 cell's is JSON, and that of a user's warnings a JSON list of texts.
 
-Version 2 of a cell adds `_ADDED_IN_2`, and that of an estimate is its extended layout. A record is written in
-the lowest version that can hold it, so that replicas of an earlier release read whatever they could serve.
+Each version of a cell has `_ADDED` fields, and version 2 of an estimate is its extended layout. A record is
+written in the lowest version that can hold it, so that an earlier release reads whatever it could serve.
 """
 
 import dataclasses
@@ -18,13 +18,12 @@ import orjson
 from blindbeam.errors import Conflict
 from blindbeam.formats import HEADER, version_of
 from blindbeam.phy import Cell, Panel, PathEstimate
+from blindbeam.phy.cell import Nr
 from blindbeam.store import rules
-
-NEWEST_VERSION = 2
 
 _CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
-_ADDED_IN_2 = ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s")
+_ADDED = {2: ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s"), 3: ("nr",)}
 
 
 def encode_estimate(estimate: PathEstimate) -> bytes:
@@ -36,7 +35,7 @@ def encode_estimate(estimate: PathEstimate) -> bytes:
 
 def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
     try:
-        version_of(record, _ESTIMATE, NEWEST_VERSION)
+        version_of(record, _ESTIMATE, 2)
         return PathEstimate(np.frombuffer(record, "<f8", offset=HEADER.size).astype(np.float64))
     except ValueError as error:
         raise Conflict(
@@ -67,23 +66,26 @@ def encode_cell(cell: Cell) -> bytes:
             fields[name] = [(factor.real, factor.imag) for factor in fields[name]]
     if cell.array:
         fields["array"] = dataclasses.asdict(cell.array)
-    version = 1 if all(fields[name] == getattr(Cell, name) for name in _ADDED_IN_2) else 2
-    if version == 1:
-        fields = {name: value for name, value in fields.items() if name not in _ADDED_IN_2}
+    used = (
+        n for n, names in _ADDED.items() if any(getattr(cell, name) != getattr(Cell, name) for name in names)
+    )
+    version = max(used, default=1)
+    for later in range(version + 1, max(_ADDED) + 1):
+        fields = {name: value for name, value in fields.items() if name not in _ADDED[later]}
     return HEADER.pack(_CELL, version) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @functools.lru_cache(maxsize=rules.MAX_CELLS)  # every request reads its cell, which seldom changes
 def decode_cell(record: bytes, cell_id: str) -> Cell:
     try:
-        version_of(record, _CELL, NEWEST_VERSION)
+        version_of(record, _CELL, max(_ADDED))
         fields = orjson.loads(record[HEADER.size :])
         for name in _CALIBRATIONS:
             if fields[name] is not None:
                 fields[name] = tuple(complex(*pair) for pair in fields[name])
         if fields.get("array") is not None:
             fields["array"] = Panel(**fields["array"])
-        return Cell(**fields)
+        return Cell(**fields | {"nr": Nr(**fields.get("nr", {}))})
     except (ValueError, TypeError, KeyError) as error:
         raise Conflict(
             f"the stored record of cell '{cell_id}' cannot be read ({error}); PUT the cell again"

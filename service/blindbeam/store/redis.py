@@ -140,6 +140,9 @@ class RedisStore:
         pairs = sorted(zip(flat[::2], flat[1::2], strict=True))
         return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in pairs}
 
+    async def deleted(self, cell_id: str, after: float) -> list[str]:
+        return [user.decode() for user in await self._run(scripts.DELETED, cell_id, f"({round(after * 1e6)}")]
+
     async def roster(self, cell_id: str) -> Roster:
         lists = await self._run(scripts.ROSTER, cell_id)
         return Roster(*(list(orjson.loads(ids)) for ids in lists))  # Lua writes an empty list as {}

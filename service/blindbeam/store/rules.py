@@ -26,6 +26,7 @@ _READ_AFTER_SOUNDING = {
     "dl_calibration",
     "dl_element_spacing_m",
     "memory",
+    "nr",
 }
 
 Geometry = dict[str, object]

@@ -163,6 +163,12 @@ if redis.call('EXISTS', cell) == 0 then return nil end
 return cjson.encode({now(), redis.call('ZRANGE', times, 0, -1, 'WITHSCORES')})
 """)
 
+# a bound on the time -> the users deleted since
+DELETED = Script("""
+if redis.call('EXISTS', cell) == 0 then return nil end
+return redis.call('ZRANGEBYSCORE', deletions, ARGV[1], '+inf')
+""")
+
 # -> JSON [users], JSON [users with warnings]
 ROSTER = Script("""
 if redis.call('EXISTS', cell) == 0 then return nil end

@@ -95,7 +95,8 @@ class SlotPlans:
             return None
         allocation = plan.allocations[index]
         place = self.state.pool.places().get(allocation["beams"])
-        beams = await fetch(self._store, self._cell_id, BEAM_SET.format(place), BeamSet.from_bytes)
+        key = BEAM_SET.format(place and place.number)
+        beams = await fetch(self._store, self._cell_id, key, BeamSet.from_bytes)
         if beams is None or beams.id != allocation["beams"]:
             return None
         tbs = [allocation["common"] or {"layers": 0, "tb_bits": 0}, *allocation["grants"]]

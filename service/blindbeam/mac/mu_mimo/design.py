@@ -1,5 +1,6 @@
 """Designing beam sets. This is the slow part, and touches no state, so it can run beside the slots."""
 
+import enum
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -8,9 +9,11 @@ from numpy.typing import NDArray
 
 from blindbeam.mac.mu_mimo.pairing import couple, fair_share_rates, pair, peak_rates
 from blindbeam.mac.mu_mimo.pool import INTERFERERS, PAIRED, BeamSet, Design
+from blindbeam.mac.mu_mimo.rank import behind_mmse, conditioning, eigenmodes
 from blindbeam.mac.options import Options
 from blindbeam.mac.tables import COMMON, PRIVATE, Table
-from blindbeam.numerics.types import Integers, Reals
+from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE
+from blindbeam.numerics.types import Complexes, Integers, Reals
 from blindbeam.phy import (
     METHODS,
     Cell,
@@ -21,6 +24,7 @@ from blindbeam.phy import (
     estimate_downlink,
     precode,
 )
+from blindbeam.phy.csit import attenuated
 
 HEADROOM = np.float32(1 - 2**-22)
 """Scales the weights that are sent, so that rounding to single precision never exceeds the power."""
@@ -32,22 +36,30 @@ _NEGLIGIBLE = 0.02  # the power of a layer that is not sent, of its user's or, i
 _MOVED = 4.0  # the factor by which a beam's signal must change for it to be given up
 _ALIKE = 0.98  # the correlation from which a design is one that the pool has already
 _TRIES = 8
+_TYPICAL, _ONE_LAYER_GAIN = np.full(1, 4.0), 2.6  # a paired user's SINR, and what one layer multiplies it by
+_USERS_A_PORT = 7 / 12  # Some of those who could take two layers get one.
 _COMMON_GAIN = 1.05  # what a common stream must promise to be worth the transport blocks that it will lose
 
 
 class Demand(NamedTuple):
-    """A user to design for, as it was when the design was asked for."""
+    """A user to design for, as it was when the design was asked for. The factors are link adaptation's."""
 
     priority: float
-    sinr_factor: float  # what link adaptation has learnt
+    noise_factor: float
+    one_layer_factor: float
+    two_layers_factor: float
     sounded_s: float  # the time of the estimate that its beams were last checked against
 
 
-class DesignRequest(NamedTuple):
-    """Whom to design for: the best set or, with `cover`, as many as give each user a beam."""
+class Goal(enum.Enum):
+    BEST = "the best set for these users"
+    COVER = "as many sets as give each a beam"
+    CHECK = "no set, but only whether their beams still fit"
 
+
+class DesignRequest(NamedTuple):
     users: Mapping[str, Demand]
-    cover: bool = False
+    goal: Goal = Goal.BEST
 
 
 class Proposal(NamedTuple):
@@ -60,10 +72,10 @@ class Proposal(NamedTuple):
         sounded_s: The times of the estimates that beams were checked against.
     """
 
-    designs: list[Design]
-    users: list[str]
-    peak_rates: Reals
-    fair_share_rates: Reals
+    designs: Sequence[Design] = ()
+    users: Sequence[str] = ()
+    peak_rates: Reals = np.zeros(0)
+    fair_share_rates: Reals = np.zeros(0)
     unreachable: Collection[str] = ()
     moved: Sequence[tuple[int, str]] = ()
     sounded_s: Mapping[str, float] = {}
@@ -76,21 +88,25 @@ def propose(
     options: Options,
     pool: Mapping[int, BeamSet],
     signals: Mapping[str, Sequence[tuple[int, float]]],
+    whole: Collection[int] = (),
 ) -> Proposal:
     """Design the sets that the pool lacks, and find those of its beams that are out of date.
 
     Args:
         signals: For each user to check, the ids of the sets that it is in, each with its beam's `signal`.
+        whole: The sets of which no beam has been given up. Only they make a design needless.
     """
-    proposal = Designer(request, estimates, cell, options).propose(pool.values())
     moved = []
     for user, listed in signals.items():
         if held := [(pool[set_id], signal) for set_id, signal in listed if set_id in pool]:
             own = np.array([beams.weights[1 + beams.users.index(user)] for beams, _ in held])
-            (gains,) = _gains([estimates[user]], own, cell, options).tolist()
+            (gains,) = _gains(_moments([estimates[user]], cell, options), own).tolist()
             for (beams, signal), gain in zip(held, gains, strict=True):
                 moved += [(beams.id, user)] * (not signal / _MOVED <= gain <= signal * _MOVED)
-    return proposal._replace(moved=moved)
+    if request.goal is Goal.CHECK:
+        return Proposal(moved=moved)
+    known = [pool[set_id] for set_id in (pool.keys() & whole) - {set_id for set_id, _ in moved}]
+    return Designer(request, estimates, cell, options).propose(known)._replace(moved=moved)
 
 
 class Designer:
@@ -101,24 +117,30 @@ class Designer:
     ) -> None:
         self._users, self._estimates = list(estimates), list(estimates.values())
         self._cell, self._options, self._band = cell, options, range(cell.resource_blocks)
-        self._cover = request.cover
-        self._priorities, self._factors, _ = np.array([request.users[user] for user in estimates]).T.copy()
-        self._coupling = couple(
-            self._estimates, cell, self._band, options.snr_db, options.ecm, options.layers
-        )
+        self._cover = request.goal is Goal.COVER
+        demands = np.array([request.users[user] for user in estimates]).T.copy()
+        self._priorities, self._noises, one, two, _ = demands
+        self._by_rank = np.array([one, two])
+        most = min(options.layers, cell.nr.dmrs_ports)
+        self._layers = np.array([min(most, estimate.receive_antennas) for estimate in self._estimates])
+        # Pairing reckons with one SINR a user, so one layer counts as the two that would carry as much.
+        two = two * behind_mmse(_TYPICAL, np.array(list(map(conditioning, self._estimates))))
+        halves = np.sqrt(1 + _ONE_LAYER_GAIN * _TYPICAL * one) - 1
+        self._factors = np.where(self._layers > 1, np.maximum(two, halves) / _TYPICAL, one)
+        coupling = couple(self._estimates, cell, self._band, options.snr_db, options.ecm, most)
+        self._coupling = coupling._replace(snrs=coupling.snrs / self._noises)
 
     def propose(self, pool: Collection[BeamSet] = ()) -> Proposal:
         """What was asked for, less the sets that the pool has already."""
         designs, left = self._covering() if self._cover else (self._best(), np.arange(0))
         done = np.setdiff1d(np.arange(len(self._users)), left)
         users, table = [self._users[index] for index in done], self._options.table
-        layers = np.array([min(self._options.layers, self._estimates[k].receive_antennas) for k in done])
         snrs = self._coupling.snrs * self._factors
         return Proposal(
             [design for design in designs if not any(_alike(design, known) for known in pool)],
             users,
-            layers * peak_rates(snrs, table)[done],
-            layers * fair_share_rates(snrs, table)[done],
+            (self._layers * peak_rates(snrs, table))[done],
+            (self._layers * fair_share_rates(snrs, table))[done],
             set(users).difference(*(design.users for design in designs)) if self._cover else (),
         )
 
@@ -143,9 +165,10 @@ class Designer:
         return designs, left
 
     def _pair(self, among: Integers) -> Integers:
-        priorities, options = np.zeros(len(self._users)), self._options
+        priorities, options, nr = np.zeros(len(self._users)), self._options, self._cell.nr
         priorities[among] = self._priorities[among]
-        most = options.most_paired(self._cell.antennas)
+        by_ports = nr.dmrs_ports if self._layers.max() == 1 else round(nr.dmrs_ports * _USERS_A_PORT)
+        most = min(options.most_paired(self._cell.antennas), by_ports, nr.max_grants or by_ports)
         return np.flatnonzero(pair(self._coupling, self._factors, priorities, most, options.table.span))
 
     def _design(self, chosen: Integers) -> list[Design]:
@@ -154,26 +177,64 @@ class Designer:
         if not (first and first[0].common_layers):
             return first
         plain = self._precode(chosen, "sdma")
-        return plain if plain and first[0].metric <= _COMMON_GAIN * plain[0].metric else first + plain
+        fits = first[0].common_layers + first[0].paired["layers"].sum() <= self._cell.nr.dmrs_ports
+        return (
+            first + plain
+            if fits and not (plain and first[0].metric <= _COMMON_GAIN * plain[0].metric)
+            else plain
+        )
 
     def _precode(self, chosen: Integers, method: str, *, keep_starved: bool = False) -> list[Design]:
         """One design or none. While some user is left under the lowest MCS, it is made again without it."""
         options, lowest_sinr = self._options, self._options.table.entries[0]["sinr"]
         while chosen.size:
             estimates, priorities = [self._estimates[index] for index in chosen], self._priorities[chosen]
-            csit = estimate_downlink(estimates, self._cell, self._band, options.ecm, options.layers)
-            beams, layers, sinrs = _by_layer(precode_for(csit, priorities, method, options))
-            believed = sinrs * self._factors[chosen, None]
-            fed = (layers[1:] > 0) & (keep_starved | (believed[:, PRIVATE] >= lowest_sinr))
+            csit = estimate_downlink(estimates, self._cell, self._band, options.ecm, int(self._layers.max()))
+            precoders = precode_for(attenuated(csit, self._noises[chosen]), priorities, method, options)
+            (beams, layers, sinrs), moments = _by_layer(precoders), _moments(estimates, self._cell, options)
+            believed = self._choose_ranks(chosen, moments, beams, layers, sinrs[:, PRIVATE])
+            fed = (layers[1:] > 0) & (keep_starved | (believed >= lowest_sinr))
             if fed.all():
-                paired = _paired(_gains(estimates, beams[1:], self._cell, options), options.noise)
+                paired = _paired(_gains(moments, beams[1:]), options.noise)
+                sinrs *= 1 + paired["noise_share"][:, None] * (self._noises[chosen, None] - 1)
                 paired["sinr"], paired["layers"] = sinrs.clip(max=1e12), layers[1:]
-                common, private = np.log2(1 + believed).T
-                metric = priorities @ (private * layers[1:]) + priorities.max() * layers[0] * common.min()
+                common = precoders.predicted.common_rates / max(layers[0], 1)
+                common = np.log2(1 + (np.exp2(common) - 1) * self._by_rank[0, chosen]).min()
+                metric = (
+                    priorities @ (np.log2(1 + believed) * layers[1:]) + priorities.max() * layers[0] * common
+                )
                 users = [self._users[index] for index in chosen]
                 return [Design(users, beams, paired, int(layers[0]), options.noise, float(metric))]
             chosen = chosen[fed]
         return []
+
+    def _choose_ranks(
+        self,
+        chosen: Integers,
+        moments: Complexes,
+        beams: NDArray[np.complex64],
+        layers: Integers,
+        sinrs: Reals,
+    ) -> Reals:
+        """Give one layer to whom it brings more, then to whom it costs least until the DMRS ports suffice.
+
+        The last three are changed to match. Returns the SINRs as link adaptation would correct them.
+        """
+        factors, double = self._by_rank[:, chosen], np.flatnonzero(layers[1:] == 2)
+        if double.size:
+            modes = eigenmodes(
+                [self._estimates[k] for k in chosen[double]], moments[double], beams[1 + double]
+            )
+            by_rank = np.array([modes.gains * sinrs[double], behind_mmse(sinrs[double], modes.conditioning)])
+            one, two = np.log2(1 + by_rank * factors[:, double]).clip(max=self._options.table.highest_rate)
+            losses = self._priorities[chosen[double]] * (2 * two - one)
+            single = losses < 0
+            single[losses.argsort()[: max(layers.sum() - self._cell.nr.dmrs_ports, 0)]] = True
+            rows = 1 + double[single]
+            beams[rows, 0], beams[rows, 1], layers[rows] = modes.single[single] * HEADROOM, 0, 1
+            sinrs[double] = np.where(single, *by_rank)
+        believed: Reals = sinrs * np.where(layers[1:] == 1, *factors)
+        return believed
 
 
 def precode_for(csit: Csit, priorities: Reals, method: str, options: Options) -> Precoders:
@@ -201,13 +262,14 @@ def _by_layer(precoders: Precoders) -> tuple[NDArray[np.complex64], Integers, Re
     return beams, layers, np.exp2(rates) - 1
 
 
-def _gains(
-    estimates: Sequence[PathEstimate], beams: NDArray[np.complex64], cell: Cell, options: Options
-) -> Reals:
+def _moments(estimates: Sequence[PathEstimate], cell: Cell, options: Options) -> Complexes:
+    return estimate_downlink(estimates, cell, range(cell.resource_blocks), options.ecm).second_moments
+
+
+def _gains(moments: Complexes, beams: NDArray[np.complex64]) -> Reals:
     """The mean power that each of B beams, [B, 2, N], brings an antenna of each user, [K, B]."""
-    moments = estimate_downlink(estimates, cell, range(cell.resource_blocks), options.ecm).second_moments
-    layers = beams.reshape(-1, cell.antennas).astype(np.complex128)
-    gains: Reals = np.vecdot(layers, layers @ moments).real.reshape(len(estimates), -1, 2).sum(axis=2)
+    layers = beams.reshape(-1, beams.shape[-1]).astype(np.complex128)
+    gains: Reals = np.vecdot(layers, layers @ moments).real.reshape(len(moments), -1, 2).sum(axis=2)
     return gains.clip(0.0, 1e30)
 
 
@@ -215,7 +277,7 @@ def _paired(gains: Reals, noise: float) -> Table:
     """Where each paired user's disturbance comes from."""
     count = len(gains)
     paired = np.zeros(count, PAIRED)
-    paired["signal"], paired["beam_factor"] = gains.diagonal(), 1.0
+    paired["signal"], paired["factor"], paired["local"] = gains.diagonal(), 1.0, (0.0, BEAM_VARIANCE)
     leaks = gains * (1 - np.eye(count))
     totals = noise + leaks.sum(axis=1, keepdims=True)
     strongest = np.argsort(-leaks, axis=1)[:, :INTERFERERS]

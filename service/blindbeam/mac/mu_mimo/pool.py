@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
@@ -15,6 +16,7 @@ from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers
 from blindbeam.phy import Cell
+from blindbeam.phy.cell import Nr
 
 INTERFERERS = 4
 
@@ -24,6 +26,7 @@ SET = np.dtype(
         ("made", "<i8"),  # the cell's count of plans when it entered
         ("named", "<i8"),  # and after the last plan that named it; 0 if none has
         ("noise", "<f8"),  # sigma^2 / P in its design
+        ("digest", "<u4"),  # of its weights; 0 if not known
         ("place", "<i4"),  # where its weights are stored
         ("first", "<i4"),  # its first row among the paired users
         ("size", "<i4"),  # how many those are; 0 once it is retired
@@ -35,13 +38,13 @@ PAIRED = np.dtype(
     [
         ("user", "<i4"),  # the row of its context, or NOBODY once the user has left or moved
         ("sinr", "<f4", 2),  # of a common and of a private layer, as predicted with all beams on
-        ("beam_factor", "<f4"),  # the per-beam offset of link adaptation, from so many `reports`
+        ("local", "<f4", 2),  # the per-beam offset of link adaptation in dB, and its variance
+        ("factor", "<f4"),  # that offset as a ratio
         ("signal", "<f4"),  # the mean power that its own beam brings it
         ("noise_share", "<f4"),  # of its noise and interference together
         ("leak_shares", "<f4", INTERFERERS),  # likewise, of its strongest interferers
         ("interferers", "u1", INTERFERERS),  # their places in the set
-        ("reports", "<u2"),
-        ("layers", "<u2"),
+        ("layers", "<i4"),
     ]
 )
 """A paired user: one user's beam in one set."""
@@ -71,6 +74,11 @@ class BeamSet:
     users: list[str]
     weights: NDArray[np.complex64]
 
+    @functools.cached_property
+    def digest(self) -> int:
+        """It tells two sets of one id apart, as there can be after the store has lost a write."""
+        return zlib.crc32(self.to_bytes()) or 1
+
     def to_bytes(self) -> bytes:
         weights = self.weights.astype("<c8", copy=False).tobytes()
         return records.pack(b"BBSW", self.id.to_bytes(8, "little"), records.pack_ids(self.users), weights)
@@ -81,6 +89,16 @@ class BeamSet:
             users = records.unpack_ids(ids)
             weights = np.frombuffer(data, "<c8").reshape(len(users) + 1, 2, -1)
         return cls(int.from_bytes(number, "little"), users, weights)
+
+
+class Place(NamedTuple):
+    """Where a set is stored."""
+
+    number: int
+    digest: int
+
+    def holds(self, beams: BeamSet | None) -> bool:
+        return beams is not None and self.digest in (0, beams.digest)
 
 
 class Design(NamedTuple):
@@ -116,10 +134,17 @@ class Pool:
         """That of each paired user's set."""
         return np.repeat(self.sets["id"], self.sets["size"])
 
-    def places(self, *, after: int = -1, in_use: bool = False) -> dict[int, int]:
+    def places(self, *, after: int = -1, in_use: bool = False) -> dict[int, Place]:
         """Where the sets above an id are stored, by id. Retired ones count unless `in_use`."""
-        rows = zip(*(self.sets[name].tolist() for name in ("id", "place", "size")), strict=True)
-        return {n: place for n, place, size in rows if n > after and (size or not in_use)}
+        rows = zip(*(self.sets[name].tolist() for name in ("id", "size", "place", "digest")), strict=True)
+        return {
+            n: Place(place, digest) for n, size, place, digest in rows if n > after and (size or not in_use)
+        }
+
+    def whole_sets(self) -> set[int]:
+        """The ids of those in use of which no beam has been given up."""
+        ids = self.set_ids
+        return set(ids.tolist()).difference(ids[self.paired["user"] == NOBODY].tolist())
 
     def repurpose(self, cell: Cell, options: Options, plans: int) -> bool:
         """Retire the sets if they were designed for something else, and say whether they were."""
@@ -154,8 +179,10 @@ class Pool:
         for design, place in zip(designs, free, strict=False):
             size = len(design.users)
             design.paired["user"] = [rows.get(user, NOBODY) for user in design.users]
-            entries.append((self.next_id, plans, 0, design.noise, place, first, size, design.common_layers))
-            new[place] = BeamSet(self.next_id, design.users, design.weights)
+            new[place] = made = BeamSet(self.next_id, design.users, design.weights)
+            entries.append(
+                (made.id, plans, 0, design.noise, made.digest, place, first, size, design.common_layers)
+            )
             first, self.next_id = first + size, self.next_id + 1
         self.sets = join(self.sets, np.array(entries, SET))
         self.paired = join(self.paired, *(design.paired for design in designs))
@@ -187,5 +214,7 @@ def paired_row(sets: Table, paired: Table, set_id: int, user: int) -> int:
 def _purpose(cell: Cell, *options: object) -> int:
     """A digest of all that beams depend on, but for the estimates and the SNR."""
     band = cell.dl_carrier_hz, cell.resource_blocks, cell.rb_spacing_hz, cell.dl_element_spacing_m or 0
+    if (cell.nr.dmrs_ports, cell.nr.max_grants) != (Nr.dmrs_ports, None):
+        options += cell.nr.dmrs_ports, cell.nr.max_grants
     numbers = np.array([*band, *(cell.dl_calibration or ())], "<c16")
     return int.from_bytes(hashlib.sha256(numbers.tobytes() + repr(options).encode()).digest()[:7], "little")

@@ -14,8 +14,10 @@ McsTableName = Literal["qam64", "qam256"]
 NOT_SENT = -1
 """The MCS index of a stream that is not sent."""
 
-MCS = np.dtype([("rate", "<f8"), ("sinr", "<f8")])
-"""A spectral efficiency, and the SINR that it needs."""
+_INDICES = 32
+
+MCS = np.dtype([("rate", "<f8"), ("sinr", "<f8"), ("order", "<i8"), ("reserved", "<i8")])
+"""A spectral efficiency, the SINR that it needs, its modulation order, and that order's own index."""
 
 
 @leaf
@@ -46,7 +48,9 @@ class McsTable:
         rates = [bits * rate / 1024 for bits, rates in code_rates.items() for rate in rates]
         self.rates: Reals = np.array([*rates, 0.0])
         self.thresholds_db = sinr_db_for(self.rates)
-        self.entries = np.array([(rate, 2**rate - 1) for rate in rates], MCS)
+        orders = [bits for bits, rates in code_rates.items() for _ in rates]
+        reserved = [_INDICES - 1 - (orders[-1] - order) // 2 for order in orders]
+        self.entries = np.array(list(zip(rates, np.exp2(rates) - 1, orders, reserved, strict=True)), MCS)
         self.span = self.lowest_rate, self.highest_rate = rates[0], rates[-1]
 
     def choose(self, sinr_db: Reals) -> Integers:

@@ -4,10 +4,8 @@ import math
 
 import numpy as np
 
+from blindbeam.mac.tables import Table
 from blindbeam.numerics.jit import leaf
-
-DATA_ELEMENTS = 132
-"""The resource elements that carry data in one resource block, layer and slot."""
 
 _SMALL_SIZES = np.array(  # Table 5.1.3.2-1
     [
@@ -29,9 +27,9 @@ _QUARTER_RATE = 0.5  # Only QPSK has code rates up to 1/4, so they are the spect
 
 
 @leaf
-def tb_size(rate: float, prbs: int, layers: int) -> int:
-    """A transport block's bits on so many resource blocks and layers, at an MCS's spectral efficiency."""
-    information = DATA_ELEMENTS * prbs * layers * rate
+def tb_size(rate: float, elements: int) -> int:
+    """A transport block's bits on so many data elements, over all layers, at an MCS's spectral efficiency."""
+    information = elements * rate
     if information <= _SMALL_SIZES[-1]:
         grain = 2.0 ** max(3, math.floor(math.log2(information)) - 6)
         index = 0
@@ -44,6 +42,29 @@ def tb_size(rate: float, prbs: int, layers: int) -> int:
     if rate <= _QUARTER_RATE or rounded > 8424:
         code_blocks = math.ceil((rounded + _CRC_BITS) / (3816 if rate <= _QUARTER_RATE else 8424))
     return 8 * code_blocks * math.ceil((rounded + _CRC_BITS) / (8 * code_blocks)) - _CRC_BITS
+
+
+@leaf
+def first_mcs(table: Table, highest: int, elements: int, bits: int) -> int:
+    """The lowest MCS that holds these bits, since it is the safest; or else the highest that is allowed.
+
+    A phone may skip a first transmission whose code rate is over 0.95 (5.1.3), as rounding can make it.
+    """
+    mcs = highest
+    while mcs and elements * table[mcs - 1]["rate"] >= with_rounding(bits):
+        mcs -= 1
+    while (
+        mcs and _with_checksums(tb_size(table[mcs]["rate"], elements)) > 0.95 * elements * table[mcs]["order"]
+    ):
+        mcs -= 1
+    return mcs
+
+
+@leaf
+def _with_checksums(bits: int) -> int:
+    if bits <= _SMALL_SIZES[-1]:
+        return bits + 16
+    return bits + _CRC_BITS * (1 + (bits > 8424) * math.ceil((bits + _CRC_BITS) / 8424))
 
 
 @leaf

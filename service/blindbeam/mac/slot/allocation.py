@@ -2,7 +2,7 @@
 
 A set's metric grows with its width until its users' buffers run out. So with full buffers one set takes the
 whole band, and small packets get a few resource blocks each. A user counts only in the set that brings it
-most.
+most. Where grants are scarcer than resource blocks, a run costs its share of the grants instead.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
@@ -21,22 +22,23 @@ _DEADLINE_SETS = 48  # how many sets for users at their deadline would fill the 
 
 
 @step
-def share_band(sets: Table, rates: Table, users: int, prbs: int) -> Integers:
+def share_band(slot: Slot, rates: Table) -> Integers:
     """Each set's count of resource blocks. Only the beams that get a grant are left on in `rates`."""
-    widths, choices = np.zeros(len(sets), np.int64), np.zeros(users, _CHOICE)
+    sets, prbs = slot.sets, slot.prbs
+    widths, choices = np.zeros(len(sets), np.int64), np.zeros(len(slot.ues), _CHOICE)
     for choice in choices:
         choice["paired"] = NOBODY
-    left = prbs
+    left, grants = prbs, slot.max_grants
     while left:
-        best = _for_deadlines(sets, rates, choices) if 2 * left > prbs else NOBODY
-        more = prbs // _DEADLINE_SETS
+        best = _for_deadlines(sets, rates, choices) if 2 * left > prbs and grants else NOBODY
+        more = max(prbs // _DEADLINE_SETS, 1)
         if best == NOBODY:
-            best, more = _steepest(sets, rates, choices, widths, min(-(-prbs // _STEPS), left), left)
+            best, more = _steepest(sets, rates, choices, widths, min(-(-prbs // _STEPS), left), left, grants)
         if best == NOBODY:
             break
-        widths[best] += max(more, 1)
-        left -= max(more, 1)
-        _choose(sets[best], widths[best], rates, choices)
+        widths[best] += more
+        left -= more
+        grants = _choose(sets[best], widths[best], rates, choices, grants)
     _keep_chosen(sets, rates, choices, widths)
     return widths
 
@@ -50,41 +52,89 @@ def _for_deadlines(sets: Table, rates: Table, choices: Table) -> int:
         for rate in rates[beams["first"] : beams["first"] + beams["size"]]:
             if rate["bits"] > 0 and rate["deadline"] and choices[rate["user"]]["paired"] == NOBODY:
                 score += 1e6 + rate["bits"]
-        if score > best_score:
+        if score > best_score and not _is_fixed(beams, rates, choices):
             best, best_score = s, score
     return best
 
 
 @leaf
 def _steepest(
-    sets: Table, rates: Table, choices: Table, widths: Integers, grain: int, left: int
+    sets: Table, rates: Table, choices: Table, widths: Integers, grain: int, left: int, grants: int
 ) -> tuple[int, int]:
-    """The set that gains most for each resource block: until a buffer runs out, or from all that are left."""
-    best, best_slope, more = NOBODY, 0.0, 0
+    """The set that gains most for its cost, and the resource blocks that it takes for that.
+
+    Those are enough to empty a buffer, or to make the width that a retransmission must have, or all.
+    """
+    best, best_slope, best_more = NOBODY, 0.0, 0
     for s, beams in enumerate(sets):
-        near, far, until = 0.0, 0.0, float(left)
-        for rate in rates[beams["first"] : beams["first"] + beams["size"]]:
-            if rate["bits"] > 0:
-                has = choices[rate["user"]]["metric"]
-                far += max(_metric(rate, widths[s] + left) - has, 0.0)
-                if _metric(rate, widths[s] + grain) > has:
-                    near += _metric(rate, widths[s] + grain) - has
-                    until = min(until, rate["wanted"] / rate["bits"] - widths[s])
-        if near / grain > best_slope:
-            best, best_slope, more = s, near / grain, max(math.ceil(until), grain)
-        if far / left > best_slope * (1 + 1e-9):
-            best, best_slope, more = s, far / left, left
-    return best, more
+        if widths[s] and _is_fixed(beams, rates, choices):
+            continue
+        first, stop = beams["first"], beams["first"] + beams["size"]
+        for option in range(first - 2, stop):
+            more = (
+                left
+                if option == first - 2
+                else grain
+                if option < first
+                else rates[option]["prbs"] - widths[s]
+            )
+            if not 0 < more <= left:
+                continue
+            gain, joined, until = _gain(rates[first:stop], choices, widths[s] + more, grants)
+            slope = gain / max(more, joined * left / max(grants, 1))
+            if slope > best_slope * (1 + 1e-9):
+                reach = min(max(math.ceil(until - widths[s]), more), left)
+                best, best_slope, best_more = s, slope, reach if option == first - 1 else more
+    return best, best_more
 
 
 @leaf
-def _choose(beams: Any, width: int, rates: Table, choices: Table) -> None:
-    """Move to this set the users to whom it now brings most."""
+def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float, int, float]:
+    """What a set adds at this width, the grants that it takes, and where the first buffer runs out."""
+    gain, new, joining, until = 0.0, 0.0, 0, 1e9
+    for rate in rates:
+        if rate["bits"] > 0:
+            choice = choices[rate["user"]]
+            more = _metric(rate, width) - choice["metric"]
+            if more > 0:
+                until = min(until, width if rate["prbs"] else rate["wanted"] / rate["bits"])
+                if choice["paired"] == NOBODY:
+                    new, joining = new + more, joining + 1
+                else:
+                    gain += more
+    joined = min(joining, grants)
+    return gain + new * joined / max(joining, 1), joined, until
+
+
+@leaf
+def _choose(beams: Any, width: int, rates: Table, choices: Table, grants: int) -> int:
+    """Move to this set the users to whom it now brings most, while grants last. Returns how many are left."""
+    while True:
+        best, most = NOBODY, -1.0
+        for row in range(beams["first"], beams["first"] + beams["size"]):
+            rate = rates[row]
+            if rate["bits"] > 0 and (rate["prbs"] == 0 or rate["prbs"] == width):
+                choice, metric = choices[rate["user"]], _metric(rate, width)
+                if choice["paired"] != NOBODY:
+                    if metric > choice["metric"]:
+                        choice["paired"], choice["metric"] = row, metric
+                elif grants >= beams["size"]:
+                    choice["paired"], choice["metric"], grants = row, metric, grants - 1
+                elif grants and (math.inf if rate["deadline"] else metric) > most:
+                    best, most = row, math.inf if rate["deadline"] else metric
+        if best == NOBODY:
+            return grants
+        choice, grants = choices[rates[best]["user"]], grants - 1
+        choice["paired"], choice["metric"] = best, _metric(rates[best], width)
+
+
+@leaf
+def _is_fixed(beams: Any, rates: Table, choices: Table) -> bool:
+    """Whether a set has been chosen for a retransmission that needs the width that it has."""
+    fixed = False
     for row in range(beams["first"], beams["first"] + beams["size"]):
-        if rates[row]["bits"] > 0:
-            choice, metric = choices[rates[row]["user"]], _metric(rates[row], width)
-            if metric > choice["metric"] or choice["paired"] == NOBODY:
-                choice["paired"], choice["metric"] = row, metric
+        fixed |= rates[row]["prbs"] > 0 and choices[rates[row]["user"]]["paired"] == row
+    return fixed
 
 
 @leaf
@@ -92,19 +142,21 @@ def _keep_chosen(sets: Table, rates: Table, choices: Table, widths: Integers) ->
     """Turn off the beams that have no grant. A set that is left with none hands its resource blocks on."""
     spare, heir = 0, NOBODY
     for s, beams in enumerate(sets):
-        empty = True
+        empty, wanting = True, False
         for row in range(beams["first"], beams["first"] + beams["size"]):
             rate = rates[row]
             rate["on"] = rate["on"] and choices[rate["user"]]["paired"] == row
             if rate["on"]:
-                empty = False
-                heir = s if rate["bits"] * widths[s] < rate["wanted"] else heir
+                empty, wanting = False, wanting or rate["bits"] * widths[s] < rate["wanted"]
         if empty:
             spare, widths[s] = spare + widths[s], 0
+        elif wanting and not _is_fixed(beams, rates, choices):
+            heir = s
     if heir != NOBODY:
         widths[heir] += spare
 
 
 @leaf
 def _metric(rate: Any, width: int) -> float:
-    return float(rate["metric"] * min(rate["bits"] * width, rate["wanted"]))
+    fits = rate["prbs"] == 0 or rate["prbs"] == width
+    return float(rate["metric"] * min(rate["bits"] * width, rate["wanted"]) * fits)

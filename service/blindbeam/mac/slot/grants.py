@@ -1,4 +1,4 @@
-"""From the sets' shares of the band to grants, each with its transport block."""
+"""From the sets' shares of the band to grants, each with its transport block and the fields of its DCI."""
 
 import math
 from collections.abc import Sequence
@@ -7,34 +7,37 @@ from typing import Any
 import numpy as np
 import orjson
 
-from blindbeam.mac.nr.mcs import NOT_SENT
-from blindbeam.mac.nr.tbs import DATA_ELEMENTS, tb_size, with_rounding
-from blindbeam.mac.slot.rates import Slot, common_mcs, common_sinr, predicted_sinr, private_mcs
-from blindbeam.mac.tables import COMMON, PRIVATE, Table
-from blindbeam.mac.ue import harq
+from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
+from blindbeam.mac.nr.tbs import first_mcs, tb_size
+from blindbeam.mac.slot.context import Slot
+from blindbeam.mac.slot.rates import common_mcs, common_sinr, predicted_sinr
+from blindbeam.mac.tables import Table
+from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 
 ALLOCATION = np.dtype(
-    [(name, "<i8") for name in ("first_rb", "num_rbs", "set", "grants", "mcs", "layers", "tb_bits")]
+    [(name, "<i8") for name in ("first_rb", "num_rbs", "set", "grants", "mcs", "layers", "tb_bits", "port")]
 )
-"""`grants` counts its grants, and the last three are the common block's."""
+"""`grants` counts its grants, and the last four are the common block's."""
 
-GRANT = np.dtype(
-    [
-        (name, "<i8")
-        for name in ("user", "harq", "transmission", "mcs", "layers", "tb_bits", "share", "paired", "tb")
-    ]
-)
-"""`share` is the user's bits in the common block. The last two are rows of those tables."""
+_FIELDS = "harq", "transmission", "mcs", "layers", "tb_bits", "dci_mcs", "rv", "ndi"
+
+GRANT = np.dtype([(name, "<i8") for name in ("user", *_FIELDS, "port", "share", "paired", "tb")])
+"""`port` is the first DMRS port, and `share` the user's bits in the common block. The last two are rows."""
+
+_NARROW_VARIANCE = 9.0  # of the SINR in dB on a single resource block, about that of the whole band
 
 
 @leaf
 def write_grants(
-    slot: Slot, rates: Table, widths: Integers, allocations: Table, grants: Table, granted: Reals
+    slot: Slot, held: int, rates: Table, widths: Integers, allocations: Table, grants: Table, granted: Reals
 ) -> tuple[int, int, int]:
-    """Fill in the last three. Returns the counts of allocations, of grants and of transport blocks in use."""
-    tbs, held = slot.tbs, slot.held
+    """Fill in the last three. New transport blocks follow those `held`.
+
+    Returns:
+        The counts of allocations, of grants and of transport blocks.
+    """
     allocated = count = first_rb = 0
     for s, beams in enumerate(slot.sets):
         if not widths[s]:
@@ -43,59 +46,82 @@ def write_grants(
         for row in range(beams["first"], beams["first"] + beams["size"]):
             if rates[row]["on"]:
                 grant, user = grants[count], rates[row]["user"]
-                grant["user"], grant["paired"] = user, row
+                grant["user"], grant["paired"], grant["layers"] = user, row, rates[row]["layers"]
                 grant["tb"] = slot.candidates[user]["retx"] if rates[row]["retx"] else held
-                granted[user] = _grant(slot, beams, rates, widths[s], tbs[grant["tb"]], grant)
+                granted[user] = _grant(slot, beams, rates, widths[s], grant) / (slot.elements * slot.prbs)
                 count, held = count + 1, held + (not rates[row]["retx"])
         allocation = allocations[allocated]
         allocation["first_rb"], allocation["num_rbs"], allocation["set"] = first_rb, widths[s], beams["id"]
         allocation["grants"], allocation["mcs"] = count - first, NOT_SENT
         if beams["common_layers"]:
-            _grant_common(slot, beams, rates, allocation, grants[first:count], tbs, granted)
+            _grant_common(slot, beams, rates, allocation, grants[first:count], granted)
+        _name_ports(allocation, grants[first:count])
         allocated, first_rb = allocated + 1, first_rb + widths[s]
     return allocated, count, held
 
 
 @leaf
-def _grant(slot: Slot, beams: Any, rates: Table, width: int, tb: Any, grant: Any) -> float:
-    """Send a paired user's transport block again, or a new one. Returns the rate to charge it."""
-    row, candidate = grant["paired"], slot.candidates[grant["user"]]
-    layers = int(slot.paired[row]["layers"])
-    if rates[row]["retx"]:
-        charged = min(rates[row]["bits"] * width, harq.redundancy(tb))
+def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> float:
+    """Send a paired user's transport block again, or a new one. Returns the bits to charge it."""
+    rate, beam, tb = rates[grant["paired"]], slot.paired[grant["paired"]], slot.tbs[grant["tb"]]
+    ue, candidate = slot.ues[grant["user"]], slot.candidates[grant["user"]]
+    elements = slot.elements * width * grant["layers"]
+    sinr, tb["noise_share"] = predicted_sinr(slot, beams, grant["paired"], rates)
+    tb["excess_db"], tb["kind"] = _db(sinr), beam["layers"]
+    tb["variance"] = _NARROW_VARIANCE * (1 - width / slot.prbs) ** 2
+    if rate["retx"]:
+        charged = min(rate["bits"] * width, harq.redundancy(tb))
     else:
-        sinr = predicted_sinr(slot, beams, row, rates)
-        highest = private_mcs(slot, slot.paired[row], sinr)
-        mcs = _just_enough(slot.mcs_table, max(highest, 0), width * layers, candidate["bits"])
-        harq.start(
-            tb, grant["user"], candidate["busy"], mcs, tb_size(slot.mcs_table[mcs]["rate"], width, layers)
-        )
-        tb["probe"], tb["excess_db"][PRIVATE] = highest == NOT_SENT, _excess_db(sinr, slot.mcs_table[mcs])
-        charged = min(tb["bits"], candidate["bits"])
+        harq.start(tb, ue, grant["user"], candidate["busy"])
+        tb["mcs"] = _choose_mcs(slot, ue, beam, tb, elements, candidate["bits"])
+        tb["bits"] = tb_size(slot.mcs_table[tb["mcs"]]["rate"], elements)
+        tb["prbs"], tb["layers"], charged = width, grant["layers"], min(tb["bits"], candidate["bits"])
         candidate["bits"] -= int(charged)
-    harq.transmit(tb, slot.number, slot.plans, beams["id"])
-    grant["harq"], grant["transmission"] = tb["harq"], tb["transmission"]
-    grant["mcs"], grant["layers"], grant["tb_bits"] = tb["mcs"], layers, tb["bits"]
-    return float(charged / (DATA_ELEMENTS * slot.prbs))
+    mcs = slot.mcs_table[tb["mcs"]]
+    grant["rv"] = harq.transmit(tb, mcs, elements, harq.must_decode_alone(tb, ue, slot.plans))
+    tb["slot"], tb["plan"], tb["set"], ue["granted"] = slot.number, slot.plans, beams["id"], slot.plans
+    tb["excess_db"] -= _db(harq.needed_sinr(tb))
+    grant["dci_mcs"] = (
+        tb["mcs"] if tb["prbs"] and tb_size(mcs["rate"], elements) == tb["bits"] else mcs["reserved"]
+    )
+    grant["harq"], grant["transmission"], grant["ndi"] = tb["harq"], tb["transmission"], tb["ndi"]
+    grant["mcs"], grant["tb_bits"] = tb["mcs"], tb["bits"]
+    return float(charged)
+
+
+@leaf
+def _choose_mcs(slot: Slot, ue: Any, beam: Any, tb: Any, elements: int, bits: int) -> int:
+    """That of a new transport block, whose `excess_db` is as yet its whole predicted SINR."""
+    sinr_db, variance, _ = link_adaptation.believed_db(ue, beam["local"], tb)
+    back_off_db = link_adaptation.back_off_db(ue, tb["kind"], variance, slot.deviations)
+    safe = highest_mcs(slot.mcs_table, 10 ** ((sinr_db - back_off_db) / 10))
+    mcs = first_mcs(slot.mcs_table, max(safe, 0), elements, bits)
+    tb["aimed"] = mcs == safe < len(slot.mcs_table) - 1
+    tb["probe"] = highest_mcs(slot.mcs_table, 10 ** (sinr_db / 10)) == NOT_SENT
+    if mcs >= safe and link_adaptation.wants_probe(ue):
+        bold = highest_mcs(slot.mcs_table, 10 ** ((sinr_db + ue["probe_db"]) / 10))
+        if first_mcs(slot.mcs_table, max(bold, 0), elements, bits) > mcs:
+            mcs, tb["probe"], ue["luck"] = first_mcs(slot.mcs_table, bold, elements, bits), True, 0
+    return mcs
 
 
 @leaf
 def _grant_common(
-    slot: Slot, beams: Any, rates: Table, allocation: Any, grants: Table, tbs: Table, granted: Reals
+    slot: Slot, beams: Any, rates: Table, allocation: Any, grants: Table, granted: Reals
 ) -> None:
     """Send a common block if data is left over. Its bits go to the users by their priorities."""
-    width, layers = allocation["num_rbs"], beams["common_layers"]
+    elements = slot.elements * allocation["num_rbs"] * beams["common_layers"]
     highest, wanted = common_mcs(slot, beams, rates), 0
     for grant in grants:
         wanted += slot.candidates[grant["user"]]["bits"]
     if highest == NOT_SENT or not wanted:
         return
-    mcs = _just_enough(slot.mcs_table, highest, width * layers, wanted)
-    left = tb_size(slot.mcs_table[mcs]["rate"], width, int(layers))
-    allocation["mcs"], allocation["layers"], allocation["tb_bits"] = mcs, layers, left
+    mcs = first_mcs(slot.mcs_table, highest, elements, wanted)
+    left = tb_size(slot.mcs_table[mcs]["rate"], elements)
+    allocation["mcs"], allocation["layers"], allocation["tb_bits"] = mcs, beams["common_layers"], left
     for grant in grants:
         sinr = common_sinr(slot, beams, slot.paired[grant["paired"]])
-        tbs[grant["tb"]]["excess_db"][COMMON] = _excess_db(sinr, slot.mcs_table[mcs])
+        slot.tbs[grant["tb"]]["common_excess_db"] = _db(sinr / slot.mcs_table[mcs]["sinr"])
     while left and wanted:
         grant, most = grants[0], -1.0
         for other in grants:
@@ -103,37 +129,44 @@ def _grant_common(
             if candidate["bits"] and candidate["priority"] > most:
                 grant, most = other, candidate["priority"]
         share = min(left, slot.candidates[grant["user"]]["bits"])
-        grant["share"] = tbs[grant["tb"]]["share"] = share
+        grant["share"] = slot.tbs[grant["tb"]]["share"] = share
         slot.candidates[grant["user"]]["bits"] -= share
-        granted[grant["user"]] += share / (DATA_ELEMENTS * slot.prbs)
+        granted[grant["user"]] += share / (slot.elements * slot.prbs)
         left, wanted = left - share, wanted - share
 
 
 @leaf
-def _just_enough(table: Table, mcs: int, prbs: int, bits: int) -> int:
-    """The lowest MCS that still holds these bits, since it is the safest; or else the one given."""
-    while mcs and DATA_ELEMENTS * prbs * table[mcs - 1]["rate"] >= with_rounding(bits):
-        mcs -= 1
-    return mcs
+def _name_ports(allocation: Any, grants: Table) -> None:
+    """A DCI can name any one port, but not any two (TS 38.212 7.3.1.2.2). So pairs go first, from 0."""
+    port = 0
+    for layers in (2, 1):
+        if allocation["layers"] == layers:
+            allocation["port"], port = port, port + layers
+        for grant in grants:
+            if grant["layers"] == layers:
+                grant["port"], port = port, port + layers
 
 
 @leaf
-def _excess_db(sinr: float, entry: Any) -> float:
-    return 10 * math.log10(max(sinr, 1e-20) / entry["sinr"])
+def _db(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, 1e-20))
 
 
-_GRANT = '{"user_id":"%s","harq":%d,"transmission":%d,"mcs":%d,"layers":%d,"tb_bits":%d}'
+_GRANT = '{"user_id":"%s",' + "".join(f'"{name}":%d,' for name in _FIELDS) + '"dmrs_ports":%s}'
 _ALLOCATION = '{"first_rb":%d,"num_rbs":%d,"beams":%d,"common":%s,"grants":[%s]}'
+_LAYERS, _PORT = 1 + _FIELDS.index("layers"), 1 + len(_FIELDS)
+_PORTS = [[str(list(range(port, port + layers))) for port in range(128)] for layers in range(3)]
 
 
 def encoded(allocations: Table, grants: Table, ids: Sequence[str]) -> bytes:
     """The allocations as the API's JSON, which is quicker than dictionaries. No id needs escaping."""
     answer, first, rows = [], 0, grants.tolist()
-    for first_rb, num_rbs, set_id, count, mcs, layers, bits in allocations.tolist():
+    for first_rb, num_rbs, set_id, count, mcs, layers, bits, port in allocations.tolist():
         own, first, common = rows[first : first + count], first + count, "null"
         if mcs != NOT_SENT:
             shares = {ids[user]: share for user, *_, share, _, _ in own if share}
-            common = orjson.dumps({"mcs": mcs, "layers": layers, "tb_bits": bits, "shares": shares}).decode()
-        listed = ",".join([_GRANT % (ids[row[0]], *row[1:6]) for row in own])
-        answer.append(_ALLOCATION % (first_rb, num_rbs, set_id, common, listed))
+            block = {"mcs": mcs, "layers": layers, "tb_bits": bits, "shares": shares}
+            common = orjson.dumps(block | {"dmrs_ports": list(range(port, port + layers))}).decode()
+        listed = [_GRANT % (ids[row[0]], *row[1:_PORT], _PORTS[row[_LAYERS]][row[_PORT]]) for row in own]
+        answer.append(_ALLOCATION % (first_rb, num_rbs, set_id, common, ",".join(listed)))
     return f"[{','.join(answer)}]".encode()

@@ -1,24 +1,27 @@
 """The rate that each paired user could achieve in this slot, and the metric of its bits."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from blindbeam.mac.mu_mimo.pool import INTERFERERS
 from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
-from blindbeam.mac.nr.tbs import DATA_ELEMENTS, with_rounding
+from blindbeam.mac.nr.tbs import tb_size, with_rounding
+from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import COMMON, NOBODY, PRIVATE, Table
-from blindbeam.mac.ue import harq
-from blindbeam.mac.ue.link_adaptation import sinr_factor
+from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.mac.ue.link_adaptation import COMMON_STREAM, NOISE
 from blindbeam.numerics.jit import leaf, step
 
 RATE = np.dtype(
     [
-        ("user", "<i8"),
         ("bits", "<f8"),  # on each resource block; 0 if it cannot be served in this set
         ("wanted", "<f8"),  # the bits past which more resource blocks are of no use
         ("metric", "<f8"),  # of a bit
+        ("user", "<i4"),
+        ("prbs", "<i4"),  # the only width on which it can be sent, or 0
+        ("layers", "u1"),
         ("on", "?"),  # whether its beam is taken to be sent
         ("retx", "?"),
         ("deadline", "?"),
@@ -28,95 +31,94 @@ RATE = np.dtype(
 """One for each paired user."""
 
 _ENOUGH = 0.6  # of the redundancy that is wanted, for a retransmission to be worth making
+_ENOUGH_ALONE = 0.8  # where the user holds nothing of the block
 _COMMON_DOUBT = 0.9
-
-
-class Slot(NamedTuple):
-    """What the rates and the grants of one slot are made from."""
-
-    number: int
-    plans: int  # before this one
-    prbs: int
-    noise: float  # sigma^2 / P
-    mcs_table: Table
-    ues: Table
-    candidates: Table
-    sets: Table
-    paired: Table
-    tbs: Table  # with room for a new one for each user
-    held: int  # how many of them are in use
 
 
 @step
 def achievable_rates(slot: Slot) -> Table:
     """Each paired user's `RATE`, as if all of its set's users who wait were sent."""
     rates = np.zeros(len(slot.paired), RATE)
-    for row, beam in enumerate(slot.paired):
-        rates[row]["user"] = beam["user"]
-        rates[row]["on"] = beam["user"] != NOBODY and slot.candidates[beam["user"]]["waiting"]
     for beams in slot.sets:
+        rows, ports = range(beams["first"], beams["first"] + beams["size"]), beams["common_layers"]
+        for row in rows:
+            beam, rate = slot.paired[row], rates[row]
+            rate["user"], rate["layers"], ports = beam["user"], beam["layers"], ports + beam["layers"]
+            rate["on"] = (
+                beam["user"] != NOBODY and slot.candidates[beam["user"]]["waiting"] and ports <= slot.ports
+            )
         neediest, most = NOBODY, -1.0
-        for row in range(beams["first"], beams["first"] + beams["size"]):
-            rate = rates[row]
+        for row in rows:
+            beam, rate = slot.paired[row], rates[row]
             if rate["on"]:
-                _fill(rate, slot, slot.paired[row], predicted_sinr(slot, beams, row, rates))
+                sinr, share = predicted_sinr(slot, beams, row, rates)
+                factors = slot.candidates[beam["user"]]["factors"]
+                sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
+                _fill(rate, slot, highest_mcs(slot.mcs_table, sinr))
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
         if mcs != NOT_SENT:
-            bits = DATA_ELEMENTS * beams["common_layers"] * slot.mcs_table[mcs]["rate"]
+            bits = slot.elements * beams["common_layers"] * slot.mcs_table[mcs]["rate"]
             rates[neediest]["bits"] += _COMMON_DOUBT * bits
     return rates
 
 
 @leaf
-def _fill(rate: Any, slot: Slot, beam: Any, sinr: float) -> None:
+def _fill(rate: Any, slot: Slot, mcs: int) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
-    candidate = slot.candidates[beam["user"]]
-    late = 0 if candidate["retx"] == NOBODY else harq.lateness(slot.tbs[candidate["retx"]], slot.plans)
-    mcs = private_mcs(slot, beam, sinr)
-    if mcs == NOT_SENT and not (late or candidate["deadline"]):
-        return
-    bits = DATA_ELEMENTS * beam["layers"] * slot.mcs_table[max(mcs, 0)]["rate"]
+    candidate = slot.candidates[rate["user"]]
+    bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
     rate["metric"], rate["deadline"] = candidate["priority"], candidate["deadline"]
     if candidate["retx"] != NOBODY:
         tb = slot.tbs[candidate["retx"]]
-        wanted = harq.redundancy(tb)
-        if late or bits * slot.prbs >= _ENOUGH * wanted:
-            rate["bits"], rate["wanted"], rate["retx"] = bits, wanted, True
+        late, wanted, layers, prbs = (
+            harq.lateness(tb, slot.plans),
+            harq.redundancy(tb),
+            int(rate["layers"]),
+            0,
+        )
+        if slot.same_size or harq.must_decode_alone(tb, slot.ues[rate["user"]], slot.plans):
+            layers = min(layers, tb["layers"])
+            prbs = _same_size(slot, tb, layers)
+        carried = bits * layers * (prbs or slot.prbs) * (mcs != NOT_SENT)
+        if prbs != NOBODY and (
+            late or rate["deadline"] or carried >= wanted * (_ENOUGH if tb["heard"] else _ENOUGH_ALONE)
+        ):
+            rate["bits"], rate["wanted"], rate["retx"] = bits * layers, wanted, True
+            rate["layers"], rate["prbs"], rate["deadline"] = layers, prbs, rate["deadline"] and not prbs
             rate["metric"] *= max(late, 1) * max(tb["bits"] / wanted, 1.0)
             return
-    if candidate["bits"]:
-        rate["bits"], rate["wanted"] = bits, with_rounding(candidate["bits"])
+    if candidate["bits"] and (mcs != NOT_SENT or rate["deadline"]):
+        rate["bits"], rate["wanted"] = bits * rate["layers"], with_rounding(candidate["bits"])
 
 
 @leaf
-def predicted_sinr(slot: Slot, beams: Any, row: int, rates: Table) -> float:
-    """That of a paired user's layers, with the beams that are on and without link adaptation."""
+def _same_size(slot: Slot, tb: Any, layers: int) -> int:
+    """The width on which a block's MCS gives its size with so many layers, or `NOBODY`."""
+    if not tb["prbs"] or (slot.same_size and layers != tb["layers"]):
+        return NOBODY
+    prbs = int(tb["prbs"]) * int(tb["layers"]) // layers
+    size = tb_size(slot.mcs_table[tb["mcs"]]["rate"], slot.elements * prbs * layers)
+    return prbs if prbs <= slot.prbs and size == tb["bits"] else NOBODY
+
+
+@leaf
+def predicted_sinr(slot: Slot, beams: Any, row: int, rates: Table) -> tuple[float, float]:
+    """That of a paired user's layers with the beams that are on, and the noise's share of its disturbance."""
     beam = slot.paired[row]
-    disturbance = 1.0 + beam["noise_share"] * (slot.noise / beams["noise"] - 1)
+    leaks, noise = 1.0 - beam["noise_share"], beam["noise_share"] * slot.noise / beams["noise"]
     for i in range(INTERFERERS):
         if not rates[beams["first"] + beam["interferers"][i]]["on"]:
-            disturbance -= beam["leak_shares"][i]
-    return float(beam["sinr"][PRIVATE] / max(disturbance, 0.01))
-
-
-@leaf
-def private_mcs(slot: Slot, beam: Any, sinr: float) -> int:
-    """The highest that link adaptation allows a paired user at a predicted SINR."""
-    return highest_mcs(
-        slot.mcs_table, sinr * beam["beam_factor"] * slot.candidates[beam["user"]]["sinr_factor"]
-    )
+            leaks -= beam["leak_shares"][i]
+    disturbance = max(noise + leaks, noise, 0.01)
+    return beam["sinr"][PRIVATE] / disturbance, noise / disturbance
 
 
 @leaf
 def common_sinr(slot: Slot, beams: Any, beam: Any) -> float:
-    """That of the common layers at a paired user, whose own beam disturbs them whoever else is off.
-
-    Their offset must hardly ever see a failure, and so learns slowly. It builds on the private one.
-    """
-    caution = min(slot.candidates[beam["user"]]["sinr_factor"], 1.0) * min(beams["noise"] / slot.noise, 1.0)
-    return float(beam["sinr"][COMMON] * caution)
+    """That of the common layers at a paired user, whose own beam disturbs them whoever else is off."""
+    return float(beam["sinr"][COMMON] * min(beams["noise"] / slot.noise, 1.0))
 
 
 @leaf
@@ -125,6 +127,10 @@ def common_mcs(slot: Slot, beams: Any, rates: Table) -> int:
     least = math.inf
     for row in range(beams["first"], beams["first"] + beams["size"]):
         if rates[row]["on"]:
-            beam = slot.paired[row]
-            least = min(least, common_sinr(slot, beams, beam) * sinr_factor(slot.ues[beam["user"]], COMMON))
+            beam, ue = slot.paired[row], slot.ues[rates[row]["user"]]
+            variance = ue["covariance"][COMMON_STREAM, COMMON_STREAM] + ue["chance"]
+            back_off_db = link_adaptation.back_off_db(ue, COMMON_STREAM, variance, slot.common_deviations)
+            factor = 10 ** ((ue["belief_db"][COMMON_STREAM] - back_off_db) / 10)
+            noise = 1 + beam["noise_share"] * (slot.candidates[beam["user"]]["factors"][NOISE] - 1)
+            least = min(least, common_sinr(slot, beams, beam) * factor / noise)
     return highest_mcs(slot.mcs_table, least)

@@ -5,27 +5,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
+from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
+from blindbeam.mac.slot.acks import take_acks
 from blindbeam.mac.slot.allocation import share_band
 from blindbeam.mac.slot.candidates import CANDIDATE, find_candidates
+from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.slot.grants import ALLOCATION, GRANT, encoded, write_grants
-from blindbeam.mac.slot.rates import Slot, achievable_rates
+from blindbeam.mac.slot.rates import achievable_rates
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import NOBODY, Table, join
-from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.contexts import charge
+from blindbeam.mac.ue.link_adaptation import quantile
 from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
-Ack = tuple[int, str, bool | None, bool | None]
-"""The slot, the user, and whether it decoded the common block and its own transport block."""
+Ack = tuple[int, str, int, int]
+"""The slot, the user, and the outcomes of the common block and of its own, as `acks` numbers them."""
 
-_OUTCOMES = {True: 1, False: 0, None: harq.UNSAID}
-_COMMON_TARGET = 0.05  # of `target_bler`, since a common block is never sent again
 _COVERINGS = 2  # for how many shortlists of users without a beam one slot designs
 
 
@@ -61,15 +62,34 @@ async def schedule_slot(
     design: Callable[[DesignRequest], Awaitable[Proposal]],
 ) -> SlotResult:
     """Plan a slot, and enter it in the state. `design` is called only if some user cannot wait for a beam."""
-    options, prbs, pool, ues = request.options, cell.resource_blocks, state.pool, state.ues
+    options, pool, ues, nr = request.options, state.pool, state.ues, cell.nr
+    candidates, target = np.empty(len(ues), CANDIDATE), options.target_bler
+    limits = (
+        nr.data_elements,
+        nr.dmrs_ports,
+        nr.max_grants or 2**31,
+        nr.harq_processes,
+        nr.same_size_retransmissions,
+    )
+    aims = options.noise, target, quantile(target), quantile(COMMON_TARGET * target), options.table.entries
+    terms = request.slot, state.plans, cell.resource_blocks, *limits, *aims, ues, candidates
+
+    def slot() -> Slot:
+        return Slot._make((*terms, pool.sets, pool.paired, state.tbs))
+
+    async def design_now(goal: Goal, users: str) -> tuple[int, int]:
+        new_sets.update(state.admit(await design(state.design_request(candidates[users], options, goal))))
+        return find_candidates(slot(), buffers, state.answering)
 
     # 1. Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation.
+    state.use_table(options.mcs_table)
     row_of, acks = state.rows.get, list[int]()
     for number, user, common, own in request.acks:
-        acks += number, row_of(user, NOBODY), _OUTCOMES[common], _OUTCOMES[own]
-    tables = ues, pool.sets, pool.paired, state.tbs, state.counters
-    ignored, held = _take_acks(np.array(acks, np.int64), *tables, state.plans, options.target_bler)
-    state.tbs = state.tbs[:held]
+        acks += number, row_of(user, NOBODY), common, own
+    ignored, held, dropped = take_acks(slot(), np.array(acks, np.int64), state.counters)
+    state.tbs, state.answering = state.tbs[:held], state.answering or len(request.acks) > ignored
+    if dropped:
+        state.drop(state.tbs["dropped"] > 0)
 
     # 2. The pool gives up the beam sets that are out of date, and takes in those that are ready.
     new_sets: dict[int, BeamSet] = {}
@@ -81,25 +101,25 @@ async def schedule_slot(
         new_sets = state.admit(request.prepared)
 
     # 3. The candidates are the users with data or a retransmission. Those who need a beam now get one.
-    candidates = np.empty(len(ues), CANDIDATE)
-    without_beam = find_candidates(ues, pool.paired, state.tbs, buffers, state.plans, candidates)
-    for cover in [False] * request.afresh + [True] * _COVERINGS:
-        if without_beam if cover else candidates["waiting"].any():
-            chosen = candidates["needs_beam" if cover else "waiting"]
-            new_sets |= state.admit(await design(state.design_request(chosen, options, cover=cover)))
-            without_beam = find_candidates(ues, pool.paired, state.tbs, buffers, state.plans, candidates)
+    without_beam, returned = find_candidates(slot(), buffers, state.answering)
+    if returned:
+        without_beam, _ = await design_now(Goal.CHECK, "returned")
+    if request.afresh and candidates["waiting"].any():
+        without_beam, _ = await design_now(Goal.BEST, "waiting")
+    for _ in range(_COVERINGS):
+        if without_beam:
+            without_beam, _ = await design_now(Goal.COVER, "needs_beam")
 
     # 4. The policy says what a bit is worth to each of them.
     policy, users = policy_for(options), state.candidates()
     candidates["priority"] = policy.priorities(users)
 
     # 5. The band is allocated and the grants are written.
-    tbs, granted = join(state.tbs, np.zeros(len(ues), harq.TB)), np.zeros(len(ues))
-    tables = options.table.entries, ues, candidates, pool.sets, pool.paired
-    slot = Slot(request.slot, state.plans, prbs, options.noise, *tables, tbs, len(state.tbs))
-    allocations, grants = np.zeros(len(pool.sets), ALLOCATION), np.zeros(len(ues), GRANT)
-    allocated, count, held = _allocate(slot, allocations, grants, granted)
-    state.tbs = tbs[:held]
+    held, room = len(state.tbs), min(len(ues), len(pool.paired))
+    state.tbs, granted = join(state.tbs, np.zeros(room, harq.TB)), np.zeros(len(ues))
+    allocations, grants = np.zeros(len(pool.sets), ALLOCATION), np.zeros(room, GRANT)
+    allocated, count, held = _allocate(slot(), held, allocations, grants, granted)
+    state.tbs = state.tbs[:held]
     policy.update(users, granted)
     state.end_slot(request.slot)
     plan = encoded(allocations[:allocated], grants[:count], state.ids)
@@ -107,27 +127,12 @@ async def schedule_slot(
 
 
 @kernel
-def _take_acks(
-    acks: Integers,
-    ues: Table,
-    sets: Table,
-    paired: Table,
-    tbs: Table,
-    counters: Table,
-    plans: int,
-    target: float,
-) -> tuple[int, int]:
-    """Returns how many matched nothing, and how many transport blocks still hold a process."""
-    reports, ignored = harq.acknowledge(tbs, acks.reshape(-1, 4), sets, paired, counters)
-    link_adaptation.learn(ues, paired, reports, (_COMMON_TARGET * target, target))
-    return ignored, harq.free_processes(tbs, plans, counters)
-
-
-@kernel
-def _allocate(slot: Slot, allocations: Table, grants: Table, granted: Reals) -> tuple[int, int, int]:
+def _allocate(
+    slot: Slot, held: int, allocations: Table, grants: Table, granted: Reals
+) -> tuple[int, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest."""
     rates = achievable_rates(slot)
-    widths = share_band(slot.sets, rates, len(slot.ues), slot.prbs)
-    counts = write_grants(slot, rates, widths, allocations, grants, granted)
-    charge(slot.ues, slot.candidates["waiting"], granted)
+    widths = share_band(slot, rates)
+    counts = write_grants(slot, held, rates, widths, allocations, grants, granted)
+    charge(slot.ues, slot.candidates["waiting"], granted, slot.plans)
     return counts

@@ -1,55 +1,90 @@
 """All that the slots of one cell remember."""
 
+import secrets
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 
 from blindbeam.mac import records
-from blindbeam.mac.mu_mimo.design import Demand, DesignRequest, Proposal
+from blindbeam.mac.mu_mimo.design import Demand, DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import PAIRED, SET, BeamSet, Pool
+from blindbeam.mac.nr.mcs import MCS_TABLES, McsTableName
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
-from blindbeam.mac.tables import NOBODY, PRIVATE, Table
-from blindbeam.mac.ue import harq
+from blindbeam.mac.tables import NOBODY, Table, take
+from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.mac.ue.contexts import UeContexts, newcomer
-from blindbeam.numerics.types import Flags
+from blindbeam.mac.ue.link_adaptation import quantile
+from blindbeam.numerics.types import Flags, Integers
+
+_COLUMNS = (
+    ("sounded_s", "<f8"),  # the time of the estimate that its beams were last checked against
+    ("granted", "<i8"),  # the cell's count of plans at its last grant
+    ("answered", "<i8"),  # and at its last ACK or NACK
+    ("ndis", "<i8"),  # a bit for each HARQ process
+    ("unanswered", "<i4"),  # grants since then that drew neither
+    ("backlogged", "?"),  # whether it had data in the last slot
+)
 
 
 class SlotState(UeContexts):
     """The contexts of all the cell's users, its beam sets, and its transport blocks in flight.
 
     Attributes:
-        roster: The store's count of users and its last deletion, when the contexts last matched its users.
+        epoch: Within one, an id never stands for two beam sets.
+        answering: Whether the caller has ever acknowledged a grant.
+        mcs_table: The one that the transport blocks' MCS are of, if known.
+        dropped: Those given up in the slot that is being planned, as the API lists them. They are not stored.
     """
 
-    KIND, NEWCOMER = b"BBSS", newcomer(subbands=1)
+    KIND, NEWCOMER = b"BBSS", newcomer(*_COLUMNS)
 
     def __init__(self, first_set: int = 0) -> None:
         super().__init__()
         self.pool = Pool(first_set)
         self.tbs = np.zeros(0, harq.TB)
         self.counters = np.zeros(1, harq.COUNTERS)
-        self.roster = 0, 0.0
+        self.answering = False
+        self.mcs_table: McsTableName | None = None
+        self.dropped: list[dict[str, object]] = []
+        self.new_epoch()
 
-    def enrol(self, users: Collection[str]) -> None:
-        """The beams and the transport blocks of those who left go unused."""
-        before = self.ids
-        super().enrol(users)
-        if self.ids is not before:
-            rows = np.append(self.rows_of(before), NOBODY)
-            for table in self.pool.paired, self.tbs:
-                table["user"] = rows[table["user"]]
+    def new_epoch(self) -> None:
+        """It is random, since the last may have been lost, and exact in a double."""
+        self.epoch = secrets.randbits(50) + 1
 
-    def design_request(self, chosen: Flags, options: Options, *, cover: bool = False) -> DesignRequest:
+    def use_table(self, name: McsTableName) -> None:
+        if name != self.mcs_table:
+            harq.change_table(self.tbs, MCS_TABLES[self.mcs_table or name], MCS_TABLES[name])
+            self.mcs_table = name
+
+    def drop(self, which: Flags, reason: int = 0) -> None:
+        """Give up these transport blocks, for one of `harq.REASONS` or else for their own."""
+        gone, self.tbs = take(self.tbs, which), take(self.tbs, ~which)
+        harq.release(gone, self.ues)
+        self.counters["lost_blocks"] += len(gone)
+        for user, process, bits, own in gone[["user", "harq", "bits", "dropped"]].tolist():
+            why = harq.REASONS[own or reason]
+            self.dropped.append({"user_id": self.ids[user], "harq": process, "tb_bits": bits, "reason": why})
+
+    def _renumber(self, before: Integers) -> None:
+        """The beams of those who left go unused."""
+        rows = np.full(len(self.ids) + 1, NOBODY)
+        rows[before[before != NOBODY]] = np.flatnonzero(before != NOBODY)
+        self.drop((rows[self.tbs["user"]] == NOBODY) & (self.tbs["user"] != NOBODY), harq.USER_DELETED)
+        for table in self.pool.paired, self.tbs:
+            table["user"] = rows[table["user"]]
+
+    def design_request(self, chosen: Flags, options: Options, goal: Goal = Goal.BEST) -> DesignRequest:
         """One for a shortlist of these users. Later slots change nothing in it."""
-        priorities = policy_for(options).design_priorities(self.candidates())
-        rows = self.shortlist(np.flatnonzero(chosen), priorities)
-        factors = 10 ** (self.ues["offsets_db"][rows, PRIVATE, 0] / 10)
-        demands = map(
-            Demand, priorities[rows].tolist(), factors.tolist(), self.ues["sounded_s"][rows].tolist()
-        )
-        return DesignRequest(dict(zip([self.ids[row] for row in rows.tolist()], demands, strict=True)), cover)
+        priorities, rows = policy_for(options).design_priorities(self.candidates()), np.flatnonzero(chosen)
+        if goal is not Goal.CHECK:
+            rows = self.shortlist(rows, priorities)
+        factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
+        demands = np.column_stack([priorities[rows], factors, self.ues["sounded_s"][rows]]).tolist()
+        users = [self.ids[row] for row in rows.tolist()]
+        return DesignRequest(dict(zip(users, map(Demand._make, demands), strict=True)), goal)
 
     def signals(self, users: Collection[str]) -> dict[str, list[tuple[int, float]]]:
         """For each of these users who is in some set, those sets' ids and its `signal` in them."""
@@ -66,21 +101,31 @@ class SlotState(UeContexts):
         self.consider(proposal.users, proposal.peak_rates, proposal.fair_share_rates)
         for user in self.rows.keys() & proposal.sounded_s:
             self.ues["sounded_s"][self.rows[user]] = proposal.sounded_s[user]
-        for set_id, user in proposal.moved:
-            if (row := self.rows.get(user)) is not None:
-                owners = self.pool.paired["user"]
-                owners[(self.pool.set_ids == set_id) & (owners == row)] = NOBODY
-                self.ues["backlogged"][row] &= row in owners  # Left with none, it counts as a newcomer.
+        for user in self.rows.keys() & {user for _, user in proposal.moved}:
+            self._give_up_beams(
+                self.rows[user], [set_id for set_id, other in proposal.moved if other == user]
+            )
         if proposal.unreachable:
             rows = self.rows_of(proposal.unreachable)
             self.ues["unserved"][rows], self.ues["passed_over"][rows] = False, 0
-            harq.give_up(self.tbs, rows, self.counters)
+            self.drop(np.isin(self.tbs["user"], rows) & self.tbs["nacked"], harq.UNREACHABLE)
         return self.pool.add(proposal.designs, self.rows, self.plans) if proposal.designs else {}
+
+    def _give_up_beams(self, row: int, set_ids: list[int]) -> None:
+        """If that is most of a user's, it has moved: the rest go too, and it starts again as a newcomer."""
+        own = self.pool.paired["user"] == row
+        unfit = own & np.isin(self.pool.set_ids, set_ids)
+        if 2 * unfit.sum() > own.sum():
+            unfit, self.ues["backlogged"][row] = own, False
+            link_adaptation.start(self.ues[row : row + 1])
+            self.tbs["kind"][self.tbs["user"] == row] = link_adaptation.OUTDATED
+        self.pool.paired["user"][unfit] = NOBODY
 
     def _own_state(self) -> records.State:
         pool = vars(self.pool).copy()
         tables = {name: pool.pop(name) for name in ("sets", "paired")}
-        return {"pool": pool, "roster": self.roster}, tables | {"tbs": self.tbs, "counters": self.counters}
+        fields = {"pool": pool, "epoch": self.epoch, "answering": self.answering, "mcs_table": self.mcs_table}
+        return fields, tables | {"tbs": self.tbs, "counters": self.counters}
 
     def _restore(self, fields: dict[str, Any], tables: dict[str, Table]) -> None:
         kinds = {"sets": SET, "paired": PAIRED, "tbs": harq.TB, "counters": harq.COUNTERS}
@@ -88,7 +133,7 @@ class SlotState(UeContexts):
             records.as_table(tables[name], np.zeros(1, dtype)) for name, dtype in kinds.items()
         )
         self.pool, self.counters = Pool(**fields["pool"], sets=sets, paired=paired), counters.reshape(1)
-        self.roster = tuple(fields["roster"])
+        self.epoch, self.answering, self.mcs_table = fields["epoch"], fields["answering"], fields["mcs_table"]
         rows = np.concatenate([paired["user"], self.tbs["user"], [NOBODY]])
         if not (self.pool.is_whole() and rows.min() >= NOBODY and rows.max() < len(self.ids)):
             raise ValueError("an index lies outside its table")

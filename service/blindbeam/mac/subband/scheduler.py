@@ -40,7 +40,7 @@ class Draft:
             [(g.start + g.stop) * SUBBANDS // (2 * cell.resource_blocks) for g in groups]
         )
         rows = state.rows_of(estimates)
-        offsets_db = state.ues["offsets_db"][rows][:, :, self._subbands]
+        offsets_db = state.offsets_db(rows, options.target_bler)[:, :, self._subbands]
         self._offsets_db = np.ascontiguousarray(offsets_db.transpose(2, 0, 1), np.float64)  # [G, C, 2]
         self._priorities, self._averages = np.zeros((2, len(groups), len(rows)))  # 0 for those left out
         self._probed = -1

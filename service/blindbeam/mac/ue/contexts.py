@@ -11,10 +11,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from blindbeam.formats import version_of
-from blindbeam.mac import records, version_1
+from blindbeam.mac import records
 from blindbeam.mac.policy import Candidates
 from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
-from blindbeam.mac.ue import link_adaptation
+from blindbeam.mac.ue import link_adaptation, version_1
 from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Flags, Integers, Reals
 
@@ -27,23 +27,23 @@ FORGETTING = 0.01
 PROBE_AFTER, PROBE_EVERY = 32, 8
 """A user whom so many plans have passed over is tried at the lowest MCS, in at most one plan of so many."""
 
+_AGEING = 16  # plans from one ageing of a belief to the next
 _LEAST_RATE = 1e-3  # added to every average, so that a newcomer's priority is finite
 
 
-def newcomer(subbands: int) -> Table:
-    """The context of a user who has just come. `policy.Candidates` says what the rates are."""
+def newcomer(*own: tuple[Any, ...]) -> Table:
+    """The context of a user who has just come, with a route's own columns. See `Candidates`."""
     columns = [
         ("average_rate", "<f8"),
         ("peak_rate", "<f8"),
         ("fair_share_rate", "<f8"),
         ("passed_over", "<f8"),  # plans that could have served it, since the last that did
         ("considered", "<i8"),  # the cell's count of plans when its estimate was last weighed
-        ("sounded_s", "<f8"),  # the time of the estimate that its beams were last checked against
-        ("backlogged", "?"),  # whether it had data in the last slot
-        ("unserved", "?"),  # whether it has had no grant since that data came
+        ("unserved", "?"),  # whether it has had no grant since data came to its empty buffer
     ]
-    context = np.zeros(1, columns + link_adaptation.columns(subbands))
-    context["offsets_db"], context["fair_share_rate"] = link_adaptation.START_DB, np.inf
+    context = np.zeros(1, [*columns, *link_adaptation.COLUMNS, *own])
+    context["fair_share_rate"] = np.inf
+    link_adaptation.start(context)
     return context
 
 
@@ -52,6 +52,7 @@ class UeContexts:
 
     Attributes:
         ids: The users, by their rows in `ues`.
+        roster: The store's count of users and its last deletion, when the contexts last matched its users.
         slots: A ring of the last slots planned: plan number n is at `n % KEPT_PLANS`.
     """
 
@@ -63,6 +64,7 @@ class UeContexts:
         self.ues = self.NEWCOMER[:0]
         self.policy_state: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(len(self.ids)))
         self.plans = 0
+        self.roster = 0, 0.0
         self.slots: list[int] = []
 
     @functools.cached_property
@@ -73,10 +75,12 @@ class UeContexts:
         """`NOBODY` for those who are not here."""
         return np.array([self.rows.get(user, NOBODY) for user in users], np.int64)
 
-    def enrol(self, users: Collection[str]) -> None:
-        """Keep contexts for these users and no others."""
-        if len(users) != len(self.ids) or self.rows.keys() - users:
+    def enrol(self, users: Collection[str], deleted: Collection[str] = ()) -> None:
+        """Keep contexts for these users and no others. One that was `deleted` meanwhile is a newcomer."""
+        if deleted or len(users) != len(self.ids) or self.rows.keys() - users:
             before = self.rows_of(users)
+            before[np.isin(before, self.rows_of(deleted))] = NOBODY
+            self._renumber(before)
             self.ids, self.ues = list(users), take(join(self.ues, self.NEWCOMER), before)
             self.policy_state |= {name: np.append(old, 0)[before] for name, old in self.policy_state.items()}
             vars(self).pop("rows", None)
@@ -124,7 +128,7 @@ class UeContexts:
         fields, tables = self._own_state()
         for name, values in self.policy_state.items():
             tables[f"policy {name}"] = values.view([("value", "<f8")])
-        fields |= {"ids": self.ids, "plans": self.plans, "slots": self.slots}
+        fields |= {"ids": self.ids, "plans": self.plans, "slots": self.slots, "roster": self.roster}
         return records.pack_state(self.KIND, fields, tables | {"ues": self.ues})
 
     @classmethod
@@ -134,12 +138,16 @@ class UeContexts:
         with records.unpacking(record, cls.KIND, 2) as parts:
             fields, tables = read(parts)
             state.ids, state.plans, state.slots = fields["ids"], fields["plans"], fields["slots"]
+            state.roster = tuple(fields["roster"])
             state.ues = records.as_table(tables["ues"], cls.NEWCOMER).reshape(len(state.ids))
             for name in tables:
                 if name.startswith("policy "):
                     state.policy_state[name.removeprefix("policy ")][:] = tables[name]["value"]
             state._restore(fields, tables)
         return state
+
+    def _renumber(self, before: Integers) -> None:
+        """Called before the users get new rows, with the old row of each."""
 
     def _own_state(self) -> records.State:
         """What a subclass stores besides."""
@@ -150,7 +158,7 @@ class UeContexts:
 
 
 @kernel
-def charge(ues: Table, waiting: Flags, granted_rate: Reals) -> None:
+def charge(ues: Table, waiting: Flags, granted_rate: Reals, plans: int) -> None:
     """Charge the users for a plan, whether or not they decode it.
 
     Fairness then needs no feedback, and a user who decodes nothing cannot claim more than its share.
@@ -159,4 +167,5 @@ def charge(ues: Table, waiting: Flags, granted_rate: Reals) -> None:
         ue["average_rate"] += FORGETTING * (granted_rate[row] - ue["average_rate"])
         ue["passed_over"] = 0 if granted_rate[row] else ue["passed_over"] + waiting[row]
         ue["unserved"] &= not granted_rate[row]
-        link_adaptation.relax(ue)
+        if (plans + row) % _AGEING == 0:
+            link_adaptation.age(ue, _AGEING)

@@ -5,137 +5,154 @@ from typing import Any
 
 import numpy as np
 
-from blindbeam.mac.mu_mimo.pool import paired_row
-from blindbeam.mac.tables import COMMON, KEPT_PLANS, NOBODY, PRIVATE, Table
+from blindbeam.mac.nr import ldpc
+from blindbeam.mac.nr.mcs import McsTable
+from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table
 from blindbeam.mac.ue.link_adaptation import REPORT
-from blindbeam.numerics.jit import leaf, step
-from blindbeam.numerics.types import Integers
+from blindbeam.numerics.jit import leaf
 
 TB = np.dtype(
     [
-        ("slot", "<i8"),  # The first three are those of its latest transmission.
+        ("slot", "<i8"),  # of its latest transmission, like the next six
         ("plan", "<i8"),
         ("set", "<i8"),
+        ("carried", "<i8"),  # places in the circular buffer
+        ("elements", "<i4"),  # over all layers
+        ("share", "<i4"),  # the user's bits in the common block that went with it
+        ("common_excess_db", "<f4"),  # NaN for no common block
+        ("heard", "<i8"),  # the places that the user holds
+        ("gathered", "<f4"),  # and the bits of information that they are thought to bring
         ("user", "<i4"),  # NOBODY once it is done with
         ("bits", "<i4"),
-        ("share", "<i4"),  # the user's bits in the common block that went with it
-        ("excess_db", "<f4", 2),  # as in `link_adaptation.REPORT`; NaN for no common block
-        ("harq", "u1"),
-        ("transmission", "u1"),
-        ("mcs", "u1"),
+        ("prbs", "<u2"),  # of its first transmission; 0 if that cannot be repeated
+        *REPORT,
+        *[(name, "u1") for name in ("layers", "mcs", "harq", "ndi", "transmission", "dropped")],
         ("nacked", "?"),  # it waits to be sent again
+        ("unsized", "?"),  # the user is known to have missed every DCI so far
         ("missed_common", "?"),
-        ("probe", "?"),
     ]
 )
 """A transport block that holds a HARQ process. A cell's are kept oldest first."""
 
 COUNTERS = np.dtype([(name, "<i8") for name in ("acked_bits", "first_acks", "first_nacks", "lost_blocks")])
 
-PROCESSES = 16
+REASONS = "", "max_transmissions", "no_ack", "expired", "unreachable", "user_deleted"
+"""Why a transport block is `dropped`."""
+_, TOO_OFTEN, NO_ACK, EXPIRED, UNREACHABLE, USER_DELETED = range(len(REASONS))
+
 MAX_TRANSMISSIONS = 4
 
-UNSAID = -1
-"""In place of 1 or 0, where an acknowledgement says nothing of a stream."""
-
-_REDUNDANCY = 0.25  # of a transport block's bits, for each transmission that has failed
+_AMPLE = 1.15  # the information with which a retransmission should leave the user, of the block's bits
+_REDUNDANCY = 0.25  # the least that is taken to be lacking from that, for each transmission that has failed
 _RESEND_WITHIN = 12  # plans
-_GIVE_UP = 8 * KEPT_PLANS  # the plans after which one that could not be sent again is lost
-
-
-@step
-def acknowledge(tbs: Table, acks: Integers, sets: Table, paired: Table, counters: Table) -> tuple[Table, int]:
-    """Apply acknowledgements: the slot, the user's row and the common and the private outcome of each.
-
-    Returns:
-        What link adaptation can learn from them, and how many matched no transport block.
-    """
-    reports, count, ignored = np.zeros(2 * len(acks), REPORT), 0, 0
-    for ack in acks:
-        row = _in_flight(tbs, ack[0], ack[1])
-        if row == NOBODY:
-            ignored += 1
-            continue
-        tb, totals, common, private = tbs[row], counters[0], ack[2], ack[3]
-        if common != UNSAID and not math.isnan(tb["excess_db"][COMMON]):
-            count += _report(tb, COMMON, common == 1, NOBODY, reports[count])
-            tb["excess_db"][COMMON], tb["missed_common"] = np.nan, not common
-            totals["acked_bits"] += tb["share"] * common
-        if private == UNSAID:
-            continue
-        if tb["transmission"] == 1:
-            totals["first_acks"] += private
-            totals["first_nacks"] += 1 - private
-            if private or not tb["missed_common"]:  # Otherwise it never had its chance.
-                beam = paired_row(sets, paired, tb["set"], tb["user"])
-                count += _report(tb, PRIVATE, private == 1, beam, reports[count])
-        totals["acked_bits"] += tb["bits"] * private
-        tb["nacked"] = not private
-        if private or tb["transmission"] == MAX_TRANSMISSIONS:
-            totals["lost_blocks"] += 1 - private
-            tb["user"] = NOBODY
-    return reports[:count], ignored
+_GIVE_UP, _GIVE_UP_SAME_SIZE = 8 * KEPT_PLANS, 2 * KEPT_PLANS  # plans without a chance to send it again
+_HIGH_FLOOR = 0.04
 
 
 @leaf
-def _in_flight(tbs: Table, slot: int, user: int) -> int:
+def start(tb: Any, ue: Any, user: int, busy: int) -> None:
+    """Give a new transport block the lowest process whose bit is not set in `busy`, and toggle its NDI."""
+    while busy >> tb["harq"] & 1:
+        tb["harq"] += 1
+    ue["ndis"] ^= 1 << tb["harq"]
+    tb["user"], tb["ndi"], tb["unsized"] = user, ue["ndis"] >> tb["harq"] & 1, True
+
+
+@leaf
+def transmit(tb: Any, mcs: Any, elements: int, alone: bool) -> int:
+    """Note that it is sent on so many data elements. Returns the RV, which is 0 if it must decode `alone`."""
+    rv = (
+        0
+        if alone or not tb["heard"]
+        else ldpc.best_rv(tb["bits"], mcs, elements, tb["heard"], tb["transmission"])
+    )
+    tb["elements"], tb["carried"] = elements, ldpc.carried(tb["bits"], mcs, elements, rv)
+    tb["transmission"] += 1
+    tb["nacked"] = tb["missed_common"] = False
+    tb["share"], tb["common_excess_db"] = 0, np.nan
+    return rv
+
+
+@leaf
+def in_flight(tbs: Table, slot: int, user: int) -> int:
+    """The row of the transport block that an acknowledgement is for, or `NOBODY`."""
     for row in range(len(tbs) - 1, -1, -1):
-        if tbs[row]["user"] == user != NOBODY and tbs[row]["slot"] == slot and not tbs[row]["nacked"]:
+        tb = tbs[row]
+        if tb["user"] == user != NOBODY and tb["slot"] == slot and not (tb["nacked"] or tb["dropped"]):
             return row
     return NOBODY
 
 
 @leaf
-def _report(tb: Any, stream: int, acked: bool, beam: int, report: Any) -> int:
-    report["user"], report["stream"], report["paired"], report["acked"] = tb["user"], stream, beam, acked
-    report["excess_db"], report["probe"] = tb["excess_db"][stream], tb["probe"] and stream == PRIVATE
-    return 1
+def needed_sinr(tb: Any) -> float:
+    """That at which its latest transmission completes what the user has gathered."""
+    return math.expm1(math.log(2) * min((tb["bits"] - tb["gathered"]) / max(tb["elements"], 1), 60.0))
 
 
 @leaf
-def free_processes(tbs: Table, plans: int, counters: Table) -> int:
-    """Move to the front the transport blocks that still hold a process, and count them."""
-    kept = 0
-    for tb in tbs:
-        if tb["user"] != NOBODY and plans - tb["plan"] >= (_GIVE_UP if tb["nacked"] else KEPT_PLANS):
-            counters[0]["lost_blocks"] += tb["nacked"]
-        elif tb["user"] != NOBODY:
-            tbs[kept] = tb
-            kept += 1
-    return kept
-
-
-def give_up(tbs: Table, users: Integers, counters: Table) -> None:
-    """Drop the transport blocks that wait to be sent to these users again."""
-    lost = np.isin(tbs["user"], users) & tbs["nacked"]
-    tbs["user"][lost] = NOBODY
-    counters["lost_blocks"] += lost.sum()
+def combine(tb: Any, margin_db: float) -> None:
+    """Note what a failed transmission has left with the user, if its SINR was so far from the needed one."""
+    information = tb["elements"] * math.log2(1 + needed_sinr(tb) * 10 ** (margin_db / 10))
+    tb["gathered"] = min(
+        tb["gathered"] + information, tb["bits"] * (_AMPLE - _REDUNDANCY * tb["transmission"])
+    )
+    tb["heard"] |= tb["carried"]
 
 
 @leaf
-def start(tb: Any, user: int, busy: int, mcs: int, bits: int) -> None:
-    """Give a new transport block the lowest process whose bit is not set in `busy`."""
-    tb["user"], tb["mcs"], tb["bits"] = user, mcs, bits
-    while busy >> tb["harq"] & 1:
-        tb["harq"] += 1
-
-
-@leaf
-def transmit(tb: Any, slot: int, plans: int, set_id: int) -> None:
-    """Note that it is sent, and waits for its acknowledgement."""
-    tb["slot"], tb["plan"], tb["set"] = slot, plans, set_id
-    tb["transmission"] += 1
-    tb["nacked"] = tb["missed_common"] = False
-    tb["share"], tb["excess_db"][COMMON] = 0, np.nan
+def refuse(tb: Any) -> None:
+    """After a NACK or a DTX it is sent again, up to its last transmission."""
+    tb["nacked"] = True
+    if tb["transmission"] >= MAX_TRANSMISSIONS:
+        tb["dropped"] = TOO_OFTEN
 
 
 @leaf
 def redundancy(tb: Any) -> float:
     """The bits that a retransmission should bring. Most failures are narrow, and the user combines."""
-    return float(_REDUNDANCY * tb["transmission"] * tb["bits"])
+    return float(_AMPLE * tb["bits"] - tb["gathered"])
 
 
 @leaf
 def lateness(tb: Any, plans: int) -> int:
-    """For how many plans a retransmission has been due; 0 while it can wait for a good beam."""
+    """For how many plans a retransmission has been overdue; 0 while it can wait for a good beam."""
     return int(max(plans - tb["plan"] - _RESEND_WITHIN + 1, 0))
+
+
+@leaf
+def must_decode_alone(tb: Any, ue: Any, plans: int) -> bool:
+    """Whether a retransmission needs a DCI that gives its size, and the systematic bits.
+
+    Callers that cannot tell DTX from NACK hide missed grants. So one is also suspected where the error floor
+    is high, or after two failures that the SINR does not explain.
+    """
+    puzzling = tb["transmission"] == 2 and tb["gathered"] > 0.6 * tb["bits"]
+    suspected = (puzzling or (tb["transmission"] == 1 and ue["floor"] > _HIGH_FLOOR)) and tb["prbs"] > 0
+    return bool(tb["unsized"] or (suspected and not lateness(tb, plans)))
+
+
+@leaf
+def expire(tb: Any, ue: Any, plans: int, same_size: bool, processes: int) -> None:
+    """Give up a transport block that has waited too long, for its acknowledgement or to be sent again."""
+    waited = plans - tb["plan"]
+    if not tb["nacked"]:
+        if waited >= KEPT_PLANS:
+            tb["dropped"] = NO_ACK
+            ue["unanswered"] += ue["answered"] <= tb["plan"]
+    elif (
+        waited >= (_GIVE_UP_SAME_SIZE if same_size or tb["unsized"] else _GIVE_UP) or tb["harq"] >= processes
+    ):
+        tb["dropped"] = EXPIRED
+
+
+def release(tbs: Table, ues: Table) -> None:
+    """Of dropped blocks: a user who never saw one must still see the next NDI of its process toggle."""
+    for user, process in tbs[["user", "harq"]][tbs["nacked"] & tbs["unsized"]].tolist():
+        ues["ndis"][user] ^= 1 << process
+
+
+def change_table(tbs: Table, old: McsTable, new: McsTable) -> None:
+    """Give each block the nearest MCS of another table. Unless it is the same, it does not give the size."""
+    before = old.entries[tbs["mcs"].clip(max=len(old.entries) - 1), None]
+    distances = abs(new.entries["rate"] - before["rate"]) + abs(new.entries["order"] - before["order"])
+    tbs["mcs"], tbs["prbs"] = distances.argmin(axis=1), tbs["prbs"] * (distances.min(axis=1) == 0)

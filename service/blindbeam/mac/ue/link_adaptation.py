@@ -1,109 +1,252 @@
-"""Outer-loop link adaptation (OLLA): learning from ACK and NACK how far each predicted SINR is off.
+"""Link adaptation: learning from ACK and NACK how far each predicted SINR is off, and how sure that is.
 
-A user has an offset for its common and one for its private stream. An ACK moves it up by `target` steps and a
-NACK down by `1 - target`, so it is at rest when that share of transport blocks fails. `/schedule` keeps an
-offset for each subband, and `/slot` adds a per-beam offset, which learns what is peculiar to one beam set.
+In dB, a transmission's SINR is taken to be
+
+    predicted - 10 log10(1 + share (10^(noise / 10) - 1)) + offset + local offset + chance
+
+`noise` is what a user hears above the noise that the caller states, which is that `share` of its disturbance.
+It has an `offset` for one layer, for two, and for the common stream. The local offset is that of one beam
+or, in `/schedule`, of one subband. The block is decoded if this SINR reaches what it needs, but for an *error
+floor* of failures that no MCS would cure.
+
+The belief in the noise and the offsets is Gaussian, and each report updates it by assumed-density filtering.
+An MCS is chosen at the quantile of that belief which the target error rate names. Sudden changes break the
+model, so they are looked for: a fall by a CUSUM test on the failures, and a rise by probing.
 """
 
+import functools
 import math
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from blindbeam.mac.tables import COMMON, NOBODY, Table
+from blindbeam.mac.tables import Table
 from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Reals
 
-REPORT = np.dtype(
-    [
-        ("user", "<i8"),
-        ("stream", "<i8"),
-        ("subband", "<i8"),
-        ("paired", "<i8"),  # the row of the paired user that was sent, or NOBODY
-        ("excess_db", "<f8"),  # the SINR that was predicted without any offset, less the one that was needed
-        ("acked", "?"),
-        ("probe", "?"),  # sent at the lowest MCS to see whether the user is back
-    ]
-)
-"""What became of a first transmission."""
+NOISE, ONE_LAYER, TWO_LAYERS, COMMON_STREAM = range(4)
+"""The entries of a belief. The last three are the kinds of stream."""
 
-START_DB = -2.0
+OUTDATED = 0
+"""In place of a kind: the transmission was on a beam that no longer fitted, and teaches nothing."""
 
-_FIRST_STEP_DB = 4.0  # shrinks with the root of a subband's count of reports
-_OWN_STEP_DB = 0.4  # down to this
-_SHARED_STEP = 0.1  # the part of a step that all subbands take
-_SEARCH_DB = 0.5  # what each ACK adds to all subbands until the first NACK
-_REACH_DB = 4.0  # how far from the rate sent a report is news
-_LIMIT_DB = 100.0
-_RELAX = 0.002  # per slot
-_FIRST_BEAM_STEP_DB, _BEAM_STEP_DB, _BEAM_LIMIT = 2.0, 0.3, 30.0
+COLUMNS = [
+    ("belief_db", "<f4", 4),
+    ("covariance", "<f4", (4, 4)),
+    ("chance", "<f4"),  # the variance of an SINR from one slot to the next
+    ("floor", "<f4"),
+    ("caution_db", "<f4", 4),  # by kind: what the quantile has been found to lack
+    ("usual_noise_db", "<f4"),
+    ("alarm", "<f4"),  # the evidence of a fall, as a log-likelihood ratio
+    ("luck", "<f4"),  # how many failures were expected since the last
+    ("probe_db", "<f4"),  # how far above the belief the next probe goes
+]
+"""Those of a UE context."""
+
+REPORT = [
+    ("excess_db", "<f4"),  # the SINR that was predicted, less the one that was needed
+    ("noise_share", "<f4"),
+    ("variance", "<f4"),  # what a narrow allocation adds
+    ("kind", "u1"),
+    ("aimed", "?"),  # whether the MCS was chosen for the target, and not by the buffer or the table's ends
+    ("probe", "?"),
+]
+"""The columns that say what was hoped of a transmission."""
+
+BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
+"""Of a local offset of which nothing is known."""
+
+_START_DB = np.array([0.0, -2.0, -2.0, -2.0])
+_START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([4.0, 3, 3, 3])
+_SHARED_DRIFT, _OWN_DRIFT = 0.002, 0.001  # the variance that each slot adds
+_LOCAL_DRIFT = 0.01  # with each report
+_RELAX = 0.002  # of the common stream's offset in each slot, so that the stream is tried again
+
+_HOPE = 0.5  # standard deviations
+_HALF_STEP_DB = 0.6  # what rounding down to an MCS adds to a margin, on average
+_CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.25, 4.0
+_LEAST_FLOOR, _MOST_FLOOR, _FLOOR_STEP = 0.004, 0.5, 0.04
+_CHANCE_STEP, _LEAST_CHANCE, _MOST_CHANCE = 0.15, 0.1, 9.0
+_COMBINING_DOUBT, _COMBINING_VARIANCE = 0.04, 2.0  # a retransmission's chances are less well known
+
+_ALARM, _FALL_DB = 6.5, 6.0
+_LUCK, _LUCK_AFTER_A_FALL = 2.5, 0.6
+_FIRST_PROBE_DB, _MOST_PROBE_DB = 1.5, 12.0
+
+_DB = 10 / math.log(10)
 
 
-def columns(subbands: int) -> list[Any]:
-    """Those of a UE context, by stream and subband."""
-    return [("offsets_db", "<f4", (2, subbands)), ("reports", "u1", (2, subbands)), ("failed", "u1", 2)]
+def start(contexts: Table) -> None:
+    """Give these users a newcomer's belief."""
+    contexts["belief_db"], contexts["covariance"] = _START_DB, _START_COVARIANCE
+    contexts["chance"], contexts["floor"], contexts["probe_db"] = 0.7, _LEAST_FLOOR, _FIRST_PROBE_DB
+    contexts["caution_db"] = contexts["usual_noise_db"] = contexts["alarm"] = contexts["luck"] = 0
+
+
+@functools.lru_cache(maxsize=64)
+def quantile(target: float) -> float:
+    """How many standard deviations of margin let that share of transport blocks fail."""
+    return -NormalDist().inv_cdf(target)
+
+
+@leaf
+def believed_db(ue: Any, local: Any, report: Any) -> tuple[float, float, float]:
+    """The mean and the variance of a transmission's margin, and its slope by the noise.
+
+    Args:
+        local: The local offset and its variance.
+    """
+    kind, covariance, share = report["kind"], ue["covariance"], report["noise_share"]
+    heard = share * math.exp(ue["belief_db"][NOISE] / _DB)
+    slope = -heard / (1 - share + heard)
+    mean = report["excess_db"] - _DB * math.log(1 - share + heard) + ue["belief_db"][kind] + local[0]
+    own = covariance[kind, kind] + slope * (2 * covariance[kind, NOISE] + slope * covariance[NOISE, NOISE])
+    return mean, max(own, 0.0) + local[1] + ue["chance"] + report["variance"], slope
+
+
+@leaf
+def back_off_db(ue: Any, kind: int, variance: float, deviations: float) -> float:
+    """How far under its mean an SINR of this variance is taken to lie, when an MCS is chosen."""
+    return float(deviations * math.sqrt(variance) - _HALF_STEP_DB + ue["caution_db"][kind])
+
+
+@leaf
+def fill_factors(ue: Any, deviations: float, out: Reals) -> None:
+    """On a user's noise, and on the SINR of one layer and of two. A rank that is untried looks promising."""
+    out[NOISE] = math.exp(ue["belief_db"][NOISE] / _DB)
+    for kind in (ONE_LAYER, TWO_LAYERS):
+        hope_db = _HOPE * math.sqrt(ue["covariance"][kind, kind])
+        back_off = back_off_db(ue, kind, ue["chance"] + BEAM_VARIANCE / 2, deviations)
+        out[kind] = math.exp((ue["belief_db"][kind] + hope_db - back_off) / _DB)
 
 
 @kernel
-def learn(ues: Table, paired: Table, reports: Table, targets: tuple[float, float]) -> None:
-    """Move the offsets by some `REPORT`s, towards an error rate for each stream.
-
-    A report counts only while it says something new: not an ACK once far more is believed than was sent, nor
-    a NACK once far less is. That stops wind-up at both ends of the table, and when many reports come late.
-    """
-    for report in reports:
-        ue, stream, acked = ues[report["user"]], report["stream"], report["acked"]
-        margin_db = report["excess_db"] + ue["offsets_db"][stream, report["subband"]]
-        if report["paired"] != NOBODY:
-            margin_db += 10 * math.log10(paired[report["paired"]]["beam_factor"])
-        if margin_db < _REACH_DB if acked else margin_db > -_REACH_DB:
-            steps = targets[stream] - (not acked)
-            _move_user(ue, report, steps, margin_db)
-            if report["paired"] != NOBODY:
-                _move_beam(paired[report["paired"]], steps)
-        if acked and report["probe"]:
-            _recover(ue, stream)
+def factors(ues: Table, deviations: float) -> Reals:
+    """Each user's, [users, 3]."""
+    out = np.empty((len(ues), 3))
+    for row, ue in enumerate(ues):
+        fill_factors(ue, deviations, out[row])
+    return out
 
 
 @leaf
-def _move_user(ue: Any, report: Any, steps: float, margin_db: float) -> None:
-    stream, own = report["stream"], report["subband"]
-    offsets_db, counts = ue["offsets_db"][stream], ue["reports"][stream]
-    step_db = steps * max(_OWN_STEP_DB, _FIRST_STEP_DB / math.sqrt(1.0 + counts[own]))
-    counts[own] += counts[own] < 2**8 - 1
-    ue["failed"][stream] |= not report["acked"] or stream == COMMON  # That one must not look for a failure.
-    # A failure with a wide margin shows at once that the margin is not there.
-    offsets_db[own] += step_db - (0.0 if report["acked"] else max(margin_db - _REACH_DB, 0.0))
-    shared_db = _SHARED_STEP * step_db + (0.0 if ue["failed"][stream] else _SEARCH_DB)
-    for subband in range(len(offsets_db)):
-        offsets_db[subband] = min(max(offsets_db[subband] + shared_db, -_LIMIT_DB), _LIMIT_DB)
+def wants_probe(ue: Any) -> bool:
+    """Whether so long a run of ACKs suggests that the SINR has risen. It is sooner after a fall."""
+    fallen = ue["belief_db"][NOISE] > ue["usual_noise_db"] + 3
+    return bool(ue["luck"] > (_LUCK_AFTER_A_FALL if fallen else _LUCK))
 
 
 @leaf
-def _move_beam(beam: Any, steps: float) -> None:
-    step_db = steps * max(_BEAM_STEP_DB, _FIRST_BEAM_STEP_DB / math.sqrt(1.0 + beam["reports"]))
-    beam["beam_factor"] = min(max(beam["beam_factor"] * 10 ** (step_db / 10), 1 / _BEAM_LIMIT), _BEAM_LIMIT)
-    beam["reports"] += beam["reports"] < 2**16 - 1
+def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> None:
+    """Take in what became of a first transmission."""
+    kind = report["kind"]
+    mean, variance, slope = believed_db(ue, local, report)
+    if report["probe"] and acked:
+        _doubt(ue, (1 - min(mean, 0.0)) ** 2)
+        mean, variance, slope = believed_db(ue, local, report)
+    deviation = math.sqrt(variance)
+    failure = _failure(ue, mean / deviation)
+    likelihood = max(1 - failure, 1e-9) if acked else failure
+    # The first derivative of the log-likelihood by the mean, and minus the second.
+    density = (1 - ue["floor"]) * math.exp(-(mean**2) / variance / 2) / math.sqrt(2 * math.pi * variance)
+    first = (density if acked else -density) / likelihood
+    second = max(first * (first + mean / variance), -0.5 / variance)
+    _update(ue, kind, slope, first, second)
+    local[0] += local[1] * first
+    local[1] += _LOCAL_DRIFT - local[1] ** 2 * second
+
+    by_floor = 0.0 if acked else ue["floor"] / failure
+    if report["aimed"]:
+        caution_db = ue["caution_db"][kind] + _CAUTION_STEP_DB * (
+            (not acked) - by_floor - target * (1 - ue["floor"])
+        )
+        ue["caution_db"][kind] = min(max(caution_db, -_MOST_CAUTION_DB), _MOST_CAUTION_DB)
+    if kind == COMMON_STREAM:
+        return
+    chance = ue["chance"] * math.exp(_CHANCE_STEP * ue["chance"] * min(first**2 - second, 2.0) / 2)
+    ue["chance"] = min(max(chance, _LEAST_CHANCE), _MOST_CHANCE)
+    _learn_floor(ue, by_floor, _FLOOR_STEP / 4)
+    if not acked:
+        ue["luck"], ue["probe_db"] = 0, _FIRST_PROBE_DB
+        _suspect(ue, -math.log(failure), slope)
+    elif report["probe"]:
+        ue["luck"], ue["probe_db"], ue["alarm"] = 2 * _LUCK, min(2 * ue["probe_db"], _MOST_PROBE_DB), 0
+    else:
+        ue["luck"], ue["alarm"] = ue["luck"] + (target if report["aimed"] else failure - ue["floor"]), 0
 
 
 @leaf
-def _recover(ue: Any, stream: int) -> None:
-    """Take back half of what was lost, and learn quickly again."""
-    offsets_db = ue["offsets_db"][stream]
-    for subband in range(len(offsets_db)):
-        offsets_db[subband] += max((START_DB - offsets_db[subband]) / 2, 0.0)
-        ue["reports"][stream, subband] = 0
-    ue["failed"][stream] = False
+def learn_from_retransmission(ue: Any, local: Any, report: Any, acked: bool) -> None:
+    """One should hardly fail. If it does, the SINR has fallen or there is an error floor."""
+    mean, variance, slope = believed_db(ue, local, report)
+    failure = min(_failure(ue, mean / math.sqrt(variance + _COMBINING_VARIANCE)) + _COMBINING_DOUBT, 1.0)
+    _learn_floor(ue, 0.0 if acked else ue["floor"] / failure, _FLOOR_STEP)
+    _suspect(ue, -2.0 if acked else -math.log(failure), slope)
 
 
 @leaf
-def relax(ue: Any) -> None:
-    """Let the common stream's offsets drift back for one slot, so that it is tried again."""
-    offsets_db = ue["offsets_db"][COMMON]
-    for subband in range(len(offsets_db)):
-        offsets_db[subband] += _RELAX * (START_DB - offsets_db[subband])
+def age(ue: Any, slots: int) -> None:
+    """Let so many slots pass. No belief grows vaguer than a newcomer's."""
+    covariance, belief_db = ue["covariance"], ue["belief_db"]
+    if min(covariance[ONE_LAYER, ONE_LAYER], covariance[TWO_LAYERS, TWO_LAYERS]) < _START_COVARIANCE[1, 1]:
+        for i in range(1, 4):
+            for k in range(1, 4):
+                covariance[i, k] += slots * _SHARED_DRIFT
+    for i in range(4):
+        covariance[i, i] += slots * _OWN_DRIFT * (covariance[i, i] < _START_COVARIANCE[i, i])
+    belief_db[COMMON_STREAM] += slots * _RELAX * max(belief_db[ONE_LAYER] - belief_db[COMMON_STREAM], 0.0)
+    ue["usual_noise_db"] += slots * 5e-4 * (belief_db[NOISE] - ue["usual_noise_db"])
 
 
 @leaf
-def sinr_factor(ue: Any, stream: int) -> float:
-    """What a user's wideband SINR is believed to be, over the predicted one."""
-    return math.exp(ue["offsets_db"][stream, 0] * (math.log(10) / 10))
+def _failure(ue: Any, deviations: float) -> float:
+    return float(1 - (1 - ue["floor"]) * math.erfc(-deviations / math.sqrt(2)) / 2)
+
+
+@leaf
+def _update(ue: Any, kind: int, slope: float, first: float, second: float) -> None:
+    """m += C h first and C -= C h h^T C second, where h is the margin's gradient."""
+    covariance, belief_db = ue["covariance"], ue["belief_db"]
+    gains = (
+        covariance[0, kind] + slope * covariance[0, NOISE],
+        covariance[1, kind] + slope * covariance[1, NOISE],
+        covariance[2, kind] + slope * covariance[2, NOISE],
+        covariance[3, kind] + slope * covariance[3, NOISE],
+    )
+    for i in range(4):
+        belief_db[i] += gains[i] * first
+        for k in range(4):
+            covariance[i, k] -= gains[i] * gains[k] * second
+    belief_db[NOISE] = min(max(belief_db[NOISE], 0.0), 150.0)
+
+
+@leaf
+def _learn_floor(ue: Any, by_floor: float, step: float) -> None:
+    """One step of expectation maximisation, from the probability that the floor was the cause."""
+    ue["floor"] = min(max(ue["floor"] + step * (by_floor - ue["floor"]), _LEAST_FLOOR), _MOST_FLOOR)
+
+
+@leaf
+def _suspect(ue: Any, evidence: float, slope: float) -> None:
+    """With enough evidence, take it that the disturbance has grown by `_FALL_DB`, give or take as much."""
+    ue["alarm"] = max(ue["alarm"] + evidence, 0.0)
+    if ue["alarm"] > _ALARM:
+        ue["alarm"], ue["floor"] = _ALARM / 2, max(ue["floor"] / 2, _LEAST_FLOOR)
+        if slope < 0:
+            ue["belief_db"][NOISE] += _DB * math.log(1 + (math.exp(_FALL_DB / _DB) - 1) / max(-slope, 1e-4))
+        else:
+            for kind in range(1, 4):
+                ue["belief_db"][kind] -= _FALL_DB
+        _doubt(ue, _FALL_DB**2 / 2)
+
+
+@leaf
+def _doubt(ue: Any, variance: float) -> None:
+    """Allow for a change: in the noise where that is raised, and else in all three offsets alike."""
+    if ue["belief_db"][NOISE] > 3:
+        ue["covariance"][NOISE, NOISE] += variance
+    else:
+        for i in range(1, 4):
+            for k in range(1, 4):
+                ue["covariance"][i, k] += variance

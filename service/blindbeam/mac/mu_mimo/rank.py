@@ -1,0 +1,75 @@
+"""One layer or two: what a user's sounding says of the eigenmodes of its channel.
+
+A precoder predicts the SINR s for each of two layers, as if they did not disturb each other. With H the
+user's channel from its two beams, the eigenvalues of H^H H have the mean sum 2 s and the mean product k s^2.
+Then one layer, with the power of both and on their best mix, has the SINR 4 t s, where t is that mix's share
+of what the user hears. Two layers behind an MMSE filter have s (1 + k s) / (1 + s) each.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.phy import Cell, Ecm, PathEstimate, Precoders, Rates, estimate_downlink
+
+_RAYLEIGH = 0.5  # k for independent gains
+_DEPOLARISED = 0.15  # the part of k that is taken from those, since paths turn their polarisation downlink
+
+
+class Eigenmodes(NamedTuple):
+    """Of K users who have two beams each."""
+
+    single: Complexes  # the beam for one layer, [K, N]
+    gains: Reals  # 4 t, [K]
+    conditioning: Reals  # k, [K]
+
+
+def eigenmodes(estimates: Sequence[PathEstimate], moments: Complexes, beams: NDArray[Any]) -> Eigenmodes:
+    """From the users' second moments at one antenna, [K, N, N], and their beams, [K, 2, N]."""
+    heard, mixes = np.linalg.eigh(beams.conj() @ moments.mT @ beams.mT)
+    single = (mixes[:, None, :, -1] @ beams)[:, 0]
+    single *= (np.linalg.norm(beams, axis=(1, 2)) / np.linalg.norm(single, axis=1).clip(1e-30))[:, None]
+    gains = 4 * heard[:, -1] / heard.sum(axis=1).clip(1e-300)
+    return Eigenmodes(single, gains, np.array(list(map(conditioning, estimates))))
+
+
+def conditioning(estimate: PathEstimate) -> float:
+    """k, for paths whose phases are independent. It is 0 for a channel of rank 1, and at most 1."""
+    gains = estimate.all_gains
+    if min(gains.shape[1:]) < 2:  # The sounding does not tell.
+        return _RAYLEIGH
+    flat, sent = gains.reshape(len(gains), -1), gains.conj().mT @ gains
+    received, overlaps = (gains @ gains.conj().mT).sum(axis=0), flat.conj() @ flat.T
+    power = overlaps.trace().real
+    product = power**2 + _squares(overlaps) - _squares(overlaps.diagonal())
+    product += _squares(sent) - _squares(sent.sum(axis=0)) - _squares(received)
+    silent = 4 * np.linalg.eigvalsh(received)[-2] < _DEPOLARISED * power  # A dead antenna stays dead.
+    return float((1 - _DEPOLARISED) * 2 * product / power**2 + _DEPOLARISED * _RAYLEIGH * (not silent))
+
+
+def behind_mmse(sinrs: Reals, conditioning: Reals) -> Reals:
+    """That of each of two layers."""
+    return sinrs * (1 + conditioning * sinrs) / (1 + sinrs)
+
+
+def with_best_ranks(
+    precoders: Precoders, estimates: Sequence[PathEstimate], cell: Cell, prbs: range, ecm: Ecm
+) -> Precoders:
+    """Two-layer precoders, with one layer for each user who gets more from that if it decodes jointly."""
+    beams, rates = precoders.beams.copy(), precoders.predicted
+    single, gains, k = eigenmodes(
+        estimates, estimate_downlink(estimates, cell, prbs, ecm).second_moments, beams[1:]
+    )
+    sinrs = np.exp2(rates.private_rates / 2) - 1
+    one = beams[1:, 1].any(axis=1) & (gains > 2 + k * sinrs)
+    beams[1:][one, 0], beams[1:][one, 1] = single[one], 0
+    private = np.where(one, np.log2(1 + gains * sinrs), rates.private_rates)
+    return replace(precoders, beams=beams, predicted=Rates(rates.common_rates, rates.common_rate, private))
+
+
+def _squares(values: Complexes) -> float:
+    return float(np.vdot(values, values).real)

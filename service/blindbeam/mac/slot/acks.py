@@ -1,0 +1,84 @@
+"""Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from blindbeam.mac.mu_mimo.pool import paired_row
+from blindbeam.mac.slot.context import COMMON_TARGET, Slot
+from blindbeam.mac.tables import NOBODY, Table
+from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.types import Integers
+
+UNSAID, NACK, ACK, DTX = range(-1, 3)
+"""What an acknowledgement says of a stream."""
+
+
+@kernel
+def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int, int]:
+    """Apply acknowledgements, each of four numbers: the slot, the user's row and the two streams' outcomes.
+
+    Returns:
+        How many matched nothing, how many transport blocks are kept at the front of the table, and how many
+        of those are to be `dropped`.
+    """
+    scratch, local, ignored = np.zeros(1, harq.TB)[0], np.zeros(2, np.float32), 0
+    for ack in acks.reshape(-1, 4):
+        row = harq.in_flight(slot.tbs, ack[0], ack[1])
+        ignored += row == NOBODY
+        if row != NOBODY:
+            tb, ue = slot.tbs[row], slot.ues[ack[1]]
+            if ack[2] != UNSAID and ack[3] != DTX and not math.isnan(tb["common_excess_db"]):
+                local[:] = 0.0, link_adaptation.BEAM_VARIANCE
+                _take_common(slot, tb, ue, ack[2] == ACK, scratch, local)
+                counters[0]["acked_bits"] += tb["share"] * ack[2]
+            if ack[3] != UNSAID:
+                local[:] = 0.0, link_adaptation.BEAM_VARIANCE
+                beam = paired_row(slot.sets, slot.paired, tb["set"], tb["user"])
+                if beam == NOBODY:
+                    _take_own(slot, tb, ue, ack[3], local, counters[0])
+                else:
+                    _take_own(slot, tb, ue, ack[3], slot.paired[beam]["local"], counters[0])
+                    slot.paired[beam]["factor"] = 10 ** (slot.paired[beam]["local"][0] / 10)
+    kept = dropped = 0
+    for tb in slot.tbs:
+        if tb["user"] != NOBODY:
+            if not tb["dropped"]:
+                harq.expire(tb, slot.ues[tb["user"]], slot.plans, slot.same_size, slot.processes)
+            slot.tbs[kept] = tb
+            kept, dropped = kept + 1, dropped + (tb["dropped"] > 0)
+    return ignored, kept, dropped
+
+
+@leaf
+def _take_common(slot: Slot, tb: Any, ue: Any, acked: bool, report: Any, local: Any) -> None:
+    report["excess_db"], report["noise_share"] = tb["common_excess_db"], tb["noise_share"]
+    report["variance"], report["kind"], report["aimed"] = tb["variance"], link_adaptation.COMMON_STREAM, True
+    link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target)
+    tb["common_excess_db"], tb["missed_common"] = np.nan, not acked
+
+
+@leaf
+def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: Any) -> None:
+    if outcome == DTX:
+        ue["unanswered"] += 1
+        harq.refuse(tb)
+        return
+    acked, first = outcome == ACK, tb["transmission"] == 1
+    ue["answered"], ue["unanswered"], tb["unsized"] = slot.plans, 0, False
+    totals["first_acks"] += first and acked
+    totals["first_nacks"] += first and not acked
+    # Behind a missed common block it never had its chance.
+    if (acked or not tb["missed_common"]) and tb["kind"] != link_adaptation.OUTDATED:
+        if first:
+            link_adaptation.learn(ue, local, tb, acked, slot.target)
+        else:
+            link_adaptation.learn_from_retransmission(ue, local, tb, acked)
+        harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0])
+    if acked:
+        totals["acked_bits"] += tb["bits"]
+        tb["user"] = NOBODY
+    else:
+        harq.refuse(tb)
