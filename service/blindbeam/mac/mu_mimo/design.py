@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,7 @@ _NEGLIGIBLE = 0.02  # the power of a layer that is not sent, of its user's or, i
 _MOVED = 4.0  # the factor by which a beam's signal must change for it to be given up
 _ALIKE = 0.98  # the correlation from which a design is one that the pool has already
 _TRIES = 8
+_GENEROSITY = 1.7  # on the SINRs in pairing: the precoder can turn a user off, but cannot add one
 _TYPICAL, _ONE_LAYER_GAIN = np.full(1, 4.0), 2.6  # a paired user's SINR, and what one layer multiplies it by
 _USERS_A_PORT = 7 / 12  # Some of those who could take two layers get one.
 _COMMON_GAIN = 1.05  # what a common stream must promise to be worth the transport blocks that it will lose
@@ -117,7 +119,7 @@ class Designer:
     ) -> None:
         self._users, self._estimates = list(estimates), list(estimates.values())
         self._cell, self._options, self._band = cell, options, range(cell.resource_blocks)
-        self._cover = request.goal is Goal.COVER
+        self._request, self._cover = request, request.goal is Goal.COVER
         demands = np.array([request.users[user] for user in estimates]).T.copy()
         self._priorities, self._noises, one, two, _ = demands
         self._by_rank = np.array([one, two])
@@ -149,9 +151,16 @@ class Designer:
         for _ in range(_TRIES):  # The neediest users may turn out to be beyond any beam.
             chosen = self._pair(among)
             if designs := self._design(chosen):
-                return designs
+                return designs + self._with_one_layer(designs[-1])
             among = np.setdiff1d(among, chosen)
         return []
+
+    def _with_one_layer(self, design: Design) -> list[Design]:
+        """Where most of a design's users came out with one layer, beams that were meant for one do better."""
+        if self._layers.max() == 1 or design.paired["layers"].mean() > 1.5:
+            return []
+        estimates = dict(zip(self._users, self._estimates, strict=True))
+        return Designer(self._request, estimates, self._cell, replace(self._options, layers=1))._best()
 
     def _covering(self) -> tuple[list[Design], Integers]:
         """The sets, and the users whose turn did not come. The last resort is a beam alone."""
@@ -169,7 +178,8 @@ class Designer:
         priorities[among] = self._priorities[among]
         by_ports = nr.dmrs_ports if self._layers.max() == 1 else round(nr.dmrs_ports * _USERS_A_PORT)
         most = min(options.most_paired(self._cell.antennas), by_ports, nr.max_grants or by_ports)
-        return np.flatnonzero(pair(self._coupling, self._factors, priorities, most, options.table.span))
+        factors = _GENEROSITY * self._factors
+        return np.flatnonzero(pair(self._coupling, factors, priorities, most, options.table.span))
 
     def _design(self, chosen: Integers) -> list[Design]:
         """One design without a common stream, after one with it if that promises more. Slots choose."""

@@ -26,7 +26,8 @@ _FIELDS = "harq", "transmission", "mcs", "layers", "tb_bits", "dci_mcs", "rv", "
 GRANT = np.dtype([(name, "<i8") for name in ("user", *_FIELDS, "port", "share", "paired", "tb")])
 """`port` is the first DMRS port, and `share` the user's bits in the common block. The last two are rows."""
 
-_NARROW_VARIANCE = 9.0  # of the SINR in dB on a single resource block, about that of the whole band
+_PAST_THE_TOP = 1.3  # about one step of an MCS table
+_HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0  # of an SINR in dB, about that of the whole band
 
 
 @leaf
@@ -68,7 +69,7 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
     elements = slot.elements * width * grant["layers"]
     sinr, tb["noise_share"] = predicted_sinr(slot, beams, grant["paired"], rates)
     tb["excess_db"], tb["kind"] = _db(sinr), beam["layers"]
-    tb["variance"] = _NARROW_VARIANCE * (1 - width / slot.prbs) ** 2
+    tb["variance"] = min(_HALF_BAND_VARIANCE * (slot.prbs / width - 1), _FADING_VARIANCE)
     if rate["retx"]:
         charged = min(rate["bits"] * width, harq.redundancy(tb))
     else:
@@ -94,9 +95,10 @@ def _choose_mcs(slot: Slot, ue: Any, beam: Any, tb: Any, elements: int, bits: in
     """That of a new transport block, whose `excess_db` is as yet its whole predicted SINR."""
     sinr_db, variance, _ = link_adaptation.believed_db(ue, beam["local"], tb)
     back_off_db = link_adaptation.back_off_db(ue, tb["kind"], variance, slot.deviations)
-    safe = highest_mcs(slot.mcs_table, 10 ** ((sinr_db - back_off_db) / 10))
+    sinr = 10 ** ((sinr_db - back_off_db) / 10)
+    safe = highest_mcs(slot.mcs_table, sinr)
     mcs = first_mcs(slot.mcs_table, max(safe, 0), elements, bits)
-    tb["aimed"] = mcs == safe < len(slot.mcs_table) - 1
+    tb["aimed"] = mcs == safe and sinr < _PAST_THE_TOP * slot.mcs_table[-1]["sinr"]
     tb["probe"] = highest_mcs(slot.mcs_table, 10 ** (sinr_db / 10)) == NOT_SENT
     if mcs >= safe and link_adaptation.wants_probe(ue):
         bold = highest_mcs(slot.mcs_table, 10 ** ((sinr_db + ue["probe_db"]) / 10))

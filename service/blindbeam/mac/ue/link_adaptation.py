@@ -57,7 +57,7 @@ REPORT = [
 BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
 """Of a local offset of which nothing is known."""
 
-_START_DB = np.array([0.0, -2.0, -2.0, -2.0])
+_START_DB = np.array([0.0, -1.5, -1.5, -1.5])
 _START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([4.0, 3, 3, 3])
 _SHARED_DRIFT, _OWN_DRIFT = 0.002, 0.001  # the variance that each slot adds
 _LOCAL_DRIFT = 0.01  # with each report
