@@ -38,7 +38,7 @@ _MOVED = 4.0  # the factor by which a beam's signal must change for it to be giv
 _ALIKE = 0.98  # the correlation from which a design is one that the pool has already
 _TRIES = 8
 _GENEROSITY = 1.7  # on the SINRs in pairing: the precoder can turn a user off, but cannot add one
-_TYPICAL, _ONE_LAYER_GAIN = np.full(1, 4.0), 2.6  # a paired user's SINR, and what one layer multiplies it by
+_TYPICAL, _ONE_LAYER_GAIN = 4.0, 2.6  # a paired user's SINR, and what one layer multiplies it by
 _USERS_A_PORT = 7 / 12  # Some of those who could take two layers get one.
 _COMMON_GAIN = 1.05  # what a common stream must promise to be worth the transport blocks that it will lose
 
@@ -125,12 +125,13 @@ class Designer:
         self._by_rank = np.array([one, two])
         most = min(options.layers, cell.nr.dmrs_ports)
         self._layers = np.array([min(most, estimate.receive_antennas) for estimate in self._estimates])
-        # Pairing reckons with one SINR a user, so one layer counts as the two that would carry as much.
-        two = two * behind_mmse(_TYPICAL, np.array(list(map(conditioning, self._estimates))))
-        halves = np.sqrt(1 + _ONE_LAYER_GAIN * _TYPICAL * one) - 1
-        self._factors = np.where(self._layers > 1, np.maximum(two, halves) / _TYPICAL, one)
         coupling = couple(self._estimates, cell, self._band, options.snr_db, options.ecm, most)
         self._coupling = coupling._replace(snrs=coupling.snrs / self._noises)
+        # Pairing reckons with one SINR a user, so one layer counts as the two that would carry as much.
+        typical = np.minimum(self._coupling.snrs / 2, _TYPICAL)
+        two = two * behind_mmse(typical, np.array(list(map(conditioning, self._estimates))))
+        halves = np.sqrt(1 + _ONE_LAYER_GAIN * typical * one) - 1
+        self._factors = np.where(self._layers > 1, np.maximum(two, halves) / typical.clip(1e-30), one)
 
     def propose(self, pool: Collection[BeamSet] = ()) -> Proposal:
         """What was asked for, less the sets that the pool has already."""
@@ -151,16 +152,18 @@ class Designer:
         for _ in range(_TRIES):  # The neediest users may turn out to be beyond any beam.
             chosen = self._pair(among)
             if designs := self._design(chosen):
-                return designs + self._with_one_layer(designs[-1])
+                return self._or_one_layer(designs)
             among = np.setdiff1d(among, chosen)
         return []
 
-    def _with_one_layer(self, design: Design) -> list[Design]:
-        """Where most of a design's users came out with one layer, beams that were meant for one do better."""
-        if self._layers.max() == 1 or design.paired["layers"].mean() > 1.5:
-            return []
+    def _or_one_layer(self, designs: list[Design]) -> list[Design]:
+        """Where most users came out with one layer, beams that were meant for one may do better."""
+        layers = designs[-1].paired["layers"].mean()
+        if self._layers.max() == 1 or layers > 1.4:
+            return designs
         estimates = dict(zip(self._users, self._estimates, strict=True))
-        return Designer(self._request, estimates, self._cell, replace(self._options, layers=1))._best()
+        single = Designer(self._request, estimates, self._cell, replace(self._options, layers=1))._best()
+        return single if single and layers == 1 else designs + single
 
     def _covering(self) -> tuple[list[Design], Integers]:
         """The sets, and the users whose turn did not come. The last resort is a beam alone."""

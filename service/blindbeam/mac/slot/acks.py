@@ -73,10 +73,10 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
     # Behind a missed common block it never had its chance.
     if (acked or not tb["missed_common"]) and tb["kind"] != link_adaptation.OUTDATED:
         if first:
-            link_adaptation.learn(ue, local, tb, acked, slot.target)
+            by_floor = link_adaptation.learn(ue, local, tb, acked, slot.target)
         else:
-            link_adaptation.learn_from_retransmission(ue, local, tb, acked)
-        harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0])
+            by_floor = link_adaptation.learn_from_retransmission(ue, local, tb, acked)
+        harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0], 1 - by_floor)
     if acked:
         totals["acked_bits"] += tb["bits"]
         tb["user"] = NOBODY

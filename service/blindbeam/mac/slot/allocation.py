@@ -18,6 +18,7 @@ from blindbeam.numerics.types import Integers
 _CHOICE = np.dtype([("paired", "<i8"), ("metric", "<f8")])  # the beam that brings a user most so far
 
 _STEPS = 64  # A wider band is handed out several resource blocks at a time.
+_SPLIT = 0.75  # What a split band is worth: its parts fade more, so their MCS need wider margins.
 _DEADLINE_SETS = 48  # how many sets for users at their deadline would fill the band
 
 
@@ -30,7 +31,7 @@ def share_band(slot: Slot, rates: Table) -> Integers:
         choice["paired"] = NOBODY
     left, grants = prbs, slot.max_grants
     while left:
-        best = _for_deadlines(sets, rates, choices) if 2 * left > prbs and grants else NOBODY
+        best = _for_deadlines(sets, rates, choices, widths) if 2 * left > prbs and grants else NOBODY
         more = max(prbs // _DEADLINE_SETS, 1)
         if best == NOBODY:
             best, more = _steepest(sets, rates, choices, widths, min(-(-prbs // _STEPS), left), left, grants)
@@ -44,7 +45,7 @@ def share_band(slot: Slot, rates: Table) -> Integers:
 
 
 @leaf
-def _for_deadlines(sets: Table, rates: Table, choices: Table) -> int:
+def _for_deadlines(sets: Table, rates: Table, choices: Table, widths: Integers) -> int:
     """The set that serves most of the users who are at their deadline with nothing, at the highest rates."""
     best, best_score = NOBODY, 0.0
     for s, beams in enumerate(sets):
@@ -52,7 +53,7 @@ def _for_deadlines(sets: Table, rates: Table, choices: Table) -> int:
         for rate in rates[beams["first"] : beams["first"] + beams["size"]]:
             if rate["bits"] > 0 and rate["deadline"] and choices[rate["user"]]["paired"] == NOBODY:
                 score += 1e6 + rate["bits"]
-        if score > best_score and not _is_fixed(beams, rates, choices):
+        if score > best_score and not _is_fixed(beams, widths[s], rates, choices):
             best, best_score = s, score
     return best
 
@@ -67,7 +68,7 @@ def _steepest(
     """
     best, best_slope, best_more = NOBODY, 0.0, 0
     for s, beams in enumerate(sets):
-        if widths[s] and _is_fixed(beams, rates, choices):
+        if widths[s] and _is_fixed(beams, widths[s], rates, choices):
             continue
         first, stop = beams["first"], beams["first"] + beams["size"]
         for option in range(first - 2, stop):
@@ -81,7 +82,7 @@ def _steepest(
             if not 0 < more <= left:
                 continue
             gain, joined, until = _gain(rates[first:stop], choices, widths[s] + more, grants)
-            slope = gain / max(more, joined * left / max(grants, 1))
+            slope = gain / max(more, joined * left / max(grants, 1)) * (1.0 if more == left else _SPLIT)
             if slope > best_slope * (1 + 1e-9):
                 reach = min(max(math.ceil(until - widths[s]), more), left)
                 best, best_slope, best_more = s, slope, reach if option == first - 1 else more
@@ -93,11 +94,11 @@ def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float,
     """What a set adds at this width, the grants that it takes, and where the first buffer runs out."""
     gain, new, joining, until = 0.0, 0.0, 0, 1e9
     for rate in rates:
-        if rate["bits"] > 0:
+        if _serves(rate, width):
             choice = choices[rate["user"]]
             more = _metric(rate, width) - choice["metric"]
             if more > 0:
-                until = min(until, width if rate["prbs"] else rate["wanted"] / rate["bits"])
+                until = min(until, width if rate["prbs"] == width else rate["wanted"] / rate["bits"])
                 if choice["paired"] == NOBODY:
                     new, joining = new + more, joining + 1
                 else:
@@ -113,7 +114,7 @@ def _choose(beams: Any, width: int, rates: Table, choices: Table, grants: int) -
         best, most = NOBODY, -1.0
         for row in range(beams["first"], beams["first"] + beams["size"]):
             rate = rates[row]
-            if rate["bits"] > 0 and (rate["prbs"] == 0 or rate["prbs"] == width):
+            if _serves(rate, width):
                 choice, metric = choices[rate["user"]], _metric(rate, width)
                 if choice["paired"] != NOBODY:
                     if metric > choice["metric"]:
@@ -129,11 +130,11 @@ def _choose(beams: Any, width: int, rates: Table, choices: Table, grants: int) -
 
 
 @leaf
-def _is_fixed(beams: Any, rates: Table, choices: Table) -> bool:
+def _is_fixed(beams: Any, width: int, rates: Table, choices: Table) -> bool:
     """Whether a set has been chosen for a retransmission that needs the width that it has."""
     fixed = False
     for row in range(beams["first"], beams["first"] + beams["size"]):
-        fixed |= rates[row]["prbs"] > 0 and choices[rates[row]["user"]]["paired"] == row
+        fixed |= rates[row]["prbs"] == width > 0 and choices[rates[row]["user"]]["paired"] == row
     return fixed
 
 
@@ -150,13 +151,18 @@ def _keep_chosen(sets: Table, rates: Table, choices: Table, widths: Integers) ->
                 empty, wanting = False, wanting or rate["bits"] * widths[s] < rate["wanted"]
         if empty:
             spare, widths[s] = spare + widths[s], 0
-        elif wanting and not _is_fixed(beams, rates, choices):
+        elif wanting and not _is_fixed(beams, widths[s], rates, choices):
             heir = s
     if heir != NOBODY:
         widths[heir] += spare
 
 
 @leaf
+def _serves(rate: Any, width: int) -> bool:
+    return bool(rate["bits"] > 0 or rate["prbs"] == width)
+
+
+@leaf
 def _metric(rate: Any, width: int) -> float:
-    fits = rate["prbs"] == 0 or rate["prbs"] == width
-    return float(rate["metric"] * min(rate["bits"] * width, rate["wanted"]) * fits)
+    metric = rate["metric"] * min(rate["bits"] * width, rate["wanted"])
+    return float(max(metric, rate["fixed_metric"]) if rate["prbs"] == width else metric)

@@ -47,10 +47,11 @@ def write_grants(
         for row in range(beams["first"], beams["first"] + beams["size"]):
             if rates[row]["on"]:
                 grant, user = grants[count], rates[row]["user"]
-                grant["user"], grant["paired"], grant["layers"] = user, row, rates[row]["layers"]
-                grant["tb"] = slot.candidates[user]["retx"] if rates[row]["retx"] else held
+                grant["user"], grant["paired"], grant["layers"] = user, row, slot.paired[row]["layers"]
+                retx = rates[row]["retx"] or rates[row]["prbs"] == widths[s]
+                grant["tb"] = slot.candidates[user]["retx"] if retx else held
                 granted[user] = _grant(slot, beams, rates, widths[s], grant) / (slot.elements * slot.prbs)
-                count, held = count + 1, held + (not rates[row]["retx"])
+                count, held = count + 1, held + (not retx)
         allocation = allocations[allocated]
         allocation["first_rb"], allocation["num_rbs"], allocation["set"] = first_rb, widths[s], beams["id"]
         allocation["grants"], allocation["mcs"] = count - first, NOT_SENT
@@ -66,12 +67,14 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
     """Send a paired user's transport block again, or a new one. Returns the bits to charge it."""
     rate, beam, tb = rates[grant["paired"]], slot.paired[grant["paired"]], slot.tbs[grant["tb"]]
     ue, candidate = slot.ues[grant["user"]], slot.candidates[grant["user"]]
+    if rate["prbs"] == width:
+        grant["layers"] = min(grant["layers"], tb["layers"])
     elements = slot.elements * width * grant["layers"]
     sinr, tb["noise_share"] = predicted_sinr(slot, beams, grant["paired"], rates)
     tb["excess_db"], tb["kind"] = _db(sinr), beam["layers"]
     tb["variance"] = min(_HALF_BAND_VARIANCE * (slot.prbs / width - 1), _FADING_VARIANCE)
-    if rate["retx"]:
-        charged = min(rate["bits"] * width, harq.redundancy(tb))
+    if tb["transmission"]:
+        charged = min(rate["bits"] * width if rate["retx"] else tb["bits"], harq.redundancy(tb))
     else:
         harq.start(tb, ue, grant["user"], candidate["busy"])
         tb["mcs"] = _choose_mcs(slot, ue, beam, tb, elements, candidate["bits"])

@@ -16,12 +16,12 @@ from blindbeam.numerics.jit import leaf, step
 
 RATE = np.dtype(
     [
-        ("bits", "<f8"),  # on each resource block; 0 if it cannot be served in this set
+        ("bits", "<f8"),  # on each resource block; 0 if it has nothing that any width would suit
         ("wanted", "<f8"),  # the bits past which more resource blocks are of no use
         ("metric", "<f8"),  # of a bit
         ("user", "<i4"),
-        ("prbs", "<i4"),  # the only width on which it can be sent, or 0
-        ("layers", "u1"),
+        ("prbs", "<i4"),  # a width at which it sends a retransmission that needs just that one, or 0
+        ("fixed_metric", "<f8"),  # the whole metric of that
         ("on", "?"),  # whether its beam is taken to be sent
         ("retx", "?"),
         ("deadline", "?"),
@@ -43,7 +43,7 @@ def achievable_rates(slot: Slot) -> Table:
         rows, ports = range(beams["first"], beams["first"] + beams["size"]), beams["common_layers"]
         for row in rows:
             beam, rate = slot.paired[row], rates[row]
-            rate["user"], rate["layers"], ports = beam["user"], beam["layers"], ports + beam["layers"]
+            rate["user"], ports = beam["user"], ports + beam["layers"]
             rate["on"] = (
                 beam["user"] != NOBODY and slot.candidates[beam["user"]]["waiting"] and ports <= slot.ports
             )
@@ -54,7 +54,7 @@ def achievable_rates(slot: Slot) -> Table:
                 sinr, share = predicted_sinr(slot, beams, row, rates)
                 factors = slot.candidates[beam["user"]]["factors"]
                 sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
-                _fill(rate, slot, highest_mcs(slot.mcs_table, sinr))
+                _fill(rate, slot, beam["layers"], highest_mcs(slot.mcs_table, sinr))
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
@@ -65,42 +65,38 @@ def achievable_rates(slot: Slot) -> Table:
 
 
 @leaf
-def _fill(rate: Any, slot: Slot, mcs: int) -> None:
+def _fill(rate: Any, slot: Slot, layers: int, mcs: int) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
     candidate = slot.candidates[rate["user"]]
     bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
     rate["metric"], rate["deadline"] = candidate["priority"], candidate["deadline"]
     if candidate["retx"] != NOBODY:
         tb = slot.tbs[candidate["retx"]]
-        late, wanted, layers, prbs = (
-            harq.lateness(tb, slot.plans),
-            harq.redundancy(tb),
-            int(rate["layers"]),
-            0,
-        )
+        late, wanted = harq.lateness(tb, slot.plans), harq.redundancy(tb)
+        metric = rate["metric"] * max(late, 1) * max(tb["bits"] / wanted, 1.0)
+        least = 0.0 if late or rate["deadline"] else wanted * (_ENOUGH if tb["heard"] else _ENOUGH_ALONE)
+        if mcs == NOT_SENT and least:
+            return
         if slot.same_size or harq.must_decode_alone(tb, slot.ues[rate["user"]], slot.plans):
-            layers = min(layers, tb["layers"])
-            prbs = _same_size(slot, tb, layers)
-        carried = bits * layers * (prbs or slot.prbs) * (mcs != NOT_SENT)
-        if prbs != NOBODY and (
-            late or rate["deadline"] or carried >= wanted * (_ENOUGH if tb["heard"] else _ENOUGH_ALONE)
-        ):
-            rate["bits"], rate["wanted"], rate["retx"] = bits * layers, wanted, True
-            rate["layers"], rate["prbs"], rate["deadline"] = layers, prbs, rate["deadline"] and not prbs
-            rate["metric"] *= max(late, 1) * max(tb["bits"] / wanted, 1.0)
+            prbs = _same_size(slot, tb, min(layers, tb["layers"]))
+            carried = bits * min(layers, tb["layers"]) * prbs
+            if prbs and carried >= least:
+                rate["prbs"], rate["fixed_metric"] = prbs, metric * min(carried, wanted)
+        elif bits * layers * slot.prbs >= least:
+            rate["bits"], rate["wanted"], rate["metric"], rate["retx"] = bits * layers, wanted, metric, True
             return
     if candidate["bits"] and (mcs != NOT_SENT or rate["deadline"]):
-        rate["bits"], rate["wanted"] = bits * rate["layers"], with_rounding(candidate["bits"])
+        rate["bits"], rate["wanted"] = bits * layers, with_rounding(candidate["bits"])
 
 
 @leaf
 def _same_size(slot: Slot, tb: Any, layers: int) -> int:
-    """The width on which a block's MCS gives its size with so many layers, or `NOBODY`."""
+    """The width on which a block's MCS gives its size with so many layers, or 0."""
     if not tb["prbs"] or (slot.same_size and layers != tb["layers"]):
-        return NOBODY
+        return 0
     prbs = int(tb["prbs"]) * int(tb["layers"]) // layers
     size = tb_size(slot.mcs_table[tb["mcs"]]["rate"], slot.elements * prbs * layers)
-    return prbs if prbs <= slot.prbs and size == tb["bits"] else NOBODY
+    return prbs if prbs <= slot.prbs and size == tb["bits"] else 0
 
 
 @leaf

@@ -90,12 +90,16 @@ def needed_sinr(tb: Any) -> float:
 
 
 @leaf
-def combine(tb: Any, margin_db: float) -> None:
-    """Note what a failed transmission has left with the user, if its SINR was so far from the needed one."""
-    information = tb["elements"] * math.log2(1 + needed_sinr(tb) * 10 ** (margin_db / 10))
-    tb["gathered"] = min(
-        tb["gathered"] + information, tb["bits"] * (_AMPLE - _REDUNDANCY * tb["transmission"])
-    )
+def combine(tb: Any, margin_db: float, received: float) -> None:
+    """Note what a failed transmission has left with the user.
+
+    Args:
+        margin_db: How far its SINR is thought to have been from the needed one.
+        received: The probability that the user took it in at all.
+    """
+    gathered = tb["gathered"] + tb["elements"] * math.log2(1 + needed_sinr(tb) * 10 ** (margin_db / 10))
+    gathered = min(gathered, tb["bits"] * (_AMPLE - _REDUNDANCY * tb["transmission"]))
+    tb["gathered"] += (gathered - tb["gathered"]) * (received if gathered > tb["gathered"] else 1.0)
     tb["heard"] |= tb["carried"]
 
 
@@ -126,7 +130,7 @@ def must_decode_alone(tb: Any, ue: Any, plans: int) -> bool:
     Callers that cannot tell DTX from NACK hide missed grants. So one is also suspected where the error floor
     is high, or after two failures that the SINR does not explain.
     """
-    puzzling = tb["transmission"] == 2 and tb["gathered"] > 0.6 * tb["bits"]
+    puzzling = tb["transmission"] == 2 and tb["gathered"] > 0.5 * tb["bits"]
     suspected = (puzzling or (tb["transmission"] == 1 and ue["floor"] > _HIGH_FLOOR)) and tb["prbs"] > 0
     return bool(tb["unsized"] or (suspected and not lateness(tb, plans)))
 

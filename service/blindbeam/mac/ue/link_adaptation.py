@@ -57,20 +57,20 @@ REPORT = [
 BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
 """Of a local offset of which nothing is known."""
 
-_START_DB = np.array([0.0, -1.5, -1.5, -1.5])
-_START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([4.0, 3, 3, 3])
+_START_DB = np.array([0.0, -2.0, -1.5, -1.5])
+_START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([1.0, 2, 2, 3])
 _SHARED_DRIFT, _OWN_DRIFT = 0.002, 0.001  # the variance that each slot adds
 _LOCAL_DRIFT = 0.01  # with each report
-_RELAX = 0.002  # of the common stream's offset in each slot, so that the stream is tried again
+_RELAX = 0.001  # of what an unused kind of stream lags, in each slot, so that it is tried again
 
-_HOPE = 0.5  # standard deviations
+_HOPE = 0.3  # standard deviations
 _HALF_STEP_DB = 0.6  # what rounding down to an MCS adds to a margin, on average
 _CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.25, 4.0
 _LEAST_FLOOR, _MOST_FLOOR, _FLOOR_STEP = 0.004, 0.5, 0.04
 _CHANCE_STEP, _LEAST_CHANCE, _MOST_CHANCE = 0.15, 0.1, 9.0
 _COMBINING_DOUBT, _COMBINING_VARIANCE = 0.04, 2.0  # a retransmission's chances are less well known
 
-_ALARM, _FALL_DB = 6.5, 6.0
+_ALARM, _ALARM_BY_CHANCE, _ALARM_BY_FLOOR, _FALL_DB = 6.0, 5.0, 20.0, 6.0
 _LUCK, _LUCK_AFTER_A_FALL = 2.5, 0.6
 _FIRST_PROBE_DB, _MOST_PROBE_DB = 1.5, 12.0
 
@@ -138,8 +138,8 @@ def wants_probe(ue: Any) -> bool:
 
 
 @leaf
-def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> None:
-    """Take in what became of a first transmission."""
+def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> float:
+    """Take in what became of a first transmission. Returns the probability that the floor made it fail."""
     kind = report["kind"]
     mean, variance, slope = believed_db(ue, local, report)
     if report["probe"] and acked:
@@ -163,26 +163,29 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> None:
         )
         ue["caution_db"][kind] = min(max(caution_db, -_MOST_CAUTION_DB), _MOST_CAUTION_DB)
     if kind == COMMON_STREAM:
-        return
+        return by_floor
     chance = ue["chance"] * math.exp(_CHANCE_STEP * ue["chance"] * min(first**2 - second, 2.0) / 2)
     ue["chance"] = min(max(chance, _LEAST_CHANCE), _MOST_CHANCE)
     _learn_floor(ue, by_floor, _FLOOR_STEP / 4)
     if not acked:
-        ue["luck"], ue["probe_db"] = 0, _FIRST_PROBE_DB
+        ue["luck"], ue["probe_db"] = ue["luck"] * by_floor, _FIRST_PROBE_DB
         _suspect(ue, -math.log(failure), slope)
     elif report["probe"]:
         ue["luck"], ue["probe_db"], ue["alarm"] = 2 * _LUCK, min(2 * ue["probe_db"], _MOST_PROBE_DB), 0
     else:
         ue["luck"], ue["alarm"] = ue["luck"] + (target if report["aimed"] else failure - ue["floor"]), 0
+    return by_floor
 
 
 @leaf
-def learn_from_retransmission(ue: Any, local: Any, report: Any, acked: bool) -> None:
-    """One should hardly fail. If it does, the SINR has fallen or there is an error floor."""
+def learn_from_retransmission(ue: Any, local: Any, report: Any, acked: bool) -> float:
+    """Likewise. One should hardly fail. If it does, the SINR has fallen or there is an error floor."""
     mean, variance, slope = believed_db(ue, local, report)
     failure = min(_failure(ue, mean / math.sqrt(variance + _COMBINING_VARIANCE)) + _COMBINING_DOUBT, 1.0)
-    _learn_floor(ue, 0.0 if acked else ue["floor"] / failure, _FLOOR_STEP)
+    by_floor = 0.0 if acked else ue["floor"] / failure
+    _learn_floor(ue, by_floor, _FLOOR_STEP)
     _suspect(ue, -2.0 if acked else -math.log(failure), slope)
+    return by_floor
 
 
 @leaf
@@ -195,7 +198,10 @@ def age(ue: Any, slots: int) -> None:
                 covariance[i, k] += slots * _SHARED_DRIFT
     for i in range(4):
         covariance[i, i] += slots * _OWN_DRIFT * (covariance[i, i] < _START_COVARIANCE[i, i])
-    belief_db[COMMON_STREAM] += slots * _RELAX * max(belief_db[ONE_LAYER] - belief_db[COMMON_STREAM], 0.0)
+    used = ONE_LAYER if covariance[ONE_LAYER, ONE_LAYER] < covariance[TWO_LAYERS, TWO_LAYERS] else TWO_LAYERS
+    for kind in range(1, 4):
+        lag_db = belief_db[used] - _START_DB[used] - belief_db[kind] + _START_DB[kind]
+        belief_db[kind] += slots * _RELAX * max(lag_db, 0.0)
     ue["usual_noise_db"] += slots * 5e-4 * (belief_db[NOISE] - ue["usual_noise_db"])
 
 
@@ -231,8 +237,9 @@ def _learn_floor(ue: Any, by_floor: float, step: float) -> None:
 def _suspect(ue: Any, evidence: float, slope: float) -> None:
     """With enough evidence, take it that the disturbance has grown by `_FALL_DB`, give or take as much."""
     ue["alarm"] = max(ue["alarm"] + evidence, 0.0)
-    if ue["alarm"] > _ALARM:
-        ue["alarm"], ue["floor"] = _ALARM / 2, max(ue["floor"] / 2, _LEAST_FLOOR)
+    # Failures come in runs for a user who fades, or whose missed grant leaves it unable to size the next.
+    if ue["alarm"] > _ALARM + _ALARM_BY_CHANCE * ue["chance"] + _ALARM_BY_FLOOR * ue["floor"]:
+        ue["alarm"], ue["floor"] = ue["alarm"] / 2, max(ue["floor"] / 2, _LEAST_FLOOR)
         if slope < 0:
             ue["belief_db"][NOISE] += _DB * math.log(1 + (math.exp(_FALL_DB / _DB) - 1) / max(-slope, 1e-4))
         else:
@@ -244,7 +251,7 @@ def _suspect(ue: Any, evidence: float, slope: float) -> None:
 @leaf
 def _doubt(ue: Any, variance: float) -> None:
     """Allow for a change: in the noise where that is raised, and else in all three offsets alike."""
-    if ue["belief_db"][NOISE] > 3:
+    if ue["belief_db"][NOISE] > 1.5:
         ue["covariance"][NOISE, NOISE] += variance
     else:
         for i in range(1, 4):
