@@ -6,7 +6,7 @@ late, a sounding every 80 slots, and the flat link model. Rates are in Mbit/s.
 
 import argparse
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,7 +33,7 @@ class Scene:
         self.places = np.argsort(np.random.default_rng(0).permutation(users)).tolist()
 
     @contextlib.contextmanager
-    def loop(self, users: range = range(8), layers: int = 2, **settings: Any) -> Iterator[ClosedLoop]:
+    def loop(self, users: Sequence[int] = range(8), layers: int = 2, **settings: Any) -> Iterator[ClosedLoop]:
         with own_cell(self._client, **self._source.cell_fields()) as cell:
             changed = replace(self._settings, **settings)
             loop = ClosedLoop(cell, self._population, Scheme(layers=layers), changed, [0])
@@ -95,12 +95,16 @@ def missed(scene: Scene) -> Iterator[Row]:
     """15% of the grants are missed."""
     for name, users in (("8 users", range(8)), ("user 0 alone", range(1))):
         clean = scene.rate(users=users)
-        shares = {how: scene.rate(users=users, missed_grants=0.15, missed_as=how) / clean for how in ("dtx", "nack")}
-        yield {"case": name, "clean rate": clean} | {f"share with {how}": share for how, share in shares.items()}
+        shares = {
+            how: scene.rate(users=users, missed_grants=0.15, missed_as=how) / clean for how in ("dtx", "nack")
+        }
+        yield {"case": name, "clean rate": clean} | {
+            f"share with {how}": share for how, share in shares.items()
+        }
 
 
 def fade(scene: Scene, users: tuple[int, ...] = (0, 2, 5)) -> Iterator[Row]:
-    """One user loses 20 dB for 600 slots: in the downlink alone, or in both bands. Or it moves and comes back."""
+    """One user loses 20 dB for 600 slots, in the downlink or in both bands. Or it moves and comes back."""
     for name, field in (("downlink", "downlink_db"), ("both bands", "level_db"), ("moves", "place")):
         for user in users:
             with scene.loop() as loop:
@@ -133,7 +137,11 @@ def silence(scene: Scene, users: tuple[int, ...] = (0, 2, 5)) -> Iterator[Row]:
             run(loop, 400)
             outcomes = run(loop, 1000)
         probed = np.mean([outcome.granted[user] for outcome in outcomes])
-        yield {"user": user, "slots with a grant, %": 100 * probed, "others' share": mbit_s(outcomes).sum() / alone}
+        yield {
+            "user": user,
+            "slots with a grant, %": 100 * probed,
+            "others' share": mbit_s(outcomes).sum() / alone,
+        }
 
 
 def start(scene: Scene) -> Iterator[Row]:
@@ -149,7 +157,9 @@ def _on_every_file(cases: Callable[[Scene], Iterator[Row]]) -> Callable[[argpars
     def part(options: argparse.Namespace) -> Iterator[Row]:
         with connect() as client:
             for channels in options.channels:
-                yield from ({"channels": channels} | row for row in cases(Scene(client, channels, options.link_model)))
+                yield from (
+                    {"channels": channels} | row for row in cases(Scene(client, channels, options.link_model))
+                )
 
     part.__doc__ = cases.__doc__
     return part

@@ -5,6 +5,8 @@ import contextlib
 import httpx
 import pytest
 
+from deploy import processes
+from tests.deploy.support import require
 from tests.servers import Server, serve_in_process
 
 
@@ -46,3 +48,12 @@ def server():
     """One real process for the whole run. Tests that share it keep to cells of their own."""
     with Server() as server:
         yield server
+
+
+@pytest.fixture
+def on_redis(start_app, tmp_path):
+    """Clients of two replicas on one Redis."""
+    require("redis-server")
+    with processes.redis(tmp_path) as redis:
+        url = redis.wait_ready().url
+        yield [start_app(store_url=url, store_timeout_s=30) for _ in range(2)]

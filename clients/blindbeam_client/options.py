@@ -71,6 +71,12 @@ def filled(kind: type[T], flags: Mapping[str, Any]) -> T:
     return kind(**{name: value for name, value in flags.items() if name in names and value is not None})
 
 
+def was_given(context: typer.Context, name: str) -> bool:
+    """Whether a flag was given, even at its default."""
+    origin = context.get_parameter_source(name)
+    return origin is not None and origin.name != "DEFAULT"
+
+
 def source_from(flags: Mapping[str, Any]) -> Source:
     """The model or the file that a command's flags describe. Those left at None keep their defaults."""
     model, file = ({field.name for field in dataclasses.fields(kind)} for kind in (Scenario, FileUsers))

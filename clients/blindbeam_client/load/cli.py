@@ -123,8 +123,8 @@ def command(
     **_: object,
 ) -> None:
     """Send soundings and requests for precoders or grants on a slot clock, and report the latency."""
-    workload, origin = options.filled(Workload, context.params), context.get_parameter_source("srs_period")
-    if workload.mode == "slot" and origin is not None and origin.name == "DEFAULT":
+    workload = options.filled(Workload, context.params)
+    if workload.mode == "slot" and not options.was_given(context, "srs_period"):
         workload = dataclasses.replace(workload, srs_period=_SLOT_MODE_SRS_PERIOD)
     with terminal.reporting_errors():
         if url is not None:

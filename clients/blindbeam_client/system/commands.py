@@ -98,10 +98,12 @@ def slot(
             amount, in_percent = _parse_load(load or "50%")
             offered = Traffic(traffic, amount, packet_bytes or PACKET_BYTES[traffic])
         given = {name: value for name, value in context.params.items() if value is not None}
-        if "gap_db" in given and given.get("link_model") == "ldpc":
-            raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
         limits = options.filled(Limits, vars(RELEASE_15 if release_15 else Limits()) | given)
         flags = context.params | {"traffic": offered, "own_gains": gains == "own", "nr": limits}
+        if options.was_given(context, "gap_db"):
+            if options.was_given(context, "link_model") and flags["link_model"] == "ldpc":
+                raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
+            flags["link_model"] = "flat"
         _compare(flags, load_in_percent=in_percent, trace=trace)
 
 
@@ -115,7 +117,7 @@ def schedule(
     **_: object,
 ) -> None:
     """Run /schedule and /feedback in a closed loop, and compare what several schemes deliver."""
-    link = {"user_antennas": 1, "layers": 1, "receiver": "ideal", "gap_db": 0.0}
+    link = {"user_antennas": 1, "layers": 1, "receiver": "ideal", "gap_db": 0.0, "link_model": "flat"}
     with terminal.reporting_errors():
         _compare(context.params | link | {"route": "schedule", "ack_delay": feedback_delay + 1})
 

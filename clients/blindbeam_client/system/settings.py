@@ -86,35 +86,30 @@ class Settings:
     slot_s: float = 0.5e-3
     srs_period: Annotated[int, link_option("Slots between a user's soundings.", min=1)] = 80
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
-    gap_db: Annotated[float | None, link_option("The flat model's coding gap; implies that model.", 2)] = None
-    link_model: Annotated[
-        str | None,
-        link_option("ldpc: NR's codes. flat: one gap, and every retransmitted bit is new.", "ldpc"),
-    ] = None
+    gap_db: Annotated[float, link_option("The flat model's coding gap. Giving it implies that model.")] = 2.0
+    link_model: Annotated[str, link_option("ldpc: NR's codes. flat: one gap, and no bit is sent twice.")] = (
+        "ldpc"
+    )
     missed_grants: Annotated[float, link_option("The probability that a phone misses a DCI.")] = 0.0
     missed_as: Annotated[str, link_option("How a missed grant is reported: dtx or nack.")] = "dtx"
     lost_acks: Annotated[float, link_option("The probability that a grant is never acknowledged.")] = 0.0
     nr: Limits = dataclasses.field(default_factory=Limits)
 
     def __post_init__(self) -> None:
-        if self.link_model is None:
-            object.__setattr__(self, "link_model", "ldpc" if self.gap_db is None else "flat")
-        if self.gap_db is None:
-            object.__setattr__(self, "gap_db", 2.0)
         _check_choice("--link-model", self.link_model, ("ldpc", "flat"))
         _check_choice("--missed-as", self.missed_as, ("dtx", "nack"))
         if not (0 <= self.missed_grants <= 1 and 0 <= self.lost_acks <= 1):
             raise ValueError("--missed-grants and --lost-acks are probabilities, from 0 to 1")
         if not (abs(self.snr_db) <= 100 and self.ul_snr_db >= -100):
             raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
-        if not (0 < self.slot_s < math.inf and 0 <= (self.gap_db or 0) <= 100):
+        if not (0 < self.slot_s < math.inf and 0 <= self.gap_db <= 100):
             raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")
 
     def receiver(self, name: str) -> Receiver:
         """A scheme's receiver. The ideal one knows no codes, and has the flat gap in either link model."""
         if (name, self.link_model) == ("mmse", "ldpc"):
             return LdpcReceiver()
-        return RECEIVERS[name](10 ** ((self.gap_db or 0) / 10))
+        return RECEIVERS[name](10 ** (self.gap_db / 10))
 
 
 def _check_choice(name: str, given: object, known: Collection[str]) -> None:

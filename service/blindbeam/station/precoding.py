@@ -173,9 +173,11 @@ def _precode(
 ) -> Precoders:
     with refusing():
         csit = phy.estimate_downlink(estimates, cell, blocks, order.ecm, order.layers)
-        precoders = phy.precode(csit, order.snr_db, order.method, options)
+        design = partial(phy.precode, snr_db=order.snr_db, method=order.method, options=options)
+        precoders = design(csit)
         if by_polarization(csit):
-            precoders = with_best_ranks(precoders, estimates, cell, blocks, order.ecm)
+            one_layer = phy.estimate_downlink(estimates, cell, blocks, order.ecm)
+            precoders = with_best_ranks(precoders, estimates, one_layer, design)
     if not math.isfinite(precoders.predicted.sum_rate):
         raise Invalid(
             f"snr_db={order.snr_db:g} is out of all proportion to the level of these users' soundings"

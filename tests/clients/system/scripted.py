@@ -60,7 +60,14 @@ def run(plans, private_bits=(2, 2), answers=None, nr=None, script=None, **option
     gains = np.diag(2 * np.sqrt(2.0 ** np.array(private_bits) - 1)).astype(np.complex64)
     link = Link(np.broadcast_to(gains[:, None, None, None], (2, 1, 20, 1, 2)), np.zeros((2, 1)))
     population = Population(link, link, np.ones(2, int), np.array([0.0, -10.0]))
-    usual = {"snr_db": 0, "gap_db": 0, "warm_up": 0, "slots": len(plans), "ack_delay": 1}
+    usual = {
+        "snr_db": 0,
+        "gap_db": 0,
+        "link_model": "flat",
+        "warm_up": 0,
+        "slots": len(plans),
+        "ack_delay": 1,
+    }
     settings = Settings(**usual | options)
     with Client(transport=httpx.MockTransport(answer)) as cell:
         loop = ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0])

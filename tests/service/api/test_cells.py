@@ -44,6 +44,14 @@ def test_the_default_cell_has_the_documented_defaults(http):
             "dl_element_spacing_m": None,
             "memory": 1,
             "max_delay_s": None,
+            "nr": {
+                "pdcch_symbols": 1,
+                "dmrs_ports": 24,
+                "max_grants": None,
+                "harq_processes": 16,
+                "same_size_retransmissions": False,
+            },
+            "data_elements": 132,
             "min_delay_is_default": True,
             "warnings": [],
         }

@@ -109,7 +109,8 @@ def test_a_slot_asked_again_has_the_same_plan_and_applies_nothing_twice(http, ca
     caller.run(3, fail, buffers={"u0": 500})
     body = caller.body(buffers={"u0": 500})
     first = caller.step(None, buffers={"u0": 500})
-    assert ok(http.post("/slot", json=body)) == first
+    assert not first["replayed"]
+    assert ok(http.post("/slot", json=body)) == first | {"replayed": True}
     caller.run(20, beam_sets="fresh")
     again = ok(http.post("/slot", json=body | {"buffers": {"u3": 9}, "beams_after": -1}))
     assert (again["allocations"], again["ignored_acks"]) == (first["allocations"], first["ignored_acks"])

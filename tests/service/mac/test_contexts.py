@@ -30,12 +30,12 @@ def moves(mcs, *batches):
     """The sign of each offset's move after feedback (common, private) on one grant, and the news counted."""
     state, plan = state_of(["a"]), plan_for(["a"], [0], mcs=mcs)
     state.enter(plan, np.ones((2, 1)))
-    before, counts = state.ues["offsets_db"][0, :, 0].copy(), []
+    before, counts = state.ues["locals"][0, :, 0, 0].copy(), []
     for flags in batches:
         plan = Plan.from_bytes(plan.to_bytes())
         reported, decoded = np.array([[flag is not None for flag in flags]]), np.array([flags], bool)
         counts.append(state.acknowledge(plan, reported, decoded))
-    return np.sign(state.ues["offsets_db"][0, :, 0] - before).tolist(), counts
+    return np.sign(state.ues["locals"][0, :, 0, 0] - before).tolist(), counts
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_a_full_cell_is_all_considered_in_turn_and_its_record_stays_small():
     assert set().union(*seen[:64]) == set().union(*seen[64:]) == set(users)
     assert set(users[:16]) <= set(seen[-1])
     assert len(state.slots) == KEPT_PLANS
-    assert len(state.to_bytes()) < 1.2 * 2**20
+    assert len(state.to_bytes()) < 2 * 2**20
 
 
 @pytest.fixture

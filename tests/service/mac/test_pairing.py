@@ -25,7 +25,8 @@ def pick(estimates, averages=1.0, factors=((1.0,),), groups=None, levelling=0.0,
     state, users, groups = SubbandState(), list(map(str, range(len(estimates)))), groups or len(factors)
     state.enrol(users)
     state.ues["average_rate"] = averages
-    state.ues["offsets_db"][:, PRIVATE] = np.repeat(10 * np.log10(factors), 16 // len(factors), axis=0).T
+    wanted_db = np.repeat(10 * np.log10(factors), 16 // len(factors), axis=0).T
+    state.ues["locals"][:, PRIVATE, :, 0] = wanted_db - state.offsets_db(np.arange(1), 0.1)[0, PRIVATE]
     bands = [range(first, first + 48 // groups) for first in range(0, 48, 48 // groups)]
     options = Options(snr_db=25, levelling=levelling, **options)
     draft = Draft(state, dict(zip(users, estimates, strict=True)), CELL, bands, options)

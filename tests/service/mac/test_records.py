@@ -5,6 +5,7 @@ import struct
 from blindbeam.mac.subband.plan import Beams, Plan
 from blindbeam.mac.subband.state import SubbandState
 from blindbeam.mac.tables import COMMON, PRIVATE
+from blindbeam.mac.ue.link_adaptation import COMMON_STREAM, ONE_LAYER
 
 
 def record(kind, *parts):
@@ -42,8 +43,8 @@ def test_version_1_of_the_state_of_schedule():
         3,
         33,
     ]
-    assert (ue["offsets_db"][COMMON, 1], ue["reports"][COMMON, 5], ue["failed"][COMMON]) == (-19, 5, False)
-    assert (ue["offsets_db"][PRIVATE, 15], ue["failed"][PRIVATE]) == (13, True)
+    means_db = ue["belief_db"][[COMMON_STREAM, ONE_LAYER], None] + ue["locals"][..., 0]
+    assert (means_db[COMMON, 1], means_db[PRIVATE, 15]) == (-19 + 1, 13 + 1)
 
 
 def test_version_1_of_a_plan():

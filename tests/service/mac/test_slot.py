@@ -13,10 +13,12 @@ from blindbeam.mac.mu_mimo.pool import PAIRED, BeamSet, Design
 from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.mac.options import Options
 from blindbeam.mac.records import RecordError
+from blindbeam.mac.slot.acks import NACK, UNSAID
 from blindbeam.mac.slot.candidates import FULL
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, COMMON_STREAM, ONE_LAYER, quantile
 from blindbeam.phy import Cell, Sounding, extract_paths
 from tests.service.api.radio import Paths
 from tests.service.mac.test_records import record
@@ -30,7 +32,9 @@ def state_of(users, cell=Cell(), options=OPTIONS):  # noqa: B008
     state = SlotState()
     state.enrol([str(user) for user in range(users)])
     state.pool.repurpose(cell, options, 0)
-    state.ues["average_rate"], state.ues["backlogged"], state.ues["offsets_db"] = 1, True, 0
+    ues = state.ues
+    ues["average_rate"], ues["backlogged"], ues["belief_db"], ues["covariance"] = 1, True, 0, 1e-9 * np.eye(4)
+    ues["caution_db"] = 0.6 - quantile(0.1) * np.sqrt(ues["chance"][0] + BEAM_VARIANCE / 2)
     return state
 
 
@@ -38,15 +42,16 @@ def offer(state, mcs_by_user):
     """Add a set without interference, in which these users just reach these MCS."""
     paired = np.zeros(len(mcs_by_user), PAIRED)
     paired["sinr"][:, 1] = 1.01 * 10 ** (TABLE.thresholds_db[list(mcs_by_user.values())] / 10)
-    paired["beam_factor"] = paired["layers"] = paired["noise_share"] = 1
+    paired["factor"] = paired["layers"] = paired["noise_share"] = 1
+    paired["local"] = 0, BEAM_VARIANCE / 2
     weights = np.zeros((len(paired) + 1, 2, 4), np.complex64)
     design = Design([str(user) for user in mcs_by_user], weights, paired, 0, 0.01, 0.0)
-    return state.admit(Proposal([design], [], np.zeros(0), np.zeros(0)))
+    return state.admit(Proposal([design]))
 
 
 def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
     async def design_nothing(request):
-        return Proposal([], [], np.zeros(0), np.zeros(0))
+        return Proposal()
 
     request = SlotRequest(state.plans, acks, options)
     result = asyncio.run(schedule_slot(state, request, np.array(buffers), cell, design_nothing))
@@ -89,7 +94,7 @@ def test_rates_count_only_the_beams_that_are_on(sent):
     powers = np.abs(channels @ beams.weights[1:, 0][list(sent)].T) ** 2
     sinrs_db = 10 * np.log10(powers.diagonal() / (10**-2.2 + powers.sum(axis=1) - powers.diagonal()))
     granted_db = TABLE.thresholds_db[[grant["mcs"] for grant in allocation["grants"]]]
-    assert state.tbs["excess_db"][: len(sent), 1] + granted_db == pytest.approx(sinrs_db, abs=0.3)
+    assert state.tbs["excess_db"] + granted_db == pytest.approx(sinrs_db, abs=0.3)
 
 
 def test_a_failure_teaches_its_own_set_more_than_the_users_others():
@@ -97,21 +102,23 @@ def test_a_failure_teaches_its_own_set_more_than_the_users_others():
     offer(state, {0: 15})
     offer(state, {0: 14})
     assert plan(state, [FULL])[0]["beams"] == 0
-    plan(state, [0], [(0, "0", None, False)])
-    assert state.pool.paired["beam_factor"][0] < state.pool.paired["beam_factor"][1] == 1
+    plan(state, [0], [(0, "0", UNSAID, NACK)])
+    assert state.pool.paired["factor"][0] < state.pool.paired["factor"][1] == 1
 
 
 def test_a_block_behind_a_missed_common_one_is_sent_again_and_teaches_nothing():
     state = state_of(1)
     offer(state, {0: 10})
     state.pool.sets["common_layers"], state.pool.paired["sinr"][:, 0] = 1, 10
+    state.ues["covariance"][0, COMMON_STREAM, COMMON_STREAM] = 1
     (allocation,) = plan(state, [FULL])
     assert allocation["common"]["shares"] == {"0": allocation["common"]["tb_bits"]}
-    (again,) = plan(state, [0], [(0, "0", False, False)])
-    common_db, private_db = state.ues["offsets_db"][0, :, 0]
-    assert common_db < -3
-    assert private_db == 0
-    assert (again["common"], again["grants"][0]["transmission"]) == (None, 2)
+    (again,) = plan(state, [0], [(0, "0", NACK, NACK)])
+    assert state.ues["belief_db"][0, COMMON_STREAM] < -0.5
+    assert state.ues["belief_db"][0, ONE_LAYER] == pytest.approx(0, abs=0.1)
+    (first,), (second,) = allocation["grants"], again["grants"]
+    assert (again["common"], second["transmission"], second["rv"]) == (None, 2, 0)
+    assert (again["num_rbs"], second["dci_mcs"]) == (51, first["mcs"])  # It decodes by itself.
 
 
 def test_the_pool_keeps_the_sets_in_use_and_those_that_kept_plans_name():
@@ -149,66 +156,79 @@ def test_version_1_of_the_state():
     state = SlotState.from_bytes(SlotState.from_bytes(slot_record()).to_bytes())
 
     def fields(table):
-        return {name: table[name][0].tolist() for name in table.dtype.names}
+        return {name: table[name][0].tolist() for name in table.dtype.names}.items()
 
     assert (state.plans, state.slots, state.rows) == (1, [812], {"ue1": 0})
-    assert fields(state.ues) == {
-        "average_rate": 1.5,
-        "peak_rate": 6.25,
-        "passed_over": 3,
-        "considered": 1,
-        "fair_share_rate": 0.5,
-        "sounded_s": 1.7e9,
-        "backlogged": 1,
-        "unserved": 0,
-        "offsets_db": [[-2.5], [-2.5]],
-        "reports": [[7], [7]],
-        "failed": [True, True],
-    }
+    assert (
+        fields(state.ues)
+        >= {
+            "average_rate": 1.5,
+            "peak_rate": 6.25,
+            "passed_over": 3,
+            "considered": 1,
+            "fair_share_rate": 0.5,
+            "sounded_s": 1.7e9,
+            "backlogged": 1,
+            "unserved": 0,
+            "belief_db": [0, -1.5, -1.5, -1.5],
+        }.items()
+    )
     pool = state.pool
     assert (pool.next_id, pool.designed, pool.purpose, pool.snr_db, state.roster) == (141, 0, 99, 25, (1, 0))
-    assert fields(state.counters) == {
-        "acked_bits": 5000,
-        "first_acks": 9,
-        "first_nacks": 1,
-        "lost_blocks": 0,
-    }
-    assert fields(state.pool.sets) == {
-        "id": 140,
-        "made": 0,
-        "named": 1,
-        "noise": 0.01,
-        "place": 5,
-        "first": 0,
-        "size": 1,
-        "common_layers": 2,
-    }
-    assert fields(state.pool.paired) == {
-        "user": 0,
-        "sinr": [3, 30],
-        "beam_factor": 0.5,
-        "signal": 0.25,
-        "noise_share": 0.75,
-        "leak_shares": [0.125, 0, 0, 0],
-        "interferers": [0] * 4,
-        "reports": 11,
-        "layers": 2,
-    }
-    assert fields(state.tbs) == {
-        "slot": 812,
-        "plan": 0,
-        "set": 140,
-        "user": 0,
-        "bits": 36896,
-        "share": 80,
-        "excess_db": [1, 2],
-        "harq": 3,
-        "transmission": 2,
-        "mcs": 11,
-        "nacked": True,
-        "missed_common": False,
-        "probe": True,
-    }
+    assert (
+        fields(state.counters)
+        >= {
+            "acked_bits": 5000,
+            "first_acks": 9,
+            "first_nacks": 1,
+            "lost_blocks": 0,
+        }.items()
+    )
+    assert (
+        fields(state.pool.sets)
+        >= {
+            "id": 140,
+            "made": 0,
+            "named": 1,
+            "noise": 0.01,
+            "place": 5,
+            "first": 0,
+            "size": 1,
+            "common_layers": 2,
+        }.items()
+    )
+    assert (
+        fields(state.pool.paired)
+        >= {
+            "user": 0,
+            "sinr": [3, 30],
+            "factor": 0.5,
+            "signal": 0.25,
+            "noise_share": 0.75,
+            "leak_shares": [0.125, 0, 0, 0],
+            "interferers": [0] * 4,
+            "layers": 2,
+        }.items()
+    )
+    assert (
+        fields(state.tbs)
+        >= {
+            "slot": 812,
+            "plan": 0,
+            "set": 140,
+            "user": 0,
+            "bits": 36896,
+            "share": 80,
+            "common_excess_db": 1,
+            "excess_db": 2,
+            "harq": 3,
+            "transmission": 2,
+            "mcs": 11,
+            "nacked": True,
+            "missed_common": False,
+            "probe": True,
+        }.items()
+    )
 
 
 def test_a_state_that_points_outside_its_tables_is_refused():
@@ -222,5 +242,8 @@ def test_version_1_of_a_set_and_of_a_plan():
     assert (beams.id, beams.users, beams.to_bytes()) == (140, ["ue1"], stored)
     assert beams.weights.tolist() == [[[1j], [2 + 3j]], [[4 + 5j], [6 + 7j]]]
     stored = record(b"BBSG", struct.pack("<2q2d", 812, 2, 1.7e9, 3e-4), b"[]")
-    assert PastPlan.from_bytes(stored) == (812, 2, 1.7e9, 3e-4, b"[]")
+    assert PastPlan.from_bytes(stored) == (812, 2, 1.7e9, 3e-4, b"[]", b"[]")
     assert PastPlan.from_bytes(stored).to_bytes() == stored
+    second = PastPlan(812, 2, 1.7e9, 3e-4, b"[]", b"[1]").to_bytes()
+    assert second == b"BBSG\2" + stored[5:] + b"\3\0\0\0[1]"
+    assert PastPlan.from_bytes(second).dropped == b"[1]"

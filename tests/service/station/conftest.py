@@ -4,8 +4,6 @@ import pytest
 
 from blindbeam.mac.subband.state import SubbandState
 from blindbeam.store import MemoryStore
-from deploy import processes
-from tests.deploy.support import require
 
 
 class Interrupted(MemoryStore):
@@ -28,15 +26,6 @@ class Interrupted(MemoryStore):
 @pytest.fixture
 def store():
     return Interrupted()
-
-
-@pytest.fixture
-def on_redis(start_app, tmp_path):
-    """Clients of two replicas on one Redis."""
-    require("redis-server")
-    with processes.redis(tmp_path) as redis:
-        url = redis.wait_ready().url
-        yield [start_app(store_url=url, store_timeout_s=30) for _ in range(2)]
 
 
 @pytest.fixture(params=["memory", "redis"])

@@ -30,7 +30,7 @@ def http(start_app, store):
 def test_the_loser_of_a_race_for_a_slot_returns_the_winners_plan(http, store):
     winner = []
     store.rival = lambda: winner.append(ok(http.post("/slot", json={"slot": 0, "max_users": 1})))
-    assert [ok(http.post("/slot", json={"slot": 0}))] == winner
+    assert ok(http.post("/slot", json={"slot": 0})) == winner[0] | {"replayed": True}
     assert stored_state(store).plans == 1
 
 

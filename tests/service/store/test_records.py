@@ -8,7 +8,7 @@ import pytest
 
 from blindbeam.errors import Conflict
 from blindbeam.phy import Panel, layout
-from blindbeam.phy.cell import Cell
+from blindbeam.phy.cell import Cell, Nr
 from blindbeam.store import records
 from blindbeam.store.rules import geometry
 from tests.service.store.estimates import estimate
@@ -76,7 +76,7 @@ def test_version_1_of_a_cell():
     assert records.digest(geometry(CELL)) == "10c5ff000b8d240d20ae0d756ddd08fd"
 
 
-def test_version_2_of_a_cell():
+def test_versions_2_and_3_of_a_cell():
     record = (
         b"BBCL\x02\x00\x00\x00"
         + CELL_V1[8:-1]
@@ -94,6 +94,14 @@ def test_version_2_of_a_cell():
     assert cell.panel.in_standard_order
     assert records.decode_cell(record, "c") == cell
     assert records.encode_cell(cell) == record
+
+    limits = b'"pdcch_symbols":2,"dmrs_ports":12,"max_grants":8,"harq_processes":16,'
+    limits += b'"same_size_retransmissions":false'
+    third, cell = (
+        b"BBCL\x03" + record[5:-1] + b',"nr":{%b}}' % limits,
+        replace(cell, nr=Nr(pdcch_symbols=2, dmrs_ports=12, max_grants=8)),
+    )
+    assert (records.decode_cell(third, "c"), records.encode_cell(cell)) == (cell, third)
 
 
 def test_the_digest_agrees_with_the_geometry():

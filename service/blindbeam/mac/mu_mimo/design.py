@@ -129,7 +129,7 @@ class Designer:
         self._coupling = coupling._replace(snrs=coupling.snrs / self._noises)
         # Pairing reckons with one SINR a user, so one layer counts as the two that would carry as much.
         typical = np.minimum(self._coupling.snrs / 2, _TYPICAL)
-        two = two * behind_mmse(typical, np.array(list(map(conditioning, self._estimates))))
+        two = two * behind_mmse(typical, conditioning(self._estimates))
         halves = np.sqrt(1 + _ONE_LAYER_GAIN * typical * one) - 1
         self._factors = np.where(self._layers > 1, np.maximum(two, halves) / typical.clip(1e-30), one)
 

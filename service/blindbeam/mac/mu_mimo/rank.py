@@ -6,7 +6,7 @@ Then one layer, with the power of both and on their best mix, has the SINR 4 t s
 of what the user hears. Two layers behind an MMSE filter have s (1 + k s) / (1 + s) each.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam.numerics.types import Complexes, Reals
-from blindbeam.phy import Cell, Ecm, PathEstimate, Precoders, Rates, estimate_downlink
+from blindbeam.phy import Csit, PathEstimate, Precoders, Rates
 
 _RAYLEIGH = 0.5  # k for independent gains
 _DEPOLARISED = 0.15  # the part of k that is taken from those, since paths turn their polarisation downlink
@@ -34,21 +34,29 @@ def eigenmodes(estimates: Sequence[PathEstimate], moments: Complexes, beams: NDA
     single = (mixes[:, None, :, -1] @ beams)[:, 0]
     single *= (np.linalg.norm(beams, axis=(1, 2)) / np.linalg.norm(single, axis=1).clip(1e-30))[:, None]
     gains = 4 * heard[:, -1] / heard.sum(axis=1).clip(1e-300)
-    return Eigenmodes(single, gains, np.array(list(map(conditioning, estimates))))
+    return Eigenmodes(single, gains, conditioning(estimates))
 
 
-def conditioning(estimate: PathEstimate) -> float:
-    """k, for paths whose phases are independent. It is 0 for a channel of rank 1, and at most 1."""
-    gains = estimate.all_gains
-    if min(gains.shape[1:]) < 2:  # The sounding does not tell.
-        return _RAYLEIGH
-    flat, sent = gains.reshape(len(gains), -1), gains.conj().mT @ gains
-    received, overlaps = (gains @ gains.conj().mT).sum(axis=0), flat.conj() @ flat.T
-    power = overlaps.trace().real
-    product = power**2 + _squares(overlaps) - _squares(overlaps.diagonal())
-    product += _squares(sent) - _squares(sent.sum(axis=0)) - _squares(received)
-    silent = 4 * np.linalg.eigvalsh(received)[-2] < _DEPOLARISED * power  # A dead antenna stays dead.
-    return float((1 - _DEPOLARISED) * 2 * product / power**2 + _DEPOLARISED * _RAYLEIGH * (not silent))
+def conditioning(estimates: Sequence[PathEstimate]) -> Reals:
+    """Each user's k, for paths of independent phases. It is 0 for a channel of rank 1, and at most 1."""
+    each = [estimate.all_gains for estimate in estimates]
+    gains = np.zeros(
+        (len(each), max(map(len, each)), max(2, *(one.shape[1] for one in each)), 2), np.complex128
+    )
+    for padded, one in zip(gains, each, strict=True):
+        padded[: len(one), : one.shape[1], : one.shape[2]] = one / (abs(one).max(initial=0) or 1)
+    flat = gains.reshape(*gains.shape[:2], -1)
+    sent, received = (
+        np.einsum("klap,klaq->klpq", gains.conj(), gains),
+        np.einsum("klap,klbp->kab", gains, gains.conj()),
+    )
+    powers = np.vecdot(flat, flat).real
+    power = powers.sum(axis=1).clip(1e-30)
+    product = power**2 + _squares(flat.conj().mT @ flat) - _squares(powers)
+    product += _squares(sent) - _squares(sent.sum(axis=1)) - _squares(received)
+    alive = 4 * np.linalg.eigvalsh(received)[:, -2] > _DEPOLARISED * power  # A dead antenna stays dead.
+    k = (1 - _DEPOLARISED) * 2 * product / power**2 + _DEPOLARISED * _RAYLEIGH * alive
+    return np.where([min(one.shape[1:]) < 2 for one in each], _RAYLEIGH, k)  # Their soundings do not tell.
 
 
 def behind_mmse(sinrs: Reals, conditioning: Reals) -> Reals:
@@ -57,19 +65,30 @@ def behind_mmse(sinrs: Reals, conditioning: Reals) -> Reals:
 
 
 def with_best_ranks(
-    precoders: Precoders, estimates: Sequence[PathEstimate], cell: Cell, prbs: range, ecm: Ecm
+    precoders: Precoders,
+    estimates: Sequence[PathEstimate],
+    one_layer: Csit,
+    design: Callable[[Csit], Precoders],
 ) -> Precoders:
-    """Two-layer precoders, with one layer for each user who gets more from that if it decodes jointly."""
+    """Two-layer precoders, with one layer for each user who gets more from that if it decodes jointly.
+
+    Where that is most of them, a `design` for one layer each is taken if it promises more.
+    """
     beams, rates = precoders.beams.copy(), precoders.predicted
-    single, gains, k = eigenmodes(
-        estimates, estimate_downlink(estimates, cell, prbs, ecm).second_moments, beams[1:]
-    )
+    single, gains, k = eigenmodes(estimates, one_layer.second_moments, beams[1:])
     sinrs = np.exp2(rates.private_rates / 2) - 1
     one = beams[1:, 1].any(axis=1) & (gains > 2 + k * sinrs)
     beams[1:][one, 0], beams[1:][one, 1] = single[one], 0
     private = np.where(one, np.log2(1 + gains * sinrs), rates.private_rates)
+    if 2 * np.linalg.norm(beams[1:][one]) ** 2 > 1:
+        other = design(one_layer)
+        if other.predicted.sum_rate > rates.sum_rate:
+            return replace(other, beams=np.stack([other.beams, 0 * other.beams], axis=1))
     return replace(precoders, beams=beams, predicted=Rates(rates.common_rates, rates.common_rate, private))
 
 
-def _squares(values: Complexes) -> float:
-    return float(np.vdot(values, values).real)
+def _squares(values: NDArray[Any]) -> Reals:
+    """The sum of each user's squared magnitudes."""
+    flat = values.reshape(len(values), -1)
+    squares: Reals = np.vecdot(flat, flat).real
+    return squares

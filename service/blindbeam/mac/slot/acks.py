@@ -56,7 +56,7 @@ def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int, in
 def _take_common(slot: Slot, tb: Any, ue: Any, acked: bool, report: Any, local: Any) -> None:
     report["excess_db"], report["noise_share"] = tb["common_excess_db"], tb["noise_share"]
     report["variance"], report["kind"], report["aimed"] = tb["variance"], link_adaptation.COMMON_STREAM, True
-    link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target)
+    link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target, 1.0)
     tb["common_excess_db"], tb["missed_common"] = np.nan, not acked
 
 
@@ -73,7 +73,7 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
     # Behind a missed common block it never had its chance.
     if (acked or not tb["missed_common"]) and tb["kind"] != link_adaptation.OUTDATED:
         if first:
-            by_floor = link_adaptation.learn(ue, local, tb, acked, slot.target)
+            by_floor = link_adaptation.learn(ue, local, tb, acked, slot.target, 1.0)
         else:
             by_floor = link_adaptation.learn_from_retransmission(ue, local, tb, acked)
         harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0], 1 - by_floor)

@@ -10,7 +10,7 @@ import orjson
 from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
 from blindbeam.mac.nr.tbs import first_mcs, tb_size
 from blindbeam.mac.slot.context import Slot
-from blindbeam.mac.slot.rates import common_mcs, common_sinr, predicted_sinr
+from blindbeam.mac.slot.rates import common_mcs, common_sinr, narrow_variance, predicted_sinr
 from blindbeam.mac.tables import Table
 from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.numerics.jit import leaf
@@ -27,7 +27,6 @@ GRANT = np.dtype([(name, "<i8") for name in ("user", *_FIELDS, "port", "share", 
 """`port` is the first DMRS port, and `share` the user's bits in the common block. The last two are rows."""
 
 _PAST_THE_TOP = 1.3  # about one step of an MCS table
-_HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0  # of an SINR in dB, about that of the whole band
 
 
 @leaf
@@ -72,7 +71,7 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
     elements = slot.elements * width * grant["layers"]
     sinr, tb["noise_share"] = predicted_sinr(slot, beams, grant["paired"], rates)
     tb["excess_db"], tb["kind"] = _db(sinr), beam["layers"]
-    tb["variance"] = min(_HALF_BAND_VARIANCE * (slot.prbs / width - 1), _FADING_VARIANCE)
+    tb["variance"] = narrow_variance(slot, width)
     if tb["transmission"]:
         charged = min(rate["bits"] * width if rate["retx"] else tb["bits"], harq.redundancy(tb))
     else:

@@ -33,6 +33,7 @@ RATE = np.dtype(
 _ENOUGH = 0.6  # of the redundancy that is wanted, for a retransmission to be worth making
 _ENOUGH_ALONE = 0.8  # where the user holds nothing of the block
 _COMMON_DOUBT = 0.9
+_HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0
 
 
 @step
@@ -54,7 +55,7 @@ def achievable_rates(slot: Slot) -> Table:
                 sinr, share = predicted_sinr(slot, beams, row, rates)
                 factors = slot.candidates[beam["user"]]["factors"]
                 sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
-                _fill(rate, slot, beam["layers"], highest_mcs(slot.mcs_table, sinr))
+                _fill(rate, slot, beam, sinr)
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
@@ -65,9 +66,9 @@ def achievable_rates(slot: Slot) -> Table:
 
 
 @leaf
-def _fill(rate: Any, slot: Slot, layers: int, mcs: int) -> None:
+def _fill(rate: Any, slot: Slot, beam: Any, sinr: float) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
-    candidate = slot.candidates[rate["user"]]
+    candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], highest_mcs(slot.mcs_table, sinr)
     bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
     rate["metric"], rate["deadline"] = candidate["priority"], candidate["deadline"]
     if candidate["retx"] != NOBODY:
@@ -87,6 +88,20 @@ def _fill(rate: Any, slot: Slot, layers: int, mcs: int) -> None:
             return
     if candidate["bits"] and (mcs != NOT_SENT or rate["deadline"]):
         rate["bits"], rate["wanted"] = bits * layers, with_rounding(candidate["bits"])
+        if (
+            rate["wanted"] < rate["bits"] * slot.prbs
+        ):  # The packet must fit at the MCS that it will really get.
+            variance = beam["local"][1] + narrow_variance(slot, math.ceil(rate["wanted"] / rate["bits"]))
+            sinr *= link_adaptation.sober_factor(slot.ues[rate["user"]], layers, variance, slot.deviations)
+            rate["bits"] = (
+                slot.elements * layers * slot.mcs_table[max(highest_mcs(slot.mcs_table, sinr), 0)]["rate"]
+            )
+
+
+@leaf
+def narrow_variance(slot: Slot, width: int) -> float:
+    """That of the SINR in dB on so many resource blocks, about the SINR of the whole band."""
+    return min(_HALF_BAND_VARIANCE * (slot.prbs / width - 1), _FADING_VARIANCE)
 
 
 @leaf

@@ -14,8 +14,10 @@ SUBBANDS = 16
 """The fading that a sounding cannot predict differs across the band, so each part has its own offsets."""
 
 
+_WEIGHT = 0.3  # of a report, since those of one slot have much in common
+_MOST_DOUBT = 1.0  # the variance that a margin allows for the belief; more would leave newcomers unserved
 _KINDS = link_adaptation.COMMON_STREAM, link_adaptation.ONE_LAYER  # by stream
-_REPORT = np.dtype(
+REPORT = np.dtype(
     [*link_adaptation.REPORT, ("user", "<i8"), ("stream", "<i8"), ("subband", "<i8"), ("acked", "?")]
 )
 
@@ -56,7 +58,7 @@ class SubbandState(UeContexts):
         # A private stream behind a missed common one never had its chance, and says nothing of its rate.
         news[:, PRIVATE] &= decoded[:, PRIVATE] | ~grants["missed_common"]
         told = grant, stream = np.nonzero(news & (rows != NOBODY)[:, None])
-        reports, mcs = np.zeros(len(grant), _REPORT), grants["mcs"][told]
+        reports, mcs = np.zeros(len(grant), REPORT), grants["mcs"][told]
         reports["user"], reports["stream"], reports["subband"] = rows[grant], stream, grants["subband"][grant]
         reports["excess_db"] = grants["predicted_db"][told] - plan.table.thresholds_db[mcs]
         reports["kind"], reports["acked"], reports["probe"] = (
@@ -74,15 +76,16 @@ def learn(ues: Table, reports: Table, target: float) -> None:
     for report in reports:
         ue = ues[report["user"]]
         local = ue["locals"][report["stream"]][report["subband"]]
-        link_adaptation.learn(ue, local, report, report["acked"], target)
+        link_adaptation.learn(ue, local, report, report["acked"], target, _WEIGHT)
 
 
 @kernel
 def _offsets_db(ues: Table, deviations: float) -> Reals:
-    out, report = np.empty((len(ues), 2, SUBBANDS)), np.zeros(1, _REPORT)[0]
+    out, report = np.empty((len(ues), 2, SUBBANDS)), np.zeros(1, REPORT)[0]
     for row, stream, subband in np.ndindex(out.shape):
         report["kind"], ue = _KINDS[stream], ues[row]
         mean_db, variance, _ = link_adaptation.believed_db(ue, ue["locals"][stream][subband], report)
+        variance = min(variance, ue["chance"] + _MOST_DOUBT)
         out[row, stream, subband] = mean_db - link_adaptation.back_off_db(
             ue, report["kind"], variance, deviations
         )

@@ -65,7 +65,7 @@ _RELAX = 0.001  # of what an unused kind of stream lags, in each slot, so that i
 
 _HOPE = 0.3  # standard deviations
 _HALF_STEP_DB = 0.6  # what rounding down to an MCS adds to a margin, on average
-_CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.25, 4.0
+_CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.08, 4.0  # A larger step would fight the belief's own moves.
 _LEAST_FLOOR, _MOST_FLOOR, _FLOOR_STEP = 0.004, 0.5, 0.04
 _CHANCE_STEP, _LEAST_CHANCE, _MOST_CHANCE = 0.15, 0.1, 9.0
 _COMBINING_DOUBT, _COMBINING_VARIANCE = 0.04, 2.0  # a retransmission's chances are less well known
@@ -121,6 +121,15 @@ def fill_factors(ue: Any, deviations: float, out: Reals) -> None:
         out[kind] = math.exp((ue["belief_db"][kind] + hope_db - back_off) / _DB)
 
 
+@leaf
+def sober_factor(ue: Any, kind: int, variance: float, deviations: float) -> float:
+    """From an SINR with `fill_factors` to about the one that sets an MCS, given a further variance."""
+    own = ue["covariance"][kind, kind]
+    spread = math.sqrt(own + ue["covariance"][NOISE, NOISE] / 2 + ue["chance"] + variance)
+    back_off = deviations * (spread - math.sqrt(ue["chance"] + BEAM_VARIANCE / 2)) + _HOPE * math.sqrt(own)
+    return math.exp(-back_off / _DB)
+
+
 @kernel
 def factors(ues: Table, deviations: float) -> Reals:
     """Each user's, [users, 3]."""
@@ -138,8 +147,12 @@ def wants_probe(ue: Any) -> bool:
 
 
 @leaf
-def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> float:
-    """Take in what became of a first transmission. Returns the probability that the floor made it fail."""
+def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: float) -> float:
+    """Take in what became of a first transmission. Returns the probability that the floor made it fail.
+
+    Args:
+        weight: For the caution, and as evidence of a fall: under 1 where a slot brings many reports.
+    """
     kind = report["kind"]
     mean, variance, slope = believed_db(ue, local, report)
     if report["probe"] and acked:
@@ -151,14 +164,14 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> float
     # The first derivative of the log-likelihood by the mean, and minus the second.
     density = (1 - ue["floor"]) * math.exp(-(mean**2) / variance / 2) / math.sqrt(2 * math.pi * variance)
     first = (density if acked else -density) / likelihood
-    second = max(first * (first + mean / variance), -0.5 / variance)
+    second = max(first * (first + mean / variance), -1 / variance)
     _update(ue, kind, slope, first, second)
     local[0] += local[1] * first
     local[1] += _LOCAL_DRIFT - local[1] ** 2 * second
 
     by_floor = 0.0 if acked else ue["floor"] / failure
     if report["aimed"]:
-        caution_db = ue["caution_db"][kind] + _CAUTION_STEP_DB * (
+        caution_db = ue["caution_db"][kind] + weight * _CAUTION_STEP_DB * (
             (not acked) - by_floor - target * (1 - ue["floor"])
         )
         ue["caution_db"][kind] = min(max(caution_db, -_MOST_CAUTION_DB), _MOST_CAUTION_DB)
@@ -166,10 +179,9 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> float
         return by_floor
     chance = ue["chance"] * math.exp(_CHANCE_STEP * ue["chance"] * min(first**2 - second, 2.0) / 2)
     ue["chance"] = min(max(chance, _LEAST_CHANCE), _MOST_CHANCE)
-    _learn_floor(ue, by_floor, _FLOOR_STEP / 4)
     if not acked:
         ue["luck"], ue["probe_db"] = ue["luck"] * by_floor, _FIRST_PROBE_DB
-        _suspect(ue, -math.log(failure), slope)
+        _suspect(ue, -weight * math.log(failure), slope)
     elif report["probe"]:
         ue["luck"], ue["probe_db"], ue["alarm"] = 2 * _LUCK, min(2 * ue["probe_db"], _MOST_PROBE_DB), 0
     else:
@@ -183,7 +195,8 @@ def learn_from_retransmission(ue: Any, local: Any, report: Any, acked: bool) -> 
     mean, variance, slope = believed_db(ue, local, report)
     failure = min(_failure(ue, mean / math.sqrt(variance + _COMBINING_VARIANCE)) + _COMBINING_DOUBT, 1.0)
     by_floor = 0.0 if acked else ue["floor"] / failure
-    _learn_floor(ue, by_floor, _FLOOR_STEP)
+    # One step of expectation maximisation. A first transmission could not tell the floor from fading.
+    ue["floor"] = min(max(ue["floor"] + _FLOOR_STEP * (by_floor - ue["floor"]), _LEAST_FLOOR), _MOST_FLOOR)
     _suspect(ue, -2.0 if acked else -math.log(failure), slope)
     return by_floor
 
@@ -225,12 +238,6 @@ def _update(ue: Any, kind: int, slope: float, first: float, second: float) -> No
         for k in range(4):
             covariance[i, k] -= gains[i] * gains[k] * second
     belief_db[NOISE] = min(max(belief_db[NOISE], 0.0), 150.0)
-
-
-@leaf
-def _learn_floor(ue: Any, by_floor: float, step: float) -> None:
-    """One step of expectation maximisation, from the probability that the floor was the cause."""
-    ue["floor"] = min(max(ue["floor"] + step * (by_floor - ue["floor"]), _LEAST_FLOOR), _MOST_FLOOR)
 
 
 @leaf
