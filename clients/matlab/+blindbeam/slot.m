@@ -39,7 +39,7 @@ if isfield(answer, 'epoch')
         beams.newest = -1;
         beams.sets(:) = [];
     end
-    beams.epoch = int64(answer.epoch);  % jsonencode may round a large double
+    beams.epoch = answer.epoch;
 end
 for name = fieldnames(answer.beams).'
     sent = answer.beams.(name{1});

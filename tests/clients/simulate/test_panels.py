@@ -64,11 +64,13 @@ def test_responses_of_a_panel_score_as_the_rays_that_they_were_made_from(lab, tm
     array = {"array_rows": 2, "array_polarizations": 2, "array_order": "quadriga"}
     fields = {name: getattr(rays.site, name) for name in names} | array
     save_channels(tmp_path / "panel.mat", ChannelFile(h_ul=rays.uplink(), h_dl=rays.downlink(), **fields))
-    both = [
-        rate(lab, each, ul_snr_db=math.inf, rb=25, draws=1)
-        for each in (source, FileUsers(str(tmp_path / "panel.mat")))
-    ]
-    assert both[1] == pytest.approx(both[0], rel=0.1)  # not closer, since the file's users are levelled anew
+    # They are not closer since the file's users are levelled anew, which may also change a user's rank.
+    for method, tolerance in (("rsma:layers=1", 0.05), ("rsma", 0.15)):
+        both = [
+            rate(lab, each, method, ul_snr_db=math.inf, rb=25, draws=1)
+            for each in (source, FileUsers(str(tmp_path / "panel.mat")))
+        ]
+        assert both[1] == pytest.approx(both[0], rel=tolerance)
 
 
 def test_an_own_precoder_may_send_layers(lab):

@@ -8,6 +8,7 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy import Cell, Panel
+from blindbeam.phy.cell import Nr
 from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped
 from blindbeam.store.protocol import Versioned
 from tests.service.store.estimates import estimate, holds, sound
@@ -37,6 +38,7 @@ DOWNLINK = {
     "dl_calibration": (0.1, -1j),
     "dl_element_spacing_m": 0.03,
     "memory": 8,
+    "nr": Nr(pdcch_symbols=2, max_grants=8),
 }
 
 

@@ -9,7 +9,6 @@ from blindbeam.store import MemoryStore
 from blindbeam.view import plans as route
 from blindbeam.view.summaries import STATE_KEYS
 from tests.service.api.radio import DL_HZ, UL_HZ, from_parts, ok, refusal, to_parts
-from tests.service.station.conftest import on_redis as on_redis
 from tests.service.station.conftest import pair as pair
 from tests.service.view.scenes import crowd, panel, place_users, run_slots
 

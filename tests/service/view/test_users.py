@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from tests.service.api.radio import noise, ok, post_npy, refusal
-from tests.service.station.conftest import on_redis as on_redis
 from tests.service.station.conftest import pair as pair
 from tests.service.view.scenes import panel, place_users, sounding, with_dead_antenna
 

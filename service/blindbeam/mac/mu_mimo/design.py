@@ -39,6 +39,7 @@ _ALIKE = 0.98  # the correlation from which a design is one that the pool has al
 _TRIES = 8
 _GENEROSITY = 1.7  # on the SINRs in pairing: the precoder can turn a user off, but cannot add one
 _TYPICAL, _ONE_LAYER_GAIN = 4.0, 2.6  # a paired user's SINR, and what one layer multiplies it by
+_ROOM_BELOW = 2.0  # Two layers must promise so many times the lowest MCS, or a small error would stop both.
 _USERS_A_PORT = 7 / 12  # Some of those who could take two layers get one.
 _COMMON_GAIN = 1.05  # what a common stream must promise to be worth the transport blocks that it will lose
 
@@ -239,7 +240,9 @@ class Designer:
                 [self._estimates[k] for k in chosen[double]], moments[double], beams[1 + double]
             )
             by_rank = np.array([modes.gains * sinrs[double], behind_mmse(sinrs[double], modes.conditioning)])
-            one, two = np.log2(1 + by_rank * factors[:, double]).clip(max=self._options.table.highest_rate)
+            table = self._options.table
+            one, two = np.log2(1 + by_rank * factors[:, double]).clip(max=table.highest_rate)
+            two *= two > _ROOM_BELOW * table.lowest_rate
             losses = self._priorities[chosen[double]] * (2 * two - one)
             single = losses < 0
             single[losses.argsort()[: max(layers.sum() - self._cell.nr.dmrs_ports, 0)]] = True

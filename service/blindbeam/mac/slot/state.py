@@ -51,8 +51,8 @@ class SlotState(UeContexts):
         self.new_epoch()
 
     def new_epoch(self) -> None:
-        """It is random, since the last may have been lost, and exact in a double."""
-        self.epoch = secrets.randbits(50) + 1
+        """It is random, since the last may have been lost, and fits any client's integers."""
+        self.epoch = secrets.randbits(30) + 1
 
     def use_table(self, name: McsTableName) -> None:
         if name != self.mcs_table:

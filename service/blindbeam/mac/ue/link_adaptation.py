@@ -60,10 +60,11 @@ BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
 _START_DB = np.array([0.0, -2.0, -1.5, -1.5])
 _START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([1.0, 2, 2, 3])
 _SHARED_DRIFT, _OWN_DRIFT = 0.002, 0.001  # the variance that each slot adds
+_UNUSED_DRIFT = 0.005  # the share by which that of two layers outgrows that of one, while they are unused
 _LOCAL_DRIFT = 0.01  # with each report
 _RELAX = 0.001  # of what an unused kind of stream lags, in each slot, so that it is tried again
 
-_HOPE = 0.3  # standard deviations
+_HOPE, _EXPLORATION = 0.3, 1.5  # standard deviations: of a rank's offset, and of its excess over one layer's
 _HALF_STEP_DB = 0.6  # what rounding down to an MCS adds to a margin, on average
 _CAUTION_STEP_DB, _MOST_CAUTION_DB = 0.08, 4.0  # A larger step would fight the belief's own moves.
 _LEAST_FLOOR, _MOST_FLOOR, _FLOOR_STEP = 0.004, 0.5, 0.04
@@ -71,7 +72,7 @@ _CHANCE_STEP, _LEAST_CHANCE, _MOST_CHANCE = 0.15, 0.1, 9.0
 _COMBINING_DOUBT, _COMBINING_VARIANCE = 0.04, 2.0  # a retransmission's chances are less well known
 
 _ALARM, _ALARM_BY_CHANCE, _ALARM_BY_FLOOR, _FALL_DB = 6.0, 5.0, 20.0, 6.0
-_LUCK, _LUCK_AFTER_A_FALL = 2.5, 0.6
+_LUCK, _LUCK_AFTER_A_FALL, _LUCK_WITHOUT_PROBES = 2.5, 0.6, 6.0
 _FIRST_PROBE_DB, _MOST_PROBE_DB = 1.5, 12.0
 
 _DB = 10 / math.log(10)
@@ -116,9 +117,8 @@ def fill_factors(ue: Any, deviations: float, out: Reals) -> None:
     """On a user's noise, and on the SINR of one layer and of two. A rank that is untried looks promising."""
     out[NOISE] = math.exp(ue["belief_db"][NOISE] / _DB)
     for kind in (ONE_LAYER, TWO_LAYERS):
-        hope_db = _HOPE * math.sqrt(ue["covariance"][kind, kind])
         back_off = back_off_db(ue, kind, ue["chance"] + BEAM_VARIANCE / 2, deviations)
-        out[kind] = math.exp((ue["belief_db"][kind] + hope_db - back_off) / _DB)
+        out[kind] = math.exp((ue["belief_db"][kind] + _hope_db(ue, kind) - back_off) / _DB)
 
 
 @leaf
@@ -126,7 +126,7 @@ def sober_factor(ue: Any, kind: int, variance: float, deviations: float) -> floa
     """From an SINR with `fill_factors` to about the one that sets an MCS, given a further variance."""
     own = ue["covariance"][kind, kind]
     spread = math.sqrt(own + ue["covariance"][NOISE, NOISE] / 2 + ue["chance"] + variance)
-    back_off = deviations * (spread - math.sqrt(ue["chance"] + BEAM_VARIANCE / 2)) + _HOPE * math.sqrt(own)
+    back_off = deviations * (spread - math.sqrt(ue["chance"] + BEAM_VARIANCE / 2)) + _hope_db(ue, kind)
     return math.exp(-back_off / _DB)
 
 
@@ -156,7 +156,7 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: 
     kind = report["kind"]
     mean, variance, slope = believed_db(ue, local, report)
     if report["probe"] and acked:
-        _doubt(ue, (1 - min(mean, 0.0)) ** 2)
+        _doubt(ue, max(1 - mean, ue["probe_db"]) ** 2)
         mean, variance, slope = believed_db(ue, local, report)
     deviation = math.sqrt(variance)
     failure = _failure(ue, mean / deviation)
@@ -186,6 +186,10 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: 
         ue["luck"], ue["probe_db"], ue["alarm"] = 2 * _LUCK, min(2 * ue["probe_db"], _MOST_PROBE_DB), 0
     else:
         ue["luck"], ue["alarm"] = ue["luck"] + (target if report["aimed"] else failure - ue["floor"]), 0
+        # Where no MCS is raised to probe, a belief that has fallen far is widened, so that ACKs can lift it.
+        if ue["luck"] > _LUCK_WITHOUT_PROBES and ue["belief_db"][kind] < -2 * _FALL_DB:
+            ue["luck"] = 0
+            _doubt(ue, _FALL_DB**2 / 2)
     return by_floor
 
 
@@ -212,10 +216,21 @@ def age(ue: Any, slots: int) -> None:
     for i in range(4):
         covariance[i, i] += slots * _OWN_DRIFT * (covariance[i, i] < _START_COVARIANCE[i, i])
     used = ONE_LAYER if covariance[ONE_LAYER, ONE_LAYER] < covariance[TWO_LAYERS, TWO_LAYERS] else TWO_LAYERS
+    if covariance[TWO_LAYERS, TWO_LAYERS] < _START_COVARIANCE[TWO_LAYERS, TWO_LAYERS]:
+        excess = covariance[TWO_LAYERS, TWO_LAYERS] - covariance[used, used]
+        covariance[TWO_LAYERS, TWO_LAYERS] += slots * _UNUSED_DRIFT * excess
     for kind in range(1, 4):
         lag_db = belief_db[used] - _START_DB[used] - belief_db[kind] + _START_DB[kind]
         belief_db[kind] += slots * _RELAX * max(lag_db, 0.0)
     ue["usual_noise_db"] += slots * 5e-4 * (belief_db[NOISE] - ue["usual_noise_db"])
+
+
+@leaf
+def _hope_db(ue: Any, kind: int) -> float:
+    """An upper confidence bound, by which a user who has settled on one layer tries two again."""
+    covariance = ue["covariance"]
+    own = math.sqrt(covariance[kind, kind])
+    return _HOPE * own + _EXPLORATION * max(own - math.sqrt(covariance[ONE_LAYER, ONE_LAYER]), 0.0)
 
 
 @leaf
