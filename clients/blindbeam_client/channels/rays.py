@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam_client.arrays import Integers
+from blindbeam_client.arrays import Integers, Real
 from blindbeam_client.channels import variables as files
 from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S, Site
 from blindbeam_client.channels.truth import Rays, keep_antennas
@@ -64,41 +64,50 @@ class RayFile(files.Contents):
         speed_m_s: float,
         rng: np.random.Generator,
     ) -> Rays:
-        """The chosen users at a site. Each heads its own way over level ground.
+        """The chosen users at a site, all at one level. Each heads its own way over level ground.
 
         A user with more antennas than the file has ports gets copies of those ports, in a row across its
         heading and half a downlink wavelength apart.
         """
         heading = rng.uniform(0, 2 * np.pi, (len(chosen), 1))
-        ahead = across = np.zeros(self.delay_s[chosen].shape)
-        if self.arrival is not None:
-            x, y = self.arrival[chosen, :, 0], self.arrival[chosen, :, 1]
-            ahead, across = (
-                x * np.cos(heading) + y * np.sin(heading),
-                y * np.cos(heading) - x * np.sin(heading),
-            )
-
         uplink = self.gain_ul[chosen].astype(np.complex128)
-        downlink = uplink if self.gain_dl is None else self.gain_dl[chosen].astype(np.complex128)
         power = np.mean(np.sum(np.abs(uplink) ** 2, axis=1, keepdims=True), axis=(2, 3), keepdims=True)
-        copy, port = np.divmod(np.arange(user_antennas.max()), self.ports)
-        nearer_m = across[..., None, None] * copy[:, None] * SPEED_OF_LIGHT_M_S / self.dl_carrier_hz / 2
+        level = np.sqrt(power * site.panel.antennas)
+        return moving_rays(self, site, chosen, user_antennas, speed_m_s, heading, level)
 
-        def at_antennas(gains: _Gains, carrier_hz: float) -> NDArray[np.complex128]:
-            levelled = gains[:, :, port, : site.panel.polarizations] / np.sqrt(power * site.panel.antennas)
-            turned = levelled * np.exp(2j * np.pi * carrier_hz * nearer_m / SPEED_OF_LIGHT_M_S)
-            return keep_antennas(turned, user_antennas)
 
-        return Rays(
-            site=site,
-            delays_s=self.delay_s[chosen].astype(float),
-            horizontal=self.horizontal[chosen].astype(float),
-            vertical=self.vertical[chosen].astype(float),
-            closing_m_s=speed_m_s * ahead,
-            ul_gains=at_antennas(uplink, self.ul_carrier_hz),
-            dl_gains=at_antennas(downlink, self.dl_carrier_hz),
-            user_antennas=user_antennas,
-        )
+def moving_rays(
+    file: RayFile,
+    site: Site,
+    chosen: Integers,
+    user_antennas: Integers,
+    speed_m_s: float | Real,
+    heading: Real,
+    level: float | Real,
+) -> Rays:
+    """`RayFile.rays` for given speeds and headings in radians, [K, 1], with the gains over `level`."""
+    ahead = across = np.zeros(file.delay_s[chosen].shape)
+    if file.arrival is not None:
+        x, y = file.arrival[chosen, :, 0], file.arrival[chosen, :, 1]
+        ahead, across = x * np.cos(heading) + y * np.sin(heading), y * np.cos(heading) - x * np.sin(heading)
+    copy, port = np.divmod(np.arange(user_antennas.max()), file.ports)
+    nearer_m = across[..., None, None] * copy[:, None] * SPEED_OF_LIGHT_M_S / file.dl_carrier_hz / 2
+
+    def at_antennas(gains: _Gains, carrier_hz: float) -> NDArray[np.complex128]:
+        levelled = gains[chosen].astype(np.complex128)[:, :, port, : site.panel.polarizations] / level
+        turned = levelled * np.exp(2j * np.pi * carrier_hz * nearer_m / SPEED_OF_LIGHT_M_S)
+        return keep_antennas(turned, user_antennas)
+
+    return Rays(
+        site=site,
+        delays_s=file.delay_s[chosen].astype(float),
+        horizontal=file.horizontal[chosen].astype(float),
+        vertical=file.vertical[chosen].astype(float),
+        closing_m_s=speed_m_s * ahead,
+        ul_gains=at_antennas(file.gain_ul, file.ul_carrier_hz),
+        dl_gains=at_antennas(file.gain_ul if file.gain_dl is None else file.gain_dl, file.dl_carrier_hz),
+        user_antennas=user_antennas,
+    )
 
 
 NAMES = tuple(field.name for field in dataclasses.fields(RayFile) if field.name != "left_out")

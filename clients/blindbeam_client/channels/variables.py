@@ -12,7 +12,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-SHIPPED = {"sample": "munich_n1_sample.npz", "munich": "munich_rays.npz", "uma": "uma_rays.npz"}
+SHIPPED = {
+    "sample": "munich_n1_sample.npz",
+    "munich": "munich_rays.npz",
+    "uma": "uma_rays.npz",
+    "dense-urban": "dense_urban.npz",
+}
 
 _MOST_IN_SINGLE, _MOST_IN_DOUBLE = 1e36, 1e100
 
