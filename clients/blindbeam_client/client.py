@@ -34,6 +34,7 @@ class SoundingOptions(TypedDict, total=False):
     subcarrier_order: Literal["ascending", "descending", "fft"] | None
     hop_positions: Sequence[int] | None
     max_delay_s: float | None
+    served_by: str | None
 
 
 class PrecoderOptions(TypedDict, total=False):
@@ -127,7 +128,8 @@ class Client:
     def put_cell(self, **fields: Any) -> dict[str, Any]:
         """Create or replace the cell, and return its fields with any `warnings` about them.
 
-        Calibration factors may be complex arrays, and `array` and `nr` are dictionaries.
+        Calibration factors may be complex arrays, and `array` and `nr` are dictionaries. Cells that name one
+        `cluster` spare each other's users.
         """
         body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
         return dict(self._send_json("PUT", self._cell_path, body).json())
@@ -152,7 +154,7 @@ class Client:
         content_type: str | None = None,
         **options: Unpack[SoundingOptions],
     ) -> SoundingResult:
-        """Send one user's uplink sounding.
+        """Send one user's uplink sounding or, with `served_by`, one overheard from that other cell's user.
 
         Args:
             srs: Channel samples, [pilots, antennas] or [pilots, ports, antennas], or the bytes of a file in
@@ -244,10 +246,29 @@ class Client:
             buffers: The bytes waiting for each user, without those in flight. None is all full.
             acks: What users decoded in earlier slots.
         """
-        waiting = None if buffers is None else dict(buffers)
-        told = [ack.to_json() if isinstance(ack, HarqAck) else ack for ack in acks]
-        reply = self._post_slot("/slot", slot, buffers=waiting, acks=told, **options)
+        reply = self._post_slot("/slot", slot, **_slot_fields({"buffers": buffers, "acks": acks, **options}))
         return SlotGrants.from_json(reply.json(), reply.timing)
+
+    def slots(
+        self,
+        slot: int,
+        cells: Mapping[str, Mapping[str, Any]],
+        *,
+        count: int = 1,
+        **options: Unpack[SlotOptions],
+    ) -> dict[str, list[SlotGrants]]:
+        """Plan `count` slots from `slot` on, for several cells. Those of one cluster are planned together.
+
+        Args:
+            cells: By cell id, its keywords of `slot`, such as `buffers`, `acks` and `beams_after`.
+            options: What holds for every cell that does not say otherwise.
+
+        Returns:
+            By cell id, an answer for each slot. The first has the new beam sets, and all else that is told once.
+        """
+        asked = [_slot_fields({**options, **fields, "cell_id": name}) for name, fields in cells.items()]
+        reply = self._send_json("POST", "/slots", {"slot": slot, "count": count, "cells": asked})
+        return {each["cell_id"]: SlotGrants.each_of(each, reply.timing) for each in reply.json()["cells"]}
 
     def beams(self, set_id: int) -> BeamSet:
         """Fetch one beam set that `slot` has named. A `BeamCache` makes this needless."""
@@ -312,9 +333,7 @@ class Client:
         return self._send_json("POST", path, {"cell_id": self.cell_id, "slot": slot, **given})
 
     def _send_json(self, method: str, path: str, body: Mapping[str, object]) -> Reply:
-        for name, value in body.items():
-            if isinstance(value, float | np.floating) and not np.isfinite(value):
-                raise ValueError(f"{name} must be finite, not {value}")  # in JSON it would pass for null
+        _check_finite(body)
         content = orjson.dumps(
             body, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda v: np.asarray(v).tolist()
         )
@@ -326,6 +345,21 @@ class Client:
         except (UnreachableError, UnavailableError):
             return False
         return True
+
+
+def _slot_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """One cell's part of a request for slots, as JSON takes it."""
+    _check_finite(given := {name: value for name, value in fields.items() if value is not None})
+    if "buffers" in given:
+        given["buffers"] = dict(given["buffers"])
+    given["acks"] = [ack.to_json() if isinstance(ack, HarqAck) else ack for ack in given.get("acks", ())]
+    return given
+
+
+def _check_finite(fields: Mapping[str, object]) -> None:
+    for name, value in fields.items():
+        if isinstance(value, float | np.floating) and not np.isfinite(value):
+            raise ValueError(f"{name} must be finite, not {value}")  # in JSON it would pass for null
 
 
 def _segment(identifier: str) -> str:

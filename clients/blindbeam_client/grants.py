@@ -1,4 +1,4 @@
-"""What `POST /slot` takes and gives: acks, grants and beam sets."""
+"""What `POST /slot` and `POST /slots` take and give: acks, grants and beam sets."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -129,6 +129,7 @@ class SlotGrants:
         dropped: The transport blocks given up since the last answer.
         replayed: The slot's number was among the recent ones, so nothing of the request was applied.
         epoch: Changes whenever the ids of beam sets may repeat. None from an older service.
+        unknown_users: Those in the `buffers` of `POST /slots` whom the cell does not serve.
     """
 
     slot: int
@@ -140,6 +141,7 @@ class SlotGrants:
     dropped: tuple[DroppedBlock, ...] = ()
     replayed: bool = False
     epoch: int | None = None
+    unknown_users: tuple[str, ...] = ()
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
@@ -151,7 +153,16 @@ class SlotGrants:
             keep_beams=frozenset(body["keep_beams"]),
             timing=timing,
             dropped=tuple(read(DroppedBlock, each) for each in body.get("dropped", ())),
+            unknown_users=tuple(body.get("unknown_users", ())),
         )
+
+    @classmethod
+    def each_of(cls, cell: Mapping[str, Any], timing: Timing) -> list[Self]:
+        """The slots in one cell's answer of `POST /slots`."""
+        later = {**cell, "beams": {}, "dropped": (), "ignored_acks": 0, "unknown_users": ()}
+        return [
+            cls.from_json({**(later if i else cell), **one}, timing) for i, one in enumerate(cell["slots"])
+        ]
 
 
 class BeamCache(Mapping[int, BeamSet]):

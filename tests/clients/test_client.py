@@ -106,3 +106,29 @@ def test_the_key_is_sent():
         with pytest.raises(bb.UnauthorizedError):
             keyless.metrics()
         assert "blindbeam" in bb.Client(transport=transport, api_key="open-sesame").metrics()
+
+
+def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(client):
+    cells = {name: client.for_cell(name) for name in ("east", "west")}
+    for cell in cells.values():
+        assert cell.put_cell(**SCENARIO.cell_fields(), cluster="town")["cluster"] == "town"
+    cells["east"].sound("a", PATHS.uplink()[0])
+    cells["west"].sound("b", PATHS.uplink()[1])
+    assert cells["west"].sound_many(["a"], PATHS.uplink()[2:], served_by="east")[0].stored
+    asked = {"west": {}, "east": {"buffers": {"a": np.int64(40), "nobody": 5}}}
+    answers = client.slots(7, asked, count=3, snr_db=25)
+    assert list(answers) == ["west", "east"]
+    assert [each.unknown_users for each in answers["east"]] == [("nobody",), (), ()]
+    granted = {}
+    for name, slots in answers.items():
+        assert [each.slot for each in slots] == [7, 8, 9]
+        cache, granted[name] = bb.BeamCache(), []
+        for answer in slots:
+            cache.update(answer)
+            granted[name] += [grant.user_id for each in answer.allocations for grant in each.grants]
+            assert all(each.beams in cache for each in answer.allocations)
+    assert granted == {"west": ["b"] * 3, "east": ["a"]}
+    acks = [bb.HarqAck(slot=slot, user_id="b", private=True) for slot in (6, 7)]
+    assert client.slots(10, {"west": {"acks": acks}}, snr_db=25)["west"][0].ignored_acks == 1
+    with pytest.raises(ValueError, match="snr_db"):
+        client.slots(11, {"west": {"snr_db": float("nan")}})

@@ -165,5 +165,32 @@ def test_a_missed_grant_comes_again_and_is_dropped_and_a_new_epoch_replaces_the_
     assert run.stdout.splitlines() == ["11011 21011 31011 41011 ue max_transmissions"] * 2, run.stderr
 
 
+def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(server):
+    script = f"""
+        url = '{server.url}'; names = {{'matlab-east', 'matlab-west'}}; h = exp(1i * pi * [-0.5; 0.5] * (0:7));
+        for c = 1:2
+            blindbeam.request(url, 'PUT', ['/cells/' names{{c}}], struct(), struct('antennas', 8, 'cluster', 'm'));
+            blindbeam.sound(url, c, exp(-0.3i * (1:48).') * h(c, :), 'cell_id', names{{c}});
+        end
+        blindbeam.sound(url, 1, exp(-0.3i * (1:48).') * h(1, :), 'cell_id', names{{2}}, 'served_by', names{{1}});
+        east = struct('cell_id', names{{1}}, 'buffers', {{{{1, 40; 'nobody', 5}}}}); beams = {{}};
+        for number = [0, 2]
+            [answers, beams] = blindbeam.slots(url, number, {{east, names{{2}}}}, beams, 'count', 2, 'snr_db', 25);
+            for c = 1:2
+                for one = answers{{c}}.slots.'
+                    for each = one.allocations.'
+                        printf('%d:%s:%d ', one.slot, each.grants.user_id, abs(h(c, :) * each.W(:, 2, 1)) > 1);
+                    end
+                end
+            end
+            printf('%s %d\\n', answers{{1}}.unknown_users{{1}}, answers{{1}}.ignored_acks);
+            east.acks = struct('slot', {{0, 1}}, 'user_id', 1, 'private', true);
+        end
+        cellfun(@(name) blindbeam.request(url, 'DELETE', ['/cells/' name], struct()), names);
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["0:1:1 0:2:1 1:2:1 nobody 0", "2:1:1 2:2:1 3:2:1 nobody 1"], run.stderr
+
+
 def test_no_service():
     assert "no answer from" in octave(f"blindbeam.precoder('http://127.0.0.1:{free_port()}', 0)").stderr

@@ -19,89 +19,10 @@ function [answer, beams] = slot(url, number, beams, varargin)
 %   reason. ANSWER.replayed is true if the slot's number was a recent one, and nothing was applied. BEAMS
 %   follows ANSWER.epoch, so it stays right when the service restarts.
 
-if isempty(beams)
-    beams = struct('newest', -1, 'sets', struct('id', {}, 'users', {}, 'W', {}));
-end
-body = cell2struct([{number, beams.newest}, varargin(2:2:end)], [{'slot', 'beams_after'}, varargin(1:2:end)], 2);
-if isfield(beams, 'epoch')
-    body.epoch = beams.epoch;
-end
-if isfield(body, 'buffers')
-    body.buffers = as_object(body.buffers);
-end
-if isfield(body, 'acks')
-    body.acks = arrayfun(@as_ack, body.acks(:).', 'UniformOutput', false);
-end
+body = blindbeam.internal.slot_fields(cell2struct(varargin(2:2:end), varargin(1:2:end), 2), beams);
+body.slot = number;
 [answer, text] = blindbeam.request(url, 'POST', '/slot', struct(), body);
-
-if isfield(answer, 'epoch')
-    if isfield(beams, 'epoch') && beams.epoch ~= answer.epoch
-        beams.newest = -1;
-        beams.sets(:) = [];
-    end
-    beams.epoch = answer.epoch;
-end
-for name = fieldnames(answer.beams).'
-    sent = answer.beams.(name{1});
-    id = str2double(name{1}(2:end));  % jsondecode turns the key 141 into x141
-    beams.sets(end + 1) = struct('id', id, 'users', {sent.users}, 'W', blindbeam.weights(sent));
-    beams.newest = max(beams.newest, id);
-end
-answer = rmfield(answer, 'beams');
-
-% The shares are read from the text, because jsondecode renames user ids that are not valid field names.
-shares = regexp(text, '"shares":\s*(\{[^}]*\})', 'tokens');
-for i = 1:numel(answer.allocations)
-    allocation = answer.allocations(i);
-    held = beams.sets([beams.sets.id] == allocation.beams);
-    users = {allocation.grants.user_id};
-    [~, columns] = ismember(users, held.users);
-    layers = [0, allocation.grants.layers];
-    if ~isempty(allocation.common)
-        layers(1) = allocation.common.layers;
-        answer.allocations(i).common.shares = bits_of(users, shares{1}{1});
-        shares(1) = [];
-    end
-    answer.allocations(i).W = held.W(:, [1, 1 + columns], :) .* cat(3, layers >= 1, layers >= 2);
-end
+[answer, beams] = blindbeam.internal.take_sets(answer, beams);
+answer.allocations = blindbeam.internal.weighted(answer.allocations, beams, blindbeam.internal.shares(text));
 beams.sets = beams.sets(ismember([beams.sets.id], answer.keep_beams));
-end
-
-function object = as_object(buffers)
-% Something that jsonencode writes as an object, with the user ids as they are.
-object = buffers;
-if isempty(buffers)
-    object = struct();
-elseif iscell(buffers)
-    ids = cellfun(@as_id, buffers(:, 1), 'UniformOutput', false);
-    object = containers.Map(ids, buffers(:, 2), 'UniformValues', false);
-end
-end
-
-function ack = as_ack(given)
-ack = struct('slot', given.slot, 'user_id', as_id(given.user_id));
-if isfield(given, 'dtx') && any(given.dtx)
-    ack.dtx = true;
-    return
-end
-for name = {'private', 'common'}
-    if isfield(given, name{1}) && ~isempty(given.(name{1}))
-        ack.(name{1}) = logical(given.(name{1}));
-    end
-end
-end
-
-function id = as_id(value)
-if isnumeric(value)
-    id = sprintf('%d', value);
-else
-    id = char(value);
-end
-end
-
-function bits = bits_of(users, object)
-bits = zeros(1, numel(users));
-for pair = regexp(object, '"([^"]+)":\s*(\d+)', 'tokens')
-    bits(strcmp(users, pair{1}{1})) = str2double(pair{1}{2});
-end
 end

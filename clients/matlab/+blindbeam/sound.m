@@ -3,7 +3,8 @@ function answer = sound(url, user_id, H, varargin)
 %   ANSWER = blindbeam.sound(URL, USER_ID, H) sends H, complex: pilots x antennas or, for a user
 %   with several ports, pilots x antennas x ports or pilots x ports x antennas.
 %   Name-value pairs add any field of POST /sounding, such as 'cell_id', 'noise_variance',
-%   'receive_antennas', 'subcarrier_order' or 'hop_positions'.
+%   'receive_antennas', 'subcarrier_order' or 'hop_positions'. With 'served_by', the cell overheard
+%   a user of that other cell of its cluster.
 %
 %   ANSWER.paths is a struct array with delay_s, angle_deg, elevation_deg and a complex gain, strongest
 %   first.

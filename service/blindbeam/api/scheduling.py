@@ -41,13 +41,16 @@ router = APIRouter(route_class=LeanRoute, tags=["Scheduling"])
 SlotNumber = Annotated[int, *integer(ge=0, le=2**53)]
 
 
-class SlotFields(Strict):
+class CellField(Strict):
     cell_id: Id = DEFAULT_CELL
+
+
+class SlotFields(CellField):
     slot: SlotNumber
     """Names the plan. A number that is among the cell's last 32 plans is that slot again."""
 
 
-class OptionFields(SlotFields):
+class OptionFields(CellField):
     snr_db: SnrDb = Options.snr_db
     """Total power over noise in each block, in the units of the soundings."""
     method: MethodName = "rsma"
@@ -66,7 +69,7 @@ class OptionFields(SlotFields):
         return Options(**{name: given[name] for name in Options.__annotations__ if name in given})
 
 
-class ScheduleBody(OptionFields):
+class ScheduleBody(OptionFields, SlotFields):
     rb_group_size: BlockCount = 4
     """Blocks that share users, precoders and rates. The last group may be shorter."""
     users: Annotated[list[Id], Field(max_length=MAX_USERS), OneOrMany] | None = None

@@ -134,7 +134,9 @@ async def _sound(
     call: Call, users: str | Sequence[str], upload: inputs.Upload, fields: SoundingFields
 ) -> list[Sounded]:
     call.watch.lap("decode")
-    results = await sounding.sound(call.station, fields.cell_id, users, upload, fields, call.watch)
+    results = await sounding.sound(
+        call.station, fields.cell_id, users, upload, fields, call.watch, fields.served_by
+    )
     for result in results:
         call.metrics.count_sounding(len(result.estimate))
     return results

@@ -48,9 +48,15 @@ class User(Strict):
     """Whether that is over the cell's max_age_s."""
 
 
+class OverheardUser(User):
+    served_by: str
+
+
 class UserList(Strict):
     cell_id: str
     users: list[User]
+    overheard: list[OverheardUser]
+    """Other cells' users, whom this one spares."""
 
 
 @router.get(
@@ -83,12 +89,18 @@ async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> 
 @router.get("/users", summary="List a cell's users", response_model=UserList, responses=problems(404))
 async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """The users of whom the cell holds an estimate, sorted by id."""
-    limit_s = (await call.station.store.read(query.cell_id, ())).cell.max_age_s
-    users = [
-        {"user_id": user_id, "age_s": age_s, "stale": limit_s is not None and age_s > limit_s}
-        for user_id, age_s in (await call.station.store.users(query.cell_id)).items()
+    store = call.station.store
+    limit_s = (await store.read(query.cell_id, ())).cell.max_age_s
+
+    def listed(user_id: str, age_s: float) -> dict[str, object]:
+        return {"user_id": user_id, "age_s": age_s, "stale": limit_s is not None and age_s > limit_s}
+
+    users = [listed(*user) for user in (await store.users(query.cell_id)).items()]
+    overheard = [
+        listed(user_id, age_s) | {"served_by": served_by}
+        for user_id, (served_by, age_s) in (await store.overheard(query.cell_id)).items()
     ]
-    return json_response({"cell_id": query.cell_id, "users": users})
+    return json_response({"cell_id": query.cell_id, "users": users, "overheard": overheard})
 
 
 @router.delete("/users/{user_id}", summary="Forget a user", status_code=204, responses=problems(404))
@@ -97,6 +109,6 @@ async def delete_user(
     user_id: Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])],
     query: Annotated[CellQuery, Query()],
 ) -> Response:
-    """Forget one user's estimate."""
+    """Forget one user's estimate, whether the cell serves or overhears it."""
     await call.station.store.delete_user(query.cell_id, user_id)
     return Response(status_code=204)

@@ -5,9 +5,10 @@ import contextlib
 
 import numpy as np
 
+from blindbeam.mac.cluster.coordination import Leakage, Neighbour, leakage_of
 from blindbeam.mac.mu_mimo.pairing import Coupling, pair
 from blindbeam.mac.options import Options
-from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
+from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.subband.plan import GRANT, Plan
 from blindbeam.mac.subband.state import SubbandState
@@ -23,5 +24,10 @@ def warm_up() -> None:
     SlotState().design_request(none > 0, request.options)
     state.enter(plan, np.zeros((2, 0)))
     state.acknowledge(plan, *np.zeros((2, 0, 2), np.bool_))
+
+    async def leakage() -> Leakage:
+        return leakage_of({"": Neighbour({}, cell.state.pool.sets, [], np.zeros(0, np.float32))}, none)
+
+    cell = CellSlot(SlotState(), request, none, Cell(), lambda _: asyncio.Future())
     with contextlib.suppress(StopIteration):  # A cell without users awaits nothing.
-        schedule_slot(SlotState(), request, none, Cell(), lambda _: asyncio.Future()).send(None)
+        schedule_slot([cell], leakage).send(None)

@@ -49,6 +49,7 @@ class Cell:
         memory: About how many of a user's soundings make its estimate; see `remember`.
         max_delay_s: Later paths belong to someone else. None is the window's end.
         nr: The limits on the scheduler's grants.
+        cluster: The cells that share this name spare each other's users.
     """
 
     antennas: int = _DEFAULT_ANTENNAS
@@ -71,6 +72,7 @@ class Cell:
     memory: int = 1
     max_delay_s: float | None = None
     nr: Nr = Nr()
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
         if self.antennas is _DEFAULT_ANTENNAS:

@@ -81,6 +81,11 @@ def group_s(cell: Cell, users: int, method: str, max_iterations: int | None, lay
     return sum(precoding_s(cell, users, name, max_iterations, layers) for name in (method, "sdma"))
 
 
+def joint_design_s(cell: Cell, users: int, overheard: int) -> float:
+    """One cell's part in a joint design, at its usual size: it runs in the background, or not at all."""
+    return 1e-3 + 2 * estimating_s(cell, users) + 20e-9 * (users + overheard) * cell.antennas**2
+
+
 def affordable(
     options: T, method: str, cost_s: Callable[[int | None], float], limit_s: float, *, fewest: int = 10
 ) -> T:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+from collections.abc import Awaitable, Callable
 
 from blindbeam.errors import BlindbeamError, refusing
 from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Goal, Proposal, propose
@@ -12,14 +13,14 @@ from blindbeam.mac.tables import Table
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.runtime.executor import Portable
-from blindbeam.station.cache import CellCache
+from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
 
 HURRIED_PERIOD = 4
 """The slots from one design to the next while the pool is young, or users wait who are new or lack a beam."""
 
-PERIOD = 16
-"""And otherwise."""
+PERIOD, COORDINATED_PERIOD = 16, 64
+"""And otherwise. A cell in a cluster has the joint sets too."""
 
 _YOUNG_SETS = 24
 _STALE_AFTER = 64  # plans, after which a proposal is dropped
@@ -65,24 +66,25 @@ async def design(
     return proposal._replace(sounded_s=sounded_s)
 
 
-def prepared_for(cache: CellCache, state: SlotState) -> Proposal | None:
-    """What was designed in the background, if it still fits the state."""
-    if cache.prepared is None:
-        return None
-    proposal, purpose, plans = cache.prepared
-    return proposal if purpose == state.pool.purpose and 0 <= state.plans - plans < _STALE_AFTER else None
+def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
+    """What was designed in the background, as far as it still fits the state."""
+    return [
+        one.proposal
+        for one in cache.prepared
+        if one.purpose == state.pool.purpose and state.plans in one.plans
+    ]
 
 
-def claim_design(cache: CellCache, state: SlotState, candidates: Table) -> bool:
+def claim_design(cache: CellCache, state: SlotState, candidates: Table, coordinated: bool) -> bool:
     """Whether this process should begin a design after this slot. If so, the state tells the others."""
     since, waiting = state.plans - state.pool.designed, candidates["waiting"]
-    if cache.designing or (since < PERIOD and since % HURRIED_PERIOD) or not waiting.any():
+    period = COORDINATED_PERIOD if coordinated else PERIOD
+    if cache.designing or (since < period and since % HURRIED_PERIOD) or not waiting.any():
         return False
-    hurried = (
-        len(state.pool.sets) < _YOUNG_SETS
-        or (waiting & (state.ues["unserved"] | ~candidates["has_beam"])).any()
-    )
-    if due := bool(hurried or since >= PERIOD):
+    young = len(state.pool.sets) < _YOUNG_SETS and not coordinated
+    if due := bool(
+        young or since >= period or (waiting & (state.ues["unserved"] | ~candidates["has_beam"])).any()
+    ):
         state.pool.designed = state.plans
     return due
 
@@ -92,19 +94,28 @@ def design_later(
 ) -> None:
     """Begin a design for the users who wait. It starts once the slot's answer has gone."""
 
-    async def work(ids: list[str], purpose: int, plans: int) -> None:
+    ids, purpose, plans = state.ids, state.pool.purpose, state.plans
+
+    async def work() -> None:
+        if ids is state.ids:  # Otherwise a later slot has already changed the rows.
+            request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
+            proposal = await design(station, cache, state, options, request, urgent=False)
+            cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
+
+    cache.designing = in_background(work, lambda: setattr(cache, "designing", None))
+
+
+def in_background(work: Callable[[], Awaitable[None]], done: Callable[[], None]) -> asyncio.Task[None]:
+    async def run() -> None:
         try:
             with contextlib.suppress(BlindbeamError):  # The next slot says what is wrong.
-                if ids is state.ids:  # Otherwise a later slot has already changed the rows.
-                    request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
-                    proposal = await design(station, cache, state, options, request, urgent=False)
-                    cache.prepared = proposal, purpose, plans
+                await work()
         except Exception:
             log.exception("a beam set could not be designed")
         finally:
-            cache.designing = None
+            done()
 
-    cache.designing = asyncio.create_task(work(state.ids, state.pool.purpose, state.plans))
+    return asyncio.create_task(run())
 
 
 def _affordable(options: Options, cell: Cell, users: int, sets: int, limit_s: float) -> tuple[Options, float]:

@@ -8,7 +8,9 @@ import asyncio
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+from blindbeam.mac.cluster.overheard import Leaks, Overheard
 from blindbeam.mac.mu_mimo.design import Proposal
 from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet, Place
 from blindbeam.mac.slot.state import SlotState
@@ -18,12 +20,23 @@ from blindbeam.store import Snapshot, Store
 _IDLE_S = 60.0
 
 
+class Prepared(NamedTuple):
+    """A design from the background, the pool's `purpose` at its start, and the plans in which it may enter."""
+
+    proposal: Proposal
+    purpose: int
+    plans: range
+
+
 @dataclass(eq=False)
 class CellCache:
     """One cell's, for as long as its geometry stands.
 
     Attributes:
-        prepared: A design from the background, with the pool's `purpose` and the count of plans at its start.
+        designing: The background's work on the cell's own sets, and `coordinating` that on its cluster's.
+        since_joint: How many slots this process has planned for the cell since it began a joint design.
+        leaks: Of each set in use, by its id and digest, along the links of `overheard`.
+        memo: What was last worked out from those, by name, with the objects that it holds for.
     """
 
     cell_id: str
@@ -31,7 +44,12 @@ class CellCache:
     used_s: float = 0.0
     sets: dict[int, BeamSet] = field(default_factory=dict)
     designing: asyncio.Task[None] | None = None
-    prepared: tuple[Proposal, int, int] | None = None
+    prepared: list[Prepared] = field(default_factory=list)
+    coordinating: asyncio.Task[None] | None = None
+    since_joint: int = 2**31
+    overheard: Overheard | None = None
+    leaks: dict[tuple[int, int], Leaks] = field(default_factory=dict)
+    memo: dict[str, tuple[list[object], Any]] = field(default_factory=dict)
     _record: bytes | None = None
     _state: SlotState | None = None
 
@@ -83,5 +101,5 @@ class CellCaches:
     def close(self) -> None:
         """Stop designing."""
         for cache in self._caches.values():
-            if cache.designing:
-                cache.designing.cancel()
+            for task in filter(None, (cache.designing, cache.coordinating)):
+                task.cancel()

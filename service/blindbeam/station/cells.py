@@ -11,6 +11,7 @@ from blindbeam.errors import Conflict, Invalid, NotFound, refusing
 from blindbeam.fields import (
     BlockCount,
     Fraction,
+    Id,
     Integer,
     Maybe,
     Number,
@@ -23,6 +24,7 @@ from blindbeam.fields import (
 from blindbeam.inputs import nr_cell_fields
 from blindbeam.phy import Cell, Panel
 from blindbeam.phy.cell import Nr
+from blindbeam.station import membership
 from blindbeam.store import CellChange, Store
 
 MAX_ANTENNAS = 256
@@ -137,6 +139,8 @@ class CellFields(Strict):
     max_delay_s: Maybe[DelayS] = None
     """Later paths belong to someone else. Null is the end of the delay window."""
     nr: Maybe[NrFields] = NrFields()
+    cluster: Maybe[Id] = None
+    """Cells of one cluster share their bands, and spare each other's users in `POST /slots`."""
 
 
 class CellSpec(CellFields):
@@ -189,6 +193,7 @@ async def put_cell(store: Store, cell_id: str, cell: Cell) -> CellChange:
     """Create or replace a cell. One that was read and is put back keeps its users."""
     with contextlib.suppress(NotFound, Conflict):  # An unreadable record is mended by a put.
         cell = _unrounded(cell, spelt_out((await store.read(cell_id, ())).cell))
+    await membership.check_joining(store, cell_id, cell)
     return await store.put_cell(cell_id, cell)
 
 

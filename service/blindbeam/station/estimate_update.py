@@ -26,6 +26,7 @@ class Arrival(NamedTuple):
     cell: Cell
     generation: str
     instant_s: float
+    served_by: str | None = None
 
 
 async def keep(
@@ -38,14 +39,10 @@ async def keep(
     """
     if not found:
         with contextlib.suppress(BlindbeamError):  # They are in the answer, and not worth failing it for.
-            await station.store.put_estimates(
-                arrival.cell_id, arrival.generation, {}, arrival.instant_s, None, warnings
-            )
+            await _put(station, arrival, {}, None, warnings)
         return {}
     if arrival.cell.memory == 1:
-        return await station.store.put_estimates(
-            arrival.cell_id, arrival.generation, found, arrival.instant_s, None, warnings
-        )
+        return await _put(station, arrival, found, None, warnings)
     too_late: dict[str, Skipped] = {}
     attempt = 0
     while True:
@@ -58,19 +55,33 @@ async def keep(
         warnings = {user: warnings[user] for user in found if user in warnings}
 
 
+async def _put(
+    station: Station,
+    arrival: Arrival,
+    estimates: Mapping[str, PathEstimate],
+    stamps: Mapping[str, str] | None,
+    warnings: Warnings,
+) -> dict[str, Skipped]:
+    cell_id, _, generation, instant_s, served_by = arrival
+    return await station.store.put_estimates(
+        cell_id, generation, estimates, instant_s, stamps, warnings, served_by
+    )
+
+
 async def _pool_and_put(
     station: Station, arrival: Arrival, found: Mapping[str, PathEstimate], warnings: Warnings
 ) -> dict[str, Skipped]:
-    earlier, *_, now_s = await station.store.census(arrival.cell_id, list(found), estimates=True)
+    earlier, *_, now_s = await station.store.census(
+        arrival.cell_id, list(found), estimates=True, overheard=bool(arrival.served_by)
+    )
     pooled = await station.executor.run(
         lambda: {user: _pool(new, earlier.get(user), arrival, now_s) for user, new in found.items()},
         costs.pooling_s(arrival.cell, len(earlier)),
     )
-    skipped = await station.store.put_estimates(
-        arrival.cell_id,
-        arrival.generation,
+    skipped = await _put(
+        station,
+        arrival,
         {user: estimate for user, estimate in pooled.items() if estimate is not None},
-        arrival.instant_s,
         {user: entry.stamp for user, entry in earlier.items()},
         warnings,
     )

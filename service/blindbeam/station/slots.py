@@ -1,10 +1,12 @@
-"""One call a slot: acknowledgements and buffers in, grants on prepared beams out.
+"""Acknowledgements and buffers in, grants on prepared beams out, for some slots of some cells.
 
-A slot reads the cell's state, works on a copy, and writes it back only over the version that it read. So it
-is applied whole or not at all, and any replica can take the next.
+A call reads each cell's state, works on a copy, and writes it back only over the version that it read. So a
+cell's slots are applied all or none, and any replica can take the next call.
 """
 
-from collections.abc import Mapping
+import asyncio
+import functools
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,121 +17,217 @@ from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.candidates import FULL, STALE
 from blindbeam.mac.slot.history import PastPlan
-from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
-from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.tables import KEPT_PLANS
-from blindbeam.numerics.types import Integers
-from blindbeam.station import beams
-from blindbeam.station.cache import CellCache
+from blindbeam.station import beams, clusters, membership
+from blindbeam.station.cache import Prepared
 from blindbeam.station.core import Station
 from blindbeam.station.races import back_off
 from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
 from blindbeam.station.stopwatch import Stopwatch
-from blindbeam.store import Snapshot, Store
+from blindbeam.store import Snapshot
 from blindbeam.store.rules import unknown_user
 
 
 class SlotCall(NamedTuple):
-    """A request for one slot. `buffers` are the bytes that wait for each user; None is all full."""
+    """What is asked of one cell, from the slot of its `request` on.
+
+    Attributes:
+        buffers: The bytes that wait for each user; None is all full.
+        strict: Whether bytes for an unknown user are an error.
+        repeatable: Whether to answer only once the designs that this call begins are done.
+    """
 
     cell_id: str
     request: SlotRequest
     buffers: Mapping[str, int] | None
     beams_after: int
     epoch: int | None = None
+    strict: bool = True
+    repeatable: bool = False
 
 
-class Planned(NamedTuple):
-    """A slot's plan, the ids of the sets that a plan may still name, and those that are new to the caller."""
+class Planned:
+    """One cell's part in a call, from reading its state to the answer.
 
-    plan: PastPlan
-    kept: list[int]
-    sets: list[BeamSet]
-    epoch: int
-    replayed: bool
+    Attributes:
+        replayed: The plans that its slots had already, by number; `new` are those of the others.
+        kept: The ids of the sets that a plan may still name; `sets` are those that are new to the caller.
+    """
 
+    def __init__(self, station: Station, call: SlotCall, snapshot: Snapshot, watch: Stopwatch) -> None:
+        self._station, self.call, self.snapshot, self._watch = station, call, snapshot, watch
+        self.cache = station.caches.of(call.cell_id, snapshot.generation)
+        self.state = self.cache.take(snapshot)
+        self.replayed: dict[int, PastPlan] = {}
+        self.new: dict[int, PastPlan] = {}
+        self.unknown_users: list[str] = []
+        self.kept: list[int] = []
+        self.sets: list[BeamSet] = []
+        self.epoch, self.is_done = self.state.epoch, False
+        self.last: CellSlot | None = None
+        self._values: dict[str, bytes] = {}
+        self._prepared: list[Prepared] = []
+        self._refresh = False
 
-async def plan_slot(station: Station, call: SlotCall, watch: Stopwatch) -> Planned:
-    """Plan a slot, or return the plan that it already has."""
-    station.executor.expect_slots()
-    attempt = 0
-    while True:
-        attempt = await back_off(attempt, f"the schedule of cell '{call.cell_id}'")
-        snapshot = await station.store.read(call.cell_id, (), keys=[SLOT_STATE])
-        cache = station.caches.of(call.cell_id, snapshot.generation)
-        state, record = cache.take(snapshot), snapshot.state[SLOT_STATE].data
-        watch.lap("store")
+    async def begin(self, numbers: range) -> bool:
+        """Find the slots that have a plan. False if another call has just changed the state."""
+        state, call, store = self.state, self.call, self._station.store
         # A caller who holds an id that was never given out has sets from a state that is lost.
         ahead, same_epoch = call.beams_after >= state.pool.next_id, call.epoch == state.epoch
-        after = -1 if ahead or not (same_epoch or call.epoch is None) else call.beams_after
-        if (place := state.place_of(call.request.slot)) is None:
+        self._after = -1 if ahead or not (same_epoch or call.epoch is None) else call.beams_after
+        for number in numbers:
+            if (place := state.place_of(number)) is not None:
+                plan = await fetch(store, call.cell_id, SLOT_PLAN.format(place), PastPlan.from_bytes)
+                if not plan or plan.slot != number:
+                    return False
+                self.replayed[number] = plan
+        if len(self.replayed) < len(numbers):
             if ahead and same_epoch:
                 state.new_epoch()
-            plan, record = await _plan(station, cache, state, snapshot, call, watch)
-        else:
-            plan = await fetch(station.store, call.cell_id, SLOT_PLAN.format(place), PastPlan.from_bytes)
-        if plan and plan.slot == call.request.slot:  # Otherwise another call has just changed the state.
-            kept = state.pool.sets["id"].tolist()
-            places = state.pool.places(after=after) if kept and kept[-1] > after else {}
-            cache.put_back(state, record)
-            sets = await cache.beam_sets(station.store, places) if places else {}
-            watch.lap("store")
-            return Planned(plan, kept, list(sets.values()), state.epoch, place is not None)
+            await self._take_buffers()
+        return True
 
+    def next_slot(self, number: int) -> CellSlot:
+        """The first that is planned takes the acks, and what the background has prepared."""
+        request = self.call.request
+        if self.last:
+            request = request._replace(slot=number, acks=())
+        elif self.cache.prepared or number != request.slot:
+            self._prepared = self.cache.prepared[:]
+            request = request._replace(slot=number, prepared=beams.prepared_for(self.cache, self.state))
+        slot = CellSlot(self.state, request, self._buffers, self.snapshot.cell, self._design)
+        if self.last:
+            slot.new_sets = self.last.new_sets
+        self.last = slot
+        return slot
 
-async def _plan(
-    station: Station, cache: CellCache, state: SlotState, snapshot: Snapshot, call: SlotCall, watch: Stopwatch
-) -> tuple[PastPlan | None, bytes]:
-    """The plan, unless it could not be stored, and the state's new record."""
+    def note(self, slot: CellSlot, coordinated: bool) -> None:
+        """Keep the plan of a slot that has been scheduled."""
+        state, request = self.state, slot.request
+        times_s = self.snapshot.now_s, self._watch.total_s
+        plan = PastPlan(
+            request.slot, slot.ignored_acks, *times_s, slot.allocations, orjson.dumps(state.dropped)
+        )
+        state.dropped.clear()
+        self.new[request.slot] = plan
+        self._values[SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS)] = plan.to_bytes()
+        self._refresh |= not request.afresh and beams.claim_design(
+            self.cache, state, slot.candidates, coordinated
+        )
 
-    async def design(request: DesignRequest) -> Proposal:
-        watch.lap("plan")
-        proposal = await beams.design(station, cache, state, call.request.options, request, urgent=True)
-        watch.lap("design")
+    async def commit(self) -> None:
+        """Store the new plans, and make the answer ready, unless another call came first."""
+        state, cache, station, record = (
+            self.state,
+            self.cache,
+            self._station,
+            self.snapshot.state[SLOT_STATE].data,
+        )
+        if last := self.last:
+            self._values[SLOT_STATE] = record = state.to_bytes()
+            for place, beam_set in last.new_sets.items():
+                self._values[BEAM_SET.format(place)] = beam_set.to_bytes()
+            if not await swap(station.store, cache.cell_id, self.snapshot, self._values):
+                return
+        self.kept, self.epoch = state.pool.sets["id"].tolist(), state.epoch
+        if last:
+            if last.new_sets or len(cache.sets) > len(self.kept):
+                cache.keep_sets(self.kept, last.new_sets.values())
+            if self._prepared:
+                cache.prepared = [
+                    one for one in cache.prepared if all(one is not old for old in self._prepared)
+                ]
+            if self._refresh and not cache.designing:
+                beams.design_later(station, cache, state, last.candidates, last.request.options)
+        places = state.pool.places(after=self._after) if self.kept and self.kept[-1] > self._after else {}
+        cache.put_back(state, record)
+        if places:
+            self.sets = list((await cache.beam_sets(station.store, places)).values())
+        self.is_done = True
+
+    async def _design(self, request: DesignRequest) -> Proposal:
+        self._watch.lap("plan")
+        options = self.call.request.options
+        proposal = await beams.design(self._station, self.cache, self.state, options, request, urgent=True)
+        self._watch.lap("design")
         return proposal
 
-    buffers, prepared = await _buffers(station.store, state, snapshot, call), cache.prepared
-    request = call.request._replace(prepared=beams.prepared_for(cache, state)) if prepared else call.request
-    allocations, ignored, new, candidates = await schedule_slot(
-        state, request, buffers, snapshot.cell, design
-    )
-    refresh = not request.afresh and beams.claim_design(cache, state, candidates)
-    plan = PastPlan(
-        request.slot, ignored, snapshot.now_s, watch.total_s, allocations, orjson.dumps(state.dropped)
-    )
-    state.dropped.clear()
-    record = state.to_bytes()
-    values = {SLOT_STATE: record, SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS): plan.to_bytes()}
-    values |= {BEAM_SET.format(place): beam_set.to_bytes() for place, beam_set in new.items()}
-    watch.lap("plan")
-
-    if not await swap(station.store, call.cell_id, snapshot, values):
-        return None, record
-    if new or len(cache.sets) > len(state.pool.sets):
-        cache.keep_sets(state.pool.sets["id"].tolist(), new.values())
-    if cache.prepared is prepared:
-        cache.prepared = None
-    if refresh and not cache.designing:
-        beams.design_later(station, cache, state, candidates, call.request.options)
-    return plan, record
+    async def _take_buffers(self) -> None:
+        """Bring the contexts in line with the cell's users, and find the bytes that wait for each."""
+        state, snapshot, given, cell_id = self.state, self.snapshot, self.call.buffers, self.call.cell_id
+        limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
+        if limit_s is not None or roster != state.roster:
+            ages_s = await enrol(self._station.store, cell_id, state, snapshot)
+        self._buffers = buffers = np.zeros(len(state.ids), np.int64)
+        buffers.fill(FULL * (given is None))
+        if given and not given.keys() <= state.rows.keys():
+            self.unknown_users = [user for user in given if user not in state.rows]
+            for user in self.unknown_users:
+                if self.call.strict and given[user]:
+                    raise NotFound(f"buffers: {unknown_user(cell_id, user[:80])}")
+            given = {user: size for user, size in given.items() if user in state.rows}
+        if given:
+            rows = np.fromiter(map(state.rows.__getitem__, given), np.int64, len(given))
+            buffers[rows] = np.fromiter(given.values(), np.int64, len(rows)).clip(max=FULL)
+        if limit_s is not None:
+            buffers[[state.rows[user] for user, age_s in ages_s.items() if age_s > limit_s]] = STALE
 
 
-async def _buffers(store: Store, state: SlotState, snapshot: Snapshot, call: SlotCall) -> Integers:
-    """Bring the contexts in line with the cell's users, and return the bytes that wait for each."""
-    limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
-    if limit_s is not None or roster != state.roster:
-        ages_s = await enrol(store, call.cell_id, state, snapshot)
-    buffers = np.zeros(len(state.ids), np.int64)
-    buffers.fill(FULL * (call.buffers is None))
-    if call.buffers:
-        try:
-            rows = np.fromiter(map(state.rows.__getitem__, call.buffers), np.int64, len(call.buffers))
-        except KeyError as error:
-            raise NotFound(f"buffers: {unknown_user(call.cell_id, error.args[0][:80])}") from None
-        buffers[rows] = np.fromiter(call.buffers.values(), np.int64, len(rows)).clip(max=FULL)
-    if limit_s is not None:
-        buffers[[state.rows[user] for user, age_s in ages_s.items() if age_s > limit_s]] = STALE
-    return buffers
+async def plan_slots(
+    station: Station, calls: Sequence[SlotCall], count: int, watch: Stopwatch
+) -> list[Planned]:
+    """Plan so many slots of each cell, or return the plans that they have. A refusal comes before any write."""
+    station.executor.expect_slots()
+    numbers = range(calls[0].request.slot, calls[0].request.slot + count)
+    done: dict[str, Planned] = {}
+    attempt, left = 0, calls
+    while left:
+        attempt = await back_off(attempt, f"the schedule of cell '{left[0].cell_id}'")
+        snapshots = await station.store.each(
+            [station.store.read(call.cell_id, (), keys=[SLOT_STATE]) for call in left]
+        )
+        cells = [Planned(station, *each, watch) for each in zip(left, snapshots, strict=True)]
+        cells = [cell for cell in cells if await cell.begin(numbers)]
+        groups = _by_cluster(cells)
+        watch.lap("store")
+
+        for group in groups:
+            for number in numbers:
+                due = [cell for cell in group if number not in cell.replayed]
+                slots = [(cell.cache, cell.next_slot(number)) for cell in due]
+                leakage = functools.partial(clusters.leakage, station, slots) if len(due) > 1 else None
+                await schedule_slot([slot for _, slot in slots], leakage)
+                for cell, (_, slot) in zip(due, slots, strict=True):
+                    cell.note(slot, coordinated=len(due) > 1)
+        watch.lap("plan")
+
+        await station.store.each([cell.commit() for cell in cells])
+        for group in groups:
+            if len(planned := [(cell.cache, cell.last) for cell in group if cell.last and cell.is_done]) > 1:
+                clusters.design_later(station, planned, count)
+        done |= {cell.call.cell_id: cell for cell in cells if cell.is_done}
+        left = [call for call in left if call.cell_id not in done]
+        watch.lap("store")
+
+    caches = [cell.cache for cell in done.values() if cell.call.repeatable]
+    if tasks := {task for cache in caches for task in (cache.designing, cache.coordinating) if task}:
+        await asyncio.wait(tasks)
+        watch.lap("design")
+    return [done[call.cell_id] for call in calls]
+
+
+def _by_cluster(cells: Sequence[Planned]) -> list[list[Planned]]:
+    """The cells that are planned together. One without a cluster is alone."""
+    groups: dict[object, list[Planned]] = {}
+    for cell in cells:
+        group = groups.setdefault(cell.snapshot.cell.cluster or cell, [])
+        for first in group[:1]:
+            membership.check_bands(
+                cell.call.cell_id, cell.snapshot.cell, first.call.cell_id, first.snapshot.cell
+            )
+        group.append(cell)
+    return list(groups.values())
 
 
 async def beam_set(station: Station, cell_id: str, set_id: int) -> BeamSet:

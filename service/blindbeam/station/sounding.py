@@ -6,6 +6,7 @@ from blindbeam import inputs
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.runtime.executor import Portable
+from blindbeam.station import membership
 from blindbeam.station.core import Station
 from blindbeam.station.estimate_update import Arrival, keep
 from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
@@ -35,11 +36,16 @@ async def sound(
     upload: inputs.Upload,
     options: SoundingOptions,
     watch: Stopwatch,
+    served_by: str | None = None,
 ) -> list[Sounded]:
     """Extract and store the paths of one user, or of a batch. One refusal refuses a whole batch."""
     waited_s = watch.total_s  # Taken first, so that the arrival is never placed earlier than it was.
     snapshot = await station.store.read(cell_id, ())
-    arrival = Arrival(cell_id, cell := snapshot.cell, snapshot.generation, snapshot.instant_s - waited_s)
+    arrival = Arrival(
+        cell_id, cell := snapshot.cell, snapshot.generation, snapshot.instant_s - waited_s, served_by
+    )
+    if served_by is not None:
+        await membership.check_served_by(station.store, cell_id, cell, served_by)
     watch.lap("store")
 
     readings, cost_s = await screen(station, upload, cell, users, options)

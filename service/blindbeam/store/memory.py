@@ -4,9 +4,9 @@ import itertools
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from blindbeam.errors import Conflict
 from blindbeam.phy import Cell, PathEstimate
@@ -15,10 +15,12 @@ from blindbeam.store.protocol import (
     ABSENT,
     CellChange,
     Census,
+    Overheard,
     Roster,
     Skipped,
     Snapshot,
     StoredEstimate,
+    T,
     UserStatus,
     Versioned,
 )
@@ -33,34 +35,54 @@ class _Write(NamedTuple):
 
     stamp: str
     arrival_s: float
+    served_by: str | None = None
 
 
 _NEVER = _Write("", -math.inf)
 
 
 @dataclass(slots=True)
+class _Users:
+    """Those that a cell serves, or those that it overhears."""
+
+    estimates: OrderedDict[str, StoredEstimate] = field(default_factory=OrderedDict)  # oldest first
+    warnings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+@dataclass(slots=True)
 class _Entry:
     cell: Cell
     generation: str = field(default_factory=rules.new_generation)
-    estimates: OrderedDict[str, StoredEstimate] = field(default_factory=OrderedDict)  # oldest first
+    served: _Users = field(default_factory=_Users)
+    overheard: _Users = field(default_factory=_Users)
     state: dict[str, Versioned] = field(default_factory=dict)
     last_version: int = 0
     writes: dict[str, _Write] = field(default_factory=dict)
     deletions: OrderedDict[str, float] = field(default_factory=OrderedDict)  # oldest first
     size: int = 0  # of the estimates and the state, in bytes
-    warnings: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def users(self, overheard: bool) -> _Users:
+        return self.overheard if overheard else self.served
 
     def size_of(self, user_id: str) -> int:
-        stored = self.estimates.get(user_id)
+        stored = self.served.estimates.get(user_id) or self.overheard.estimates.get(user_id)
         return rules.footprint(stored.estimate) if stored else 0
 
-    def why_skip(self, user_id: str, arrival_s: float, stamps: Mapping[str, str] | None) -> Skipped | None:
+    def why_skip(
+        self, user_id: str, arrival_s: float, stamps: Mapping[str, str] | None, overheard: bool
+    ) -> Skipped | None:
         last = self.writes.get(user_id, _NEVER)
-        if self.deletions.get(user_id, -math.inf) > arrival_s:
+        if self.deletions.get(user_id, -math.inf) > arrival_s and last.served_by is None:
             return Skipped.DELETED
-        if stamps is None:
+        if stamps is None or user_id in self.users(not overheard).estimates:
             return Skipped.OVERTAKEN if last.arrival_s > arrival_s else None
         return Skipped.CHANGED if last.stamp != stamps.get(user_id, "") else None
+
+    def note_deletion(self, user_id: str) -> None:
+        self.deletions[user_id] = time.perf_counter()
+        self.deletions.move_to_end(user_id)
+        if len(self.deletions) > rules.KEPT_DELETIONS:
+            self.deletions.popitem(last=False)
 
 
 def _footprint(warnings: Sequence[str]) -> int:
@@ -102,15 +124,20 @@ class MemoryStore:
 
     def _release(self, entry: _Entry) -> None:
         self._size -= entry.size
-        self._warnings_room += sum(map(_footprint, entry.warnings.values()))
+        for users in entry.served, entry.overheard:
+            self._warnings_room += sum(map(_footprint, users.warnings.values()))
 
-    def _warn(self, entry: _Entry, user_id: str, warnings: Sequence[str]) -> None:
+    def _remove(self, users: _Users, user_id: str) -> None:
+        del users.estimates[user_id]
+        self._warn(users, user_id, ())
+
+    def _warn(self, users: _Users, user_id: str, warnings: Sequence[str]) -> None:
         """Replace a user's warnings. New ones that do not fit are left out."""
-        if old := entry.warnings.pop(user_id, None):
+        if old := users.warnings.pop(user_id, None):
             self._warnings_room += _footprint(old)
         if warnings and (size := _footprint(kept := rules.bounded(warnings))) <= self._warnings_room:
             self._warnings_room -= size
-            entry.warnings[user_id] = kept
+            users.warnings[user_id] = kept
 
     async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
         old = self._entries.get(cell_id)
@@ -122,7 +149,7 @@ class MemoryStore:
         if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
             self._release(old)
             self._entries[cell_id] = _Entry(cell, last_version=old.last_version)
-            return CellChange(created=False, dropped_users=len(old.estimates))
+            return CellChange(created=False, dropped_users=len(old.served.estimates))
         if replace:
             old.cell = cell
         return CellChange(created=False, dropped_users=0)
@@ -142,24 +169,35 @@ class MemoryStore:
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
         warnings: Mapping[str, Sequence[str]] | None = None,
+        served_by: str | None = None,
     ) -> dict[str, Skipped]:
         entry = self._entry(cell_id)
         if entry.generation != generation:
             raise rules.changed_cell(cell_id)
-        skipped = {user: why for user in estimates if (why := entry.why_skip(user, arrival_s, stamps))}
-        users, held = sorted(estimates.keys() - skipped), entry.estimates  # Redis orders equal times by id
+        overheard = served_by is not None
+        own, other = entry.users(overheard), entry.users(not overheard)
+        skipped = {
+            user: why for user in estimates if (why := entry.why_skip(user, arrival_s, stamps, overheard))
+        }
+        users, held = sorted(estimates.keys() - skipped), own.estimates  # Redis orders equal times by id
         if len(held) + sum(user not in held for user in users) > rules.MAX_USERS:
             raise rules.too_many_users(cell_id)
         self._grow(entry, sum(rules.footprint(estimates[user]) - entry.size_of(user) for user in users))
         now_s, stamp = self._clock(), next(self._stamps)
         for user in users:
+            if user in other.estimates:
+                self._remove(other, user)
+                if overheard:
+                    entry.note_deletion(user)
             held[user] = StoredEstimate(estimates[user], now_s)
             held.move_to_end(user)
-            entry.writes[user] = _Write(stamp, max(arrival_s, entry.writes.get(user, _NEVER).arrival_s))
-        if warnings or entry.warnings:
+            last = entry.writes.get(user, _NEVER)
+            latest = last[1:] if last.arrival_s > arrival_s else (arrival_s, served_by)
+            entry.writes[user] = _Write(stamp, *latest)
+        if warnings or own.warnings:
             for user, texts in {**dict.fromkeys(users, ()), **(warnings or {})}.items():
                 if user in held and user not in skipped and entry.writes[user].arrival_s <= arrival_s:
-                    self._warn(entry, user, texts)
+                    self._warn(own, user, texts)
         return skipped
 
     async def read(
@@ -169,9 +207,10 @@ class MemoryStore:
         *,
         limit: int | None = None,
         keys: Sequence[str] = (),
+        overheard: bool = False,
     ) -> Snapshot:
         entry = self._entry(cell_id)
-        held = entry.estimates
+        held = entry.users(overheard).estimates
         if users is None:
             users = sorted(itertools.islice(reversed(held), limit))
         return Snapshot(
@@ -187,37 +226,45 @@ class MemoryStore:
         )
 
     async def users(self, cell_id: str) -> dict[str, float]:
-        held, now_s = self._entry(cell_id).estimates, self._clock()
+        held, now_s = self._entry(cell_id).served.estimates, self._clock()
         return {user_id: max(0.0, now_s - held[user_id].time_s) for user_id in sorted(held)}
 
     async def deleted(self, cell_id: str, after: float) -> list[str]:
         return [user for user, instant_s in self._entry(cell_id).deletions.items() if instant_s > after]
 
-    async def roster(self, cell_id: str) -> Roster:
-        entry = self._entry(cell_id)
-        return Roster(list(entry.writes), list(entry.warnings))
+    async def overheard(self, cell_id: str) -> dict[str, Overheard]:
+        entry, now_s = self._entry(cell_id), self._clock()
+        return {
+            user: Overheard(str(entry.writes[user].served_by), max(0.0, now_s - stored.time_s))
+            for user, stored in sorted(entry.overheard.estimates.items())
+        }
 
-    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+    async def roster(self, cell_id: str) -> Roster:
+        served = self._entry(cell_id).served
+        return Roster(list(dict.keys(served.estimates)), list(served.warnings))
+
+    async def census(
+        self, cell_id: str, users: Sequence[str], *, estimates: bool = False, overheard: bool = False
+    ) -> Census:
         entry, found = self._entry(cell_id), {}
-        for user in filter(entry.estimates.__contains__, users):
-            (estimate, time_s), warnings = entry.estimates[user], entry.warnings.get(user, ())
-            found[user] = UserStatus(time_s, *entry.writes[user], warnings, estimate if estimates else None)
-        return Census(found, len(entry.estimates), len(entry.warnings), self._clock())
+        held = entry.users(overheard)
+        for user in filter(held.estimates.__contains__, users):
+            (estimate, time_s), warnings = held.estimates[user], held.warnings.get(user, ())
+            found[user] = UserStatus(
+                time_s, *entry.writes[user][:2], warnings, estimate if estimates else None
+            )
+        return Census(found, len(held.estimates), len(held.warnings), self._clock())
 
     async def user_counts(self) -> dict[str, int]:
-        return {cell_id: len(self._entries[cell_id].estimates) for cell_id in sorted(self._entries)}
+        return {cell_id: len(self._entries[cell_id].served.estimates) for cell_id in sorted(self._entries)}
 
     async def delete_user(self, cell_id: str, user_id: str) -> None:
         entry = self._entry(cell_id)
-        entry.deletions[user_id] = time.perf_counter()
-        entry.deletions.move_to_end(user_id)
-        if len(entry.deletions) > rules.KEPT_DELETIONS:
-            entry.deletions.popitem(last=False)
-        if user_id not in entry.estimates:
+        entry.note_deletion(user_id)
+        if user_id not in entry.writes:
             raise rules.unknown_user(cell_id, user_id)
         self._grow(entry, -entry.size_of(user_id))
-        del entry.estimates[user_id], entry.writes[user_id]
-        self._warn(entry, user_id, ())
+        self._remove(entry.users(entry.writes.pop(user_id).served_by is not None), user_id)
 
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
@@ -236,6 +283,13 @@ class MemoryStore:
             else:
                 entry.state[key] = Versioned(entry.last_version, data)
         return True
+
+    async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
+        try:
+            return [await call for call in calls]
+        finally:
+            for call in calls:
+                call.close()
 
     async def ping(self) -> None:
         return None

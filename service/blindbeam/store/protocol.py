@@ -1,10 +1,12 @@
 """What the service asks of a store, and the records that go in and out."""
 
 import enum
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Coroutine, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from blindbeam.phy import Cell, PathEstimate
+
+T = TypeVar("T")
 
 
 class CellChange(NamedTuple):
@@ -26,6 +28,13 @@ class Roster(NamedTuple):
 
     users: list[str]
     warned: list[str]
+
+
+class Overheard(NamedTuple):
+    """Whose user one is, by its latest sounding, and the age of its estimate."""
+
+    served_by: str
+    age_s: float
 
 
 class UserStatus(NamedTuple):
@@ -114,6 +123,9 @@ class Store(Protocol):
 
     Each call on one cell is atomic. A call that names an unknown cell raises `NotFound`, and any call
     raises `Unavailable` when the store cannot be reached.
+
+    A cell's *users* are those that it serves. The ones that it only overhears are kept apart, and a call
+    reads those instead when given `overheard`.
     """
 
     async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
@@ -136,6 +148,7 @@ class Store(Protocol):
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
         warnings: Mapping[str, Sequence[str]] | None = None,
+        served_by: str | None = None,
     ) -> dict[str, Skipped]:
         """Store these users' estimates, and return the users that were skipped.
 
@@ -146,6 +159,8 @@ class Store(Protocol):
             warnings: What the soundings drew; a user with a new estimate and no entry loses its old ones.
                 An entry without an estimate is kept if the cell holds that user. Only the latest arrival's
                 count. They are cut to `rules.bounded`, and left out if there is no room for them.
+            served_by: The other cell whose users these are. Each write moves a user to the served or to the
+                overheard. One who is served no more counts as `deleted`.
 
         Raises:
             Conflict: The geometry is no longer that of `generation`, or there is no room. Nothing is stored.
@@ -158,6 +173,7 @@ class Store(Protocol):
         *,
         limit: int | None = None,
         keys: Sequence[str] = (),
+        overheard: bool = False,
     ) -> Snapshot:
         """Read a cell, some estimates and some state in one step.
 
@@ -171,20 +187,25 @@ class Store(Protocol):
     async def users(self, cell_id: str) -> dict[str, float]:
         """The age in seconds of each user's estimate, sorted by id. No estimate is read."""
 
+    async def overheard(self, cell_id: str) -> dict[str, Overheard]:
+        """The other cells' users of whom this one holds an estimate, sorted by id."""
+
     async def deleted(self, cell_id: str, after: float) -> list[str]:
         """The users who were deleted since a `Snapshot.last_deletion`, though some may be back."""
 
     async def roster(self, cell_id: str) -> Roster:
         """Who is there. For a full cell this takes a small part of the time of `users`."""
 
-    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+    async def census(
+        self, cell_id: str, users: Sequence[str], *, estimates: bool = False, overheard: bool = False
+    ) -> Census:
         """The status of these users, in the order asked and without unknown ones."""
 
     async def user_counts(self) -> dict[str, int]:
         """How many users each cell holds, sorted by cell id."""
 
     async def delete_user(self, cell_id: str, user_id: str) -> None:
-        """Forget one user's estimate, and its soundings in progress; `NotFound` if there is no estimate."""
+        """Forget a served or overheard user, and its soundings in progress; `NotFound` if it is neither."""
 
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
@@ -194,6 +215,9 @@ class Store(Protocol):
         Returns False unless `generation` still stands and every key of `expected` has that version.
         The caller bounds the number of keys. A full store still deletes.
         """
+
+    async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
+        """Await calls on several cells, side by side if that saves time. A failure leaves none running."""
 
     async def ping(self) -> None:
         """Return if the store answers."""

@@ -23,7 +23,11 @@ from blindbeam.store import rules
 
 _CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
-_ADDED = {2: ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s"), 3: ("nr",)}
+_ADDED = {
+    2: ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s"),
+    3: ("nr",),
+    4: ("cluster",),
+}
 
 
 def encode_estimate(estimate: PathEstimate) -> bytes:

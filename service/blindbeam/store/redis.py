@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from typing import Any
 
 import orjson
@@ -15,10 +15,12 @@ from blindbeam.store.link import Argument, Link
 from blindbeam.store.protocol import (
     CellChange,
     Census,
+    Overheard,
     Roster,
     Skipped,
     Snapshot,
     StoredEstimate,
+    T,
     UserStatus,
     Versioned,
 )
@@ -39,10 +41,12 @@ class RedisStore:
     def __init__(self, url: str, timeout_s: float) -> None:
         self._link = Link(url, timeout_s)
         self._known = KnownEstimates()
-        self._newest: dict[str, list[str]] = {}  # by cell, whom the last read without names found
+        self._newest: dict[
+            tuple[str, bool], list[str]
+        ] = {}  # by cell, whom the last read without names found
 
-    async def _run(self, script: Script, cell_id: str, *arguments: Argument) -> Any:
-        reply = await self._link.run(script, cell_keys(cell_id), *arguments)
+    async def _run(self, script: Script, cell_id: str, *arguments: Argument, overheard: bool = False) -> Any:
+        reply = await self._link.run(script, script.keys(cell_id, overheard), *arguments)
         if reply is None:
             raise rules.unknown_cell(cell_id)
         return reply
@@ -75,6 +79,7 @@ class RedisStore:
         arrival_s: float,
         stamps: Mapping[str, str] | None = None,
         warnings: Mapping[str, Sequence[str]] | None = None,
+        served_by: str | None = None,
     ) -> dict[str, Skipped]:
         arguments: list[Argument] = [generation, round(arrival_s * 1e6)]
         arguments.append("" if stamps is None else orjson.dumps(dict(stamps)))
@@ -83,10 +88,10 @@ class RedisStore:
             for user_id, texts in (warnings or {}).items()
             if texts
         }
-        arguments.append(orjson.dumps(warned) if warned else "")
+        arguments += orjson.dumps(warned) if warned else "", served_by or ""
         for user_id, estimate in estimates.items():
             arguments += user_id, records.encode_estimate(estimate)
-        outcome = await self._run(scripts.PUT_ESTIMATES, cell_id, *arguments)
+        outcome = await self._run(scripts.PUT_ESTIMATES, cell_id, *arguments, overheard=bool(served_by))
         if outcome == REFUSED:
             raise rules.changed_cell(cell_id)
         if outcome == FULL:
@@ -100,11 +105,14 @@ class RedisStore:
         *,
         limit: int | None = None,
         keys: Sequence[str] = (),
+        overheard: bool = False,
     ) -> Snapshot:
         wanted = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
-        copies = self._known.of(cell_id, self._newest.get(cell_id, ()) if users is None else users)
+        copies = self._known.of(
+            cell_id, self._newest.get((cell_id, overheard), ()) if users is None else users
+        )
         request = [wanted, {user_id: copy.stamp for user_id, copy in copies.items()}, list(keys)]
-        blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request)))
+        blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request), overheard=overheard))
         head, found, stamps, versions = orjson.loads(next(blobs))
         generation, user_count, now_us, deleted_us, last_version = head
         cell = records.decode_cell(next(blobs), cell_id)
@@ -118,9 +126,9 @@ class RedisStore:
             estimates[user_id] = copy.stored
         if users is None:
             estimates = dict(sorted(estimates.items()))
-            if len(self._newest) > rules.MAX_CELLS:  # some must be of deleted cells
+            if len(self._newest) > 2 * rules.MAX_CELLS:  # some must be of deleted cells
                 self._newest.clear()
-            self._newest[cell_id] = list(estimates)
+            self._newest[cell_id, overheard] = list(estimates)
         state = zip(keys, versions, blobs, strict=True)
         return Snapshot(
             cell=cell,
@@ -135,10 +143,12 @@ class RedisStore:
         )
 
     async def users(self, cell_id: str) -> dict[str, float]:
-        now_us, flat = orjson.loads(await self._run(scripts.USERS, cell_id))
-        now_s, flat = _seconds(now_us), list(flat)  # Lua writes an empty list as {}
-        pairs = sorted(zip(flat[::2], flat[1::2], strict=True))
-        return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in pairs}
+        return _ages_s(*orjson.loads(await self._run(scripts.USERS, cell_id)))
+
+    async def overheard(self, cell_id: str) -> dict[str, Overheard]:
+        now_us, times, servers = orjson.loads(await self._run(scripts.OVERHEARD, cell_id))
+        served_by = dict(_pairs(servers))
+        return {user: Overheard(served_by[user], age_s) for user, age_s in _ages_s(now_us, times).items()}
 
     async def deleted(self, cell_id: str, after: float) -> list[str]:
         return [user.decode() for user in await self._run(scripts.DELETED, cell_id, f"({round(after * 1e6)}")]
@@ -147,8 +157,11 @@ class RedisStore:
         lists = await self._run(scripts.ROSTER, cell_id)
         return Roster(*(list(orjson.loads(ids)) for ids in lists))  # Lua writes an empty list as {}
 
-    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
-        blobs = iter(await self._run(scripts.CENSUS, cell_id, orjson.dumps([list(users), estimates])))
+    async def census(
+        self, cell_id: str, users: Sequence[str], *, estimates: bool = False, overheard: bool = False
+    ) -> Census:
+        request = orjson.dumps([list(users), estimates])
+        blobs = iter(await self._run(scripts.CENSUS, cell_id, request, overheard=overheard))
         (user_count, warned_count, now_us, rows), found = orjson.loads(next(blobs)), {}
         for user_id, stamp, arrival_us, warned in rows:
             warnings, estimate = records.decode_warnings(next(blobs)) if warned else (), None
@@ -182,6 +195,18 @@ class RedisStore:
         )
         return outcome == DONE
 
+    async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
+        if len(calls) == 1:
+            return [await calls[0]]
+        results: list[Any] = []
+        for start in range(0, len(calls), _CELLS_AT_ONCE):
+            results += await asyncio.gather(*calls[start : start + _CELLS_AT_ONCE], return_exceptions=True)
+            if failure := next((one for one in results if isinstance(one, BaseException)), None):
+                for call in calls[len(results) :]:
+                    call.close()
+                raise failure
+        return results
+
     async def ping(self) -> None:
         # Unlike PING, a command with a key also fails while a cluster is down.
         await self._link.call("EXISTS", REGISTRY_KEY)
@@ -192,10 +217,7 @@ class RedisStore:
     async def _heads(self) -> dict[str, Any]:
         """What GET_CELL says of every cell, sorted by id."""
         ids = sorted(name.decode() for name in await self._link.call("ZRANGE", REGISTRY_KEY, 0, -1))
-        heads = []
-        for start in range(0, len(ids), _CELLS_AT_ONCE):
-            batch = ids[start : start + _CELLS_AT_ONCE]
-            heads += await asyncio.gather(*(self._link.run(scripts.GET_CELL, cell_keys(c)) for c in batch))
+        heads = await self.each([self._link.run(scripts.GET_CELL, cell_keys(cell_id)) for cell_id in ids])
         return {cell_id: head for cell_id, head in zip(ids, heads, strict=True) if head is not None}
 
     async def _register(self, cell_id: str, most_cells: int = 2**31) -> bool:
@@ -213,6 +235,16 @@ class RedisStore:
         for name in await self._link.run(scripts.REGISTERED, [REGISTRY_KEY], _ABANDONED_AFTER_US):
             if name.decode() not in existing:
                 await self._unregister(name.decode())
+
+
+def _pairs(flat: Iterable[str]) -> list[tuple[str, str]]:
+    listed = list(flat)  # Lua writes an empty list as {}
+    return sorted(zip(listed[::2], listed[1::2], strict=True))
+
+
+def _ages_s(now_us: str, times: Iterable[str]) -> dict[str, float]:
+    now_s = _seconds(now_us)
+    return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in _pairs(times)}
 
 
 def _seconds(microseconds: str | bytes) -> float:

@@ -9,6 +9,7 @@ from blindbeam.phy import Cell, PathEstimate
 
 MAX_CELLS = 256
 MAX_USERS = 4096
+"""That a cell serves. It may overhear as many again."""
 
 KEPT_DELETIONS = 4096
 """How many of a cell's deleted users are remembered, so that no sounding in progress revives them."""
@@ -27,6 +28,7 @@ _READ_AFTER_SOUNDING = {
     "dl_element_spacing_m",
     "memory",
     "nr",
+    "cluster",
 }
 
 Geometry = dict[str, object]

@@ -1,16 +1,18 @@
 """The Lua that Redis runs. Each script is one atomic step and one round trip.
 
-A cell's scripts get the keys of `cell_keys`, and answer nil if there is no such cell. Times are whole
-microseconds by Redis's clock, kept as text because Lua would print them to 14 digits only.
+A cell's scripts get the keys of `cell_keys` or `all_keys`, and answer nil if there is no such cell. Times are
+whole microseconds by Redis's clock, kept as text because Lua would print them to 14 digits only.
 
 A full Redis judges a script by its first write. Those that add begin with a command that it refuses, and
 those that free memory with one that it allows.
 """
 
+import functools
 import hashlib
+from collections.abc import Callable
 
 from blindbeam.store.protocol import Skipped
-from blindbeam.store.rules import KEPT_DELETIONS, MAX_USERS
+from blindbeam.store.rules import KEPT_DELETIONS, MAX_CELLS, MAX_USERS
 
 REGISTRY_KEY = "blindbeam:cells"
 """A sorted set of the cells' ids, scored by when each was last put."""
@@ -18,41 +20,66 @@ REGISTRY_KEY = "blindbeam:cells"
 REFUSED, DONE, FULL = 0, 1, 2
 
 
-def cell_keys(cell_id: str) -> tuple[str, ...]:
-    """A cell's keys. The braces are a hash tag, which keeps them on one node of a cluster."""
+@functools.lru_cache(maxsize=4 * MAX_CELLS)
+def cell_keys(cell_id: str, overheard: bool = False) -> tuple[str, ...]:
+    """Those of a cell and of its served users or, in the same places, of those that it overhears.
+
+    The braces are a hash tag, which keeps them on one node of a cluster.
+    """
     prefix = f"blindbeam:{{{cell_id}}}:"
+    users = prefix + "overheard:" * overheard
     return (
         prefix + "cell",  # hash: record, geometry, generation, last_version, last_time
-        prefix + "estimates",  # hash: user -> record
-        prefix + "times",  # sorted set: user, by time of sounding
+        users + "estimates",  # hash: user -> record
+        users + "times",  # sorted set: user, by time of sounding
         prefix + "state",  # hash: key -> the scheduler's bytes
         prefix + "versions",  # hash: key -> version of those bytes
         prefix + "arrivals",  # hash: user -> when its latest sounding reached the service
-        prefix + "deletions",  # sorted set: the last users deleted, by time
-        prefix + "warnings",  # hash: user -> the record of its latest sounding's warnings, if it drew any
+        prefix + "deletions",  # sorted set: the last users deleted or handed over, by time
+        users + "warnings",  # hash: user -> the record of its latest sounding's warnings, if it drew any
     )
 
 
+def all_keys(cell_id: str, overheard: bool = False) -> tuple[str, ...]:
+    """`cell_keys`, the other users' three, and a hash of the cell that serves each overheard user."""
+    _, estimates, times, *_, warnings = cell_keys(cell_id, not overheard)
+    return *cell_keys(cell_id, overheard), estimates, times, warnings, f"blindbeam:{{{cell_id}}}:served_by"
+
+
 _PRELUDE = f"""
-local cell, estimates, times, state, versions, arrivals, deletions, warnings = unpack(KEYS)
+local cell, estimates, times, state, versions, arrivals, deletions, warnings,
+  other_estimates, other_times, other_warnings, served_by = unpack(KEYS)
 local REFUSED, DONE, FULL = {REFUSED}, {DONE}, {FULL}
 local function now()
   local clock = redis.call('TIME')
   return clock[1] .. string.format('%06d', clock[2])
 end
+local function note_deletion(user)
+  redis.call('ZADD', deletions, now(), user)
+  redis.call('ZREMRANGEBYRANK', deletions, 0, -1 - {KEPT_DELETIONS})
+end
+local function remove_other(user)
+  if redis.call('ZREM', other_times, user) == 0 then return false end
+  redis.call('HDEL', other_estimates, user)
+  redis.call('HDEL', other_warnings, user)
+  redis.call('HDEL', served_by, user)
+  return true
+end
 """
 
 
 class Script:
-    """Lua source, and the digest by which Redis remembers it."""
+    """Lua source, and the digest by which Redis remembers it. Few need `all_keys`, and each costs time."""
 
-    def __init__(self, body: str) -> None:
+    def __init__(self, body: str, keys: Callable[[str, bool], tuple[str, ...]] = cell_keys) -> None:
+        self.keys = keys
         self.source = _PRELUDE + body
         self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
 # record, a fresh generation, replace (0 or 1), geometry, compatible geometries... -> created, dropped users
-PUT_CELL = Script("""
+PUT_CELL = Script(
+    """
 local geometry = redis.call('HGET', cell, 'geometry')
 if geometry and ARGV[3] == '0' then return {0, 0} end
 redis.call('HSET', cell, 'record', ARGV[1], 'geometry', ARGV[4])
@@ -61,9 +88,11 @@ for i = 4, #ARGV do
 end
 local dropped = redis.call('ZCARD', times)
 redis.call('HSET', cell, 'generation', ARGV[2])
-redis.call('UNLINK', estimates, times, state, versions, arrivals, deletions, warnings)
+redis.call('UNLINK', unpack(KEYS, 2))
 return {geometry and 0 or 1, dropped}
-""")
+""",
+    all_keys,
+)
 
 # -> record, user count
 GET_CELL = Script("""
@@ -71,14 +100,18 @@ local record = redis.call('HGET', cell, 'record')
 return record and {record, redis.call('ZCARD', times)}
 """)
 
-DELETE_CELL = Script("""
+DELETE_CELL = Script(
+    """
 if redis.call('UNLINK', unpack(KEYS)) == 0 then return nil end
 return DONE
-""")
+""",
+    all_keys,
+)
 
-# generation, arrival, JSON {user: stamp} or '', JSON {user: record of warnings} or '', then user, record...
-# -> REFUSED, FULL, DONE if nobody was skipped, or else JSON {user: why}
-PUT_ESTIMATES = Script(f"""
+# generation, arrival, JSON {user: stamp} or '', JSON {user: record of warnings} or '', the serving cell or
+# '', then user, record... -> REFUSED, FULL, DONE if nobody was skipped, or else JSON {user: why}
+PUT_ESTIMATES = Script(
+    f"""
 local head = redis.call('HMGET', cell, 'generation', 'last_time')
 if not head[1] then return nil end
 if head[1] ~= ARGV[1] then return REFUSED end
@@ -89,15 +122,16 @@ local function after_arrival(instant)
   return instant and tonumber(instant) > arrival and tonumber(instant) <= tonumber(time)
 end
 local count, taken, overtaken, skipped = redis.call('ZCARD', times), {{}}, {{}}, {{}}
-for i = 5, #ARGV, 2 do
+for i = 6, #ARGV, 2 do
   local user = ARGV[i]
   local stamp = redis.call('ZSCORE', times, user)
-  overtaken[i] = stamp and after_arrival(redis.call('HGET', arrivals, user))
-  if after_arrival(redis.call('ZSCORE', deletions, user)) then
+  local moves = not stamp and redis.call('ZSCORE', other_times, user)
+  overtaken[i] = (stamp or moves) and after_arrival(redis.call('HGET', arrivals, user))
+  if after_arrival(redis.call('ZSCORE', deletions, user)) and redis.call('HEXISTS', served_by, user) == 0 then
     skipped[user] = {Skipped.DELETED}
-  elseif stamps and (stamps[user] or false) ~= stamp then
+  elseif stamps and not moves and (stamps[user] or false) ~= stamp then
     skipped[user] = {Skipped.CHANGED}
-  elseif overtaken[i] and not stamps then
+  elseif overtaken[i] and (moves or not stamps) then
     skipped[user] = {Skipped.OVERTAKEN}
   else
     table.insert(taken, i)
@@ -112,7 +146,11 @@ redis.call('HSET', cell, 'last_time', time)
 for _, i in ipairs(taken) do
   redis.call('HSET', estimates, ARGV[i], ARGV[i + 1])
   redis.call('ZADD', times, time, ARGV[i])
-  if not overtaken[i] then redis.call('HSET', arrivals, ARGV[i], ARGV[2]) end
+  if remove_other(ARGV[i]) and ARGV[5] ~= '' then note_deletion(ARGV[i]) end
+  if not overtaken[i] then
+    redis.call('HSET', arrivals, ARGV[i], ARGV[2])
+    if ARGV[5] ~= '' then redis.call('HSET', served_by, ARGV[i], ARGV[5]) end
+  end
 end
 if redis.call('EXISTS', warnings) == 1 then
   for _, i in ipairs(taken) do
@@ -124,7 +162,9 @@ for user, record in pairs(ARGV[4] ~= '' and cjson.decode(ARGV[4]) or {{}}) do
   if not late and redis.call('ZSCORE', times, user) then redis.call('HSET', warnings, user, record) end
 end
 return next(skipped) and cjson.encode(skipped) or DONE
-""")
+""",
+    all_keys,
+)
 
 # JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
 # -> JSON [[generation, user count, now, last deletion, last version], users found, their times, state
@@ -163,6 +203,16 @@ if redis.call('EXISTS', cell) == 0 then return nil end
 return cjson.encode({now(), redis.call('ZRANGE', times, 0, -1, 'WITHSCORES')})
 """)
 
+# -> JSON [now, [user, time, user, time...], [user, serving cell...]]
+OVERHEARD = Script(
+    """
+if redis.call('EXISTS', cell) == 0 then return nil end
+local listed = redis.call('ZRANGE', other_times, 0, -1, 'WITHSCORES')
+return cjson.encode({now(), listed, redis.call('HGETALL', served_by)})
+""",
+    all_keys,
+)
+
 # a bound on the time -> the users deleted since
 DELETED = Script("""
 if redis.call('EXISTS', cell) == 0 then return nil end
@@ -196,15 +246,17 @@ return reply
 """)
 
 # user
-DELETE_USER = Script(f"""
+DELETE_USER = Script(
+    """
 if redis.call('EXISTS', cell) == 0 then return nil end
 redis.call('ZREM', times, ARGV[1])
 redis.call('HDEL', arrivals, ARGV[1])
 redis.call('HDEL', warnings, ARGV[1])
-redis.call('ZADD', deletions, now(), ARGV[1])
-redis.call('ZREMRANGEBYRANK', deletions, 0, -1 - {KEPT_DELETIONS})
-return redis.call('HDEL', estimates, ARGV[1]) == 1 and DONE or REFUSED
-""")
+note_deletion(ARGV[1])
+return (redis.call('HDEL', estimates, ARGV[1]) == 1 or remove_other(ARGV[1])) and DONE or REFUSED
+""",
+    all_keys,
+)
 
 # generation, JSON {key: expected version}, JSON [keys to delete], then key, data, key, data...
 SWAP_STATE = Script("""

@@ -21,6 +21,8 @@ class SoundingFields(SoundingOptions):
     """What goes with the samples: in a JSON body, or in the query."""
 
     cell_id: Id = DEFAULT_CELL
+    served_by: Maybe[Id] = None
+    """The other cell of the cluster whose user this is. This cell will spare it, and never schedule it."""
 
 
 class OneUser(SoundingFields):

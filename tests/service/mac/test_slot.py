@@ -16,7 +16,7 @@ from blindbeam.mac.records import RecordError
 from blindbeam.mac.slot.acks import NACK, UNSAID
 from blindbeam.mac.slot.candidates import FULL
 from blindbeam.mac.slot.history import PastPlan
-from blindbeam.mac.slot.schedule import SlotRequest, schedule_slot
+from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, COMMON_STREAM, ONE_LAYER, quantile
 from blindbeam.phy import Cell, Sounding, extract_paths
@@ -54,7 +54,8 @@ def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
         return Proposal()
 
     request = SlotRequest(state.plans, acks, options)
-    result = asyncio.run(schedule_slot(state, request, np.array(buffers), cell, design_nothing))
+    result = CellSlot(state, request, np.array(buffers), cell, design_nothing)
+    asyncio.run(schedule_slot([result]))
     return json.loads(result.allocations)
 
 

@@ -14,7 +14,7 @@ from blindbeam.mac.mu_mimo.rank import behind_mmse, conditioning, eigenmodes
 from blindbeam.mac.options import Options
 from blindbeam.mac.tables import COMMON, PRIVATE, Table
 from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE
-from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.types import Complexes, Flags, Integers, Reals
 from blindbeam.phy import (
     METHODS,
     Cell,
@@ -58,6 +58,7 @@ class Goal(enum.Enum):
     BEST = "the best set for these users"
     COVER = "as many sets as give each a beam"
     CHECK = "no set, but only whether their beams still fit"
+    JOINT = "a set for each cell of a cluster, all to be sent at once"
 
 
 class DesignRequest(NamedTuple):
@@ -178,12 +179,10 @@ class Designer:
         return designs, left
 
     def _pair(self, among: Integers) -> Integers:
-        priorities, options, nr = np.zeros(len(self._users)), self._options, self._cell.nr
+        priorities, factors = np.zeros(len(self._users)), _GENEROSITY * self._factors
         priorities[among] = self._priorities[among]
-        by_ports = nr.dmrs_ports if self._layers.max() == 1 else round(nr.dmrs_ports * _USERS_A_PORT)
-        most = min(options.most_paired(self._cell.antennas), by_ports, nr.max_grants or by_ports)
-        factors = _GENEROSITY * self._factors
-        return np.flatnonzero(pair(self._coupling, factors, priorities, most, options.table.span))
+        most = most_paired(self._cell, self._options, self._layers.max())
+        return np.flatnonzero(pair(self._coupling, factors, priorities, most, self._options.table.span))
 
     def _design(self, chosen: Integers) -> list[Design]:
         """One design without a common stream, after one with it if that promises more. Slots choose."""
@@ -200,27 +199,41 @@ class Designer:
 
     def _precode(self, chosen: Integers, method: str, *, keep_starved: bool = False) -> list[Design]:
         """One design or none. While some user is left under the lowest MCS, it is made again without it."""
-        options, lowest_sinr = self._options, self._options.table.entries[0]["sinr"]
+        options = self._options
         while chosen.size:
-            estimates, priorities = [self._estimates[index] for index in chosen], self._priorities[chosen]
-            csit = estimate_downlink(estimates, self._cell, self._band, options.ecm, int(self._layers.max()))
-            precoders = precode_for(attenuated(csit, self._noises[chosen]), priorities, method, options)
-            (beams, layers, sinrs), moments = _by_layer(precoders), _moments(estimates, self._cell, options)
-            believed = self._choose_ranks(chosen, moments, beams, layers, sinrs[:, PRIVATE])
-            fed = (layers[1:] > 0) & (keep_starved | (believed >= lowest_sinr))
-            if fed.all():
-                paired = _paired(_gains(moments, beams[1:]), options.noise)
-                sinrs *= 1 + paired["noise_share"][:, None] * (self._noises[chosen, None] - 1)
-                paired["sinr"], paired["layers"] = sinrs.clip(max=1e12), layers[1:]
-                common = precoders.predicted.common_rates / max(layers[0], 1)
-                common = np.log2(1 + (np.exp2(common) - 1) * self._by_rank[0, chosen]).min()
-                metric = (
-                    priorities @ (np.log2(1 + believed) * layers[1:]) + priorities.max() * layers[0] * common
-                )
-                users = [self._users[index] for index in chosen]
-                return [Design(users, beams, paired, int(layers[0]), options.noise, float(metric))]
+            csit = attenuated(self._csit(chosen), self._noises[chosen])
+            precoders = precode_for(csit, self._priorities[chosen], method, options)
+            designs, fed = self._finish(chosen, precoders, keep_starved)
+            if designs:
+                return designs
             chosen = chosen[fed]
         return []
+
+    def _csit(self, chosen: Integers) -> Csit:
+        estimates = [self._estimates[index] for index in chosen]
+        return estimate_downlink(
+            estimates, self._cell, self._band, self._options.ecm, int(self._layers.max())
+        )
+
+    def _finish(
+        self, chosen: Integers, precoders: Precoders, keep_starved: bool
+    ) -> tuple[list[Design], Flags]:
+        """The set that these precoders make, unless they starve someone; and whom they do not."""
+        options, priorities = self._options, self._priorities[chosen]
+        beams, layers, sinrs = _by_layer(precoders)
+        moments = _moments([self._estimates[index] for index in chosen], self._cell, options)
+        believed = self._choose_ranks(chosen, moments, beams, layers, sinrs[:, PRIVATE])
+        fed = (layers[1:] > 0) & (keep_starved | (believed >= options.table.entries[0]["sinr"]))
+        if not fed.all():
+            return [], fed
+        paired = _paired(_gains(moments, beams[1:]), options.noise)
+        sinrs *= 1 + paired["noise_share"][:, None] * (self._noises[chosen, None] - 1)
+        paired["sinr"], paired["layers"] = sinrs.clip(max=1e12), layers[1:]
+        common = precoders.predicted.common_rates / max(layers[0], 1)
+        common = np.log2(1 + (np.exp2(common) - 1) * self._by_rank[0, chosen]).min()
+        metric = priorities @ (np.log2(1 + believed) * layers[1:]) + priorities.max() * layers[0] * common
+        users = [self._users[index] for index in chosen]
+        return [Design(users, beams, paired, int(layers[0]), options.noise, float(metric))], fed
 
     def _choose_ranks(
         self,
@@ -251,6 +264,12 @@ class Designer:
             sinrs[double] = np.where(single, *by_rank)
         believed: Reals = sinrs * np.where(layers[1:] == 1, *factors)
         return believed
+
+
+def most_paired(cell: Cell, options: Options, layers: int) -> int:
+    """How many users of up to so many layers the call and the cell's limits allow in one set."""
+    by_ports = cell.nr.dmrs_ports if layers == 1 else round(cell.nr.dmrs_ports * _USERS_A_PORT)
+    return min(options.most_paired(cell.antennas), by_ports, cell.nr.max_grants or by_ports)
 
 
 def precode_for(csit: Csit, priorities: Reals, method: str, options: Options) -> Precoders:

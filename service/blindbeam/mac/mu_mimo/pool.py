@@ -31,6 +31,7 @@ SET = np.dtype(
         ("first", "<i4"),  # its first row among the paired users
         ("size", "<i4"),  # how many those are; 0 once it is retired
         ("common_layers", "<i4"),
+        ("joint", "<u4"),  # shared with the other cells' sets that it was designed with; 0 if there are none
     ]
 )
 
@@ -51,7 +52,7 @@ PAIRED = np.dtype(
 
 MAX_SETS = 96
 
-MAX_NEW_SETS = 34
+MAX_NEW_SETS = 36
 """How many can enter in one slot."""
 
 PLACES = MAX_SETS + MAX_NEW_SETS * (KEPT_PLANS + 2)
@@ -110,6 +111,7 @@ class Design(NamedTuple):
     common_layers: int
     noise: float
     metric: float  # the sum of its users' rates times their priorities
+    joint: int = 0
 
 
 @dataclass(eq=False)
@@ -180,9 +182,8 @@ class Pool:
             size = len(design.users)
             design.paired["user"] = [rows.get(user, NOBODY) for user in design.users]
             new[place] = made = BeamSet(self.next_id, design.users, design.weights)
-            entries.append(
-                (made.id, plans, 0, design.noise, made.digest, place, first, size, design.common_layers)
-            )
+            about = size, design.common_layers, design.joint
+            entries.append((made.id, plans, 0, design.noise, made.digest, place, first, *about))
             first, self.next_id = first + size, self.next_id + 1
         self.sets = join(self.sets, np.array(entries, SET))
         self.paired = join(self.paired, *(design.paired for design in designs))

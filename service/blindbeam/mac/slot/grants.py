@@ -32,12 +32,8 @@ _PAST_THE_TOP = 1.3  # about one step of an MCS table
 @leaf
 def write_grants(
     slot: Slot, held: int, rates: Table, widths: Integers, allocations: Table, grants: Table, granted: Reals
-) -> tuple[int, int, int]:
-    """Fill in the last three. New transport blocks follow those `held`.
-
-    Returns:
-        The counts of allocations, of grants and of transport blocks.
-    """
+) -> int:
+    """Fill in the last three. New transport blocks follow those `held`; returns how many there then are."""
     allocated = count = first_rb = 0
     for s, beams in enumerate(slot.sets):
         if not widths[s]:
@@ -58,7 +54,7 @@ def write_grants(
             _grant_common(slot, beams, rates, allocation, grants[first:count], granted)
         _name_ports(allocation, grants[first:count])
         allocated, first_rb = allocated + 1, first_rb + widths[s]
-    return allocated, count, held
+    return held
 
 
 @leaf
@@ -124,7 +120,7 @@ def _grant_common(
     left = tb_size(slot.mcs_table[mcs]["rate"], elements)
     allocation["mcs"], allocation["layers"], allocation["tb_bits"] = mcs, beams["common_layers"], left
     for grant in grants:
-        sinr = common_sinr(slot, beams, slot.paired[grant["paired"]])
+        sinr = common_sinr(slot, beams, slot.paired[grant["paired"]], rates[grant["paired"]])
         slot.tbs[grant["tb"]]["common_excess_db"] = _db(sinr / slot.mcs_table[mcs]["sinr"])
     while left and wanted:
         grant, most = grants[0], -1.0

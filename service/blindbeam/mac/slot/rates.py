@@ -19,6 +19,7 @@ RATE = np.dtype(
         ("bits", "<f8"),  # on each resource block; 0 if it has nothing that any width would suit
         ("wanted", "<f8"),  # the bits past which more resource blocks are of no use
         ("metric", "<f8"),  # of a bit
+        ("interference", "<f8"),  # from the cluster's other cells, over the stated noise
         ("user", "<i4"),
         ("prbs", "<i4"),  # a width at which it sends a retransmission that needs just that one, or 0
         ("fixed_metric", "<f8"),  # the whole metric of that
@@ -37,25 +38,26 @@ _HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0
 
 
 @step
-def achievable_rates(slot: Slot) -> Table:
-    """Each paired user's `RATE`, as if all of its set's users who wait were sent."""
+def achievable_rates(slot: Slot, offers: Table) -> Table:
+    """Each paired user's `RATE`, as if all of its set's users who wait were sent.
+
+    Args:
+        offers: As the cluster has filled them in; none if the cell is planned alone.
+    """
     rates = np.zeros(len(slot.paired), RATE)
     for beams in slot.sets:
-        rows, ports = range(beams["first"], beams["first"] + beams["size"]), beams["common_layers"]
-        for row in rows:
-            beam, rate = slot.paired[row], rates[row]
-            rate["user"], ports = beam["user"], ports + beam["layers"]
-            rate["on"] = (
-                beam["user"] != NOBODY and slot.candidates[beam["user"]]["waiting"] and ports <= slot.ports
-            )
+        turn_on(slot, beams, rates)
         neediest, most = NOBODY, -1.0
-        for row in rows:
+        for row in range(beams["first"], beams["first"] + beams["size"]):
             beam, rate = slot.paired[row], rates[row]
             if rate["on"]:
+                rate["interference"], discount = slot.ues[beam["user"]]["interference"], 1.0
+                if len(offers):
+                    rate["interference"], discount = offers[row]["interference"], offers[row]["discount"]
                 sinr, share = predicted_sinr(slot, beams, row, rates)
                 factors = slot.candidates[beam["user"]]["factors"]
                 sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
-                _fill(rate, slot, beam, sinr)
+                _fill(rate, slot, beam, sinr, discount)
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
@@ -66,11 +68,21 @@ def achievable_rates(slot: Slot) -> Table:
 
 
 @leaf
-def _fill(rate: Any, slot: Slot, beam: Any, sinr: float) -> None:
+def turn_on(slot: Slot, beams: Any, rates: Table) -> None:
+    """The beams of a set whose users wait, as far as the DMRS ports go."""
+    ports = beams["common_layers"]
+    for row in range(beams["first"], beams["first"] + beams["size"]):
+        user, ports = slot.paired[row]["user"], ports + slot.paired[row]["layers"]
+        rates[row]["user"] = user
+        rates[row]["on"] = user != NOBODY and slot.candidates[user]["waiting"] and ports <= slot.ports
+
+
+@leaf
+def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
     candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], highest_mcs(slot.mcs_table, sinr)
     bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
-    rate["metric"], rate["deadline"] = candidate["priority"], candidate["deadline"]
+    rate["metric"], rate["deadline"] = candidate["priority"] * discount, candidate["deadline"]
     if candidate["retx"] != NOBODY:
         tb = slot.tbs[candidate["retx"]]
         late, wanted = harq.lateness(tb, slot.plans), harq.redundancy(tb)
@@ -122,14 +134,15 @@ def predicted_sinr(slot: Slot, beams: Any, row: int, rates: Table) -> tuple[floa
     for i in range(INTERFERERS):
         if not rates[beams["first"] + beam["interferers"][i]]["on"]:
             leaks -= beam["leak_shares"][i]
-    disturbance = max(noise + leaks, noise, 0.01)
+    disturbance = max(noise + leaks, noise, 0.01) + noise * rates[row]["interference"]
     return beam["sinr"][PRIVATE] / disturbance, noise / disturbance
 
 
 @leaf
-def common_sinr(slot: Slot, beams: Any, beam: Any) -> float:
+def common_sinr(slot: Slot, beams: Any, beam: Any, rate: Any) -> float:
     """That of the common layers at a paired user, whose own beam disturbs them whoever else is off."""
-    return float(beam["sinr"][COMMON] * min(beams["noise"] / slot.noise, 1.0))
+    sinr = beam["sinr"][COMMON] * min(beams["noise"] / slot.noise, 1.0)
+    return float(sinr / (1 + beam["noise_share"] * rate["interference"]))
 
 
 @leaf
@@ -142,6 +155,7 @@ def common_mcs(slot: Slot, beams: Any, rates: Table) -> int:
             variance = ue["covariance"][COMMON_STREAM, COMMON_STREAM] + ue["chance"]
             back_off_db = link_adaptation.back_off_db(ue, COMMON_STREAM, variance, slot.common_deviations)
             factor = 10 ** ((ue["belief_db"][COMMON_STREAM] - back_off_db) / 10)
-            noise = 1 + beam["noise_share"] * (slot.candidates[beam["user"]]["factors"][NOISE] - 1)
-            least = min(least, common_sinr(slot, beams, beam) * factor / noise)
+            share = beam["noise_share"] / (1 + beam["noise_share"] * rates[row]["interference"])
+            noise = 1 + share * (slot.candidates[beam["user"]]["factors"][NOISE] - 1)
+            least = min(least, common_sinr(slot, beams, beam, rates[row]) * factor / noise)
     return highest_mcs(slot.mcs_table, least)

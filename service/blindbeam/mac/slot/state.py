@@ -14,7 +14,7 @@ from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
 from blindbeam.mac.tables import NOBODY, Table, take
 from blindbeam.mac.ue import harq, link_adaptation
-from blindbeam.mac.ue.contexts import UeContexts, newcomer
+from blindbeam.mac.ue.contexts import SHORTLIST, UeContexts, newcomer
 from blindbeam.mac.ue.link_adaptation import quantile
 from blindbeam.numerics.types import Flags, Integers
 
@@ -23,6 +23,7 @@ _COLUMNS = (
     ("granted", "<i8"),  # the cell's count of plans at its last grant
     ("answered", "<i8"),  # and at its last ACK or NACK
     ("ndis", "<i8"),  # a bit for each HARQ process
+    ("interference", "<f4"),  # from the cluster's other cells at its recent grants, over the stated noise
     ("unanswered", "<i4"),  # grants since then that drew neither
     ("backlogged", "?"),  # whether it had data in the last slot
 )
@@ -76,12 +77,16 @@ class SlotState(UeContexts):
         for table in self.pool.paired, self.tbs:
             table["user"] = rows[table["user"]]
 
-    def design_request(self, chosen: Flags, options: Options, goal: Goal = Goal.BEST) -> DesignRequest:
+    def design_request(
+        self, chosen: Flags, options: Options, goal: Goal = Goal.BEST, most: int = SHORTLIST
+    ) -> DesignRequest:
         """One for a shortlist of these users. Later slots change nothing in it."""
         priorities, rows = policy_for(options).design_priorities(self.candidates()), np.flatnonzero(chosen)
         if goal is not Goal.CHECK:
-            rows = self.shortlist(rows, priorities)
+            rows = self.shortlist(rows, priorities, most)
         factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
+        if goal is not Goal.JOINT:
+            factors[:, link_adaptation.NOISE] += self.ues["interference"][rows]
         demands = np.column_stack([priorities[rows], factors, self.ues["sounded_s"][rows]]).tolist()
         users = [self.ids[row] for row in rows.tolist()]
         return DesignRequest(dict(zip(users, map(Demand._make, demands), strict=True)), goal)

@@ -91,19 +91,19 @@ class UeContexts:
         rates = ues["average_rate"] + _LEAST_RATE, ues["peak_rate"], ues["fair_share_rate"]
         return Candidates(*rates, ues["passed_over"], self.policy_state)
 
-    def shortlist(self, rows: Integers, priorities: Reals) -> Integers:
-        """At most `SHORTLIST` of these users, chosen without their estimates.
+    def shortlist(self, rows: Integers, priorities: Reals, most: int = SHORTLIST) -> Integers:
+        """At most so many of these users, chosen without their estimates.
 
         Half are those that have waited longest for a look, so nobody is forgotten. The others have the
         highest peak rate times priority.
         """
-        if len(rows) <= SHORTLIST:
+        if len(rows) <= most:
             return rows
         considered = self.ues["considered"][rows]
         metric = np.where(considered > 0, self.ues["peak_rate"][rows] * priorities[rows], np.inf)
-        metric[np.argsort(considered, kind="stable")[: SHORTLIST // 2]] = np.inf
+        metric[np.argsort(considered, kind="stable")[: most // 2]] = np.inf
         metric[self.ues["passed_over"][rows].argmax()] = np.inf  # next in line for a probe
-        return rows[np.sort(np.lexsort((considered, -metric))[:SHORTLIST])]
+        return rows[np.sort(np.lexsort((considered, -metric))[:most])]
 
     def consider(self, users: Iterable[str], peak_rates: Reals, fair_share_rates: Reals) -> None:
         """Note what these users' estimates promise."""

@@ -69,6 +69,19 @@ def precode(
     return Precoders(beams, predicted, iterations, converged)
 
 
+def precoders_of(csit: Csit, private: Complexes, snr_db: float) -> Precoders:
+    """Those with these private beams, one for each stream of `csit`, and no common one."""
+    known, layers = csit._statistics, csit._layers
+    beams = _with_common_beam(private, len(known.moments), known.antennas, "the caller")
+    predicted = expected_rates(known, noise_level(known, snr_db), beams)
+    if layers:
+        beams, predicted = (
+            _on_layers(beams, layers),
+            _by_user(predicted, layers, known.receivers[:, 1].tolist()),
+        )
+    return Precoders(beams, predicted, 0, True)
+
+
 def _weights(options: PrecoderOptions, users: int) -> Reals:
     if options.weights is None:
         return np.array([1.0] * users)

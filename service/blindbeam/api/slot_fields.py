@@ -1,0 +1,198 @@
+"""The requests and answers of `POST /slot` and `POST /slots`."""
+
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import (
+    AfterValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
+from typing_extensions import TypedDict
+
+from blindbeam.api.scheduling import OptionFields, Outcomes, SlotFields, SlotNumber
+from blindbeam.fields import AnyCase, Id, Maybe, OneOrMany, Strict, TextId, integer
+from blindbeam.mac.options import Options
+from blindbeam.mac.policy import POLICIES
+from blindbeam.store import MAX_CELLS
+from blindbeam.web.schemas import ComplexCube, ComplexMatrix
+
+MAX_COUNT = 16
+
+
+class SlotAck(Outcomes):
+    slot: SlotNumber
+    """The slot of the transmission."""
+    user_id: Id
+    dtx: Maybe[bool] = None
+    """True if the user never got the grant, or the slot was not sent."""
+
+
+class _PlainAck(TypedDict):
+    __pydantic_config__ = ConfigDict(strict=True, extra="forbid")  # type: ignore[misc]
+
+    slot: Annotated[int, Field(ge=0, le=2**53)]
+    user_id: TextId
+    common: NotRequired[bool | None]
+    private: NotRequired[bool | None]
+    dtx: NotRequired[bool | None]
+
+
+def _plain_first(plain: Any) -> WrapValidator:
+    """Take a value of exactly this type as it is. Forgiving what other tools send costs a call an item."""
+    check = TypeAdapter(plain).validator.validate_python
+
+    def validate(value: object, forgiving: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return check(value, strict=True)
+        except ValidationError:
+            return forgiving(value)
+
+    return WrapValidator(validate)
+
+
+def _known_policy(name: str) -> str:
+    if name not in POLICIES:
+        raise ValueError(f"must be one of {', '.join(POLICIES)}, not '{name}'")
+    return name
+
+
+_Bytes = Annotated[int, Field(ge=0, le=2**53)]
+
+
+class CellRequest(OptionFields):
+    buffers: Annotated[
+        dict[TextId, Annotated[int, *integer(ge=0, le=2**53)]] | None, _plain_first(dict[str, _Bytes] | None)
+    ] = None
+    """The bytes that wait for each user, besides blocks in flight. One left out has none. Null: all full."""
+    acks: Annotated[list[SlotAck], Field(fail_fast=True), OneOrMany, _plain_first(list[_PlainAck])] = Field(
+        default_factory=list
+    )
+    """Applied first. One that matches no grant is counted in `ignored_acks`."""
+    beams_after: Annotated[int, *integer(ge=-1, le=2**63 - 1)] = -1
+    """The highest id of a beam set that the caller has received."""
+    epoch: Maybe[Annotated[int, *integer(ge=0, le=2**53)]] = None
+    """That of the last answer. If it has changed since, every kept set is sent."""
+    layers: Annotated[int, *integer(ge=1, le=2)] = 2
+    """The most that one user is given."""
+    beam_sets: Annotated[Literal["prepared", "repeatable", "fresh"], AnyCase] = "prepared"
+    """`repeatable` waits for the background's designs, so that a simulation gives the same plans every time.
+    `fresh` designs beams within this call, for this slot alone. It is slow, and meant for comparison."""
+    policy: Annotated[str, Field(max_length=64), AnyCase, AfterValidator(_known_policy)] = Options.policy
+    """What gives the users their priorities. `pf` is proportional fairness."""
+
+
+class SlotBody(CellRequest, SlotFields): ...
+
+
+def _each_once(cells: list[CellRequest]) -> list[CellRequest]:
+    ids = [cell.cell_id for cell in cells]
+    if len(set(ids)) < len(ids):
+        raise ValueError(f"names cell '{max(ids, key=ids.count)}' more than once")
+    return cells
+
+
+class SlotsBody(Strict):
+    slot: SlotNumber
+    """The first of those to plan. A number that is among a cell's last 32 plans is that slot again."""
+    count: Annotated[int, *integer(ge=1, le=MAX_COUNT)] = 1
+    """How many slots. The buffers drain over them."""
+    cells: Annotated[
+        list[CellRequest],
+        Field(min_length=1, max_length=MAX_CELLS, fail_fast=True),
+        OneOrMany,
+        AfterValidator(_each_once),
+    ]
+    """Those of one cluster are planned together."""
+
+
+class Grant(Strict):
+    """One transport block."""
+
+    user_id: str
+    harq: int
+    """The user's process, from 0."""
+    transmission: int
+    """1 to 4. A retransmission keeps `harq`, `mcs` and `tb_bits`."""
+    mcs: int
+    layers: int
+    tb_bits: int
+    dci_mcs: int
+    """The index to signal: `mcs` where that gives `tb_bits` here, else the modulation's reserved index."""
+    rv: int
+    ndi: int
+    dmrs_ports: list[int]
+    """One for each layer, from 0."""
+
+
+class Dropped(Strict):
+    """A transport block that was given up, so that the layer above can send its data again."""
+
+    user_id: str
+    harq: int
+    tb_bits: int
+    reason: Literal["max_transmissions", "no_ack", "expired", "unreachable", "user_deleted"]
+
+
+class CommonBlock(Strict):
+    """Every user with a grant decodes it first. It is not sent again."""
+
+    mcs: int
+    layers: int
+    tb_bits: int
+    dmrs_ports: list[int]
+    shares: dict[str, int]
+    """The bits that it carries for each user."""
+
+
+class Allocation(Strict):
+    first_rb: int
+    num_rbs: int
+    beams: int
+    """The id of its beam set."""
+    common: CommonBlock | None
+    grants: list[Grant]
+
+
+class Weights(Strict):
+    users: list[str]
+    common: ComplexMatrix
+    """[2 layers][antennas]."""
+    private: ComplexCube
+    """[users][2 layers][antennas]."""
+
+
+class CellOutcome(Strict):
+    cell_id: str
+    ignored_acks: int
+    replayed: bool
+    """True if every slot's number was a recent one: these are those plans again, and nothing was applied."""
+    epoch: int
+    """It changes whenever ids of beam sets may repeat."""
+    dropped: list[Dropped]
+    keep_beams: list[int]
+    """The ids of the sets that a plan may still name. Any other may be forgotten."""
+    beams: dict[str, Weights]
+    """Those of them above `beams_after`, by id."""
+
+
+class SlotPlan(Strict):
+    slot: int
+    allocations: list[Allocation]
+
+
+class SlotAnswer(SlotPlan, CellOutcome): ...
+
+
+class CellSlots(CellOutcome):
+    unknown_users: list[str]
+    """Those in `buffers` whom the cell does not serve. They were skipped."""
+    slots: list[SlotPlan]
+
+
+class SlotsAnswer(Strict):
+    cells: list[CellSlots]
+    """In the order asked."""

@@ -1,0 +1,1 @@
+"""Cells that are planned together, and spare each other's users."""

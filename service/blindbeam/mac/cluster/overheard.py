@@ -1,0 +1,114 @@
+"""What a cell knows of the other cells' users, and how much of its beams' power reaches them.
+
+Nobody knows how the polarisations mix in the downlink, so a user's second moment is kept on the elements, as
+the mean over the polarisations.
+"""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from blindbeam.phy import Cell, PathEstimate, estimate_downlink
+from blindbeam.phy.csit import by_polarization
+
+K = TypeVar("K")
+
+Moments = NDArray[np.complex64]
+Leaks = NDArray[np.float32]
+
+_MOST_POWER = 1e30
+
+
+class Link(NamedTuple):
+    """To an overheard user, as of one sounding."""
+
+    user: str
+    served_by: str
+    time_s: float
+
+
+class Overheard(NamedTuple):
+    """A cell's links to other cells' users, and their second moments, [links, elements, elements]."""
+
+    cell: Cell
+    links: list[Link]
+    moments: Moments
+
+    def lacks(self, cell: Cell, links: Sequence[Link]) -> list[str]:
+        """The users whose moments `renewed` must work out."""
+        held = set(self.links if cell == self.cell else ())
+        return [link.user for link in links if link not in held]
+
+    def renewed(self, cell: Cell, links: list[Link], estimates: Mapping[str, PathEstimate]) -> "Overheard":
+        """Those of these links, given the estimates of the users whom it `lacks`."""
+        moments = dict(zip((link.user for link in self.links), self.moments, strict=True))
+        if estimates:
+            moments.update(zip(estimates, element_moments(list(estimates.values()), cell), strict=True))
+        size = cell.panel.elements
+        stacked = np.array([moments[link.user] for link in links], np.complex64).reshape(-1, size, size)
+        return Overheard(cell, links, stacked)
+
+    def leaks(self, weights: NDArray[Any]) -> Leaks:
+        """The mean power that each of B beams, [B, 2, N], brings an antenna of each user, [B, links]."""
+        calibration = np.array(self.cell.dl_calibration or 1, np.complex64)
+        size = self.cell.panel.elements
+        parts = (weights / calibration)[..., self.cell.panel.positions.reshape(-1, size)]
+        parts = parts.reshape(len(weights), -1, size).astype(np.complex64)
+        sent = np.ascontiguousarray(parts.mT.conj() @ parts).reshape(len(weights), -1)
+        powers = sent.view(np.float32) @ self.moments.reshape(-1, size**2).view(np.float32).T
+        return np.nan_to_num(powers, copy=False).clip(0, _MOST_POWER)
+
+    def on_streams(self, rows: Sequence[int], elements: bool) -> NDArray[Any]:
+        """Some of the moments as a precoder has the cell's own users': on the elements or on the antennas."""
+        cell, moments = self.cell, self.moments[list(rows)]
+        chains = 1 / np.array(cell.dl_calibration or [1] * cell.antennas)
+        if elements:
+            return np.asarray(moments / np.mean(abs(chains) ** -2))
+        whole = np.zeros((len(moments), cell.antennas, cell.antennas), np.complex128)
+        for places in cell.panel.positions.reshape(-1, cell.panel.elements):
+            whole[:, places[:, None], places] = moments
+        return whole * np.outer(chains, chains.conj())
+
+
+def nobody(cell: Cell) -> Overheard:
+    return Overheard(cell, [], np.zeros((0, cell.panel.elements, cell.panel.elements), np.complex64))
+
+
+def element_moments(estimates: Sequence[PathEstimate], cell: Cell) -> NDArray[Any]:
+    """Over the whole band, and behind the transmit chains."""
+    plain, band = dataclasses.replace(cell, dl_calibration=None), range(cell.resource_blocks)
+    if cell.panel.polarizations == 2 and by_polarization(
+        csit := estimate_downlink(estimates, plain, band, layers=2)
+    ):
+        moments = csit.second_moments
+    else:
+        places = cell.panel.positions.reshape(-1, cell.panel.elements)
+        whole = estimate_downlink(estimates, plain, band).second_moments
+        moments = whole[:, places[:, :, None], places[:, None]].mean(axis=1)
+    powers = np.einsum("knn->k", moments).real
+    return np.asarray(moments / np.maximum(powers / _MOST_POWER, 1)[:, None, None])
+
+
+def serving_cell(link: Link, users: Mapping[str, Mapping[str, int]]) -> str | None:
+    """Which of these cells, each with its users, serves a link's user. It may have been handed over since."""
+    if link.user in users.get(link.served_by, ()):
+        return link.served_by
+    return next((cell_id for cell_id, served in users.items() if link.user in served), None)
+
+
+def renew_all(
+    cells: Sequence[tuple[Any, Mapping[K, NDArray[Any]]]],
+) -> list[tuple[Overheard, dict[K, Leaks]]]:
+    """For each cell, `Overheard.renewed` of these arguments, and the leaks of some sets' weights."""
+    results = []
+    for arguments, sets in cells:
+        heard, leaks = Overheard.renewed(*arguments), {}
+        if sets:
+            whole = heard.leaks(np.concatenate([weights[1:] for weights in sets.values()]))
+            stops = np.cumsum([len(weights) - 1 for weights in sets.values()]).tolist()
+            leaks = {key: whole[a:b] for key, a, b in zip(sets, [0, *stops], stops, strict=False)}
+        results.append((heard, leaks))
+    return results

@@ -1,0 +1,59 @@
+"""What the cells of a cluster must have in common.
+
+Each cell is stored by itself, so two that are put at once can both pass. Every use therefore checks again.
+"""
+
+import contextlib
+import math
+
+from blindbeam.errors import Conflict, Invalid, NotFound
+from blindbeam.phy import Cell
+from blindbeam.store import Store
+
+MAX_CELLS = 128
+"""In one cluster."""
+
+_BANDS = "dl_carrier_hz", "resource_blocks", "rb_spacing_hz", "ul_carrier_hz"
+
+
+async def members(store: Store, cluster: str) -> dict[str, Cell]:
+    return {cell_id: cell for cell_id, cell in (await store.cells()).items() if cell.cluster == cluster}
+
+
+async def check_joining(store: Store, cell_id: str, cell: Cell) -> None:
+    """Refuse a cell that does not fit its cluster."""
+    others: dict[str, Cell] = {}
+    if cell.cluster is not None:
+        with contextlib.suppress(Conflict):  # The record that cannot be read may be the one that this mends.
+            others = await members(store, cell.cluster)
+    others.pop(cell_id, None)
+    if len(others) >= MAX_CELLS:
+        raise Conflict(f"cluster '{cell.cluster}' has {MAX_CELLS} cells, which is the most; start another")
+    for other_id, other in others.items():
+        check_bands(cell_id, cell, other_id, other)
+
+
+def check_bands(cell_id: str, cell: Cell, other_id: str, other: Cell) -> None:
+    for name in _BANDS:
+        own, theirs = getattr(cell, name), getattr(other, name)
+        if own != theirs and not math.isclose(own, theirs, rel_tol=1e-12):
+            raise Conflict(
+                f"the cells of cluster '{cell.cluster}' must share their bands, but {name} is {own:.12g} in "
+                f"'{cell_id}' and {theirs:.12g} in '{other_id}'; change it, or take one out of the cluster"
+            )
+
+
+async def check_served_by(store: Store, cell_id: str, cell: Cell, served_by: str) -> None:
+    if served_by == cell_id:
+        raise Invalid(f"served_by names '{cell_id}' itself; leave it out for a cell's own users")
+    try:
+        serving = (await store.read(served_by, ())).cell
+    except NotFound as error:
+        raise NotFound(f"served_by: {error}") from None
+    if cell.cluster is None or cell.cluster != serving.cluster:
+        here, there = (f"cluster '{one.cluster}'" if one.cluster else "no cluster" for one in (cell, serving))
+        raise Conflict(
+            f"served_by must be a cell of the same cluster, but '{cell_id}' is in {here} and '{served_by}' in "
+            f"{there}; give both one `cluster` with PUT /cells"
+        )
+    check_bands(cell_id, cell, served_by, serving)
