@@ -23,7 +23,7 @@ from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.scoring import stream_rates
 from blindbeam_client.service import own_cell
-from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import record
@@ -51,7 +51,7 @@ def measure(link: Connection, source: Scenario | FileUsers, rounds: int) -> dict
     channels, users = population.downlink.at(0.0)[:, :, 0], len(population)
     with Client(link.url) as client, own_cell(client, **source.cell_fields()) as cell:
         scheme = Scheme(route="schedule", receiver="ideal")
-        record(ClosedLoop(cell, population, scheme, SETTINGS, [0]), SETTINGS.warm_up)
+        record(CellLoop(cell, population, scheme, SETTINGS, [0]), SETTINGS.warm_up)
 
         def band(count: int, form: str) -> Case:
             def send(index: int) -> None:

@@ -16,7 +16,8 @@ from harness import Row, run_parts
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.client import Client
 from blindbeam_client.service import connect, own_cell
-from blindbeam_client.system.loop import ClosedLoop, Outcome
+from blindbeam_client.system.cell import CellLoop
+from blindbeam_client.system.loop import Outcome
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 
@@ -33,17 +34,17 @@ class Scene:
         self.places = np.argsort(np.random.default_rng(0).permutation(users)).tolist()
 
     @contextlib.contextmanager
-    def loop(self, users: Sequence[int] = range(8), layers: int = 2, **settings: Any) -> Iterator[ClosedLoop]:
+    def loop(self, users: Sequence[int] = range(8), layers: int = 2, **settings: Any) -> Iterator[CellLoop]:
         with own_cell(self._client, **self._source.cell_fields()) as cell:
             changed = replace(self._settings, **settings)
-            loop = ClosedLoop(cell, self._population, Scheme(layers=layers), changed, [0])
+            loop = CellLoop(cell, self._population, Scheme(layers=layers), changed, [0])
             for conditions, place in zip(loop.conditions, self.places, strict=True):
                 conditions.place = place
             self.prepare(loop)
             loop.join(users)
             yield loop
 
-    def prepare(self, loop: ClosedLoop) -> None:
+    def prepare(self, loop: CellLoop) -> None:
         """What befalls the users before they join."""
 
     def rate(self, **fields: Any) -> float:
@@ -53,7 +54,7 @@ class Scene:
             return float(mbit_s(run(loop, 500)).sum())
 
 
-def run(loop: ClosedLoop, slots: int) -> list[Outcome]:
+def run(loop: CellLoop, slots: int) -> list[Outcome]:
     return [loop.step() for _ in range(slots)]
 
 
@@ -69,7 +70,7 @@ def slots_to_regain(outcomes: list[Outcome], user: int, rate: float) -> float:
     return next(regained, np.inf) + _WINDOW / 2
 
 
-def _deafen(loop: ClosedLoop) -> None:
+def _deafen(loop: CellLoop) -> None:
     for conditions in loop.conditions:
         conditions.live_antennas = 1
 

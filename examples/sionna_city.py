@@ -16,40 +16,27 @@ import sionna.rt as rt
 from blindbeam_client.channels.converters import from_sionna
 from blindbeam_client.channels.rays import RayFile, save_rays
 from blindbeam_client.channels.site import Panel, Site, panel_spacings_m
+from blindbeam_client.channels.traced import CITY_NOTICE, MAST_M, USER_HEIGHT_M, heights_m, open_scene, trace
 
 UL_CARRIER_HZ, DL_CARRIER_HZ = 1.95e9, 2.14e9
-MAST_M, USER_HEIGHT_M = 5.0, 1.5
 # Scenes on level ground: a roof's x and y in metres, and the sector's bearing from the x axis in degrees.
 SITES = {"etoile": (75.0, 43.0, 170.0), "florence": (-100.0, 0.0, -45.0)}
-NOTICE = (
-    "Simulated with NVIDIA Sionna RT in its {city} scene, not measured. "
-    "The scene derives from OpenStreetMap: © OpenStreetMap contributors, ODbL."
-)
-
-
-def heights_m(scene: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """How high the ground or a roof is at each place; minus infinity off the map."""
-    from_above = mi.Ray3f(mi.Point3f(x, y, np.full(len(x), 1000.0)), mi.Vector3f(0, 0, -1))
-    return np.asarray(1000.0 - scene.mi_scene.ray_intersect(from_above).t.numpy())
 
 
 def build_scene(city: str, users: int, rng: np.random.Generator) -> Any:
     """A sector on a roof, and users in the streets 30 to 300 m away, within 60 degrees of its bearing."""
-    scene = rt.load_scene(getattr(rt.scene, city))
-    scene.frequency = UL_CARRIER_HZ
-    for material in scene.radio_materials.values():
-        material.scattering_coefficient, material.xpd_coefficient = 0.3, 0.2
+    scene = open_scene(city, UL_CARRIER_HZ)
     scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="tr38901", polarization="cross")
     scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="VH")
 
     x, y, bearing_deg = SITES[city]
-    roof_m = float(heights_m(scene, np.array([x]), np.array([y]))[0])
+    roof_m = float(heights_m(scene, np.array([complex(x, y)]))[0])
     facing = [float(np.radians(bearing_deg)), 0.0, 0.0]
     scene.add(rt.Transmitter("site", position=[x, y, roof_m + MAST_M], orientation=facing))
 
     bearings = np.radians(bearing_deg + rng.uniform(-60, 60, 50 * users))
     places = complex(x, y) + np.sqrt(rng.uniform(30**2, 300**2, len(bearings))) * np.exp(1j * bearings)
-    outdoors = places[np.abs(heights_m(scene, places.real.copy(), places.imag.copy())) < 0.5]
+    outdoors = places[np.abs(heights_m(scene, places)) < 0.5]
     for index, place in enumerate(outdoors[:users].tolist()):
         turned = [rng.uniform(0, 2 * np.pi), 0.0, 0.0]
         scene.add(rt.Receiver(f"ue{index}", [place.real, place.imag, USER_HEIGHT_M], orientation=turned))
@@ -105,15 +92,8 @@ def main() -> None:
     out = arguments.out or f"{arguments.city}_rays.npz"
 
     scene = build_scene(arguments.city, arguments.users, np.random.default_rng(0))
-    paths = rt.PathSolver()(
-        scene,
-        max_depth=3,
-        samples_per_src=arguments.samples,
-        diffuse_reflection=True,
-        diffraction=True,
-        refraction=False,
-    )
-    file = convert(scene, paths, notice=NOTICE.format(city=arguments.city))
+    paths = trace(scene, arguments.samples)
+    file = convert(scene, paths, notice=CITY_NOTICE.format(city=arguments.city))
     save_rays(out, file)
     print(f"Wrote {file.users} users to {out}; no ray reached {file.left_out} more.")
     print(f"A panel built from rays is within {panel_mismatch(scene):.1e} of Sionna's own, for every user.")

@@ -6,6 +6,8 @@ import typer
 
 from blindbeam_client import sound
 from blindbeam_client.load import cli as load
+from blindbeam_client.network import command as network
+from blindbeam_client.network import make
 from blindbeam_client.simulate import command as run
 from blindbeam_client.studies import command as reproduce
 from blindbeam_client.system import commands, watch
@@ -20,6 +22,8 @@ app.command("run")(run.command)
 app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
 app.command("load")(load.command)
 app.command("slot")(commands.slot)
+app.command("network")(network.command)
+app.command("make-network")(make.command)
 app.command("watch")(watch.command)
 app.command("schedule")(commands.schedule)
 app.command("sound")(sound.command)

@@ -264,7 +264,7 @@ class Client:
             options: What holds for every cell that does not say otherwise.
 
         Returns:
-            By cell id, an answer for each slot. The first has the new beam sets, and all else that is told once.
+            By cell id, an answer for each slot. The first has the new beam sets, and all that is told once.
         """
         asked = [_slot_fields({**options, **fields, "cell_id": name}) for name, fields in cells.items()]
         reply = self._send_json("POST", "/slots", {"slot": slot, "count": count, "cells": asked})

@@ -39,6 +39,7 @@ class Process:
         url: None is HTTP on the port.
         directory: Where it runs and keeps its log. Given None, it runs here and its log ends with the block.
         ready: None asks `/readyz`.
+        stdin: With `subprocess.PIPE` the server reads the end of its input when this process ends.
     """
 
     def __init__(
@@ -50,9 +51,10 @@ class Process:
         directory: Path | None = None,
         ready: Callable[[], bool] | None = None,
         env: Mapping[str, str] | None = None,
+        stdin: int = subprocess.DEVNULL,
     ) -> None:
         self.port, self.url = port, url or f"http://127.0.0.1:{port}"
-        self._command, self._directory, self._env = command, directory, env
+        self._command, self._directory, self._env, self._stdin = command, directory, env, stdin
         self._ready = ready or (lambda: self.answers("/readyz"))
         self._scratch = contextlib.ExitStack()
         folder = directory or Path(self._scratch.enter_context(tempfile.TemporaryDirectory()))
@@ -77,10 +79,12 @@ class Process:
                 self._command,
                 cwd=self._directory,
                 env=self._env,
-                stdin=subprocess.DEVNULL,
+                stdin=self._stdin,
                 stdout=log,
                 stderr=log,
             )
+        if self._child.stdin:
+            self._scratch.enter_context(self._child.stdin)
         return self.wait_ready() if wait else self
 
     def wait_ready(self, ready: Callable[[], bool] | None = None) -> Self:
@@ -156,18 +160,21 @@ def service_process(
     directory: Path | None = None,
     env: Mapping[str, str] | None = None,
     settings: Mapping[str, object] | None = None,
+    tied: bool = False,
 ) -> Process:
     """`blindbeam serve` on loopback, not yet started.
 
     It has these settings and inherits no `BLINDBEAM_*` variable, so it never touches a deployment's store.
+    If it is `tied`, it ends with this process, even if that is killed.
     """
     port = port or free_port()
     variables = {name: text for name, text in os.environ.items() if not name.upper().startswith("BLINDBEAM_")}
     for name, value in (settings or {}).items():
         if value is not None:
             variables[f"BLINDBEAM_{name.upper()}"] = str(value)
-    command = [sys.executable, "-m", "blindbeam", "serve", "--host", "127.0.0.1", "--port", str(port)]
-    return Process([*command, *arguments], port=port, directory=directory, env={**variables, **(env or {})})
+    module, stdin = ("blindbeam_client.tied", subprocess.PIPE) if tied else ("blindbeam", subprocess.DEVNULL)
+    command = [sys.executable, "-m", module, "serve", "--host", "127.0.0.1", "--port", str(port), *arguments]
+    return Process(command, port=port, directory=directory, env={**variables, **(env or {})}, stdin=stdin)
 
 
 def memory_mb(pid: int, kind: str = "VmRSS") -> float:

@@ -24,7 +24,7 @@ def local_service(url: str | None = None) -> Iterator[str]:
     if url is not None:
         yield url
         return
-    with service_process() as process:
+    with service_process(tied=True) as process:
         try:
             process.wait_ready(_telling_if_slow(lambda: process.answers("/readyz")))
         except StartError as error:

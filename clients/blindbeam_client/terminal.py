@@ -36,6 +36,13 @@ Url = Annotated[
 ApiKey = Annotated[
     str | None, typer.Option("--api-key", envvar="BLINDBEAM_API_KEY", help="That service's API key.")
 ]
+Jobs = Annotated[int | None, typer.Option("--jobs", min=1, help="Processes.", show_default="one a core")]
+DaskScheduler = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler", metavar="tcp://HOST:PORT", help="Run on this Dask scheduler's workers instead."
+    ),
+]
 Seed = Annotated[int, typer.Option("--seed", min=0, help="Seeds every random draw.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of tables.")]
 Plot = Annotated[

@@ -22,8 +22,8 @@ from blindbeam_client.link.phone import Dci, Reception
 from blindbeam_client.link.receiver import SoftBuffer, Transmission, receive
 from blindbeam_client.link.transport_blocks import MCS_TABLES, base_graph, modulation_order
 from blindbeam_client.service import connect, own_cell
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.limits import RELEASE_15
-from blindbeam_client.system.loop import ClosedLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from examples.sionna_ldpc import chain
@@ -49,7 +49,7 @@ class Heard:
         return Dci.of(self.allocation.grants[self.index if index is None else index], self.allocation.num_rbs)
 
 
-def record(loop: ClosedLoop, warm_up: int, slots: int) -> list[list[Heard]]:
+def record(loop: CellLoop, warm_up: int, slots: int) -> list[list[Heard]]:
     """The transmissions of each transport block that begins in so many slots after the warm-up."""
     blocks: list[list[Heard]] = []
     current: dict[tuple[str, int], list[Heard]] = {}
@@ -68,7 +68,7 @@ def record(loop: ClosedLoop, warm_up: int, slots: int) -> list[list[Heard]]:
     return [block for block in blocks if block]
 
 
-def replay(loop: ClosedLoop, block: list[Heard], start: int = 0) -> Iterator[list[float]]:
+def replay(loop: CellLoop, block: list[Heard], start: int = 0) -> Iterator[list[float]]:
     """After each transmission from `start` on, whether Sionna fails, and each model's probability of that."""
     dci, tb_bits = block[0].dci(), block[0].allocation.grants[block[0].index].tb_bits
     order, rate = decode_mcs_index(dci.mcs, _TABLE_NUMBER, is_pusch=False)
@@ -143,7 +143,7 @@ def main(
             connect(url) as client,
             own_cell(client, **source.cell_fields(), **RELEASE_15.cell_fields()) as cell,
         ):
-            loop = ClosedLoop(cell, population, Scheme(method="sdma"), settings, [seed, 1])
+            loop = CellLoop(cell, population, Scheme(method="sdma"), settings, [seed, 1])
             blocks = record(loop, warm_up, slots)
         blocks = [blocks[index] for index in rng.permutation(len(blocks))]
         again = [block for block in blocks if len(block) > 1][:repeated]

@@ -167,19 +167,23 @@ def test_a_missed_grant_comes_again_and_is_dropped_and_a_new_epoch_replaces_the_
 
 def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(server):
     script = f"""
-        url = '{server.url}'; names = {{'matlab-east', 'matlab-west'}}; h = exp(1i * pi * [-0.5; 0.5] * (0:7));
+        url = '{server.url}'; names = {{'matlab-east', 'matlab-west'}};
+        h = exp(1i * pi * [-0.5; 0.5] * (0:7)); srs = @(c) exp(-0.3i * (1:48).') * h(c, :);
+        fields = struct('antennas', 8, 'cluster', 'm');
         for c = 1:2
-            blindbeam.request(url, 'PUT', ['/cells/' names{{c}}], struct(), struct('antennas', 8, 'cluster', 'm'));
-            blindbeam.sound(url, c, exp(-0.3i * (1:48).') * h(c, :), 'cell_id', names{{c}});
+            blindbeam.request(url, 'PUT', ['/cells/' names{{c}}], struct(), fields);
+            blindbeam.sound(url, c, srs(c), 'cell_id', names{{c}});
         end
-        blindbeam.sound(url, 1, exp(-0.3i * (1:48).') * h(1, :), 'cell_id', names{{2}}, 'served_by', names{{1}});
+        blindbeam.sound(url, 1, srs(1), 'cell_id', names{{2}}, 'served_by', names{{1}});
         east = struct('cell_id', names{{1}}, 'buffers', {{{{1, 40; 'nobody', 5}}}}); beams = {{}};
         for number = [0, 2]
-            [answers, beams] = blindbeam.slots(url, number, {{east, names{{2}}}}, beams, 'count', 2, 'snr_db', 25);
+            both = {{east, names{{2}}}};
+            [answers, beams] = blindbeam.slots(url, number, both, beams, 'count', 2, 'snr_db', 25);
             for c = 1:2
                 for one = answers{{c}}.slots.'
                     for each = one.allocations.'
-                        printf('%d:%s:%d ', one.slot, each.grants.user_id, abs(h(c, :) * each.W(:, 2, 1)) > 1);
+                        heard = abs(h(c, :) * each.W(:, 2, 1));
+                        printf('%d:%s:%d ', one.slot, each.grants.user_id, heard > 1);
                     end
                 end
             end

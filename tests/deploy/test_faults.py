@@ -15,7 +15,7 @@ from blindbeam_client import Client
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.processes import service_process
 from blindbeam_client.service import own_cell
-from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from deploy import processes
@@ -104,7 +104,7 @@ def test_harq_and_beam_sets_outlive_the_replica_that_made_them(bed):
         Client(bed.nginx.url, api_key=KEY, retries=0, transport=switchboard) as client,
         own_cell(client, **source.cell_fields()) as cell,
     ):
-        loop = ClosedLoop(cell, population, Scheme(target_bler=0.3), Settings(), [0])
+        loop = CellLoop(cell, population, Scheme(target_bler=0.3), Settings(), [0])
         loop.join(range(6))
         while loop.slot < 40 or not loop.ledger().in_flight:
             assert loop.slot < 400

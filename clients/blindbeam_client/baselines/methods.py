@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from blindbeam_client.baselines.etype2 import EType2
 from blindbeam_client.baselines.ports import FEWEST_BLOCKS_FOR_SUBBANDS, Ports, subband_width
 from blindbeam_client.baselines.type1 import Type1
-from blindbeam_client.channels.site import Site
+from blindbeam_client.channels.site import Panel, Site
 
 _MOST_REPORTS = 64
 _OPTIONS = {  # those that take a number end in =
@@ -49,12 +49,15 @@ class Baseline:
         return self.method != "covariance"
 
     def codebook(self, site: Site) -> Type1 | EType2:
-        """The codebook at this site.
+        return self.codebook_of(site.panel, site.resource_blocks)
+
+    def codebook_of(self, panel: Panel, blocks: int) -> Type1 | EType2:
+        """The codebook for an array and so many resource blocks.
 
         Raises:
             ValueError: The standard has none for its array or band, or not with these options.
         """
-        ports, blocks = Ports.of(site.panel, extended=self.extended), site.resource_blocks
+        ports = Ports.of(panel, extended=self.extended)
         if self.method == "etype2" and blocks < FEWEST_BLOCKS_FOR_SUBBANDS:
             raise ValueError(
                 f"under {FEWEST_BLOCKS_FOR_SUBBANDS} resource blocks NR allows only wideband Type I reports, "

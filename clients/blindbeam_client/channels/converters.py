@@ -210,12 +210,12 @@ def _ray_file(gains: Complex, *, max_rays: int, about: dict[str, Any], **geometr
     if max_rays < 2:
         raise ValueError(f"max_rays must be 2 or more, not {max_rays}")
     powers = np.mean(np.abs(gains.astype(np.complex128)) ** 2, axis=(2, 3))
-    thinned = np.array([_thin(user, max_rays) for user in powers])
-    order = np.argsort(-thinned, axis=1, kind="stable")[:, : max(1, (thinned > 0).sum(axis=1).max())]
+    fewer = np.array([thinned(user, max_rays) for user in powers])
+    order = np.argsort(-fewer, axis=1, kind="stable")[:, : max(1, (fewer > 0).sum(axis=1).max())]
     chosen = np.arange(len(gains))[:, None], order
-    used = thinned[chosen] > 0
+    used = fewer[chosen] > 0
     totals = np.maximum(powers.sum(axis=1), np.finfo(float).tiny)
-    scales = np.sqrt(thinned[chosen] / totals[:, None] / np.where(used, powers[chosen], 1))
+    scales = np.sqrt(fewer[chosen] / totals[:, None] / np.where(used, powers[chosen], 1))
 
     values = {"gain_ul": (gains[chosen] * scales[..., None, None]).astype(np.complex64), **about}
     for name, array in geometry.items():
@@ -224,7 +224,7 @@ def _ray_file(gains: Complex, *, max_rays: int, about: dict[str, Any], **geometr
     return checked_rays(files.as_variables(values | {"path_gain_db": 10 * np.log10(totals)}))
 
 
-def _thin(powers: Real, max_rays: int) -> Real:
+def thinned(powers: Real, max_rays: int) -> Real:
     """One user's ray powers, with the same sum and no more than `max_rays` above zero.
 
     Diffuse scattering is thousands of faint rays, and dropping them would flatter any estimator. So all but
@@ -235,7 +235,7 @@ def _thin(powers: Real, max_rays: int) -> Real:
     faint, draws = np.argsort(-powers)[max_rays // 2 :], max_rays - max_rays // 2
     running = np.cumsum(powers[faint])
     share = running[-1] / draws
-    thinned = powers.copy()
-    thinned[faint] = 0
-    np.add.at(thinned, faint[np.searchsorted(running, (np.arange(draws) + 0.5) * share)], share)
-    return thinned
+    fewer = powers.copy()
+    fewer[faint] = 0
+    np.add.at(fewer, faint[np.searchsorted(running, (np.arange(draws) + 0.5) * share)], share)
+    return fewer

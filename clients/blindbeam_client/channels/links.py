@@ -93,13 +93,13 @@ class Network:
 
     @functools.cached_property
     def coupling(self) -> Real:
-        """The share of one port's power that reaches a user, in both polarisations together, [users, cells]."""
+        """The share of one port's power that reaches a user in both polarisations, [users, cells]."""
         gains = np.empty((self.users, self.cells))
         for cell, site in enumerate(self.cell_site):
             azimuth_deg = self.aod_deg[:, site].astype(float) - self.cell_azimuth_deg[cell]
             field = self.radio.port_field(azimuth_deg, self.zod_deg[:, site].astype(float))
             gains[:, cell] = np.sum(self.power[:, site] * field**2, axis=-1)
-        return gains * 10 ** (self.path_gain_db[:, self.cell_site].astype(float) / 10)
+        return np.asarray(gains * 10 ** (self.path_gain_db[:, self.cell_site].astype(float) / 10))
 
     @property
     def snr(self) -> Real:
@@ -118,7 +118,7 @@ class Network:
             return np.asarray(10 * np.log10(ranked[:, -1] / (ranked[:, :-1].sum(axis=1) + noise)))
 
     def rays(self, users: ArrayLike, cells: ArrayLike, *, user_antennas: Any = 2, seed: int = 0) -> Rays:
-        """The links from `cells[k]` to `users[k]`, each in its cell's frame. The two are broadcast, then flat.
+        """The links from `cells[k]` to `users[k]`, in their cells' frames. The two are broadcast.
 
         A user receives `h @ w` in noise of power 1 at each antenna, where a `w` of norm 1 is the cell's full
         power. A user's antennas are vertical and horizontal in turn, so two collect `snr` from a port. The
@@ -172,7 +172,7 @@ class Network:
         return float(10 ** ((self.radio.power_dbm - self.radio.noise_dbm) / 10))
 
     def _jones(self, user: int, site: int, seed: int) -> Complex:
-        """A link's polarisation matrices in the uplink and the downlink, [2, rays, 2, 2], which lose no power."""
+        """A link's polarisation matrices in both bands, [2, rays, 2, 2], which lose no power."""
         if self.jones is not None:
             matrices = np.stack([self.jones[user, site].astype(np.complex128)] * 2)
         else:

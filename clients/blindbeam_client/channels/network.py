@@ -97,7 +97,7 @@ def checked_network(variables: Variables) -> Network:
         if (empty := np.argwhere((arrays["power"] > 0) & ~arrays["jones"].any(axis=(3, 4)))).size:
             raise ChannelFileError(f"jones{empty[0].tolist()} is all zero, but that ray has power")
 
-    kept = arrays["power"][:, arrays["cell_site"]].any(axis=(1, 2))
+    kept = np.asarray(arrays["power"][:, arrays["cell_site"]].any(axis=(1, 2)))
     if not kept.any():
         raise ChannelFileError("no user has a ray to any cell; power is all zero")
     fields: dict[str, Any] = {

@@ -44,11 +44,12 @@ def command(
     out: Annotated[Path, typer.Option(file_okay=False, help="The folder for plots, CSV and JSON.")] = Path(
         "out"
     ),
-    jobs: Annotated[int | None, typer.Option(min=1, help="Processes.", show_default="one a core")] = None,
+    jobs: terminal.Jobs = None,
     url: terminal.Url = None,
     api_key: terminal.ApiKey = None,
     seed: terminal.Seed = 0,
     as_json: terminal.Json = False,
+    scheduler: terminal.DaskScheduler = None,
 ) -> None:
     """Regenerate the paper's figures and table through the service, and run studies of our own."""
     with terminal.reporting_errors():
@@ -64,7 +65,7 @@ def command(
         documents: dict[str, Any] = {}
         claims: list[Claim] = []
         try:
-            with open_lab(url, api_key=api_key, jobs=jobs or available_cores()) as lab:
+            with open_lab(url, api_key=api_key, jobs=jobs or available_cores(), scheduler=scheduler) as lab:
                 for name in names:
                     started = time.monotonic()
                     report = {**STUDIES, **_ON_REQUEST}[name](lab, plan)

@@ -28,7 +28,7 @@ from blindbeam_client.system.traffic import PACKET_BYTES, Kind, Traffic
 _USERS = 32
 _ECHOED = "speed_m_s draws seed feedback_delay rb_group_size levelling target_bler mcs_table"
 _SCHEDULE_SCHEMES = "rsma,rsma:diagonal,sdma,rzf,rsma:max_users=1"
-_SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as rsma,rzf:none:max_users=8."
+_SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as rsma,rzf:none:max_users=8,etype2."
 
 _array = options.array_option
 _traffic = functools.partial(options.grouped_option, "The traffic")
@@ -60,7 +60,25 @@ class Run:
     plot: terminal.Plot = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Offer:
+    """The flags from which `settings_from` makes the traffic and the limits."""
+
+    traffic: Annotated[Kind, _traffic("Full buffers, Poisson file downloads, or periodic packets.")] = "full"
+    load: Annotated[
+        str | None,
+        _traffic("Offered to a cell: Mbit/s, or a percentage of what full buffers deliver.", "50%"),
+    ] = None
+    packet_bytes: Annotated[
+        int | None, _traffic("The size of a file or a packet.", "50000; 1500 if periodic", min=1, max=10**9)
+    ] = None
+    release_15: Annotated[
+        bool, limit_option("2 PDCCH symbols, 12 DMRS ports and 8 grants, unless their flags say otherwise.")
+    ] = False
+
+
 @options.flags_of(Run)
+@options.flags_of(Offer)
 @options.flags_of(Settings)
 @options.flags_of(Scheme)
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
@@ -72,34 +90,16 @@ def slot(
         Literal["equal", "own"], _array("`own` keeps a file's path gains, with --snr-db at their median.")
     ] = "equal",
     resource_blocks: Annotated[int | None, _array("Of the model's downlink.", 51)] = None,
-    traffic: Annotated[Kind, _traffic("Full buffers, Poisson file downloads, or periodic packets.")] = "full",
-    load: Annotated[
-        str | None,
-        _traffic("Offered to the cell: Mbit/s, or a percentage of what full buffers deliver.", "50%"),
-    ] = None,
-    packet_bytes: Annotated[
-        int | None, _traffic("The size of a file or a packet.", "50000; 1500 if periodic", min=1, max=10**9)
-    ] = None,
     layers: Annotated[
         int | None, scheduler_option("The most that a user gets.", "2 if the antennas allow", min=1, max=2)
     ] = None,
     trace: Annotated[Path | None, run_option("Write every slot to this CSV file.", dir_okay=False)] = None,
-    release_15: Annotated[
-        bool, limit_option("2 PDCCH symbols, 12 DMRS ports and 8 grants, unless their flags say otherwise.")
-    ] = False,
     **_: object,
 ) -> None:
     """Run POST /slot in a closed loop with traffic and HARQ, and report throughput, delay and errors."""
     with terminal.reporting_errors():
-        if traffic == "full" and (load or packet_bytes):
-            raise ValueError("--load and --packet-bytes need --traffic files or --traffic periodic")
-        offered, in_percent = Traffic(), False
-        if traffic != "full":
-            amount, in_percent = _parse_load(load or "50%")
-            offered = Traffic(traffic, amount, packet_bytes or PACKET_BYTES[traffic])
-        given = {name: value for name, value in context.params.items() if value is not None}
-        limits = options.filled(Limits, vars(RELEASE_15 if release_15 else Limits()) | given)
-        flags = context.params | {"traffic": offered, "own_gains": gains == "own", "nr": limits}
+        settings, in_percent = settings_from(context.params)
+        flags = context.params | {"traffic": settings.traffic, "own_gains": gains == "own", "nr": settings.nr}
         if options.was_given(context, "gap_db"):
             if options.was_given(context, "link_model") and flags["link_model"] == "ldpc":
                 raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
@@ -120,6 +120,19 @@ def schedule(
     link = {"user_antennas": 1, "layers": 1, "receiver": "ideal", "gap_db": 0.0, "link_model": "flat"}
     with terminal.reporting_errors():
         _compare(context.params | link | {"route": "schedule", "ack_delay": feedback_delay + 1})
+
+
+def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
+    """Those that a command's flags describe, and whether their load is as yet a percentage."""
+    offer, traffic, in_percent = options.filled(Offer, flags), Traffic(), False
+    if offer.traffic != "full":
+        amount, in_percent = _parse_load(offer.load or "50%")
+        traffic = Traffic(offer.traffic, amount, offer.packet_bytes or PACKET_BYTES[offer.traffic])
+    elif offer.load or offer.packet_bytes:
+        raise ValueError("--load and --packet-bytes need --traffic files or --traffic periodic")
+    given = {name: value for name, value in flags.items() if value is not None}
+    limits = options.filled(Limits, vars(RELEASE_15 if offer.release_15 else Limits()) | given)
+    return options.filled(Settings, {**flags, "traffic": traffic, "nr": limits}), in_percent
 
 
 def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: Path | None = None) -> None:

@@ -11,10 +11,10 @@ from blindbeam_client import terminal
 from blindbeam_client.channels.sources import Source
 from blindbeam_client.client import Client
 from blindbeam_client.service import own_cell
-from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.report import Summary
-from blindbeam_client.system.routes import ROUTES
+from blindbeam_client.system.routes import scheduler_for
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import Trace, record
 from blindbeam_client.system.traffic import Traffic
@@ -34,7 +34,7 @@ class Comparison:
         """Let the service refuse a misspelt scheme now, and not after the others have run."""
         with self._cell(settings) as cell:
             for slot, scheme in enumerate(schemes.values()):
-                ROUTES[scheme.route](cell, scheme, settings, {}).plan(slot, None, [])
+                scheduler_for({cell: {}}, scheme, settings).plan(slot, None, [])
 
     def run(self, schemes: Mapping[str, Scheme], settings: Settings) -> dict[str, list[Trace]]:
         """Each scheme's trace for each draw of users."""
@@ -47,7 +47,7 @@ class Comparison:
                 population = draw_population(self.source, self.speed_m_s, rng)
                 for name, scheme in schemes.items():
                     with self._cell(settings) as cell:
-                        loop = ClosedLoop(cell, population, scheme, settings, [self.seed, draw, 1])
+                        loop = CellLoop(cell, population, scheme, settings, [self.seed, draw, 1])
                         traces[name].append(record(loop, slots, lambda: progress.advance(task)))
         return traces
 

@@ -1,25 +1,26 @@
-"""The users' side of one cell, slot by slot: sound, ask for grants, decode and acknowledge."""
+"""The users' side of some cells, slot by slot: sound or report, ask for grants, decode and acknowledge."""
 
+import abc
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Integers, Real
-from blindbeam_client.channels.model import add_noise
-from blindbeam_client.client import Client
-from blindbeam_client.grants import Allocation, BeamSet, Grant, HarqAck, SlotGrants
+from blindbeam_client.grants import Allocation, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.phone import Dci, Phone, Reception
-from blindbeam_client.link.receiver import receive
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.conditions import Conditions
-from blindbeam_client.system.population import Link, Population
-from blindbeam_client.system.routes import ROUTES, Scheduler
+from blindbeam_client.system.feedback import FeedbackScheduler
+from blindbeam_client.system.routes import Scheduler
 from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.sounding import due_users, sound_users
+from blindbeam_client.system.sounding import due_users
 from blindbeam_client.system.traffic import Arrivals, Ledger, Payload, Queue
+
+Heard = tuple[Allocation, Complex | None, Complex]
+"""An allocation, and what `link.receiver.receive` makes of it."""
 
 _ACKED = (Reception.DECODED, Reception.DUPLICATE)
 
@@ -81,59 +82,68 @@ class Outcome(Counts):
     feedback_ms: float = 0.0
 
 
-class ClosedLoop:
-    """Users in a cell that is new. They are named `ue0`, `ue1` and so on, and take part once they `join`.
+def user_names(users: int) -> list[str]:
+    return [f"ue{user}" for user in range(users)]
+
+
+class ClosedLoop(abc.ABC):
+    """Users in cells that are new, who take part once they `join`. A subclass is the air between the two.
 
     Attributes:
-        known: The users of whom the service holds an estimate. The others' data waits.
+        known: The users of whom the scheduler holds an estimate. The others' data waits.
         conditions: Each user's, which a script may change between slots.
-        answer: The last slot's. `receptions` says what became of each of its grants, by user.
-        data_elements: The cell's, in a resource block, slot and layer.
+        answers: The last slot's, for each cell. `receptions` says what became of each grant, by user.
+        data_elements: The cells', in a resource block, slot and layer.
     """
 
     def __init__(
-        self, cell: Client, population: Population, scheme: Scheme, settings: Settings, seed: Sequence[int]
+        self,
+        scheduler: Scheduler,
+        antennas: Integers,
+        scheme: Scheme,
+        settings: Settings,
+        seed: Sequence[int],
     ) -> None:
-        if settings.own_gains and population.level_db is None:
-            raise ValueError("--gains own needs a channel file with `path_gain_db`, such as munich or uma")
-        self._cell, self._population, self._settings = cell, population, settings
+        self._scheduler, self._settings, users = scheduler, settings, len(antennas)
         self._noise, traffic_rng, self._luck, self._control = np.random.default_rng(seed).spawn(4)
-        users = len(population)
-        levels_db = population.level_db if settings.own_gains else None
-        self._levels_db = np.zeros(users) if levels_db is None else levels_db
         missed, lost = settings.missed_grants, settings.lost_acks
         self.conditions = [
             Conditions(place=user, live_antennas=count, missed_grants=missed, lost_acks=lost)
-            for user, count in enumerate(population.user_antennas.tolist())
+            for user, count in enumerate(antennas.tolist())
         ]
         self._receiver = settings.receiver(scheme.receiver)
         self._table = MCS_TABLES[scheme.mcs_table]
         self._arrivals = Arrivals(settings.traffic, users, settings.slot_s, traffic_rng)
-        self.names = [f"ue{user}" for user in range(users)]
+        self.names = user_names(users)
         self._numbers = {name: user for user, name in enumerate(self.names)}
         self._queues = [Queue(full=settings.traffic.kind == "full") for _ in range(users)]
-        antennas = dict(zip(self.names, population.user_antennas.tolist(), strict=True))
-        self._scheduler: Scheduler = ROUTES[scheme.route](cell, scheme, settings, antennas)
-        self.data_elements = self._scheduler.data_elements
+        self.data_elements = scheduler.data_elements
         self._phones = [self._new_phone() for _ in range(users)]
         self._in_flight: dict[tuple[int, int], Payload] = {}  # by user and process
         self._acks: dict[int, list[HarqAck]] = {}  # by the slot whose request takes them
         self._present: set[int] = set()
         self.known: set[int] = set()
         self.slot = 0
-        self.answer: SlotGrants | None = None
+        self.answers: list[SlotGrants] = []
         self.receptions: dict[int, Reception] = {}
         self._offered = 0
 
-    @property
-    def beams(self) -> Mapping[int, BeamSet]:
-        """The sets that the last answer may name."""
-        return self._scheduler.beams
+    @abc.abstractmethod
+    def _sound(self, users: Sequence[int]) -> Iterable[int]:
+        """Send these users' soundings, and return those whose estimates were stored."""
+
+    @abc.abstractmethod
+    def _measure(self, users: Sequence[int]) -> tuple[Complex, Real]:
+        """Their channels in units of the noise, [K, PRBs, A, N], and the interference at an antenna, [K]."""
+
+    @abc.abstractmethod
+    def _send(self) -> Iterator[Heard]:
+        """Send the `answers` over the true channels."""
 
     def join(self, users: Sequence[int]) -> None:
         """Let users into the cell, with a first sounding."""
         self._present.update(users)
-        self._sound(users)
+        self._make_known(users, users)
 
     def leave(self, user: int) -> bool:
         """Take a user out of the cell, unless data or acks of its are still under way."""
@@ -162,7 +172,8 @@ class ClosedLoop:
         """
         settings, queues, slot = self._settings, self._queues, self.slot
         if slot:
-            self._sound(self._present.intersection(due_users(slot, len(queues), settings.srs_period)))
+            due = self._present.intersection(due_users(slot, len(queues), settings.srs_period))
+            self._make_known(due, () if slot % settings.report_period else self._present)
         packets = self._arrivals.draw()
         for user in self._present.intersection(np.flatnonzero(packets).tolist()):
             for _ in range(packets[user]):
@@ -172,23 +183,21 @@ class ClosedLoop:
 
         waiting = {self.names[user]: queues[user].waiting for user in self.known if queues[user].waiting}
         buffers = None if settings.traffic.kind == "full" else waiting
-        self.answer = answer = self._scheduler.plan(slot, buffers, self._acks.pop(slot, []))
+        self.answers = answers = self._scheduler.plan(slot, buffers, self._acks.pop(slot, []))
         self.receptions = {}
-        for dropped in answer.dropped:
+        for dropped in (each for answer in answers for each in answer.dropped):
             self._finish(self._numbers[dropped.user_id], dropped.harq, False, outcome)
-        self._acks[slot + settings.ack_delay] = [
-            ack for allocation in answer.allocations for ack in self._decode(allocation, outcome)
-        ]
+        acks = [ack for heard in self._send() for ack in self._decode(*heard, outcome)]
+        self._acks[slot + settings.ack_delay] = acks
 
         outcome.offered_bytes = sum(queue.offered for queue in queues) - self._offered
         self._offered += outcome.offered_bytes
         outcome.delivered_bytes = int(outcome.delivered.sum())
         outcome.queued_bytes = sum(queue.waiting for queue in queues)
-        outcome.allocations = len(answer.allocations)
-        outcome.used_rbs = sum(allocation.num_rbs for allocation in answer.allocations)
-        outcome.delivered_packets, outcome.new_beam_sets = len(outcome.delays), len(answer.beams)
-        outcome.round_trip_ms = 1e3 * answer.timing.round_trip_s
-        outcome.server_ms = 1e3 * answer.timing.server_s.get("total", math.nan)
+        outcome.delivered_packets = len(outcome.delays)
+        outcome.new_beam_sets = sum(len(answer.beams) for answer in answers)
+        outcome.round_trip_ms = 1e3 * answers[0].timing.round_trip_s
+        outcome.server_ms = 1e3 * answers[0].timing.server_s.get("total", math.nan)
         outcome.feedback_ms = 1e3 * self._scheduler.feedback_s
         self.slot += 1
         return outcome
@@ -203,48 +212,28 @@ class ClosedLoop:
             in_flight=sum(payload.size for payload in self._in_flight.values()),
         )
 
-    def downlink(self, slot: int, users: Sequence[int], allocation: Allocation) -> tuple[Complex, Real]:
-        """The users' true channels on an allocation, [K, PRBs, A, N], and the root of each one's SNR, [K]."""
-        band = slice(allocation.first_rb, allocation.first_rb + allocation.num_rbs)
-        gains_db = np.array([self._settings.snr_db + self.conditions[user].downlink_db for user in users])
-        channels = self._channels(self._population.downlink, slot, users, band)
-        return channels, self._levels(users) * 10 ** (gains_db / 20)
-
-    def _channels(self, link: Link, slot: int, users: Sequence[int], band: slice = slice(None)) -> Complex:
-        conditions = [self.conditions[user] for user in users]
-        channels = link.at(slot * self._settings.slot_s, [each.place for each in conditions], band)
-        for channel, each in zip(channels, conditions, strict=True):
-            channel[:, each.live_antennas :] = 0
-        return channels
-
-    def _levels(self, users: Sequence[int]) -> Real:
-        conditions = (self.conditions[user] for user in users)
-        return np.array([10 ** ((self._levels_db[each.place] + each.level_db) / 20) for each in conditions])
-
     def _new_phone(self) -> Phone:
         return Phone(self._receiver, self._table, self.data_elements, self._luck.random)
 
-    def _sound(self, users: Iterable[int]) -> None:
-        """The noise follows each user's level, so that the service sees that level at the same SNR."""
-        by_ports: dict[int, list[int]] = {}
-        for user in sorted(users):
-            by_ports.setdefault(int(self._population.user_antennas[user]), []).append(user)
-        for ports, alike in by_ports.items():
-            clean = self._channels(self._population.uplink, self.slot, alike)[:, :, :ports]
-            heard = add_noise(clean, self._settings.ul_snr_db, self._noise)
-            heard *= self._levels(alike)[:, None, None, None]
-            results = sound_users(self._cell, [self.names[user] for user in alike], heard)
-            self.known.update(user for user, result in zip(alike, results, strict=True) if result.stored)
+    def _make_known(self, sounding: Iterable[int], reporting: Iterable[int]) -> None:
+        """Tell the scheduler of the channels, in the way that it takes."""
+        if not isinstance(self._scheduler, FeedbackScheduler):
+            self.known.update(self._sound(sorted(sounding)))
+        elif users := sorted(reporting):
+            names = [self.names[user] for user in users]
+            self._scheduler.report(self.slot, names, *self._measure(users), self._noise)
+            self.known.update(users)
 
-    def _decode(self, allocation: Allocation, outcome: Outcome) -> list[HarqAck]:
-        """Send one allocation over the true channels, and return the acks that will reach the scheduler."""
+    def _decode(
+        self, allocation: Allocation, common_grams: Complex | None, grams: Complex, outcome: Outcome
+    ) -> list[HarqAck]:
+        """Let the phones receive one allocation, and return the acks that will reach the scheduler."""
         grants, common, num_rbs = allocation.grants, allocation.common, allocation.num_rbs
         users = [self._numbers[grant.user_id] for grant in grants]
         outcome.granted[users] = True
         outcome.grants += len(users)
-        beams = self.beams[allocation.beams]
-        common_grams, grams = receive(allocation, beams, *self.downlink(self.slot, users, allocation))
-
+        outcome.allocations += 1
+        outcome.used_rbs += num_rbs
         acks = []
         for index, (user, grant) in enumerate(zip(users, grants, strict=True)):
             missed = self._control.random() < self.conditions[user].missed_grants

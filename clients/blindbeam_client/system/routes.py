@@ -2,63 +2,78 @@
 
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from blindbeam_client.answers import Ack, ScheduledGroup, read
-from blindbeam_client.client import Client, ScheduleOptions, SlotOptions
+from blindbeam_client.client import ScheduleOptions, SlotOptions
 from blindbeam_client.grants import Allocation, BeamCache, BeamSet, CommonBlock, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
 from blindbeam_client.system.contract import Contract
+from blindbeam_client.system.feedback import FeedbackScheduler
 from blindbeam_client.system.harq_rules import TRANSMISSIONS
 from blindbeam_client.system.limits import Limits
+from blindbeam_client.system.roster import Buffers, Cells, Roster
 from blindbeam_client.system.settings import Scheme, Settings
 
 
 class Scheduler(Protocol):
-    """One cell's scheduler.
+    """That of some cells.
 
     Attributes:
-        beams: The sets that its last answer may name.
+        beams: For each cell, the sets that its last answer may name.
         data_elements: Of a resource block, in a slot and layer.
         transmissions: How often it sends a transport block before that is lost.
         feedback_s: How long the last acks took in a call of their own, or 0.
     """
 
-    beams: BeamCache
+    beams: list[BeamCache]
     data_elements: int
     transmissions: int
     feedback_s: float
 
-    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
-        """Take the bytes that wait, or None for full buffers, and the acks of one earlier slot's grants."""
+    def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
+        """Take the bytes that wait and the acks of one earlier slot's grants, and answer for each cell."""
 
     def delete_user(self, user_id: str) -> None:
-        """Take a user out of the cell."""
+        """Take a user out of its cell."""
 
 
 class SlotRoute:
-    """`POST /slot`, whose every answer is checked against its rules."""
+    """`POST /slot` or, for several cells, `POST /slots`. Every answer is checked against their rules."""
 
     transmissions, feedback_s = TRANSMISSIONS, 0.0
 
-    def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
-        self._cell, self._fields = cell, _request_fields(SlotOptions, scheme, settings)
-        described = cell.cell()
-        self._contract = Contract(described, scheme, antennas)
-        self.data_elements = Limits.of(described).data_elements
-        self.beams = BeamCache()
+    def __init__(self, cells: Cells, scheme: Scheme, settings: Settings) -> None:
+        self._cells, self._roster = list(cells), Roster(cells)
+        self._fields = _request_fields(SlotOptions, scheme, settings)
+        described = [cell.cell() for cell in cells]
+        self._contracts = [
+            Contract(cell, scheme, cells[at]) for cell, at in zip(described, cells, strict=True)
+        ]
+        self.data_elements = Limits.of(described[0]).data_elements
+        self.beams = [BeamCache() for _ in cells]
 
-    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
-        fields: dict[str, Any] = self._fields | {"beams_after": self.beams.newest, "epoch": self.beams.epoch}
-        answer = self._cell.slot(slot, buffers=buffers, acks=acks, **fields)
-        self.beams.update(answer)
-        self._contract.check(slot, buffers, acks, answer, self.beams)
-        return answer
+    def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
+        parts = self._roster.split(buffers, acks)
+        asked: list[dict[str, Any]] = [
+            self._fields | {"buffers": waiting, "acks": own, "beams_after": held.newest, "epoch": held.epoch}
+            for (waiting, own), held in zip(parts, self.beams, strict=True)
+        ]
+        if len(asked) == 1:
+            answers = [self._cells[0].slot(slot, **asked[0])]
+        else:
+            by_id = {str(cell.cell_id): fields for cell, fields in zip(self._cells, asked, strict=True)}
+            answers = [answer for (answer,) in self._cells[0].slots(slot, by_id).values()]
+        for contract, part, answer, held in zip(self._contracts, parts, answers, self.beams, strict=True):
+            held.update(answer)
+            contract.check(slot, *part, answer, held)
+        return answers
 
     def delete_user(self, user_id: str) -> None:
-        self._cell.delete_user(user_id)
-        self._contract.harq.forget(user_id)
+        cell = self._roster.cell_of[user_id]
+        self._cells[cell].delete_user(user_id)
+        self._contracts[cell].harq.forget(user_id)
 
 
 class ScheduleRoute:
@@ -66,13 +81,13 @@ class ScheduleRoute:
 
     data_elements, transmissions, feedback_s = DATA_ELEMENTS, 1, 0.0
 
-    def __init__(self, cell: Client, scheme: Scheme, settings: Settings, antennas: Mapping[str, int]) -> None:
-        self._cell, self._fields = cell, _request_fields(ScheduleOptions, scheme, settings)
+    def __init__(self, cells: Cells, scheme: Scheme, settings: Settings) -> None:
+        (self._cell,), self._fields = cells, _request_fields(ScheduleOptions, scheme, settings)
         self._ack_delay = settings.ack_delay
         self._groups: deque[list[int]] = deque()  # of each grant, in the slots that await their acks
-        self.beams = BeamCache()
+        self.beams = [BeamCache()]
 
-    def plan(self, slot: int, buffers: Mapping[str, int] | None, acks: Sequence[HarqAck]) -> SlotGrants:
+    def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
         if len(self._groups) == self._ack_delay:
             by_group = [
                 Ack(group=i, user_id=ack.user_id, common=ack.common is not False, private=bool(ack.private))
@@ -92,14 +107,18 @@ class ScheduleRoute:
             ignored_acks=0,
             timing=plan.timing,
         )
-        self.beams.update(answer)
-        return answer
+        self.beams[0].update(answer)
+        return [answer]
 
     def delete_user(self, user_id: str) -> None:
         self._cell.delete_user(user_id)
 
 
-ROUTES: Mapping[str, type[SlotRoute | ScheduleRoute]] = {"slot": SlotRoute, "schedule": ScheduleRoute}
+def scheduler_for(cells: Cells, scheme: Scheme, settings: Settings) -> Scheduler:
+    """The one that a scheme names."""
+    if scheme.feeds_back:
+        return FeedbackScheduler(cells, scheme, settings)
+    return (SlotRoute if scheme.route == "slot" else ScheduleRoute)(cells, scheme, settings)
 
 
 def _request_fields(taken: type, scheme: Scheme, settings: Settings) -> dict[str, Any]:

@@ -26,12 +26,20 @@ _READERS: dict[str, Callable[[str], Any]] = {
     "mcs_table": str,
     "beam_sets": str,
     "receiver": str,
+    "combination": int,
+    "cluster": str,
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """The `route` that plans the slots, the fields of its requests, and the users' receiver."""
+    """The `route` that plans the slots, the fields of its requests, and the users' receiver.
+
+    Attributes:
+        method: A precoder of the service, or `etype2` for a scheduler that has CSI reports in its place.
+        combination: The paramCombination of those reports. None is 6, or 2 at four ports.
+        cluster: Which of a network's cells are planned together: `none`, each `site`'s or `all`.
+    """
 
     route: Literal["slot", "schedule"] = "slot"
     method: str = "rsma"
@@ -43,11 +51,18 @@ class Scheme:
     mcs_table: Annotated[str, scheduler_option("qam256 or qam64.")] = "qam256"
     beam_sets: Annotated[str, scheduler_option("prepared, or fresh: designed in every slot.")] = "prepared"
     rb_group_size: int | None = None
+    combination: int | None = None
+    cluster: str = "none"
     receiver: Annotated[str, link_option("mmse, or ideal: the log det with a hard threshold.")] = "mmse"
 
     def __post_init__(self) -> None:
         _check_choice("mcs_table", self.mcs_table, MCS_TABLES)
         _check_choice("receiver", self.receiver, RECEIVERS)
+        _check_choice("cluster", self.cluster, ("none", "site", "all"))
+
+    @property
+    def feeds_back(self) -> bool:
+        return (self.route, self.method) == ("slot", "etype2")
 
     def varied(self, text: str) -> Self:
         """This scheme with the changes in `METHOD[:ECM][:NAME=VALUE]...`."""
@@ -74,7 +89,7 @@ class Settings:
         snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
         ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
         ack_delay: A transport block of slot n is acknowledged just before slot n plus this is planned.
-        nr: What a comparison gives its cells. A `ClosedLoop` heeds the limits of the cell that it is given.
+        nr: What a comparison gives its cells. A loop heeds the limits of the cell that it is given.
     """
 
     snr_db: Annotated[float, link_option("Downlink SNR.")] = 25.0
@@ -85,6 +100,8 @@ class Settings:
     warm_up: Annotated[int, run_option("Slots before those.", min=0, max=10**6)] = 500
     slot_s: float = 0.5e-3
     srs_period: Annotated[int, link_option("Slots between a user's soundings.", min=1)] = 80
+    report_period: Annotated[int, link_option("Slots between the CSI reports of etype2.", min=1)] = 5
+    report_delay: Annotated[int, link_option("Slots from their pilots to their first use.", min=0)] = 4
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
     gap_db: Annotated[float, link_option("The flat model's coding gap. Giving it implies that model.")] = 2.0
     link_model: Annotated[str, link_option("ldpc: NR's codes. flat: one gap, and no bit is sent twice.")] = (

@@ -13,7 +13,8 @@ import typer
 
 from blindbeam_client import options, terminal
 from blindbeam_client.service import connect, own_cell
-from blindbeam_client.system.loop import ClosedLoop, Outcome
+from blindbeam_client.system.cell import CellLoop
+from blindbeam_client.system.loop import Outcome
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -46,7 +47,7 @@ def command(
         population = draw_population(source, speed_m_s, np.random.default_rng([seed, 0]))
         settings = Settings(traffic=Traffic("files", load * len(population) / users, _FILE_BYTES))
         with connect(url, api_key=api_key) as client, own_cell(client, **source.cell_fields()) as cell:
-            slots = come_and_go(ClosedLoop(cell, population, Scheme(), settings, [seed, 1]), users)
+            slots = come_and_go(CellLoop(cell, population, Scheme(), settings, [seed, 1]), users)
             next(slots)
             terminal.show(f"Open {client.url.rstrip('/')}/view?{urlencode({'cell_id': cell.cell_id})}")
             terminal.note(
@@ -59,7 +60,7 @@ def command(
                 next(slots)
 
 
-def come_and_go(loop: ClosedLoop, users: int, turnover_slots: int = _TURNOVER_SLOTS) -> Iterator[Outcome]:
+def come_and_go(loop: CellLoop, users: int, turnover_slots: int = _TURNOVER_SLOTS) -> Iterator[Outcome]:
     """Slots without end, with so many of the loop's users. Now and then one leaves, and another arrives."""
     inside, outside = deque(range(users)), deque(range(users, len(loop.names)))
     loop.join(inside)

@@ -21,7 +21,7 @@ _IDLE_S = 60.0
 
 
 class Prepared(NamedTuple):
-    """A design from the background, the pool's `purpose` at its start, and the plans in which it may enter."""
+    """A design from the background, the pool's `purpose` at its start, and the plans that may take it."""
 
     proposal: Proposal
     purpose: int

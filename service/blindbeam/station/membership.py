@@ -53,7 +53,7 @@ async def check_served_by(store: Store, cell_id: str, cell: Cell, served_by: str
     if cell.cluster is None or cell.cluster != serving.cluster:
         here, there = (f"cluster '{one.cluster}'" if one.cluster else "no cluster" for one in (cell, serving))
         raise Conflict(
-            f"served_by must be a cell of the same cluster, but '{cell_id}' is in {here} and '{served_by}' in "
-            f"{there}; give both one `cluster` with PUT /cells"
+            f"served_by must be a cell of the same cluster, but '{cell_id}' is in {here} and '{served_by}' "
+            f"in {there}; give both one `cluster` with PUT /cells"
         )
     check_bands(cell_id, cell, served_by, serving)

@@ -118,12 +118,8 @@ class Planned:
 
     async def commit(self) -> None:
         """Store the new plans, and make the answer ready, unless another call came first."""
-        state, cache, station, record = (
-            self.state,
-            self.cache,
-            self._station,
-            self.snapshot.state[SLOT_STATE].data,
-        )
+        state, cache, station = self.state, self.cache, self._station
+        record = self.snapshot.state[SLOT_STATE].data
         if last := self.last:
             self._values[SLOT_STATE] = record = state.to_bytes()
             for place, beam_set in last.new_sets.items():
@@ -177,7 +173,7 @@ class Planned:
 async def plan_slots(
     station: Station, calls: Sequence[SlotCall], count: int, watch: Stopwatch
 ) -> list[Planned]:
-    """Plan so many slots of each cell, or return the plans that they have. A refusal comes before any write."""
+    """Plan so many slots of each cell, or return their plans. A refusal comes before any write."""
     station.executor.expect_slots()
     numbers = range(calls[0].request.slot, calls[0].request.slot + count)
     done: dict[str, Planned] = {}

@@ -7,7 +7,7 @@ import numpy as np
 
 from blindbeam_client import Client
 from blindbeam_client.arrays import to_parts
-from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import Link, Population
 from blindbeam_client.system.report import Summary
 from blindbeam_client.system.settings import Scheme, Settings
@@ -70,7 +70,7 @@ def run(plans, private_bits=(2, 2), answers=None, nr=None, script=None, **option
     }
     settings = Settings(**usual | options)
     with Client(transport=httpx.MockTransport(answer)) as cell:
-        loop = ClosedLoop(cell, population, Scheme(receiver="ideal"), settings, [0])
+        loop = CellLoop(cell, population, Scheme(receiver="ideal"), settings, [0])
         follow_script()
         trace = record(loop, len(plans), follow_script)
     return trace, Summary([trace], settings, 20), requests

@@ -10,8 +10,8 @@ from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.link.phone import Reception
 from blindbeam_client.service import own_cell
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.limits import Limits
-from blindbeam_client.system.loop import ClosedLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -61,7 +61,7 @@ def test_a_phone_can_size_every_grant_and_no_limit_is_broken(server, seed):
         own_cell(client, **source.cell_fields(), **settings.nr.cell_fields()) as cell,
     ):
         assert Limits.of(cell.cell()) == settings.nr
-        loop, seen = ClosedLoop(cell, population, scheme, settings, [seed]), set()
+        loop, seen = CellLoop(cell, population, scheme, settings, [seed]), set()
         loop.join(range(len(population)))
         for slot in range(SLOTS):
             user = rng.randrange(len(population))

@@ -16,7 +16,7 @@ from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.cli import app
 from blindbeam_client.service import own_cell
-from blindbeam_client.system.loop import ClosedLoop
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -149,7 +149,7 @@ def test_users_come_and_go_and_nothing_piles_up(transport):
     population = draw_population(source, 0, np.random.default_rng(0))
     settings, served = Settings(traffic=Traffic("files", 20, 2000)), set()
     with Client(transport=transport) as client, own_cell(client, **source.cell_fields()) as cell:
-        loop = ClosedLoop(cell, population, Scheme(), settings, [0])
+        loop = CellLoop(cell, population, Scheme(), settings, [0])
         for outcome in itertools.islice(come_and_go(loop, 3, turnover_slots=25), 250):
             granted = set(np.flatnonzero(outcome.granted))
             assert granted <= loop.known

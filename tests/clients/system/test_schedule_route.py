@@ -11,8 +11,8 @@ from blindbeam_client.arrays import to_parts
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.cli import app
+from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.comparison import Comparison
-from blindbeam_client.system.loop import ClosedLoop
 from blindbeam_client.system.population import Link, Population
 from blindbeam_client.system.report import Summary, jain_index
 from blindbeam_client.system.settings import Scheme, Settings
@@ -78,7 +78,7 @@ def test_streams_are_decoded_by_their_groups_mean_mutual_information(
 
     link, settings = Link(channels, np.zeros((2, 1))), Settings(snr_db=0, gap_db=0, ack_delay=2)
     with Client(transport=httpx.MockTransport(answer)) as cell:
-        loop = ClosedLoop(cell, Population(link, link, np.ones(2, int), None), SCHEME, settings, [0])
+        loop = CellLoop(cell, Population(link, link, np.ones(2, int), None), SCHEME, settings, [0])
         outcome = record(loop, 3).outcomes[0]
     acks = [{"group": 1, "user_id": "ue1", "common": flags[0], "private": flags[1]}]
     assert feedback == [{"cell_id": "default", "slot": 0, "acks": acks}]

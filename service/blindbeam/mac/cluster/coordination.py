@@ -132,7 +132,7 @@ def choose_sets(net: Leakage, snrs: Reals, offers: Table) -> None:
 
 @kernel
 def sum_interference(net: Leakage, snrs: Reals, offers: Table) -> None:
-    """Once the bands are allocated: what each user with a grant hears, on average over its resource blocks."""
+    """Once the bands are allocated: the mean that each user with a grant hears on its resource blocks."""
     active = np.full(net.users + 1, NOBODY)
     for beams in net.sets:
         for row in range(beams["first"], beams["first"] + beams["size"]):
@@ -141,10 +141,12 @@ def sum_interference(net: Leakage, snrs: Reals, offers: Table) -> None:
                 offers[row]["interference"] = 0
     for beams in net.sets:
         cell = net.cells[beams["cell"]]
-        for k, sent in enumerate(offers[beams["first"] : beams["first"] + beams["size"]]):
-            for link in range(cell["links"] if sent["prbs"] else 0):
-                if (row := active[net.victims[cell["first_link"] + link]]) != NOBODY:
-                    victim = offers[row]
+        for k in range(beams["size"]):
+            sent = offers[beams["first"] + k]
+            for link in range(cell["links"] * (sent["prbs"] > 0)):
+                heard_by = active[net.victims[cell["first_link"] + link]]
+                if heard_by != NOBODY:
+                    victim = offers[heard_by]
                     stop = min(sent["first_rb"] + sent["prbs"], victim["first_rb"] + victim["prbs"])
                     overlap = max(stop - max(sent["first_rb"], victim["first_rb"]), 0) / victim["prbs"]
                     power = snrs[beams["cell"]] * net.leaks[beams["leaks"] + k * cell["links"] + link]

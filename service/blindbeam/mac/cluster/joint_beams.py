@@ -55,7 +55,8 @@ def joint_beams(network: Network) -> tuple[NDArray[Any], Reals]:
         """R f, s, b, and the part of b that is from other cells."""
         sent = np.ascontiguousarray(beams.mT @ beams.conj()).reshape(cells, -1).view(np.float32)
         powers = (flat @ sent[..., None])[..., 0].astype(float).clip(0)
-        others = np.bincount(overheard.ravel(), powers[:, users:].ravel(), weights.size).reshape(cells, users)
+        others: Any = np.bincount(overheard.ravel(), powers[:, users:].ravel(), weights.size)
+        others = others.reshape(cells, users)
         steered = (own @ beams[..., None])[..., 0]
         signals = np.vecdot(beams, steered).real.astype(float)
         return steered, signals, noises + others + (powers[:, :users] - signals).clip(0), others
@@ -80,7 +81,6 @@ def joint_beams(network: Network) -> tuple[NDArray[Any], Reals]:
             priced + multipliers[:, None, None] * np.eye(size), (drives[..., None] * steered).mT
         )
         solved /= np.linalg.norm(solved, axis=(1, 2), keepdims=True).clip(1)
-        beams = np.where(abs(solved) > 1e-12, solved, 0).mT.astype(
-            np.complex64
-        )  # Subnormal numbers are slow.
+        solved[abs(solved) < 1e-12] = 0  # Subnormal numbers are slow.
+        beams = solved.mT.astype(np.complex64)
     return beams, hear(beams)[3]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from blindbeam.mac.cluster.joint_beams import Network, joint_beams
 from blindbeam.mac.cluster.overheard import Overheard, serving_cell
-from blindbeam.mac.mu_mimo.design import Designer, DesignRequest, most_paired
+from blindbeam.mac.mu_mimo.design import Designer, DesignRequest, Proposal, most_paired
 from blindbeam.mac.mu_mimo.pool import Design
 from blindbeam.mac.options import Options
 from blindbeam.numerics.types import Integers, Reals
@@ -22,7 +22,10 @@ MOST_USERS = 24
 """How many of a cell's are weighed in one design."""
 
 _SPREAD = 0.3  # of the weights' logarithms, so that designs differ and slots have a choice
-_PAST_THE_TOP = 4.0  # times the top MCS's SINR, at which a rate levels off
+_PAST_THE_TOP = 2.0  # times the top MCS's SINR, at which a rate levels off
+_UNHEARD = 1.5
+_G = 1.0
+_BEAM_VARIANCE = 0.8
 _LEAST_POWER = 1e-4
 _MOST_SNR = 1e9
 
@@ -36,18 +39,35 @@ class Member(NamedTuple):
     overheard: Overheard
 
 
-def design_jointly(members: Mapping[str, Member], seed: int) -> dict[str, Design]:
-    """The sets by cell. A cell that does best to be silent has none."""
+def design_jointly(members: Mapping[str, Member], seed: int) -> dict[str, Proposal]:
+    """A set for each cell, or none for one that does best to be silent."""
     cells = {cell_id: _JointDesigner(member) for cell_id, member in members.items() if member.estimates}
     if not cells:
         return {}
-    beams, interference = joint_beams(_network(cells, np.random.default_rng(seed)))
-    joint = zlib.crc32(beams.tobytes()) or 1
-    return {
-        cell_id: design._replace(joint=joint)
-        for (cell_id, cell), *own in zip(cells.items(), beams, interference, strict=True)
-        for design in cell.adopt(*own)
-    }
+    network = _network(cells, np.random.default_rng(seed))
+    beams, interference = joint_beams(network)
+    joint, proposals = zlib.crc32(beams.tobytes()) or 1, {}
+    for (cell_id, cell), own, heard, unheard in zip(
+        cells.items(), beams, interference, _unheard(network).tolist(), strict=True
+    ):
+        designs = [design._replace(joint=joint) for design in cell.adopt(own, heard)]
+        guesses = {user: guess for user, guess in zip(cell.rows, unheard, strict=False) if guess}
+        proposals[cell_id] = Proposal(designs, unheard=guesses)
+    return proposals
+
+
+def _unheard(network: Network) -> Reals:
+    """The cells that do not overhear a user are taken to bring it about as much as the weakest that does.
+
+    Acks find such a floor only slowly where predicted interference hides it, and until then the designs
+    would trust nulls that are of no use.
+    """
+    cells, users = network.weights.shape
+    levels = np.einsum("cvnn->cv", network.moments[:, users:]).real / network.moments.shape[-1]
+    victims, weakest = network.overheard[levels > 0], np.full(cells * users, np.inf)
+    np.minimum.at(weakest, victims, levels[levels > 0])
+    links = np.bincount(victims, minlength=cells * users)
+    return np.where((links > 0) & (links < cells - 1), _UNHEARD * weakest, 0).reshape(cells, users)
 
 
 class _JointDesigner(Designer):
@@ -67,7 +87,7 @@ class _JointDesigner(Designer):
     def terms(self) -> tuple[Reals, Reals, Reals]:
         """The users' weights, gains and noises."""
         antennas = np.array([estimate.receive_antennas for estimate in self._estimates])
-        return self._priorities * self._layers, self._factors * antennas / self._layers, self._noises
+        return self._priorities * self._layers, _G * self._factors * antennas / self._layers, self._noises
 
     def moments(self, links: Sequence[int]) -> list[NDArray[Any]]:
         """Those of its own users and of some overheard ones, in units of the noise, for the form f^H R f."""
@@ -82,18 +102,18 @@ class _JointDesigner(Designer):
         """The set of these padded beams, without the users whom they starve; or none."""
         users, size = self._known.second_moments.shape[:2]
         beams, self._noises = beams[:users, :size], self._noises + interference[:users]
-        beams = beams.astype(np.complex128) / max(np.linalg.norm(beams.astype(np.complex128)), 1)
-        chosen, csit = (
-            np.flatnonzero(np.vecdot(beams, beams).real > _LEAST_POWER),
-            attenuated(self._known, self._noises),
-        )
+        beams = beams.astype(np.complex128)
+        beams /= np.linalg.norm(beams).clip(1)
+        chosen = np.flatnonzero(np.vecdot(beams, beams).real > _LEAST_POWER)
+        csit = attenuated(self._known, self._noises)
         while chosen.size:
             sent = np.zeros_like(beams)
             sent[chosen] = beams[chosen]
             designs, fed = self._finish(
                 chosen, _of(precoders_of(csit, sent, self._options.snr_db), chosen), False
             )
-            if designs:
+            for design in designs:
+                design.paired["local"][:, 1] = _BEAM_VARIANCE
                 return designs
             chosen = chosen[fed]
         return []

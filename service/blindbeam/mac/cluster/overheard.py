@@ -59,7 +59,7 @@ class Overheard(NamedTuple):
         parts = parts.reshape(len(weights), -1, size).astype(np.complex64)
         sent = np.ascontiguousarray(parts.mT.conj() @ parts).reshape(len(weights), -1)
         powers = sent.view(np.float32) @ self.moments.reshape(-1, size**2).view(np.float32).T
-        return np.nan_to_num(powers, copy=False).clip(0, _MOST_POWER)
+        return np.asarray(np.nan_to_num(powers, copy=False).clip(0, _MOST_POWER))
 
     def on_streams(self, rows: Sequence[int], elements: bool) -> NDArray[Any]:
         """Some of the moments as a precoder has the cell's own users': on the elements or on the antennas."""
@@ -70,7 +70,7 @@ class Overheard(NamedTuple):
         whole = np.zeros((len(moments), cell.antennas, cell.antennas), np.complex128)
         for places in cell.panel.positions.reshape(-1, cell.panel.elements):
             whole[:, places[:, None], places] = moments
-        return whole * np.outer(chains, chains.conj())
+        return np.asarray(whole * np.outer(chains, chains.conj()))
 
 
 def nobody(cell: Cell) -> Overheard:

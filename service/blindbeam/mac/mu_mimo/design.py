@@ -74,6 +74,7 @@ class Proposal(NamedTuple):
         unreachable: Those of them for whom there is no beam at all.
         moved: The beams that no longer fit their users, as the set's id and the user.
         sounded_s: The times of the estimates that beams were checked against.
+        unheard: By user, a guess at what the cells that do not hear it add to its noise, over that noise.
     """
 
     designs: Sequence[Design] = ()
@@ -83,6 +84,7 @@ class Proposal(NamedTuple):
     unreachable: Collection[str] = ()
     moved: Sequence[tuple[int, str]] = ()
     sounded_s: Mapping[str, float] = {}
+    unheard: Mapping[str, float] = {}
 
 
 def propose(

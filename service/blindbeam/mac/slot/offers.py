@@ -28,10 +28,11 @@ def make_offers(slot: Slot, offers: Table) -> None:
                 share = max(share, 1e-20)
                 offer["signal"] = sinr / share * beam["factor"] * candidate["factors"][layers]
                 offer["rest"] = 1 / share - 1 + candidate["factors"][NOISE]
-                bits, urgency = float(candidate["bits"]), 1
+                bits, urgency = float(candidate["bits"]), 1.0
                 if candidate["retx"] != NOBODY:
                     tb = slot.tbs[candidate["retx"]]
-                    bits, urgency = bits + tb["bits"], max(harq.lateness(tb, slot.plans), 1)
+                    bits = harq.redundancy(tb)
+                    urgency = max(harq.lateness(tb, slot.plans), 1) * max(tb["bits"] / bits, 1.0)
                 rate = bits / (slot.elements * slot.prbs * layers)
                 offer["weight"] = candidate["priority"] * layers * urgency
                 offer["enough"] = 2**rate - 1 if rate < top["rate"] else top["sinr"]

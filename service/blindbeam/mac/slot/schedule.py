@@ -65,13 +65,8 @@ class CellSlot:
         cell: Cell,
         design: Callable[[DesignRequest], Awaitable[Proposal]],
     ) -> None:
-        self.state, self.request, self.buffers, self.cell, self._design = (
-            state,
-            request,
-            buffers,
-            cell,
-            design,
-        )
+        self.state, self.request, self.buffers = state, request, buffers
+        self.cell, self._design = cell, design
         self.candidates, self.policy = np.empty(len(state.ues), CANDIDATE), policy_for(request.options)
         self.new_sets: dict[int, BeamSet] = {}
         self.allocations, self.ignored_acks = b"", 0
@@ -99,7 +94,7 @@ class CellSlot:
 async def schedule_slot(
     cells: Sequence[CellSlot], leakage: Callable[[], Awaitable[Leakage]] | None = None
 ) -> None:
-    """Plan a slot, and enter it in the cells' states. A cluster's `leakage` is asked for once its pools stand."""
+    """Plan a slot, and enter it in the cells' states. `leakage` is asked for once the pools stand."""
     users = []
     for cell in cells:
         state, request = cell.state, cell.request

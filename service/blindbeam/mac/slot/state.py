@@ -25,6 +25,7 @@ _COLUMNS = (
     ("ndis", "<i8"),  # a bit for each HARQ process
     ("interference", "<f4"),  # from the cluster's other cells at its recent grants, over the stated noise
     ("unanswered", "<i4"),  # grants since then that drew neither
+    ("guessed", "?"),  # whether its noise has had a guess from the cells that overhear it
     ("backlogged", "?"),  # whether it had data in the last slot
 )
 
@@ -110,6 +111,11 @@ class SlotState(UeContexts):
             self._give_up_beams(
                 self.rows[user], [set_id for set_id, other in proposal.moved if other == user]
             )
+        for user in self.rows.keys() & proposal.unheard:
+            if not self.ues["guessed"][row := self.rows[user]]:
+                self.ues["guessed"][row] = True
+                link_adaptation.expect_noise(self.ues[row : row + 1], 1 + proposal.unheard[user])
+                self.tbs["kind"][self.tbs["user"] == row] = link_adaptation.OUTDATED
         if proposal.unreachable:
             rows = self.rows_of(proposal.unreachable)
             self.ues["unserved"][rows], self.ues["passed_over"][rows] = False, 0
@@ -121,7 +127,7 @@ class SlotState(UeContexts):
         own = self.pool.paired["user"] == row
         unfit = own & np.isin(self.pool.set_ids, set_ids)
         if 2 * unfit.sum() > own.sum():
-            unfit, self.ues["backlogged"][row] = own, False
+            unfit, self.ues["backlogged"][row], self.ues["guessed"][row] = own, False, False
             link_adaptation.start(self.ues[row : row + 1])
             self.tbs["kind"][self.tbs["user"] == row] = link_adaptation.OUTDATED
         self.pool.paired["user"][unfit] = NOBODY

@@ -59,6 +59,7 @@ BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
 
 _START_DB = np.array([0.0, -2.0, -1.5, -1.5])
 _START_COVARIANCE = 4 * np.outer([0, 1, 1, 1], [0, 1, 1, 1]) + np.diag([1.0, 2, 2, 3])
+_GUESS_VARIANCE, _MOST_NOISE_DB = 12.0, 150.0
 _SHARED_DRIFT, _OWN_DRIFT = 0.002, 0.001  # the variance that each slot adds
 _UNUSED_DRIFT = 0.005  # the share by which that of two layers outgrows that of one, while they are unused
 _LOCAL_DRIFT = 0.01  # with each report
@@ -83,6 +84,13 @@ def start(contexts: Table) -> None:
     contexts["belief_db"], contexts["covariance"] = _START_DB, _START_COVARIANCE
     contexts["chance"], contexts["floor"], contexts["probe_db"] = 0.7, _LEAST_FLOOR, _FIRST_PROBE_DB
     contexts["caution_db"] = contexts["usual_noise_db"] = contexts["alarm"] = contexts["luck"] = 0
+
+
+def expect_noise(context: Table, factor: float) -> None:
+    """Start one user anew, from a rough guess at the factor on its noise."""
+    start(context)
+    context["belief_db"][:, NOISE] = context["usual_noise_db"] = min(_DB * math.log(factor), _MOST_NOISE_DB)
+    context["covariance"][:, NOISE, NOISE] = _GUESS_VARIANCE
 
 
 @functools.lru_cache(maxsize=64)
@@ -252,7 +260,7 @@ def _update(ue: Any, kind: int, slope: float, first: float, second: float) -> No
         belief_db[i] += gains[i] * first
         for k in range(4):
             covariance[i, k] -= gains[i] * gains[k] * second
-    belief_db[NOISE] = min(max(belief_db[NOISE], 0.0), 150.0)
+    belief_db[NOISE] = min(max(belief_db[NOISE], 0.0), _MOST_NOISE_DB)
 
 
 @leaf

@@ -1,0 +1,1 @@
+"""Networks of cells that interfere, in the closed loop."""

@@ -1,0 +1,155 @@
+"""`blindbeam-sim network`."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.table import Table
+
+from blindbeam_client import options, terminal
+from blindbeam_client.network.plots import plot_network
+from blindbeam_client.network.run import NetworkRun, NetworkSummary, run_draw
+from blindbeam_client.network.uplink import Overhearing
+from blindbeam_client.service import own_cell
+from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
+from blindbeam_client.system.commands import Offer, settings_from
+from blindbeam_client.system.limits import Limits
+from blindbeam_client.system.report import tables
+from blindbeam_client.system.routes import scheduler_for
+from blindbeam_client.system.settings import Scheme, Settings, run_option
+from blindbeam_client.system.traffic import Traffic
+
+SCHEMES = {
+    "alone": "sdma",
+    "coordinated": "sdma:cluster=all",
+    "etype2": "etype2",
+    "etype2-coordinated": "etype2:cluster=all",
+}
+
+_SCHEMES_HELP = (
+    f"Comma-separated, of {', '.join(SCHEMES)} or a METHOD; each may go on with :NAME=VALUE, "
+    "such as coordinated:cluster=site."
+)
+_SLOT_RB_HZ = 180  # a slot's length times a resource block's width
+_SHARED = "ul_snr_db report_period report_delay ack_delay link_model missed_grants missed_as lost_acks"
+
+_option = functools.partial(options.grouped_option, "The network")
+
+
+@options.flags_of(Overhearing)
+@options.flags_of(Settings, *_SHARED.split(), slots=500, warm_up=400, srs_period=640, ul_snr_db=15.0)
+@options.flags_of(Offer)
+@options.flags_of(Scheme, "max_users", "levelling", "target_bler", "mcs_table")
+@options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
+def command(
+    context: typer.Context,
+    file: Annotated[str, typer.Argument(help="A network file, as make-network writes.")] = "dense-urban",
+    schemes: Annotated[str, typer.Option(metavar="LIST", help=_SCHEMES_HELP)] = "alone,coordinated",
+    user_antennas: Annotated[int, _option("2 or 4.")] = 2,
+    array: Annotated[str | None, _option("Columns, rows and polarisations of ports.", "the file's")] = None,
+    stack: Annotated[int | None, _option("The elements in a port.", "the file's")] = None,
+    tilt_deg: Annotated[float | None, _option("Below the horizon.", "the file's")] = None,
+    power_dbm: Annotated[float | None, _option("Of each cell.", "the file's")] = None,
+    draws: Annotated[int, run_option("Of phases, headings and traffic; several give intervals.", min=1)] = 1,
+    jobs: terminal.Jobs = None,
+    scheduler: terminal.DaskScheduler = None,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    seed: terminal.Seed = 0,
+    as_json: terminal.Json = False,
+    plot: terminal.Plot = None,
+    **_: object,
+) -> None:
+    """Run a network of cells in the closed loop, alone or coordinated, beside 5G's own CSI feedback."""
+    with terminal.reporting_errors():
+        if user_antennas not in (2, 4):
+            raise ValueError(f"--user-antennas takes 2 or 4, not {user_antennas}")
+        flags, usual = context.params, options.filled(Scheme, context.params | {"beam_sets": "repeatable"})
+        settings, in_percent = settings_from(flags)
+        base = NetworkRun(
+            file=str(Path(file).resolve()) if Path(file).is_file() else file,
+            radio=tuple((name, flags[name]) for name in ("array", "stack", "tilt_deg", "power_dbm")),
+            user_antennas=user_antennas,
+            hearing=options.filled(Overhearing, flags),
+            scheme=usual,
+            settings=settings,
+            draws=draws,
+            seed=seed,
+        )
+        network = base.network
+        settings = replace(settings, slot_s=_SLOT_RB_HZ / network.radio.rb_spacing_hz, snr_db=0.0)
+        runs = {
+            text: replace(base, scheme=usual.varied(_spelt_out(text)), settings=settings)
+            for text in schemes.replace(",", " ").split() or ["coordinated"]
+        }
+        processes = min(jobs or available_cores(), len(runs) * draws)
+        with open_lab(url, api_key=api_key, jobs=processes, scheduler=scheduler) as lab:
+            _check(lab, runs)
+            summaries, settings = _compare(lab, runs, in_percent)
+
+        title = (
+            f"{Path(file).name}: {network.cells} cells of {network.radio.array} ports, {network.users} users "
+            f"with {user_antennas} antennas, {settings.traffic}"
+        )
+        if as_json:
+            given = vars(base) | {"settings": settings, "radio": network.radio}
+            given["scheme"] = {name: run.scheme for name, run in runs.items()}
+            results = {name: vars(summary) for name, summary in summaries.items()}
+            terminal.print_json({"format_version": 1, "settings": given, "results": results})
+        else:
+            packets = settings.traffic.kind != "full"
+            length = f"{settings.slots} slots after {settings.warm_up}; draws: {draws}; seed: {seed}.\n"
+            headline = _headline(summaries, packets)
+            terminal.show(f"{title}.", length, headline, "", *tables(summaries, packets=packets))
+            if network.notice:
+                terminal.show(f"\n{network.notice}")
+        if plot is not None:
+            plot_network(plot, network, summaries, title)
+            terminal.note(f"Drew {plot}")
+
+
+def _spelt_out(text: str) -> str:
+    name, colon, changes = text.lower().partition(":")
+    return SCHEMES.get(name, name) + colon + changes
+
+
+def _check(lab: Lab, runs: Mapping[str, NetworkRun]) -> None:
+    """Let a misspelt scheme be refused now, and not after the others have run."""
+    for run in runs.values():
+        with own_cell(lab.client, **run.network.site.cell_fields(), **run.settings.nr.cell_fields()) as cell:
+            scheduler_for({cell: {}}, run.scheme, run.settings).plan(0, None, [])
+
+
+def _compare(
+    lab: Lab, runs: Mapping[str, NetworkRun], in_percent: bool
+) -> tuple[dict[str, NetworkSummary], Settings]:
+    """A load is for each cell, in Mbit/s or as a percentage of what the first scheme's full buffers get."""
+    first = next(iter(runs.values()))
+    settings, steps = first.settings, first.settings.warm_up + first.settings.slots
+    factor = float(first.network.cells)
+    if in_percent:
+        full = replace(first, settings=replace(settings, traffic=Traffic()))
+        factor = NetworkSummary(lab.map(run_draw, [full], "full buffers", steps)[0], full).mbit_s.mean / 100
+        terminal.note(f"Full buffers deliver {100 * factor / first.network.cells:.1f} Mbit/s a cell.")
+    traffic = replace(settings.traffic, load_mbit_s=settings.traffic.load_mbit_s * factor)
+    loaded = [replace(run, settings=replace(settings, traffic=traffic)) for run in runs.values()]
+    summaries = map(NetworkSummary, lab.map(run_draw, loaded, "slots", steps), loaded)
+    return dict(zip(runs, summaries, strict=True)), loaded[0].settings
+
+
+def _headline(summaries: Mapping[str, NetworkSummary], packets: bool) -> Table:
+    each = list(summaries.values())
+    table = terminal.new_table(f"in {each[0].bandwidth_hz / 1e6:g} MHz, net of overheads", *summaries)
+    table.add_row("a cell, bit/s/Hz", *(f"{one.cell_bit_s_hz:.2f}" for one in each))
+    if packets:
+        table.add_row(
+            "median user while it waits, Mbit/s", *(terminal.cell(one.user_mbit_s_p50) for one in each)
+        )
+    else:
+        table.add_row("the same, by the geometric mean", *(f"{one.geometric_bit_s_hz:.2f}" for one in each))
+        table.add_row("5th-percentile user, bit/s/Hz", *(f"{one.user_bit_s_hz_p5:.3f}" for one in each))
+    table.add_row("data elements lost to pilots", *(f"{one.overhead:.1%}" for one in each))
+    return table

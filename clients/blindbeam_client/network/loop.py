@@ -1,0 +1,113 @@
+"""The closed loop in a network, whose cells all share one band."""
+
+import contextlib
+import dataclasses
+import uuid
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from blindbeam_client.arrays import Complex, Integers, Real
+from blindbeam_client.channels.links import Network
+from blindbeam_client.client import Client
+from blindbeam_client.link.receiver import receive, sent_layers
+from blindbeam_client.network.air import Air
+from blindbeam_client.network.uplink import Overhearing, Uplink
+from blindbeam_client.service import own_cell
+from blindbeam_client.system.feedback import FeedbackScheduler
+from blindbeam_client.system.loop import ClosedLoop, Heard, user_names
+from blindbeam_client.system.routes import scheduler_for
+from blindbeam_client.system.settings import Scheme, Settings
+
+
+def clusters_of(network: Network, scheme: Scheme) -> Integers:
+    """A number for each cell, which those that are planned together share."""
+    cells = np.arange(network.cells)
+    return {"none": cells, "site": network.cell_site, "all": 0 * cells}[scheme.cluster]
+
+
+@contextlib.contextmanager
+def own_cells(client: Client, network: Network, scheme: Scheme, settings: Settings) -> Iterator[list[Client]]:
+    """Yield a client for a new cell in place of each of a network's, and delete them after."""
+    fields, name = network.site.cell_fields() | settings.nr.cell_fields(), f"sim-{uuid.uuid4().hex[:12]}"
+    with contextlib.ExitStack() as stack:
+        yield [
+            stack.enter_context(
+                own_cell(client, **fields, cluster=None if scheme.cluster == "none" else f"{name}-{cluster}")
+            )
+            for cluster in clusters_of(network, scheme).tolist()
+        ]
+
+
+class NetworkLoop(ClosedLoop):
+    """Each user is served by its strongest cell. Of its `conditions`, only those of grants and acks count."""
+
+    def __init__(
+        self,
+        cells: Sequence[Client],
+        air: Air,
+        hearing: Overhearing,
+        scheme: Scheme,
+        settings: Settings,
+        seed: Sequence[int],
+    ) -> None:
+        self._cells, self._air, network = cells, air, air.network
+        antennas, names = air.rays[0].user_antennas, user_names(network.users)
+        served = {
+            cell: {names[user]: int(antennas[user]) for user in np.flatnonzero(air.cells[:, 0] == index)}
+            for index, cell in enumerate(cells)
+        }
+        scheduler = scheduler_for(served, scheme, dataclasses.replace(settings, snr_db=0.0))
+        super().__init__(scheduler, antennas, scheme, settings, seed)
+        self._uplink = Uplink(air, hearing, clusters_of(network, scheme), settings.ul_snr_db, self._noise)
+        if isinstance(scheduler, FeedbackScheduler):
+            for user, rank in np.argwhere(self._uplink.overhears).tolist():
+                scheduler.overheard[air.cells[user, rank]][names[user]] = air.links[rank].moment(user)
+        size = network.site.panel.antennas  # Until the first slot, every cell sends its power everywhere.
+        everywhere = np.eye(size, dtype=np.complex64) / np.float32(np.sqrt(size))
+        self._sent = np.broadcast_to(everywhere, (len(cells), len(air.samples), size, size))
+
+    @property
+    def _time_s(self) -> float:
+        return self.slot * self._settings.slot_s
+
+    def _sound(self, users: Sequence[int]) -> Iterator[int]:
+        for user in users:
+            for rank in 0, *np.flatnonzero(self._uplink.overhears[user]).tolist():
+                cell, serving = (self._cells[self._air.cells[user, link]] for link in (rank, 0))
+                samples = self._uplink.sounding(self._time_s, user, rank).astype(np.complex64)
+                served_by = serving.cell_id if rank else None
+                result = cell.sound(self.names[user], samples, axes="pilot,port,antenna", served_by=served_by)
+                if result.stored and not rank:
+                    yield user
+
+    def _measure(self, users: Sequence[int]) -> tuple[Complex, Real]:
+        """The cells that spare a user keep out of its measurement, since its own cell predicts them."""
+        air, rows = self._air, np.array(users)
+        covariance = air.interference(self._time_s, rows, self._sent, self._uplink.overhears)
+        levels = covariance.diagonal(0, 2, 3).real.mean(axis=(1, 2))
+        return air.links[0].at(self._time_s, rows).astype(np.complex128), levels
+
+    def _send(self) -> Iterator[Heard]:
+        air = self._air
+        allocations = [
+            (cell, allocation, self._scheduler.beams[cell][allocation.beams])
+            for cell, answer in enumerate(self.answers)
+            for allocation in answer.allocations
+        ]
+        layers = [sent_layers(allocation, beams) for _, allocation, beams in allocations]
+        layers = [each[:, each.any(axis=(0, 2))] for each in layers]
+        most = max((each.shape[1] for each in layers), default=0)
+        self._sent = np.zeros((*self._sent.shape[:3], most), np.complex64)
+        for (cell, allocation, _), each in zip(allocations, layers, strict=True):
+            offsets = air.samples - allocation.first_rb
+            inside = (offsets >= 0) & (offsets < allocation.num_rbs)
+            self._sent[cell, inside, :, : each.shape[1]] = each[offsets[inside] % len(each)].mT
+        users = [
+            self._numbers[grant.user_id] for _, allocation, _ in allocations for grant in allocation.grants
+        ]
+        whitened, first = air.whitened(self._time_s, np.array(users, np.int64), self._sent), 0
+        for _, allocation, beams in allocations:
+            count, band = len(allocation.grants), slice(allocation.first_rb, None)
+            channels, first = whitened[first : first + count, band][:, : allocation.num_rbs], first + count
+            yield allocation, *receive(allocation, beams, channels, np.ones(count))

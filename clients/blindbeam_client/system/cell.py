@@ -1,0 +1,86 @@
+"""The closed loop in one cell, which hears no other."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.channels.model import add_noise
+from blindbeam_client.client import Client
+from blindbeam_client.grants import Allocation, BeamSet, SlotGrants
+from blindbeam_client.link.receiver import receive
+from blindbeam_client.system.loop import ClosedLoop, Heard, user_names
+from blindbeam_client.system.population import Link, Population
+from blindbeam_client.system.routes import scheduler_for
+from blindbeam_client.system.settings import Scheme, Settings
+from blindbeam_client.system.sounding import sound_users
+
+_WHOLE = slice(None)
+
+
+class CellLoop(ClosedLoop):
+    """A population in a cell that is new. Its users are named `ue0`, `ue1` and so on."""
+
+    def __init__(
+        self, cell: Client, population: Population, scheme: Scheme, settings: Settings, seed: Sequence[int]
+    ) -> None:
+        if settings.own_gains and population.level_db is None:
+            raise ValueError("--gains own needs a channel file with `path_gain_db`, such as munich or uma")
+        self._cell, self._population = cell, population
+        levels_db = population.level_db if settings.own_gains else None
+        self._levels_db = np.zeros(len(population)) if levels_db is None else levels_db
+        antennas = dict(zip(user_names(len(population)), population.user_antennas.tolist(), strict=True))
+        scheduler = scheduler_for({cell: antennas}, scheme, settings)
+        super().__init__(scheduler, population.user_antennas, scheme, settings, seed)
+
+    @property
+    def answer(self) -> SlotGrants:
+        """The last slot's."""
+        return self.answers[0]
+
+    @property
+    def beams(self) -> Mapping[int, BeamSet]:
+        """The sets that the last answer may name."""
+        return self._scheduler.beams[0]
+
+    def downlink(
+        self, slot: int, users: Sequence[int], allocation: Allocation | None = None
+    ) -> tuple[Complex, Real]:
+        """The users' true channels on an allocation, [K, PRBs, A, N], and the root of each one's SNR, [K]."""
+        band = slice(allocation.first_rb, allocation.first_rb + allocation.num_rbs) if allocation else _WHOLE
+        gains_db = np.array([self._settings.snr_db + self.conditions[user].downlink_db for user in users])
+        channels = self._channels(self._population.downlink, slot, users, band)
+        return channels, self._levels(users) * 10 ** (gains_db / 20)
+
+    def _channels(self, link: Link, slot: int, users: Sequence[int], band: slice = _WHOLE) -> Complex:
+        conditions = [self.conditions[user] for user in users]
+        channels = link.at(slot * self._settings.slot_s, [each.place for each in conditions], band)
+        for channel, each in zip(channels, conditions, strict=True):
+            channel[:, each.live_antennas :] = 0
+        return channels
+
+    def _levels(self, users: Sequence[int]) -> Real:
+        conditions = (self.conditions[user] for user in users)
+        return np.array([10 ** ((self._levels_db[each.place] + each.level_db) / 20) for each in conditions])
+
+    def _sound(self, users: Sequence[int]) -> Iterator[int]:
+        """The noise follows each user's level, so that the service sees that level at the same SNR."""
+        by_ports: dict[int, list[int]] = {}
+        for user in users:
+            by_ports.setdefault(int(self._population.user_antennas[user]), []).append(user)
+        for ports, alike in by_ports.items():
+            clean = self._channels(self._population.uplink, self.slot, alike)[:, :, :ports]
+            heard = add_noise(clean, self._settings.ul_snr_db, self._noise)
+            heard *= self._levels(alike)[:, None, None, None]
+            results = sound_users(self._cell, [self.names[user] for user in alike], heard)
+            yield from (user for user, result in zip(alike, results, strict=True) if result.stored)
+
+    def _measure(self, users: Sequence[int]) -> tuple[Complex, Real]:
+        channels, amplitudes = self.downlink(self.slot, users)
+        return channels * amplitudes[:, None, None, None], np.zeros(len(users))
+
+    def _send(self) -> Iterator[Heard]:
+        for allocation in self.answer.allocations:
+            users = [self._numbers[grant.user_id] for grant in allocation.grants]
+            channels = self.downlink(self.slot, users, allocation)
+            yield allocation, *receive(allocation, self.beams[allocation.beams], *channels)

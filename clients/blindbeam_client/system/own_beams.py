@@ -1,0 +1,125 @@
+"""One cell of the service's slot scheduler, run in this process on beams that the caller designs."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+
+from blindbeam.mac.mu_mimo.design import HEADROOM, DesignRequest, Proposal
+from blindbeam.mac.mu_mimo.pairing import fair_share_rates, peak_rates
+from blindbeam.mac.mu_mimo.pool import PAIRED, Design
+from blindbeam.mac.options import Options
+from blindbeam.mac.policy import policy_for
+from blindbeam.mac.slot.acks import ACK, DTX, NACK, UNSAID
+from blindbeam.mac.slot.candidates import FULL
+from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.tables import PRIVATE, take
+from blindbeam.mac.ue import link_adaptation
+from blindbeam.phy.cell import Cell, Nr
+from blindbeam_client.answers import read
+from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.grants import Allocation, BeamSet, DroppedBlock, HarqAck
+from blindbeam_client.system.limits import Limits
+from blindbeam_client.system.roster import Buffers
+from blindbeam_client.system.settings import Scheme
+
+_URGENCY = 2.0  # on the priority of a user who waits for a retransmission
+_PAST_THE_TOP = 2.0
+_LEAST_POWER = 1e-5
+
+
+class OwnBeams:
+    """Its pool holds the last set that it was given.
+
+    Attributes:
+        sinr_range: From that of the lowest MCS to that past which nothing is gained.
+    """
+
+    def __init__(self, resource_blocks: int, limits: Limits, scheme: Scheme) -> None:
+        self._cell, self._state = Cell(resource_blocks=resource_blocks, nr=Nr(**vars(limits))), SlotState()
+        given = {name: getattr(scheme, name) for name in ("levelling", "target_bler", "mcs_table", "layers")}
+        self._options = Options(
+            snr_db=0, **{name: value for name, value in given.items() if value is not None}
+        )
+        self._state.pool.repurpose(self._cell, self._options, 0)
+        sinrs = self._options.table.entries["sinr"]
+        self.sinr_range = float(sinrs[0]), _PAST_THE_TOP * float(sinrs[-1])
+        self._new: dict[int, BeamSet] = {}
+        self._noises = np.ones(0)
+
+    def waiting(self, users: Sequence[str], buffers: Buffers) -> list[str]:
+        """Let these be the cell's users, and return those with data or a retransmission."""
+        self._state.enrol(users)
+        return [
+            user
+            for user, again in zip(self._state.ids, self._nacked(), strict=True)
+            if again or buffers is None or buffers.get(user)
+        ]
+
+    def demands(self, users: Sequence[str], snrs: Real) -> Real:
+        """Each one's priority, and link adaptation's factors on its noise, one layer and two, [K, 4]."""
+        state, table, rows = self._state, self._options.table, self._state.rows_of(users)
+        deviations = link_adaptation.quantile(self._options.target_bler)
+        factors = link_adaptation.factors(take(state.ues, rows), deviations)
+        self._noises = factors[:, link_adaptation.NOISE]
+        layers, believed = self._options.layers, snrs * factors[:, 1:].max(axis=1) / self._noises
+        state.consider(
+            users, layers * peak_rates(believed, table), layers * fair_share_rates(believed, table)
+        )
+        priorities = policy_for(self._options).priorities(state.candidates()) * _URGENCY ** self._nacked()
+        return np.column_stack([priorities[rows], factors])
+
+    def take(self, users: Sequence[str], beams: Complex, signals: Real, disturbances: Real) -> None:
+        """A set for the users of the last `demands`, as `subband_beams` gives it, but [PRBs, 2 K, N]."""
+        weights = beams.reshape(len(beams), -1, 2, beams.shape[-1])[:, : len(users)] * HEADROOM
+        sent = np.vecdot(weights, weights).real.mean(axis=0) > _LEAST_POWER
+        weights = weights * sent[..., None]
+        weights[:, ~sent[:, 0]] = weights[:, ~sent[:, 0], ::-1]
+        chosen, layers = np.flatnonzero(sent.any(axis=1)), sent.sum(axis=1)
+
+        def mean(values: Real) -> Real:
+            """Over a user's subbands and layers."""
+            by_user = values.mean(axis=0).reshape(-1, 2)[: len(users)]
+            return np.asarray((by_user * sent).sum(axis=1)[chosen] / layers[chosen])
+
+        # A set's SINRs are for the stated noise, and the design was for what link adaptation believes.
+        paired, share = np.zeros(len(chosen), PAIRED), mean(1 / disturbances)
+        rest = 1 - share + share / self._noises[chosen]
+        paired["sinr"][:, PRIVATE] = np.expm1(mean(np.log1p(signals / disturbances))) / rest
+        paired["noise_share"], paired["layers"] = share / self._noises[chosen] / rest, layers[chosen]
+        paired["factor"], paired["local"] = 1.0, (0.0, link_adaptation.BEAM_VARIANCE)
+        state, names = self._state, [users[k] for k in chosen.tolist()]
+        state.pool.retire(0, state.plans)
+        if names:
+            weights = np.concatenate([0 * weights[:, :1], weights[:, chosen]], axis=1)
+            design = Design(names, weights[0].astype(np.complex64), paired, 0, 1.0, 0.0)
+            (made,) = state.admit(Proposal([design])).values()
+            self._new = {made.id: BeamSet(id=made.id, users=tuple(names), weights=weights)}
+
+    def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> dict[str, Any]:
+        """The fields of the slot's `SlotGrants`, but for its number and its timing."""
+        state = self._state
+        numbered = [(a.slot, a.user_id, UNSAID, DTX if a.dtx else ACK if a.private else NACK) for a in acks]
+        sizes = np.array([FULL if buffers is None else buffers.get(user, 0) for user in state.ids], np.int64)
+        planned = CellSlot(state, SlotRequest(slot, numbered, self._options), sizes, self._cell, _no_design)
+        asyncio.run(schedule_slot([planned]))
+        new, dropped, self._new, state.dropped = self._new, state.dropped, {}, []
+        return {
+            "allocations": tuple(map(Allocation.from_json, orjson.loads(planned.allocations))),
+            "beams": new,
+            "keep_beams": frozenset(state.pool.places(in_use=True)),
+            "ignored_acks": planned.ignored_acks,
+            "dropped": tuple(read(DroppedBlock, each) for each in dropped),
+        }
+
+    def _nacked(self) -> Any:
+        tbs = self._state.tbs
+        return np.isin(np.arange(len(self._state.ids)), tbs["user"][tbs["nacked"]])
+
+
+async def _no_design(request: DesignRequest) -> Proposal:
+    """A user without a beam waits for the caller's next set."""
+    return Proposal()
