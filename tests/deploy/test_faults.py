@@ -13,12 +13,16 @@ import pytest
 from blindbeam.store import open_store
 from blindbeam_client import Client
 from blindbeam_client.channels.model import Scenario
+from blindbeam_client.network.air import Air
+from blindbeam_client.network.loop import NetworkLoop, own_cells
+from blindbeam_client.network.uplink import Overhearing
 from blindbeam_client.processes import service_process
 from blindbeam_client.service import own_cell
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from deploy import processes
+from tests.clients.network.small import small_network
 from tests.deploy.support import KEY, STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
 from tests.servers import wait_until
 
@@ -109,6 +113,27 @@ def test_harq_and_beam_sets_outlive_the_replica_that_made_them(bed):
         while loop.slot < 40 or not loop.ledger().in_flight:
             assert loop.slot < 400
             loop.step()
+        bed.replicas[0].kill()
+        switchboard.use(bed.nginx)
+        after = [loop.step() for _ in range(60)]
+    assert sum(each.grants - each.first_blocks for each in after) > 0
+    assert np.sum([each.delivered for each in after], axis=0).all()
+
+
+def test_a_clusters_grants_outlive_the_replica_that_made_them(bed):
+    """Likewise, with joint beam sets and overheard users."""
+    network, switchboard = small_network(), Switchboard()
+    scheme, settings = Scheme(target_bler=0.3, cluster="all"), Settings(slot_s=1e-3)
+    switchboard.use(*bed.replicas)
+    with (
+        Client(bed.nginx.url, api_key=KEY, retries=0, transport=switchboard) as client,
+        own_cells(client, network, scheme, settings) as cells,
+    ):
+        loop = NetworkLoop(cells, Air(network, 2, 0), Overhearing(), scheme, settings, [0])
+        loop.join(range(network.users))
+        for _ in range(40):
+            loop.step()
+        assert loop.ledger().in_flight
         bed.replicas[0].kill()
         switchboard.use(bed.nginx)
         after = [loop.step() for _ in range(60)]

@@ -1,7 +1,8 @@
 """Multi-user beams on each subband from CSI reports, for cells alone or for cells that spare each other.
 
 A reported layer is a stream with the second moment v v^H + d D on each subband: the part of its report that
-will still hold, and the rest, spread like its user's earlier reports. The streams' weighted sum rate is
+will still hold, and the rest, spread like its user's earlier reports. A receiver parts that rest of its two
+layers as far as their beams are uncorrelated in it. The streams' weighted sum rate is
 raised by the fixed point of the service's joint design, with a beam for each subband. That also shares out
 the power, and so picks the users and their ranks.
 """
@@ -22,7 +23,7 @@ class Streams(NamedTuple):
     Attributes:
         reported: v, [C, T, 2 K, N].
         moments: [C, K + V, N, N]: D for the cell's own users, then the moments of those whom it overhears.
-        spread: d, [C, 2 K], like the next two.
+        spread: d, which is the same for a user's two, [C, 2 K], like the next two.
         weights: 0 for a stream that does not exist.
         gains: What link adaptation multiplies an SINR by.
         overheard: [C, V], each as `c * K + k`.
@@ -47,26 +48,31 @@ def subband_beams(
     reported, moments, spread, weights, gains, overheard = streams
     (cells, subbands, count, size), (least, top) = reported.shape, sinr_range
     users, spread, gains = count // 2, spread[:, None], gains[:, None]
+    other = np.arange(count) ^ 1  # each stream's user's other layer
     flat = moments.reshape(cells, -1, size**2).view(np.float32)
 
-    def hear(beams: NDArray[Any]) -> tuple[NDArray[Any], Real, Real]:
+    def hear(beams: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], Real, Real]:
+        """R f; the part of d D f that the user's receiver keeps out of its other layer; signal; disturbance."""
         sent = np.ascontiguousarray(beams.mT @ beams.conj()).reshape(cells, subbands, -1).view(np.float32)
         powers, others = (sent @ flat.mT).clip(0), np.zeros((cells * users, subbands))
         np.add.at(others, overheard.ravel(), powers[..., users:].mT.reshape(-1, subbands))
-        along = reported.conj() @ beams.mT
+        others = others.reshape(cells, users, subbands).mT.repeat(2, axis=2)
         by_user = beams.reshape(cells, subbands, users, 2, size).swapaxes(1, 2)
         diffuse = (by_user.reshape(cells, users, -1, size) @ moments[:, :users].mT).reshape(by_user.shape)
-        steered = diffuse.swapaxes(1, 2).reshape(beams.shape) * spread[..., None].astype(np.float32)
-        steered += reported * along.diagonal(0, 2, 3)[..., None]
+        diffuse = diffuse.swapaxes(1, 2).reshape(beams.shape) * spread[..., None].astype(np.float32)
+        shared = np.vecdot(beams[:, :, other], diffuse) / np.vecdot(beams, diffuse).real[..., other].clip(1e-20)
+        apart = diffuse - diffuse[:, :, other] * shared[..., None]
+        along = reported.conj() @ beams.mT
+        steered = diffuse + reported * along.diagonal(0, 2, 3)[..., None]
         signals = np.vecdot(beams, steered).real.astype(float).clip(0)
         own_cell = np.vecdot(along, along).real + spread * powers[..., :users].repeat(2, axis=2)
-        others = others.reshape(cells, users, subbands).mT.repeat(2, axis=2)
-        return steered, signals, 1 + others + (own_cell - signals).clip(0)
+        own_cell -= signals + np.vecdot(beams, apart).real[..., other]
+        return steered, apart, signals, 1 + others + own_cell.clip(0)
 
     beams = reported * (weights > 0)[:, None, :, None]
     beams /= np.linalg.norm(beams, axis=3, keepdims=True).clip(1e-20) * np.float32(np.sqrt(count))
     for step in range(_STEPS):
-        steered, signals, disturbances = hear(beams)
+        steered, apart, signals, disturbances = hear(beams)
         floors = disturbances + gains * signals / top
         totals = floors + gains * signals
         if step in _SELECTION_STEPS:
@@ -81,14 +87,16 @@ def subband_beams(
         heard = np.concatenate([by_user, elsewhere[overheard].mT], axis=2).astype(np.float32)
         priced = (heard @ flat).view(np.complex64).reshape(cells, subbands, size, size)
         priced += reported.mT @ (reported.conj() * prices[..., None].astype(np.float32))
-        multipliers = (drives * signals - np.vecdot(beams, beams @ priced.mT).real).sum(axis=2)
+        pulls = drives[..., None] * steered + prices[..., other, None] * apart
+        pulls *= (weights > 0)[:, None, :, None]
+        multipliers = np.vecdot(beams, pulls - beams @ priced.mT).real.sum(axis=2)
         multipliers = np.maximum(multipliers, 1e-4 * priced.trace(0, 2, 3).real / size + 1e-30)
         loaded = priced + multipliers[..., None, None] * np.eye(size)
-        solved = np.linalg.solve(loaded, (drives[..., None] * steered).mT)
+        solved = np.linalg.solve(loaded, pulls.mT)
         solved /= np.linalg.norm(solved, axis=(2, 3), keepdims=True).clip(1)
         solved[abs(solved) < 1e-12] = 0  # Subnormal numbers are slow.
         beams = solved.mT.astype(np.complex64)
-    return beams, *hear(beams)[1:]
+    return beams, *hear(beams)[2:]
 
 
 def _best(metrics: Real, most_layers: int, most_users: int) -> NDArray[np.bool_]:

@@ -13,6 +13,9 @@ _INTERFERENCE_STEP = 0.25  # the weight of the newest measurement
 _MEMORY = 20  # reports
 _SECOND_LAYER = 0.02  # the share of the first layer's power under which rank 1 is reported
 _MOST_TRUST = 0.97
+_UNREPORTED = 0.05
+import os
+_UNREPORTED=float(os.environ.get('KU',_UNREPORTED)); _TP=float(os.environ.get('KT',1))
 
 
 class Csi(NamedTuple):
@@ -66,6 +69,11 @@ class Tracker:
         return float(
             np.clip((self._kept - self._by_chance) / max(1 - self._by_chance, 0.05), 0.02, _MOST_TRUST)
         )
+
+    @property
+    def moment(self) -> Complex:
+        """How the rest is spread. Some of it lies where no report has pointed."""
+        return self.spread + _UNREPORTED / (1 - self.trust) * np.eye(len(self.spread)) / len(self.spread)
 
     @property
     def snrs(self) -> Real:

@@ -137,6 +137,8 @@ def save_rays(path: str | os.PathLike[str], rays: RayFile) -> None:
 
 def checked_rays(variables: Variables) -> RayFile:
     """The ray file that these variables make, without the users who have no ray."""
+    if "cell_site" in variables:
+        raise ChannelFileError("holds a network of cells; run it with blindbeam-sim network")
     files.require(variables, _REQUIRED, FORMAT_VERSION)
     shape = variables["delay_s"].shape
     if len(shape) != 2 or 0 in shape:

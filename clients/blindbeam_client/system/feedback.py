@@ -117,7 +117,7 @@ class FeedbackScheduler:
                 )
                 rank, noises[c * users + k] = snrs.shape[1], noise * tracker.latest.disturbance
                 reported[c, :, k, :rank] = directions * np.sqrt(trust * snrs)[..., None]
-                moments[c, k], spread[c, k, :rank] = tracker.spread, (1 - trust) * snrs.mean(axis=0)
+                moments[c, k], spread[c, k] = tracker.moment, (1 - trust) * snrs.mean()
                 weights[c, k, :rank], gains[c, k] = priority, (max(one, two), two)
         for c, (cell, others) in enumerate(zip(cells, spared, strict=True)):
             for v, user in enumerate(others):

@@ -22,7 +22,7 @@ from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
 from blindbeam.station.core import Station, warm_up
 from blindbeam.store import Store, open_store
-from blindbeam.view import page, plans, sounding
+from blindbeam.view import cluster, page, plans, sounding
 from blindbeam.view import users as view_users
 from blindbeam.web.gateway import DOCS_ASSETS, Gateway
 from blindbeam.web.metrics import Metrics
@@ -31,7 +31,7 @@ from blindbeam.web.replies import problem_response
 from blindbeam.web.routing import RouteTable
 
 _ROUTERS = [module.router for module in (soundings, precoding, slots, scheduling, users, cells, operations)]
-_ROUTERS += [module.router for module in (page, view_users, plans, sounding)]
+_ROUTERS += [module.router for module in (page, view_users, plans, cluster, sounding)]
 
 _DESCRIPTION = """\
 An FDD massive-MIMO scheduler without CSI feedback. `POST /sounding` for each user, then `GET /precoder`.

@@ -17,6 +17,7 @@ from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.phy import Cell
 from blindbeam.station.state import reading
 from blindbeam.view import directions
+from blindbeam.view.cluster import SparedUser, spared_users
 from blindbeam.view.directions import Axis
 from blindbeam.view.page import TAG
 from blindbeam.view.summaries import STATE_KEYS, Sent, SlotSummary, Source, kept_plans
@@ -61,6 +62,8 @@ class BeamPatterns(Strict):
     private: list[list[float]]
     """[users][directions]: the power sent from -90 to 90 degrees in equal steps, averaged over the other
     direction. One antenna with all the power would give 1."""
+    spared: list[SparedUser]
+    """In a cluster: up to eight of the other cells' users, those whom this one hears best."""
 
 
 class SlotTally(Strict):
@@ -111,6 +114,7 @@ async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Respo
         if allocation is not None and (sent := await kept.sent(count - 1, allocation)):
             await asyncio.sleep(0)
             beams = await _patterns(call, snapshot.cell, plans[-1], allocation, sent, query.axis)
+            beams["spared"] = await spared_users(call, query.cell_id, snapshot.cell, sent.weights)
     listed = [vars(plan) for plan in plans]
     return json_response(
         {"source": kept.source, "count": count, "tally": kept.tally, "plans": listed, "beams": beams}

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from blindbeam.numerics.types import Integers, Reals
 
-_STEPS, _SELECTION_STEP = 24, 16
+_STEPS, _SELECTION_STEP = 32, 24
 _LEAST_MULTIPLIER = 1e-4  # of the mean priced moment, so that the solve is well conditioned
 
 

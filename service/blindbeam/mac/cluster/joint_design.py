@@ -23,9 +23,7 @@ MOST_USERS = 24
 
 _SPREAD = 0.3  # of the weights' logarithms, so that designs differ and slots have a choice
 _PAST_THE_TOP = 2.0  # times the top MCS's SINR, at which a rate levels off
-_UNHEARD = 1.5
-_G = 1.0
-_BEAM_VARIANCE = 0.8
+_UNHEARD = 1.5  # times the weakest overheard link
 _LEAST_POWER = 1e-4
 _MOST_SNR = 1e9
 
@@ -87,7 +85,7 @@ class _JointDesigner(Designer):
     def terms(self) -> tuple[Reals, Reals, Reals]:
         """The users' weights, gains and noises."""
         antennas = np.array([estimate.receive_antennas for estimate in self._estimates])
-        return self._priorities * self._layers, _G * self._factors * antennas / self._layers, self._noises
+        return self._priorities * self._layers, self._factors * antennas / self._layers, self._noises
 
     def moments(self, links: Sequence[int]) -> list[NDArray[Any]]:
         """Those of its own users and of some overheard ones, in units of the noise, for the form f^H R f."""
@@ -112,8 +110,7 @@ class _JointDesigner(Designer):
             designs, fed = self._finish(
                 chosen, _of(precoders_of(csit, sent, self._options.snr_db), chosen), False
             )
-            for design in designs:
-                design.paired["local"][:, 1] = _BEAM_VARIANCE
+            if designs:
                 return designs
             chosen = chosen[fed]
         return []

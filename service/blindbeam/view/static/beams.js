@@ -3,10 +3,11 @@
 import { axesOf } from "./cell.js";
 import { DIRECTIONS, INK, axis, clear, directionAxis, draw, label, markerSize, plain } from "./charts.js";
 import { colourOf } from "./colours.js";
-import { blocks, byId, count, percent, setText } from "./text.js";
+import { blocks, byId, count, percent, setText, whole } from "./text.js";
 
 const chart = byId("beams-chart");
 const MOST_NAMED = 16;
+const SPARED = "#7b8794";
 
 export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
   byId("beam-controls").hidden = !source;
@@ -26,9 +27,12 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
   const common = beams.common
     ? `The common stream (dashed) has ${percent(beams.common_power)} of the power and ${percent(beams.common_bits)} of the bits.`
     : "The common stream is off (0% of the power).";
+  const spared = beams.spared.length
+    ? " Grey rows are other cells' users, with what they get of these beams against an unsteered cell."
+    : "";
   setText(
     byId("beams-about"),
-    `Slot ${beams.slot}, ${blocks(beams.first_rb, beams.num_rbs)}, ${count(beams.users.length, "user")}. ${common}`,
+    `Slot ${beams.slot}, ${blocks(beams.first_rb, beams.num_rbs)}, ${count(beams.users.length, "user")}. ${common}${spared}`,
   );
 
   const lobes = beams.users.map((user, at) => ({
@@ -40,10 +44,17 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
   }));
   if (beams.common)
     lobes.push({ ...lobe(beams.common, "common stream"), line: { color: INK, width: 1.5, dash: "dash" } });
-  const rows = beams.users
-    .map((_, at) => at)
-    .filter((at) => at % Math.ceil(beams.users.length / MOST_NAMED) === 0);
-  const split = Math.min(0.5, 0.08 + 0.05 * beams.users.length);
+  const listed = [
+    ...beams.users.map((user) => ({ user, name: label(user), own: paths.get(user), colour: colourOf(user) })),
+    ...beams.spared.map((own) => ({
+      name: `${label(own.user_id)}, ${whole(own.leak_db)} dB`,
+      about: `${plain(own.user_id)} of ${plain(own.served_by)}`,
+      own,
+      colour: SPARED,
+    })),
+  ];
+  const rows = listed.map((_, at) => at).filter((at) => at % Math.ceil(listed.length / MOST_NAMED) === 0);
+  const split = Math.min(0.6, 0.08 + 0.05 * listed.length);
   const layout = {
     xaxis: directionAxis(beams.axis, { anchor: "y2" }),
     yaxis: axis("Gain<br>(× one antenna)", {
@@ -53,15 +64,15 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
     }),
     yaxis2: axis("Paths", {
       domain: [0, split],
-      range: [beams.users.length - 0.4, -0.6],
+      range: [listed.length - 0.4, -0.6],
       tickvals: rows,
-      ticktext: rows.map((at) => label(beams.users[at])),
+      ticktext: rows.map((at) => listed[at].name),
       tickfont: { size: 10 },
       fixedrange: true,
     }),
     uirevision: beams.axis,
   };
-  draw(chart, [...lobes, directions(beams, paths)], layout, ({ user }) => onSelect(user));
+  draw(chart, [...lobes, directions(beams.axis, listed)], layout, ({ user }) => user && onSelect(user));
 }
 
 function lobe(gains, name) {
@@ -70,13 +81,10 @@ function lobe(gains, name) {
 }
 
 /** A row of dots for each user. */
-function directions(beams, paths) {
-  const dots = beams.users.flatMap((user, row) => {
-    const own = paths.get(user);
-    return own
-      ? DIRECTIONS[beams.axis].of(own).map((degrees, at) => ({ user, row, degrees, db: own.powers_db[at] }))
-      : [];
-  });
+function directions(along, listed) {
+  const dots = listed.flatMap(({ own, ...whose }, row) =>
+    own ? DIRECTIONS[along].of(own).map((degrees, at) => ({ ...whose, row, degrees, db: own.powers_db[at] })) : [],
+  );
   return {
     mode: "markers",
     yaxis: "y2",
@@ -84,12 +92,12 @@ function directions(beams, paths) {
     y: dots.map((dot) => dot.row),
     customdata: dots,
     hovertext: dots.map(
-      (dot) => `${plain(dot.user)}: a path at ${dot.degrees.toFixed(1)}°, ${dot.db.toFixed(1)} dB`,
+      (dot) => `${dot.about ?? plain(dot.user)}: a path at ${dot.degrees.toFixed(1)}°, ${dot.db.toFixed(1)} dB`,
     ),
     hoverinfo: "text",
     marker: {
-      color: dots.map((dot) => colourOf(dot.user)),
-      size: dots.map((dot) => markerSize(dot.db, beams.users.length > MOST_NAMED ? 6 : 13)),
+      color: dots.map((dot) => dot.colour),
+      size: dots.map((dot) => markerSize(dot.db, listed.length > MOST_NAMED ? 6 : 13)),
       opacity: 0.75,
       line: { width: 0 },
     },

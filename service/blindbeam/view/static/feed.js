@@ -15,6 +15,7 @@ const { compare } = new Intl.Collator("en", { numeric: true });
 
 export class Feed {
   cell = null;
+  cluster = null;
   roster = { users: [], warned: [] };
   statuses = new Map();
   /** By user, those fetched longest ago first. */
@@ -45,6 +46,8 @@ export class Feed {
     if (performance.now() < this.#cellDue) return;
     const cell = await get(`cells/${encodeURIComponent(this.cellId)}`);
     if (JSON.stringify(cell) !== JSON.stringify(this.cell)) this.cell = cell;
+    const cluster = cell.cluster ? await this.#get("cluster") : null;
+    if (JSON.stringify(cluster) !== JSON.stringify(this.cluster)) this.cluster = cluster;
     this.#cellDue = performance.now() + SLOW_MS;
   }
 

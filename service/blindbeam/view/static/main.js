@@ -4,6 +4,7 @@ import { forgetKey, get, hasKey, setKey } from "./api.js";
 import { showBeams } from "./beams.js";
 import { showBlocks } from "./blocks.js";
 import { showCell, showCells } from "./cell.js";
+import { showCluster } from "./cluster.js";
 import { DropZone } from "./drop.js";
 import { Feed } from "./feed.js";
 import { showFailure, showNotice } from "./notice.js";
@@ -36,6 +37,10 @@ function choose(choice) {
 
 function selectUser(user) {
   choose({ cell_id: feed.cellId, user_id: user });
+}
+
+function selectCell(cell) {
+  choose({ cell_id: cell, user_id: null });
 }
 
 async function update() {
@@ -109,6 +114,7 @@ function show(user) {
   ifChanged(showBeams, [cell, source, beams, user, ...beamPaths], feed, user, selectUser);
   ifChanged(showBlocks, [cell, plans, user, main.clientWidth], feed, user, selectUser);
   ifChanged(showTrends, [cell, plans], feed);
+  ifChanged(showCluster, [cell, feed.cluster], feed, selectCell);
 }
 
 /** Draw a part only if something that it is made from is new. */
@@ -149,7 +155,7 @@ byId("key-form").onsubmit = (event) => {
   setPaused(false);
 };
 byId("pause").onclick = () => setPaused(!poller.paused);
-byId("cell").onchange = (event) => choose({ cell_id: event.target.value, user_id: null });
+byId("cell").onchange = (event) => selectCell(event.target.value);
 byId("rb").oninput = byId("axis").onchange = () => {
   wantsPlans = true;
   poller.now();

@@ -1,0 +1,97 @@
+"""`blindbeam-sim network`, on this process, on the local cores and on Dask."""
+
+import json
+import sys
+import threading
+
+import distributed
+import pytest
+from typer.testing import CliRunner
+
+from blindbeam_client.cli import app
+from blindbeam_client.processes import Process, free_port
+from tests.clients.network.small import small_file
+from tests.servers import wait_until
+
+
+def invoke(*arguments):
+    return CliRunner().invoke(app, ["network", *" ".join(map(str, arguments)).split()])
+
+
+def results(*arguments):
+    result = invoke(*arguments, "--json")
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout)["results"]
+
+
+def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
+    schemes = "--schemes alone,coordinated,etype2,etype2-coordinated --release-15"
+    run = f"--slots 100 --warm-up 200 --jobs 1 --url {server.url} --plot {tmp_path / 'network.png'}"
+    found = results(small_file(tmp_path), schemes, run)
+    rates = {name: each["geometric_bit_s_hz"] for name, each in found.items()}
+    assert rates["coordinated"] > rates["alone"] > 1
+    assert rates["etype2-coordinated"] > rates["etype2"] > 0.9 * rates["alone"]
+    assert all(0.03 < each["first_error_rate"] < 0.2 for each in found.values())
+    # In 20 ms: one SSB and one burst of TRS; and for reports, four times 8 ports and a CSI-IM resource.
+    shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 4)]
+    assert [found[name]["overhead"] for name in ("alone", "etype2")] == pytest.approx(shares)
+    net_mbit_s = found["etype2"]["mbit_s"]["mean"] * (1 - shares[1])
+    assert found["etype2"]["cell_bit_s_hz"]["mean"] == pytest.approx(net_mbit_s / 3 / 10)
+    assert (tmp_path / "network.png").stat().st_size > 20_000
+
+
+def test_files_with_missed_grants_and_collisions_leave_no_byte_uncounted(server, tmp_path):
+    hard = (
+        "--traffic files --load 8 --packet-bytes 5000 --missed-grants 0.05 --srs-resources 4 --srs-period 40"
+    )
+    run = f"--slots 100 --warm-up 20 --user-antennas 4 --jobs 1 --url {server.url}"
+    for each in results(small_file(tmp_path), "--schemes rsma:cluster=all,etype2", hard, run).values():
+        offered, delivered, *rest = each["ledger"].values()
+        assert offered == delivered + sum(rest)
+        assert delivered > 0.7 * offered
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("munich", "no cells"),
+        ("--schemes together", "method"),
+        ("--schemes alone:cluster=some", "cluster must be"),
+        ("--schemes etype2:combination=9", "combination"),
+        ("--user-antennas 3", "2 or 4"),
+        ("--tilt-deg 100", "tilt_deg"),
+        ("--load 50%", "--traffic"),
+        ("--scheduler ftp://127.0.0.1:1", "Dask"),
+    ],
+)
+def test_bad_flags_are_refused_before_the_run(server, arguments, cause):
+    result = invoke(arguments, "--jobs 1 --url", server.url)
+    assert (result.exit_code, cause in result.stderr) == (1, True), result.stderr
+
+
+def dask(role, *arguments, port=0):
+    command = [sys.executable, "-m", f"distributed.cli.dask_{role}", "--host", "127.0.0.1", "--no-dashboard"]
+    return Process([*command, "--dashboard-address", "127.0.0.1:0", *arguments], port=port)
+
+
+def test_the_results_do_not_depend_on_where_they_run_or_on_a_killed_worker(tmp_path):
+    run = small_file(tmp_path), "--slots 40 --warm-up 40 --srs-period 40 --draws 3"
+    address = f"tcp://127.0.0.1:{(port := free_port())}"
+    worker = "worker", address, "--no-nanny", "--nthreads", "1"
+    with dask("scheduler", "--port", str(port)), dask(*worker) as first, dask(*worker):
+        with distributed.Client(address, timeout=60) as watcher:
+            watcher.wait_for_workers(2, timeout=60)
+
+            def kill_midway():
+                wait_until(lambda: len(watcher.call_stack()) == 2, 120)
+                first.kill()
+
+            killer = threading.Thread(target=kill_midway)
+            killer.start()
+            on_dask = results(*run, "--scheduler", address)
+            killer.join()
+        assert not first.running
+    for found in results(*run, "--jobs 1"), results(*run, "--jobs 2"):
+        assert {name: each["user_bit_s_hz"] for name, each in found.items()} == {
+            name: each["user_bit_s_hz"] for name, each in on_dask.items()
+        }
