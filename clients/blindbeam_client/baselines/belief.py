@@ -41,7 +41,7 @@ def believed_channel(
     )
     flat = rows.reshape(-1, ports.count)
     band = flat.conj().T @ flat / len(rows)
-    nearby = _unit_trace(unpolarised(band) * _taper(ports))
+    nearby = near(band, ports)
 
     missed = np.maximum(report.powers - report.layer_powers.sum(axis=1), _LEAST_MISSED * report.powers)
     basis = np.linalg.qr(report.directions[units].swapaxes(1, 2))[0]
@@ -54,6 +54,11 @@ def believed_channel(
     means = np.zeros((len(units), antennas, ports.count), np.complex128)
     means[:, : rows.shape[1]] = correlation * rows[units]
     return means, (correlation**2 * then + (1 - correlation**2) * anew) / antennas
+
+
+def near(covariance: Complex, ports: Ports) -> Complex:
+    """Where the power is taken to lie that reports with this covariance miss. Its trace is 1."""
+    return _unit_trace(unpolarised(covariance) * _taper(ports))
 
 
 @functools.cache

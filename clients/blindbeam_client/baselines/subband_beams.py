@@ -52,7 +52,7 @@ def subband_beams(
     flat = moments.reshape(cells, -1, size**2).view(np.float32)
 
     def hear(beams: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], Real, Real]:
-        """R f; the part of d D f that the user's receiver keeps out of its other layer; signal; disturbance."""
+        """R f; the part of d D f that a receiver keeps out of its other layer; signal; disturbance."""
         sent = np.ascontiguousarray(beams.mT @ beams.conj()).reshape(cells, subbands, -1).view(np.float32)
         powers, others = (sent @ flat.mT).clip(0), np.zeros((cells * users, subbands))
         np.add.at(others, overheard.ravel(), powers[..., users:].mT.reshape(-1, subbands))
@@ -60,7 +60,9 @@ def subband_beams(
         by_user = beams.reshape(cells, subbands, users, 2, size).swapaxes(1, 2)
         diffuse = (by_user.reshape(cells, users, -1, size) @ moments[:, :users].mT).reshape(by_user.shape)
         diffuse = diffuse.swapaxes(1, 2).reshape(beams.shape) * spread[..., None].astype(np.float32)
-        shared = np.vecdot(beams[:, :, other], diffuse) / np.vecdot(beams, diffuse).real[..., other].clip(1e-20)
+        shared = np.vecdot(beams[:, :, other], diffuse) / np.vecdot(beams, diffuse).real[..., other].clip(
+            1e-20
+        )
         apart = diffuse - diffuse[:, :, other] * shared[..., None]
         along = reported.conj() @ beams.mT
         steered = diffuse + reported * along.diagonal(0, 2, 3)[..., None]

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.baselines.belief import near
 from blindbeam_client.baselines.etype2 import EType2
+from blindbeam_client.baselines.ports import Ports
 from blindbeam_client.baselines.reports import Report, denoised, make_report
 from blindbeam_client.channels.model import complex_normal
 
@@ -13,9 +15,6 @@ _INTERFERENCE_STEP = 0.25  # the weight of the newest measurement
 _MEMORY = 20  # reports
 _SECOND_LAYER = 0.02  # the share of the first layer's power under which rank 1 is reported
 _MOST_TRUST = 0.97
-_UNREPORTED = 0.05
-import os
-_UNREPORTED=float(os.environ.get('KU',_UNREPORTED)); _TP=float(os.environ.get('KT',1))
 
 
 class Csi(NamedTuple):
@@ -47,22 +46,22 @@ class Tracker:
     """The base station's side.
 
     Attributes:
-        spread: The mean of v v^H over the band and the recent reports, weighted by power, with a trace of 1.
         trust: The share of a report that will still hold when it is used, as judged by the earlier ones.
     """
 
-    def __init__(self, first: Csi) -> None:
-        self.latest, self.spread, self._count = first, _spread(first.report), 1
+    def __init__(self, first: Csi, ports: Ports, antennas: int) -> None:
+        self._ports, self._missed_weight = ports, min(2 / antennas, 1)  # More antennas reject more.
+        self.latest, self._spread, self._count = first, _spread(first.report), 1
         self._kept, self._by_chance = 0.8, 0.0
 
     def take(self, csi: Csi) -> None:
         old, new, self._count = self.latest.report.directions, csi.report, self._count + 1
         step, weights = 1 / min(self._count, _MEMORY), new.layer_powers / (new.layer_powers.sum() or 1)
         kept = np.sum(weights * np.sum(abs(new.directions.conj() @ old.mT) ** 2, axis=2))
-        by_chance = np.vecdot(old, old @ self.spread.T).real.sum(axis=1).mean()
+        by_chance = np.vecdot(old, old @ self._spread.T).real.sum(axis=1).mean()
         self._kept += step * (kept - self._kept)
         self._by_chance += step * (by_chance - self._by_chance)
-        self.latest, self.spread = csi, self.spread + step * (_spread(new) - self.spread)
+        self.latest, self._spread = csi, self._spread + step * (_spread(new) - self._spread)
 
     @property
     def trust(self) -> float:
@@ -71,9 +70,11 @@ class Tracker:
         )
 
     @property
-    def moment(self) -> Complex:
-        """How the rest is spread. Some of it lies where no report has pointed."""
-        return self.spread + _UNREPORTED / (1 - self.trust) * np.eye(len(self.spread)) / len(self.spread)
+    def rest(self) -> Complex:
+        """What will not hold of a report, and what it missed, over the reported power, [N, N]."""
+        report = self.latest.report
+        missed = (report.powers.sum() / (report.layer_powers.sum() or 1) - 1) * self._missed_weight
+        return (1 - self.trust) * self._spread + max(missed, 0.01) * near(self._spread, self._ports)
 
     @property
     def snrs(self) -> Real:
@@ -82,6 +83,7 @@ class Tracker:
 
 
 def _spread(report: Report) -> Complex:
+    """The mean of v v^H over the band, weighted by power."""
     shares = report.layer_powers / (report.layer_powers.sum() or 1)
     rows = (report.directions * np.sqrt(shares)[..., None]).reshape(shares.size, -1)
     return np.asarray(rows.T @ rows.conj())

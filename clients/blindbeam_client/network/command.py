@@ -40,7 +40,7 @@ _option = functools.partial(options.grouped_option, "The network")
 
 
 @options.flags_of(Overhearing)
-@options.flags_of(Settings, *_SHARED.split(), slots=500, warm_up=400, srs_period=640, ul_snr_db=15.0)
+@options.flags_of(Settings, *_SHARED.split(), slots=300, warm_up=300, srs_period=640, ul_snr_db=15.0)
 @options.flags_of(Offer)
 @options.flags_of(Scheme, "max_users", "levelling", "target_bler", "mcs_table")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import uuid
 from collections.abc import Iterator, Sequence
 
@@ -27,13 +28,20 @@ def clusters_of(network: Network, scheme: Scheme) -> Integers:
 
 
 @contextlib.contextmanager
-def own_cells(client: Client, network: Network, scheme: Scheme, settings: Settings) -> Iterator[list[Client]]:
+def own_cells(
+    client: Client, network: Network, scheme: Scheme, settings: Settings, memory: int = 1
+) -> Iterator[list[Client]]:
     """Yield a client for a new cell in place of each of a network's, and delete them after."""
     fields, name = network.site.cell_fields() | settings.nr.cell_fields(), f"sim-{uuid.uuid4().hex[:12]}"
     with contextlib.ExitStack() as stack:
         yield [
             stack.enter_context(
-                own_cell(client, **fields, cluster=None if scheme.cluster == "none" else f"{name}-{cluster}")
+                own_cell(
+                    client,
+                    **fields,
+                    memory=memory,
+                    cluster=None if scheme.cluster == "none" else f"{name}-{cluster}",
+                )
             )
             for cluster in clusters_of(network, scheme).tolist()
         ]
@@ -59,6 +67,7 @@ class NetworkLoop(ClosedLoop):
         }
         scheduler = scheduler_for(served, scheme, dataclasses.replace(settings, snr_db=0.0))
         super().__init__(scheduler, antennas, scheme, settings, seed)
+        self._memory = hearing.memory
         self._uplink = Uplink(air, hearing, clusters_of(network, scheme), settings.ul_snr_db, self._noise)
         if isinstance(scheduler, FeedbackScheduler):
             for user, rank in np.argwhere(self._uplink.overhears).tolist():
@@ -72,10 +81,13 @@ class NetworkLoop(ClosedLoop):
         return self.slot * self._settings.slot_s
 
     def _sound(self, users: Sequence[int]) -> Iterator[int]:
-        for user in users:
+        earlier_s = (
+            self._settings.srs_period * self._settings.slot_s * np.arange(1 if self.slot else self._memory)
+        )
+        for time_s, user in itertools.product(self._time_s - earlier_s[::-1], users):
             for rank in 0, *np.flatnonzero(self._uplink.overhears[user]).tolist():
                 cell, serving = (self._cells[self._air.cells[user, link]] for link in (rank, 0))
-                samples = self._uplink.sounding(self._time_s, user, rank).astype(np.complex64)
+                samples = self._uplink.sounding(time_s, user, rank).astype(np.complex64)
                 served_by = serving.cell_id if rank else None
                 result = cell.sound(self.names[user], samples, axes="pilot,port,antenna", served_by=served_by)
                 if result.stored and not rank:

@@ -55,7 +55,7 @@ def _opened(file: str, radio: tuple[tuple[str, object], ...]) -> Network:
 def run_draw(client: Client, run: NetworkRun, draw: int) -> Trace:
     """A task for `Lab.map`, with a step for each slot."""
     air = Air(run.network, run.user_antennas, int(np.random.default_rng([run.seed, draw]).integers(2**62)))
-    with own_cells(client, run.network, run.scheme, run.settings) as cells:
+    with own_cells(client, run.network, run.scheme, run.settings, run.hearing.memory) as cells:
         loop = NetworkLoop(cells, air, run.hearing, run.scheme, run.settings, [run.seed, draw, 1])
         return record(loop, run.settings.warm_up + run.settings.slots, count_step)
 

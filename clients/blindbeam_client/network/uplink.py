@@ -24,6 +24,7 @@ class Overhearing:
 
     overhear: Annotated[int, _option("The other cells that hear each user.", min=0, max=FOLLOWED - 1)] = 3
     overheard_loss_db: Annotated[float, _option("More noise in what they hear.", min=0, max=100)] = 0.0
+    memory: Annotated[int, _option("Those that a cell pools. Users come with so many.", min=1, max=16)] = 4
     srs_resources: Annotated[
         int | None, _option("Every cell deals its users these, so that soundings collide.", "plenty", min=1)
     ] = None

@@ -48,7 +48,7 @@ class FeedbackScheduler:
         )
         assert isinstance(codebook, EType2)
         self._ports, self._widths = port_antennas(panel), np.diff(codebook.starts, append=codebook.blocks)
-        self._roster, self._delay = Roster(cells), settings.report_delay
+        self._roster, self._delay, self._shape = Roster(cells), settings.report_delay, codebook.ports
         self._antennas = {user: count for users in cells.values() for user, count in users.items()}
         self._reporters = {user: Reporter(codebook, scheme.layers) for user in self._antennas}
         self._trackers: dict[str, Tracker] = {}
@@ -69,7 +69,7 @@ class FeedbackScheduler:
             if user in self._trackers:
                 self._under_way.append((slot + self._delay, user, csi))
             else:
-                self._trackers[user] = Tracker(csi)
+                self._trackers[user] = Tracker(csi, self._shape, self._antennas[user])
 
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
         started_s, parts, news = time.perf_counter(), self._roster.split(buffers, acks), False
@@ -117,7 +117,7 @@ class FeedbackScheduler:
                 )
                 rank, noises[c * users + k] = snrs.shape[1], noise * tracker.latest.disturbance
                 reported[c, :, k, :rank] = directions * np.sqrt(trust * snrs)[..., None]
-                moments[c, k], spread[c, k] = tracker.moment, (1 - trust) * snrs.mean()
+                moments[c, k], spread[c, k] = tracker.rest, snrs.mean()
                 weights[c, k, :rank], gains[c, k] = priority, (max(one, two), two)
         for c, (cell, others) in enumerate(zip(cells, spared, strict=True)):
             for v, user in enumerate(others):

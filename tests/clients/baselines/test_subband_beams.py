@@ -69,7 +69,7 @@ def test_reports_are_trusted_as_far_as_they_last_and_give_the_channels_rank():
     def tracked(channels):
         reporter = Reporter(codebook, 2)
         first, *later = (reporter.measure(each, 3.0, rng) for each in channels)
-        tracker = Tracker(first)
+        tracker = Tracker(first, codebook.ports, 2)
         for csi in later:
             tracker.take(csi)
         return tracker

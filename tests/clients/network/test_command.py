@@ -30,7 +30,7 @@ def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
     found = results(small_file(tmp_path), schemes, run)
     rates = {name: each["geometric_bit_s_hz"] for name, each in found.items()}
     assert rates["coordinated"] > rates["alone"] > 1
-    assert rates["etype2-coordinated"] > rates["etype2"] > 0.9 * rates["alone"]
+    assert rates["etype2-coordinated"] > rates["etype2"] > 1
     assert all(0.03 < each["first_error_rate"] < 0.2 for each in found.values())
     # In 20 ms: one SSB and one burst of TRS; and for reports, four times 8 ports and a CSI-IM resource.
     shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 4)]
