@@ -43,7 +43,8 @@ class FeedbackScheduler:
         described = next(iter(cells)).cell()
         array = described.get("array") or {"columns": described["antennas"]}
         panel, limits = read(Panel, array), Limits.of(described)
-        codebook = Baseline("etype2", combination=scheme.combination).codebook_of(
+        combination = 8 if scheme.combination is None and panel.antennas >= 32 else scheme.combination
+        codebook = Baseline("etype2", combination=combination).codebook_of(
             panel, described["resource_blocks"]
         )
         assert isinstance(codebook, EType2)

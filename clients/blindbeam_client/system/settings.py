@@ -37,7 +37,7 @@ class Scheme:
 
     Attributes:
         method: A precoder of the service, or `etype2` for a scheduler that has CSI reports in its place.
-        combination: The paramCombination of those reports. None is 6, or 2 at four ports.
+        combination: The paramCombination of those reports. None is the richest that the ports allow.
         cluster: Which of a network's cells are planned together: `none`, each `site`'s or `all`.
     """
 
@@ -100,7 +100,7 @@ class Settings:
     warm_up: Annotated[int, run_option("Slots before those.", min=0, max=10**6)] = 500
     slot_s: float = 0.5e-3
     srs_period: Annotated[int, link_option("Slots between a user's soundings.", min=1)] = 80
-    report_period: Annotated[int, link_option("Slots between the CSI reports of etype2.", min=1)] = 5
+    report_period: Annotated[int, link_option("Slots between the CSI reports of etype2.", min=1)] = 10
     report_delay: Annotated[int, link_option("Slots from their pilots to their first use.", min=0)] = 4
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
     gap_db: Annotated[float, link_option("The flat model's coding gap. Giving it implies that model.")] = 2.0

@@ -20,7 +20,7 @@ HURRIED_PERIOD = 4
 """The slots from one design to the next while the pool is young, or users wait who are new or lack a beam."""
 
 PERIOD, COORDINATED_PERIOD = 16, 64
-"""And otherwise. A cell in a cluster has the joint sets too."""
+"""And otherwise. The second is for a busy cell in a cluster, which lives on the joint sets."""
 
 _YOUNG_SETS = 24
 _STALE_AFTER = 64  # plans, after which a proposal is dropped
@@ -78,6 +78,7 @@ def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
 def claim_design(cache: CellCache, state: SlotState, candidates: Table, coordinated: bool) -> bool:
     """Whether this process should begin a design after this slot. If so, the state tells the others."""
     since, waiting = state.plans - state.pool.designed, candidates["waiting"]
+    coordinated = coordinated and 2 * int(waiting.sum()) > len(waiting)
     period = COORDINATED_PERIOD if coordinated else PERIOD
     if cache.designing or (since < period and since % HURRIED_PERIOD) or not waiting.any():
         return False

@@ -14,7 +14,7 @@ from blindbeam.mac.cluster import overheard
 from blindbeam.mac.cluster.coordination import Leakage, Neighbour, leakage_of, victims_of
 from blindbeam.mac.cluster.joint_design import MOST_USERS, Member, design_jointly
 from blindbeam.mac.cluster.overheard import Leaks, Link, Overheard
-from blindbeam.mac.mu_mimo.design import Goal
+from blindbeam.mac.mu_mimo.design import Goal, Proposal
 from blindbeam.mac.slot.schedule import CellSlot
 from blindbeam.phy import Cell, PathEstimate
 from blindbeam.runtime import costs
@@ -94,12 +94,17 @@ def design_later(station: Station, cells: Cells, slots: int) -> None:
                     estimates = {user: one.estimate for user, one in snapshot.estimates.items()}
                     members[cache.cell_id] = Member(request, estimates, slot.request.options, heard)
                     cost_s += costs.joint_design_s(heard.cell, len(estimates), len(heard.links))
-        if len(members) > 1:
-            job = Portable(design_jointly, members, max(plans for *_, plans in now))
-            proposals = await station.executor.run(job, cost_s, aside=True)
-            for (cache, _), (_, purpose, plans) in zip(cells, now, strict=True):
-                if proposal := proposals.get(cache.cell_id):
-                    cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
+        job = Portable(design_jointly, members, max(plans for *_, plans in now))
+        designs = await station.executor.run(job, cost_s, aside=True) if len(members) > 1 else {}
+        unheard = overheard.unheard_powers([cache.overheard for cache, _ in cells if cache.overheard])
+        for (cache, _), (_, purpose, plans) in zip(cells, now, strict=True):
+            if member := members.get(cell_id := cache.cell_id):
+                scale = len(members) / len(cells) / member.options.noise  # Idle cells send nothing.
+                guesses = {
+                    u: scale * unheard[cell_id, u] for u in member.estimates if (cell_id, u) in unheard
+                }
+                proposal = Proposal(designs.get(cell_id, ()), unheard=guesses)
+                cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
 
     def done() -> None:
         for cache, _ in cells:

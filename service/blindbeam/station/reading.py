@@ -10,6 +10,7 @@ from blindbeam import inputs
 from blindbeam.errors import refusing
 from blindbeam.fields import AnyCase, Fraction, Maybe, OneOrMany, SnrDb, SpacingHz, Strict, integer, number
 from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
+from blindbeam.phy.uplink.collisions import without_collisions
 
 HopPositions = Annotated[
     list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
@@ -67,14 +68,16 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading]) -> Sounded:
+def extract(
+    cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading], overheard: bool = False
+) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     user_id, reading = screened
     with refusing(f"the sounding of user '{user_id}': "):
         if options.max_delay_s is not None:
             cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
         sounding = Sounding(
-            reading.samples,
+            without_collisions(reading.samples, cell) if overheard else reading.samples,
             pilot_spacing_hz=options.pilot_spacing_hz or reading.pilot_spacing_hz,
             first_pilot_hz=options.first_pilot_hz,
             noise_variance=options.noise_variance,

@@ -32,8 +32,8 @@ def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
     assert rates["coordinated"] > rates["alone"] > 1
     assert rates["etype2-coordinated"] > rates["etype2"] > 1
     assert all(0.03 < each["first_error_rate"] < 0.2 for each in found.values())
-    # In 20 ms: one SSB and one burst of TRS; and for reports, four times 8 ports and a CSI-IM resource.
-    shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 4)]
+    # In 20 ms: one SSB and one burst of TRS; and for reports, twice 8 ports and a CSI-IM resource.
+    shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 2)]
     assert [found[name]["overhead"] for name in ("alone", "etype2")] == pytest.approx(shares)
     net_mbit_s = found["etype2"]["mbit_s"]["mean"] * (1 - shares[1])
     assert found["etype2"]["cell_bit_s_hz"]["mean"] == pytest.approx(net_mbit_s / 3 / 10)

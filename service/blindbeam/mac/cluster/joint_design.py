@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from blindbeam.mac.cluster.joint_beams import Network, joint_beams
 from blindbeam.mac.cluster.overheard import Overheard, serving_cell
-from blindbeam.mac.mu_mimo.design import Designer, DesignRequest, Proposal, most_paired
+from blindbeam.mac.mu_mimo.design import Designer, DesignRequest, most_paired
 from blindbeam.mac.mu_mimo.pool import Design
 from blindbeam.mac.options import Options
 from blindbeam.numerics.types import Integers, Reals
@@ -23,7 +23,6 @@ MOST_USERS = 24
 
 _SPREAD = 0.3  # of the weights' logarithms, so that designs differ and slots have a choice
 _PAST_THE_TOP = 2.0  # times the top MCS's SINR, at which a rate levels off
-_UNHEARD = 1.5  # times the weakest overheard link
 _LEAST_POWER = 1e-4
 _MOST_SNR = 1e9
 
@@ -37,35 +36,17 @@ class Member(NamedTuple):
     overheard: Overheard
 
 
-def design_jointly(members: Mapping[str, Member], seed: int) -> dict[str, Proposal]:
+def design_jointly(members: Mapping[str, Member], seed: int) -> dict[str, list[Design]]:
     """A set for each cell, or none for one that does best to be silent."""
     cells = {cell_id: _JointDesigner(member) for cell_id, member in members.items() if member.estimates}
     if not cells:
         return {}
-    network = _network(cells, np.random.default_rng(seed))
-    beams, interference = joint_beams(network)
-    joint, proposals = zlib.crc32(beams.tobytes()) or 1, {}
-    for (cell_id, cell), own, heard, unheard in zip(
-        cells.items(), beams, interference, _unheard(network).tolist(), strict=True
-    ):
-        designs = [design._replace(joint=joint) for design in cell.adopt(own, heard)]
-        guesses = {user: guess for user, guess in zip(cell.rows, unheard, strict=False) if guess}
-        proposals[cell_id] = Proposal(designs, unheard=guesses)
-    return proposals
-
-
-def _unheard(network: Network) -> Reals:
-    """The cells that do not overhear a user are taken to bring it about as much as the weakest that does.
-
-    Acks find such a floor only slowly where predicted interference hides it, and until then the designs
-    would trust nulls that are of no use.
-    """
-    cells, users = network.weights.shape
-    levels = np.einsum("cvnn->cv", network.moments[:, users:]).real / network.moments.shape[-1]
-    victims, weakest = network.overheard[levels > 0], np.full(cells * users, np.inf)
-    np.minimum.at(weakest, victims, levels[levels > 0])
-    links = np.bincount(victims, minlength=cells * users)
-    return np.where((links > 0) & (links < cells - 1), _UNHEARD * weakest, 0).reshape(cells, users)
+    beams, interference = joint_beams(_network(cells, np.random.default_rng(seed)))
+    joint = zlib.crc32(beams.tobytes()) or 1
+    return {
+        cell_id: [design._replace(joint=joint) for design in cell.adopt(*own)]
+        for (cell_id, cell), *own in zip(cells.items(), beams, interference, strict=True)
+    }
 
 
 class _JointDesigner(Designer):

@@ -20,6 +20,7 @@ Moments = NDArray[np.complex64]
 Leaks = NDArray[np.float32]
 
 _MOST_POWER = 1e30
+_UNHEARD = 1.5  # times the weakest overheard link
 
 
 class Link(NamedTuple):
@@ -97,6 +98,20 @@ def serving_cell(link: Link, users: Mapping[str, Mapping[str, int]]) -> str | No
     if link.user in users.get(link.served_by, ()):
         return link.served_by
     return next((cell_id for cell_id, served in users.items() if link.user in served), None)
+
+
+def unheard_powers(cells: Sequence[Overheard]) -> dict[tuple[str, str], float]:
+    """By serving cell and user: a guess at what the cells that do not overhear it bring it at full power.
+
+    That is about as much as the weakest that does. Acks find such a floor only slowly where predicted
+    interference hides it, and until then the designs would trust nulls that are of no use.
+    """
+    powers: dict[tuple[str, str], list[float]] = {}
+    for cell in cells:
+        means = np.einsum("knn->k", cell.moments).real / cell.moments.shape[-1]
+        for link, power in zip(cell.links, means.tolist(), strict=True):
+            powers.setdefault((link.served_by, link.user), []).append(power)
+    return {key: _UNHEARD * min(each) for key, each in powers.items() if len(each) < len(cells) - 1}
 
 
 def renew_all(
