@@ -17,11 +17,15 @@ COMMON, PRIVATE = 0, 1
 """The order of the two streams wherever an array holds both."""
 
 
-# NumPy copies records field by field, which would take a good part of a slot. These two copy their bytes.
+# NumPy handles records field by field, which would take a good part of a slot. These handle their bytes.
 
 
 def take(table: Table, rows: Flags | Integers) -> Table:
     return table.view(np.uint8).reshape(len(table), table.itemsize)[rows].ravel().view(table.dtype)
+
+
+def blank(rows: int, dtype: np.dtype[np.void]) -> Table:
+    return np.frombuffer(bytearray(rows * dtype.itemsize), dtype)
 
 
 def join(*tables: Table) -> Table:

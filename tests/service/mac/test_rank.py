@@ -29,11 +29,11 @@ def test_one_layer_has_the_power_of_two_on_the_mix_that_is_heard_best():
     rows, beams = noise((3, 8), 1), noise((1, 2, 8), 2)
     beams = np.linalg.qr(beams[0].T)[0].T[None] / 3
     moments = (rows.T @ rows.conj())[None]
-    modes = rank.eigenmodes([SimpleNamespace(all_gains=noise((1, 2, 2), 3))], moments, beams)
-    heard = np.linalg.norm(rows @ modes.single[0]) ** 2
-    assert np.linalg.norm(modes.single) == pytest.approx(np.linalg.norm(beams))
+    single, gains = rank.best_single_layers(moments, beams)
+    heard = np.linalg.norm(rows @ single[0]) ** 2
+    assert np.linalg.norm(single) == pytest.approx(np.linalg.norm(beams))
     assert heard == pytest.approx(2 * np.linalg.norm(rows @ beams[0].T, 2) ** 2)
-    assert modes.gains[0] == pytest.approx(2 * heard / np.linalg.norm(rows @ beams[0].T) ** 2)
+    assert gains[0] == pytest.approx(2 * heard / np.linalg.norm(rows @ beams[0].T) ** 2)
 
 
 def test_the_sinr_behind_mmse_is_that_of_two_equally_strong_layers():

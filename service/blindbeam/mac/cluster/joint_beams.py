@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from blindbeam.numerics.types import Integers, Reals
 
-_STEPS, _SELECTION_STEP = 32, 24
+_POWER_STEPS, _STEPS, _SELECTION_STEP = 6, 32, 24
 _LEAST_MULTIPLIER = 1e-4  # of the mean priced moment, so that the solve is well conditioned
 
 
@@ -61,7 +61,11 @@ def joint_beams(network: Network) -> tuple[NDArray[Any], Reals]:
         signals = np.vecdot(beams, steered).real.astype(float)
         return steered, signals, noises + others + (powers[:, :users] - signals).clip(0), others
 
-    beams = np.linalg.eigh(own)[1][..., -1] * (weights > 0)[..., None] / np.float32(np.sqrt(users))
+    strongest = own.diagonal(0, 2, 3).real.argmax(axis=2)
+    beams = np.take_along_axis(own, strongest[..., None, None], axis=3)[..., 0] * (weights > 0)[..., None]
+    for _ in range(_POWER_STEPS):  # towards each user's strongest eigenvector
+        beams = (own @ (beams / abs(beams).max(axis=2, keepdims=True).clip(1e-20))[..., None])[..., 0]
+    beams /= np.linalg.norm(beams, axis=2, keepdims=True).clip(1e-15) * np.float32(np.sqrt(users))
     for step in range(_STEPS):
         steered, signals, disturbances, _ = hear(beams)
         floors = disturbances + gains * signals / top[:, None]

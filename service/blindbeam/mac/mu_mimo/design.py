@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from blindbeam.mac.mu_mimo.pairing import couple, fair_share_rates, pair, peak_rates
 from blindbeam.mac.mu_mimo.pool import INTERFERERS, PAIRED, BeamSet, Design
-from blindbeam.mac.mu_mimo.rank import behind_mmse, conditioning, eigenmodes
+from blindbeam.mac.mu_mimo.rank import behind_mmse, best_single_layers, conditioning
 from blindbeam.mac.options import Options
 from blindbeam.mac.tables import COMMON, PRIVATE, Table
 from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE
@@ -133,7 +133,8 @@ class Designer:
         self._coupling = coupling._replace(snrs=coupling.snrs / self._noises)
         # Pairing reckons with one SINR a user, so one layer counts as the two that would carry as much.
         typical = np.minimum(self._coupling.snrs / 2, _TYPICAL)
-        two = two * behind_mmse(typical, conditioning(self._estimates))
+        self._conditioning = conditioning(self._estimates)
+        two = two * behind_mmse(typical, self._conditioning)
         halves = np.sqrt(1 + _ONE_LAYER_GAIN * typical * one) - 1
         self._factors = np.where(self._layers > 1, np.maximum(two, halves) / typical.clip(1e-30), one)
 
@@ -251,10 +252,9 @@ class Designer:
         """
         factors, double = self._by_rank[:, chosen], np.flatnonzero(layers[1:] == 2)
         if double.size:
-            modes = eigenmodes(
-                [self._estimates[k] for k in chosen[double]], moments[double], beams[1 + double]
-            )
-            by_rank = np.array([modes.gains * sinrs[double], behind_mmse(sinrs[double], modes.conditioning)])
+            mixed, gains = best_single_layers(moments[double], beams[1 + double])
+            apart = behind_mmse(sinrs[double], self._conditioning[chosen[double]])
+            by_rank = np.array([gains * sinrs[double], apart])
             table = self._options.table
             one, two = np.log2(1 + by_rank * factors[:, double]).clip(max=table.highest_rate)
             two *= two > _ROOM_BELOW * table.lowest_rate
@@ -262,7 +262,7 @@ class Designer:
             single = losses < 0
             single[losses.argsort()[: max(layers.sum() - self._cell.nr.dmrs_ports, 0)]] = True
             rows = 1 + double[single]
-            beams[rows, 0], beams[rows, 1], layers[rows] = modes.single[single] * HEADROOM, 0, 1
+            beams[rows, 0], beams[rows, 1], layers[rows] = mixed[single] * HEADROOM, 0, 1
             sinrs[double] = np.where(single, *by_rank)
         believed: Reals = sinrs * np.where(layers[1:] == 1, *factors)
         return believed

@@ -8,7 +8,7 @@ of what the user hears. Two layers behind an MMSE filter have s (1 + k s) / (1 +
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,21 +20,13 @@ _RAYLEIGH = 0.5  # k for independent gains
 _DEPOLARISED = 0.15  # the part of k that is taken from those, since paths turn their polarisation downlink
 
 
-class Eigenmodes(NamedTuple):
-    """Of K users who have two beams each."""
-
-    single: Complexes  # the beam for one layer, [K, N]
-    gains: Reals  # 4 t, [K]
-    conditioning: Reals  # k, [K]
-
-
-def eigenmodes(estimates: Sequence[PathEstimate], moments: Complexes, beams: NDArray[Any]) -> Eigenmodes:
-    """From the users' second moments at one antenna, [K, N, N], and their beams, [K, 2, N]."""
+def best_single_layers(moments: Complexes, beams: NDArray[Any]) -> tuple[Complexes, Reals]:
+    """Each user's beam for one layer, [K, N], and 4 t; from its moment at an antenna and its two beams."""
     heard, mixes = np.linalg.eigh(beams.conj() @ moments.mT @ beams.mT)
     single = (mixes[:, None, :, -1] @ beams)[:, 0]
     single *= (np.linalg.norm(beams, axis=(1, 2)) / np.linalg.norm(single, axis=1).clip(1e-30))[:, None]
     gains = 4 * heard[:, -1] / heard.sum(axis=1).clip(1e-300)
-    return Eigenmodes(single, gains, conditioning(estimates))
+    return single, gains
 
 
 def conditioning(estimates: Sequence[PathEstimate]) -> Reals:
@@ -75,7 +67,7 @@ def with_best_ranks(
     Where that is most of them, a `design` for one layer each is taken if it promises more.
     """
     beams, rates = precoders.beams.copy(), precoders.predicted
-    single, gains, k = eigenmodes(estimates, one_layer.second_moments, beams[1:])
+    (single, gains), k = best_single_layers(one_layer.second_moments, beams[1:]), conditioning(estimates)
     sinrs = np.exp2(rates.private_rates / 2) - 1
     one = beams[1:, 1].any(axis=1) & (gains > 2 + k * sinrs)
     beams[1:][one, 0], beams[1:][one, 1] = single[one], 0

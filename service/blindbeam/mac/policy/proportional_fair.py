@@ -29,6 +29,6 @@ class ProportionalFair(Policy):
         average, fair_share = users.average_rate, users.fair_share_rate
         # Weighted by rate, so that idle users add nothing.
         typical = max(float(average.dot(average)) / (sum(average.tolist()) or 1), _LEAST_TYPICAL_RATE)
-        owed = np.minimum(fair_share / average, 1) ** _PAST_FAIR_SHARE
-        priorities: Reals = np.exp(average * (-levelling / typical)) / average * owed
+        priorities: Reals = np.exp(average * (-levelling / typical)) / average
+        priorities *= np.minimum(fair_share / average, 1.0) ** _PAST_FAIR_SHARE
         return priorities

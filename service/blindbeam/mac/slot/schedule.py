@@ -18,7 +18,7 @@ from blindbeam.mac.slot.grants import ALLOCATION, GRANT, encoded, write_grants
 from blindbeam.mac.slot.offers import announce, make_offers, take_interference
 from blindbeam.mac.slot.rates import achievable_rates
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.tables import NOBODY, Table, join
+from blindbeam.mac.tables import NOBODY, Table, blank, join
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.contexts import charge
 from blindbeam.mac.ue.link_adaptation import quantile
@@ -67,7 +67,7 @@ class CellSlot:
     ) -> None:
         self.state, self.request, self.buffers = state, request, buffers
         self.cell, self._design = cell, design
-        self.candidates, self.policy = np.empty(len(state.ues), CANDIDATE), policy_for(request.options)
+        self.candidates, self.policy = blank(len(state.ues), CANDIDATE), policy_for(request.options)
         self.new_sets: dict[int, BeamSet] = {}
         self.allocations, self.ignored_acks = b"", 0
         nr, options, target = cell.nr, request.options, request.options.target_bler
@@ -151,10 +151,10 @@ async def schedule_slot(
         sum_interference(net, snrs, all_offers)
 
     # 7. The grants are written.
-    for cell, seen, own_offers, (rates, widths, room) in zip(cells, users, offers, shares, strict=True):
+    for cell, seen, own_offers, (rates, widths, used, room) in zip(cells, users, offers, shares, strict=True):
         state, held = cell.state, len(cell.state.tbs)
-        state.tbs, granted = join(state.tbs, np.zeros(room, harq.TB)), np.zeros(len(state.ues))
-        allocations, grants = np.zeros(np.count_nonzero(widths), ALLOCATION), np.zeros(room, GRANT)
+        state.tbs, granted = join(state.tbs, blank(room, harq.TB)), np.zeros(len(state.ues))
+        allocations, grants = blank(used, ALLOCATION), blank(room, GRANT)
         held = _grant(cell.slot, held, rates, widths, own_offers, allocations, grants, granted, cell.buffers)
         state.tbs = state.tbs[:held]
         cell.policy.update(seen, granted)
@@ -163,19 +163,21 @@ async def schedule_slot(
 
 
 @kernel
-def _allocate(slot: Slot, offers: Table) -> tuple[Table, Integers, int]:
+def _allocate(slot: Slot, offers: Table) -> tuple[Table, Integers, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
 
     Returns:
-        The rates, each set's count of resource blocks, and the count of grants.
+        The rates, each set's count of resource blocks, and the counts of allocations and of grants.
     """
-    rates, grants = achievable_rates(slot, offers), 0
+    rates, allocations, grants = achievable_rates(slot, offers), 0, 0
     widths = share_band(slot, rates)
     if len(offers):
         announce(slot, rates, widths, offers)
     for rate in rates:
         grants += rate["on"]
-    return rates, widths, grants
+    for width in widths:
+        allocations += width > 0
+    return rates, widths, allocations, grants
 
 
 @kernel
