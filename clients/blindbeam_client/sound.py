@@ -72,7 +72,7 @@ def command(
             client = stack.enter_context(own_cell(client, **fields))
         if url is None or fields:
             terminal.warn(f"the cell: {warning}" for warning in client.put_cell(**fields).get("warnings", ()))
-        options: dict[str, Any] = {name: context.params[name] for name in SoundingOptions.__annotations__}
+        options: dict[str, Any] = {name: context.params.get(name) for name in SoundingOptions.__annotations__}
         options["hop_positions"] = _positions(hop_positions)
         result = client.sound(user_id or ids.get("user_id", "ue1"), body, **options)
         if as_json:

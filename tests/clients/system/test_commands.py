@@ -181,3 +181,14 @@ def test_watch_names_its_page_and_leaves_no_cell_after_ctrl_c(start_server):
 def test_watch_ends_by_itself_when_given_a_duration(run):
     assert run("--users 2 --array 4x1x2 --duration 0.2", "watch").exit_code == 0
     assert "--slots-per-s" in run("--slots-per-s 0", "watch").stderr
+
+
+def test_the_scheduler_with_reports_runs_in_one_cell_and_needs_them_fresh(run):
+    def rate(flags):
+        moving = "--channels uma --array 4x1x2 --users 3 --speed-m-s 3 --warm-up 100 --slots 150"
+        (found,) = results(run(f"{moving} --schemes etype2 --json {flags}")).values()
+        assert 0.03 < found["first_error_rate"] < 0.2
+        return found["bits_an_element"]["mean"]
+
+    assert rate("--report-period 4 --report-delay 1") > 1.05 * rate("--report-delay 60")
+    assert "no codebook" in run("--antennas 8 --schemes etype2").stderr

@@ -44,6 +44,7 @@ def test_the_default_cell_has_the_documented_defaults(http):
             "dl_element_spacing_m": None,
             "memory": 1,
             "max_delay_s": None,
+            "cluster": None,
             "nr": {
                 "pdcch_symbols": 1,
                 "dmrs_ports": 24,

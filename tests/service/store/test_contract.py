@@ -39,6 +39,7 @@ DOWNLINK = {
     "dl_element_spacing_m": 0.03,
     "memory": 8,
     "nr": Nr(pdcch_symbols=2, max_grants=8),
+    "cluster": "town",
 }
 
 

@@ -103,6 +103,9 @@ def test_versions_2_and_3_of_a_cell():
     )
     assert (records.decode_cell(third, "c"), records.encode_cell(cell)) == (cell, third)
 
+    fourth, cell = b"BBCL\x04" + third[5:-1] + b',"cluster":"town"}', replace(cell, cluster="town")
+    assert (records.decode_cell(fourth, "c"), records.encode_cell(cell)) == (cell, fourth)
+
 
 def test_the_digest_agrees_with_the_geometry():
     cells = [
