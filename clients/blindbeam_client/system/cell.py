@@ -9,6 +9,7 @@ from blindbeam_client.channels.model import add_noise
 from blindbeam_client.client import Client
 from blindbeam_client.grants import Allocation, BeamSet, SlotGrants
 from blindbeam_client.link.receiver import receive
+from blindbeam_client.system.feedback import FeedbackScheduler
 from blindbeam_client.system.loop import ClosedLoop, Heard, user_names
 from blindbeam_client.system.population import Link, Population
 from blindbeam_client.system.routes import scheduler_for
@@ -31,6 +32,8 @@ class CellLoop(ClosedLoop):
         self._levels_db = np.zeros(len(population)) if levels_db is None else levels_db
         antennas = dict(zip(user_names(len(population)), population.user_antennas.tolist(), strict=True))
         scheduler = scheduler_for({cell: antennas}, scheme, settings)
+        if isinstance(scheduler, FeedbackScheduler) and not population.downlink.doppler_hz.any():
+            scheduler.keep_sets()
         super().__init__(scheduler, population.user_antennas, scheme, settings, seed)
 
     @property

@@ -61,6 +61,11 @@ class FeedbackScheduler:
         self.overheard: list[dict[str, Complex]] = [{} for _ in cells]
         self.data_elements, self.beams = limits.data_elements, [BeamCache() for _ in cells]
 
+    def keep_sets(self) -> None:
+        """Let slots choose among earlier sets too. That pays for users at rest, and costs once they walk."""
+        for mac in self._macs:
+            mac.keeps_sets = True
+
     def report(
         self, slot: int, users: Sequence[str], channels: Complex, interference: Real, rng: np.random.Generator
     ) -> None:

@@ -35,6 +35,7 @@ class OwnBeams:
     """Its pool holds the last set that it was given.
 
     Attributes:
+        keeps_sets: Whether it holds the earlier ones too, as the service would.
         sinr_range: From that of the lowest MCS to that past which nothing is gained.
     """
 
@@ -48,7 +49,7 @@ class OwnBeams:
         sinrs = self._options.table.entries["sinr"]
         self.sinr_range = float(sinrs[0]), _PAST_THE_TOP * float(sinrs[-1])
         self._new: dict[int, BeamSet] = {}
-        self._noises = np.ones(0)
+        self._noises, self.keeps_sets = np.ones(0), False
 
     def waiting(self, users: Sequence[str], buffers: Buffers) -> list[str]:
         """Let these be the cell's users, and return those with data or a retransmission."""
@@ -92,7 +93,8 @@ class OwnBeams:
         paired["noise_share"], paired["layers"] = share / self._noises[chosen] / rest, layers[chosen]
         paired["factor"], paired["local"] = 1.0, (0.0, link_adaptation.BEAM_VARIANCE)
         state, names = self._state, [users[k] for k in chosen.tolist()]
-        state.pool.retire(0, state.plans)
+        if not self.keeps_sets:
+            state.pool.retire(0, state.plans)
         if names:
             weights = np.concatenate([0 * weights[:, :1], weights[:, chosen]], axis=1)
             design = Design(names, weights[0].astype(np.complex64), paired, 0, 1.0, 0.0)
