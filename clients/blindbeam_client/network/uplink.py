@@ -41,7 +41,8 @@ class Uplink:
         self, air: Air, hearing: Overhearing, clusters: Integers, snr_db: float, rng: np.random.Generator
     ) -> None:
         network, radio, serving = air.network, air.network.radio, air.cells[:, 0]
-        self._air, self._rng, self._loss = air, rng, 10 ** (hearing.overheard_loss_db / 10)
+        self._air, self._loss = air, 10 ** (hearing.overheard_loss_db / 10)
+        self._rngs = rng, *rng.spawn(1)  # The serving cells hear the same, whoever else listens.
         others = (clusters[air.cells] == clusters[serving, None]) & (air.cells != serving[:, None])
         self.overhears = others & (others.cumsum(axis=1) <= hearing.overhear)
         # The noise of a sample on the downlink's scale, for a phone that shares its power among its ports.
@@ -59,13 +60,13 @@ class Uplink:
 
     def sounding(self, time_s: float, user: int, rank: int) -> Complex:
         """What a user's cell of that rank hears, [M, ports, N]. Other cells' users have other sequences."""
-        air, heard = self._air, self._air.uplink(time_s, user, rank)
+        air, heard, rng = self._air, self._air.uplink(time_s, user, rank), self._rngs[rank > 0]
         noise = self._noises[user] * (self._loss if rank else 1)
-        heard += math.sqrt(noise) * complex_normal(self._rng, heard.shape)
+        heard += math.sqrt(noise) * complex_normal(rng, heard.shape)
         alike = (self._resources == self._resources[user])[:, None] & (air.cells == air.cells[user, rank])
         for other, link in np.argwhere(alike).tolist():
             if other != user:
-                sequence = np.exp(2j * np.pi * self._rng.random((len(heard), 1, 1)))
+                sequence = np.exp(2j * np.pi * rng.random((len(heard), 1, 1)))
                 louder = math.sqrt(self._noises[user] / self._noises[other])
                 heard += louder * sequence * air.uplink(time_s, other, link)
         return heard

@@ -68,16 +68,14 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(
-    cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading], overheard: bool = False
-) -> Sounded:
+def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading]) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     user_id, reading = screened
     with refusing(f"the sounding of user '{user_id}': "):
         if options.max_delay_s is not None:
             cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
         sounding = Sounding(
-            without_collisions(reading.samples, cell) if overheard else reading.samples,
+            without_collisions(reading.samples, cell) if cell.cluster else reading.samples,
             pilot_spacing_hz=options.pilot_spacing_hz or reading.pilot_spacing_hz,
             first_pilot_hz=options.first_pilot_hz,
             noise_variance=options.noise_variance,

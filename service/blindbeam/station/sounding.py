@@ -53,8 +53,7 @@ async def sound(
 
     # A route's own model would have the sidecar import the routes.
     plain = SoundingOptions.model_construct(**vars(options))
-    job = Portable(extract, cell, plain, overheard=served_by is not None)
-    results = await station.executor.map(job, readings, cost_s)
+    results = await station.executor.map(Portable(extract, cell, plain), readings, cost_s)
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}

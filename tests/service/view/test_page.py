@@ -121,9 +121,7 @@ def test_a_dropped_file_is_read_with_the_options_given_and_not_stored(listen, pa
 def test_markup_stays_text_on_the_page_and_in_charts(listen, page, monkeypatch):
     http, extract = listen(), sounding_module.extract
     monkeypatch.setattr(
-        sounding_module,
-        "extract",
-        lambda *given, **named: extract(*given, **named)._replace(warnings=[MARKUP]),
+        sounding_module, "extract", lambda *given: extract(*given)._replace(warnings=[MARKUP])
     )
     place_users(http, {}, APART)
     run_slots(http, range(3))
