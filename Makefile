@@ -13,7 +13,7 @@ install: .venv/installed
 demo: install
 	$(BIN)/blindbeam-sim run --scenario paper
 	$(BIN)/blindbeam-sim run --channels munich --array 8x2x2 --layers 2
-	$(BIN)/blindbeam-sim network --release-15 --warm-up 150 --slots 100 --memory 1 --plot out/network.png
+	$(BIN)/blindbeam-sim network --release-15 --warm-up 120 --slots 80 --memory 1 --plot out/network.png
 
 watch: install
 	$(BIN)/blindbeam-sim watch

@@ -74,7 +74,7 @@ def measure(file: str) -> dict[str, object]:
     with service() as connection, Client(connection.url, timeout_s=120) as client:
         empty_mb = connection.memory_mb()
         with own_cells(client, network, SCHEME, SETTINGS) as cells:
-            loop = NetworkLoop(cells, Air(network, 2, 0), Overhearing(), SCHEME, SETTINGS, [0])
+            loop = NetworkLoop(cells, Air(network, 2, 0), Overhearing(memory=1), SCHEME, SETTINGS, [0])
             loop.join(range(network.users))
             for _ in range(WARM_UP):
                 loop.step()
