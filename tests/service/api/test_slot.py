@@ -159,7 +159,8 @@ def test_a_deleted_user_gets_nothing_more_and_comes_back_as_a_newcomer(http, cal
     caller.run(30, fail)
     http.delete("/users/u1")
     ok(post_npy(http, draw_paths(60).sounding(), user_id="other"))
-    served = {user for answer in caller.run(30) for user in grants_of(answer)}
+    # After so many NACKs, a user may have to wait for its probe.
+    served = {user for answer in caller.run(120) for user in grants_of(answer)}
     assert served == {"u0", "u2", "u3", "u4", "u5", "other"}
     ok(post_npy(http, draw_paths(61).sounding(), user_id="u1"))
     assert grants_of(caller.step(buffers={"u1": 50}))["u1"]["transmission"] == 1
