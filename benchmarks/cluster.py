@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import orjson
-from harness import Connection, report, service
+from harness import JSON, Connection, report, service
 
 from blindbeam_client import Client
 from blindbeam_client.channels.network import load_network
@@ -27,7 +27,7 @@ from blindbeam_client.system.settings import Scheme, Settings
 SCHEME = Scheme(method="sdma", cluster="all", beam_sets="repeatable")
 SETTINGS = Settings(slot_s=1e-3, ul_snr_db=15, srs_period=10**6, ack_delay=1, nr=RELEASE_15)
 WARM_UP, ROUNDS, BURST = 200, 6, 32
-HEADERS = {"Content-Type": "application/json"}
+HEADERS = {"Content-Type": JSON}
 
 
 class Caller:

@@ -56,7 +56,7 @@ def record(loop: CellLoop, warm_up: int, slots: int) -> list[list[Heard]]:
     loop.join(range(len(loop.names)))
     for slot in range(warm_up + slots):
         loop.step()
-        for allocation in loop.answer.allocations if loop.answer and slot >= warm_up else ():
+        for allocation in loop.answer.allocations if slot >= warm_up else ():
             for index, grant in enumerate(allocation.grants):
                 key = grant.user_id, grant.harq
                 if grant.transmission == 1:

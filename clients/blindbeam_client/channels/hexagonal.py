@@ -13,8 +13,8 @@ RINGS = {1: 0, 7: 1, 19: 2}
 """Around the middle site, by the count of sites."""
 
 WALKING_M_S, DRIVING_M_S = 3 / 3.6, 30 / 3.6
+SECTORS_DEG = (30.0, 150.0, 270.0)
 
-_SECTORS_DEG = (30.0, 150.0, 270.0)
 _CAR_LOSS_DB, _CAR_SPREAD_DB = 9.0, 5.0  # TR 38.901, 7.4.3.2
 _RAYS_A_CLUSTER = 20
 
@@ -85,7 +85,7 @@ class Hexagons:
             dl_carrier_hz=self.dl_carrier_hz,
             site_position_m=sites[0].numpy(),
             cell_site=np.repeat(np.arange(self.sites), 3),
-            cell_azimuth_deg=np.tile(_SECTORS_DEG, self.sites),
+            cell_azimuth_deg=np.tile(SECTORS_DEG, self.sites),
             user_position_m=users[0].numpy(),
             indoor=inside,
             speed_m_s=np.where(inside, WALKING_M_S, DRIVING_M_S),

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Real
 from blindbeam_client.channels.converters import thinned
-from blindbeam_client.channels.hexagonal import WALKING_M_S
+from blindbeam_client.channels.hexagonal import SECTORS_DEG, WALKING_M_S
 from blindbeam_client.channels.links import Network
 from blindbeam_client.channels.network import checked_network
 from blindbeam_client.channels.variables import as_variables
@@ -32,7 +32,7 @@ def network_from_sionna(
     *,
     ul_carrier_hz: float,
     dl_carrier_hz: float,
-    sectors_deg: Sequence[float] = (30.0, 150.0, 270.0),
+    sectors_deg: Sequence[float] = SECTORS_DEG,
     speed_m_s: float = WALKING_M_S,
     max_rays: int = 128,
     notice: str | None = None,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from blindbeam.mac.cluster.joint_design import PAST_THE_TOP
 from blindbeam.mac.mu_mimo.design import HEADROOM, DesignRequest, Proposal
 from blindbeam.mac.mu_mimo.pairing import fair_share_rates, peak_rates
 from blindbeam.mac.mu_mimo.pool import PAIRED, Design
@@ -27,7 +28,6 @@ from blindbeam_client.system.roster import Buffers
 from blindbeam_client.system.settings import Scheme
 
 _URGENCY = 2.0  # on the priority of a user who waits for a retransmission
-_PAST_THE_TOP = 2.0
 _LEAST_POWER = 1e-5
 
 
@@ -47,7 +47,7 @@ class OwnBeams:
         )
         self._state.pool.repurpose(self._cell, self._options, 0)
         sinrs = self._options.table.entries["sinr"]
-        self.sinr_range = float(sinrs[0]), _PAST_THE_TOP * float(sinrs[-1])
+        self.sinr_range = float(sinrs[0]), PAST_THE_TOP * float(sinrs[-1])
         self._new: dict[int, BeamSet] = {}
         self._noises, self.keeps_sets = np.ones(0), False
 

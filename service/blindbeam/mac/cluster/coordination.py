@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from blindbeam.mac.cluster.overheard import Leaks, Link, serving_cell
+from blindbeam.mac.cluster.overheard import Leaks, Link, victim_numbers
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Integers, Reals
@@ -68,11 +68,8 @@ def victims_of(cells: Mapping[str, Neighbour]) -> Integers:
     *starts, nobody = np.cumsum([0, *map(len, rows.values())]).tolist()
     firsts, victims = dict(zip(cells, starts, strict=True)), []
     for cell_id, cell in cells.items():
-        for link in cell.links:
-            server = serving_cell(link, rows)
-            victims.append(
-                nobody if server is None or server == cell_id else firsts[server] + rows[server][link.user]
-            )
+        numbers = victim_numbers(cell_id, cell.links, rows, firsts)
+        victims += [numbers.get(place, nobody) for place in range(len(cell.links))]
     return np.array(victims, np.int64)
 
 

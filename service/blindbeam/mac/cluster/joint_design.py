@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam.mac.cluster.joint_beams import Network, joint_beams
-from blindbeam.mac.cluster.overheard import Overheard, serving_cell
+from blindbeam.mac.cluster.overheard import Overheard, victim_numbers
 from blindbeam.mac.mu_mimo.design import Designer, DesignRequest, most_paired
 from blindbeam.mac.mu_mimo.pool import Design
 from blindbeam.mac.options import Options
@@ -21,8 +21,10 @@ from blindbeam.phy.precoding.design import precoders_of
 MOST_USERS = 24
 """How many of a cell's are weighed in one design."""
 
+PAST_THE_TOP = 2.0
+"""Times the top MCS's SINR, at which a rate levels off."""
+
 _SPREAD = 0.3  # of the weights' logarithms, so that designs differ and slots have a choice
-_PAST_THE_TOP = 2.0  # times the top MCS's SINR, at which a rate levels off
 _LEAST_POWER = 1e-4
 _MOST_SNR = 1e9
 
@@ -61,7 +63,7 @@ class _JointDesigner(Designer):
                 break
         self.rows = {user: row for row, user in enumerate(estimates)}
         self.most = most_paired(self._cell, options, self._layers.max())
-        self.top = _PAST_THE_TOP * options.table.entries[-1]["sinr"]
+        self.top = PAST_THE_TOP * options.table.entries[-1]["sinr"]
 
     def terms(self) -> tuple[Reals, Reals, Reals]:
         """The users' weights, gains and noises."""
@@ -107,14 +109,7 @@ def _network(cells: Mapping[str, _JointDesigner], rng: np.random.Generator) -> N
     rows = {cell_id: cell.rows for cell_id, cell in cells.items()}
     users = max(map(len, rows.values()))
     firsts = {cell_id: users * index for index, cell_id in enumerate(cells)}
-    victims = [
-        {
-            place: firsts[server] + rows[server][link.user]
-            for place, link in enumerate(cell.overheard.links)
-            if (server := serving_cell(link, rows)) not in (None, cell_id) and server is not None
-        }
-        for cell_id, cell in cells.items()
-    ]
+    victims = [victim_numbers(cell_id, cell.overheard.links, rows, firsts) for cell_id, cell in cells.items()]
     parts = [cell.moments(list(links)) for cell, links in zip(cells.values(), victims, strict=True)]
     size, heard = max(own.shape[-1] for own, _ in parts), max(map(len, victims))
     moments = np.zeros((len(cells), users + heard, size, size), np.complex64)

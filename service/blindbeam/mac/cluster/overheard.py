@@ -93,11 +93,21 @@ def element_moments(estimates: Sequence[PathEstimate], cell: Cell) -> NDArray[An
     return np.asarray(moments / np.maximum(powers / _MOST_POWER, 1)[:, None, None])
 
 
-def serving_cell(link: Link, users: Mapping[str, Mapping[str, int]]) -> str | None:
-    """Which of these cells, each with its users, serves a link's user. It may have been handed over since."""
-    if link.user in users.get(link.served_by, ()):
-        return link.served_by
-    return next((cell_id for cell_id, served in users.items() if link.user in served), None)
+def victim_numbers(
+    cell_id: str, links: Sequence[Link], rows: Mapping[str, Mapping[str, int]], firsts: Mapping[str, int]
+) -> dict[int, int]:
+    """By each link's place: its user's row plus its serving cell's `firsts`, if another of these serves it.
+
+    A user may have been handed over since it was overheard.
+    """
+    numbers = {}
+    for place, link in enumerate(links):
+        server: str | None = link.served_by
+        if link.user not in rows.get(link.served_by, ()):
+            server = next((other for other, served in rows.items() if link.user in served), None)
+        if server is not None and server != cell_id:
+            numbers[place] = firsts[server] + rows[server][link.user]
+    return numbers
 
 
 def unheard_powers(cells: Sequence[Overheard]) -> dict[tuple[str, str], float]:
