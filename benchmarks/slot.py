@@ -7,6 +7,7 @@ sounding of each user every 80 slots. Every call acknowledges an earlier slot, a
 import argparse
 import contextlib
 import itertools
+import re
 import shutil
 import statistics
 import tempfile
@@ -27,8 +28,10 @@ from blindbeam_client.load.wire import Target
 from blindbeam_client.processes import Process, free_port, memory_mb
 
 WORKLOAD = Workload(mode="slot", channels="munich", layers=2, users=32, srs_period=80, snr_db=25.0)
+AHEAD = replace(WORKLOAD, count=4, lead=12)
 VARIANTS: dict[str, tuple[Workload, int | None]] = {
     "32 users, 51 blocks": (WORKLOAD, None),
+    "32 users, 4 slots a call": (AHEAD, None),
     "320 users": (replace(WORKLOAD, users=320), None),
     "273 blocks": (replace(WORKLOAD, blocks=273), None),
     "buffers of up to 3 kB": (WORKLOAD, 3000),
@@ -53,7 +56,7 @@ class Slots:
     """A cell's slots and soundings, one after another through the harness's client. Slots are timed."""
 
     def __init__(self, link: Connection, traffic: Traffic, most_bytes: int | None) -> None:
-        self.case = Case(link, print)
+        self.case, self.count = Case(link, print), traffic.workload.count
         self._requests = traffic.requests(2**62)
         users, rng = traffic.workload.users, np.random.default_rng(0)
         sizes = rng.integers(0, most_bytes or 1, (64, users)).tolist()
@@ -106,8 +109,9 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
             other = stack.enter_context(service(PYTHONPATH=str(options.against.resolve() / "service")))
             cells += [(f"{name}, other checkout", other, *variant) for name, variant in VARIANTS.items()]
         if shutil.which("redis-server"):
-            cells.append(("32 users, on Redis", stack.enter_context(_on_redis()), WORKLOAD, None))
-        runs = {}
+            redis = stack.enter_context(_on_redis())
+            cells += [(f"{name}, on Redis", redis, *VARIANTS[name]) for name in list(VARIANTS)[:2]]
+        runs, cells = {}, [cell for cell in cells if re.search(options.only, cell[0])]
         for name, link, workload, most_bytes in cells:
             traffic = stack.enter_context(loaded(link, replace(workload, channels=options.channels[0])))
             runs[name] = Slots(link, traffic, most_bytes)
@@ -115,12 +119,14 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
             interleave([empty], 1, burst=100)
             for slots in runs.values():
                 slots.run(100)
-    for name, case in [("empty FastAPI route", empty), *((name, run.case) for name, run in runs.items())]:
+    rows = [("empty FastAPI route", empty, 1), *((name, run.case, run.count) for name, run in runs.items())]
+    for name, case, count in rows:
         yield {
             "POST /slot": name,
             "median ms": case.ms(),
             "p99 ms": case.ms(99),
             "median / floor": case.ms() / empty.ms(),
+            "for one slot": case.ms() / empty.ms() / count,
             "p99 / floor": case.ms(99) / empty.ms(),
             "in service ms": case.stage_ms("total") or "",
             "of that planning ms": case.stage_ms("plan") or "",
@@ -149,7 +155,7 @@ def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float)
     requests = (Request(slot, "empty", target.get("/empty")) for slot in range(_ROUND_SLOTS))
     control, busy_s = Report(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
     trace = drive(
-        traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, background=traffic.background
+        traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, deadlines=traffic.deadlines
     )
     report = Report(trace, slot_s)
     return {
@@ -189,6 +195,7 @@ def main() -> None:
     parser.add_argument(
         "--floors", type=float, nargs="+", default=[4.0, 6.0, 8.0, 12.0], help="slots of `clock`"
     )
+    parser.add_argument("--only", default="", help="a pattern for the rows of `call`")
     parser.add_argument("--against", type=Path, help="a checkout whose service takes turns in `call`")
     parser.add_argument("--seconds", type=float, default=600, help="of `soak`")
     run_parts(parser, {"call": call, "clock": clock, "soak": soak}, ["call", "clock"], channels=["munich"])

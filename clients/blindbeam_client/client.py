@@ -35,6 +35,7 @@ class SoundingOptions(TypedDict, total=False):
     hop_positions: Sequence[int] | None
     max_delay_s: float | None
     served_by: str | None
+    track: bool | None
 
 
 class PrecoderOptions(TypedDict, total=False):

@@ -1,9 +1,11 @@
 """The `blindbeam` command. Heavy imports wait until a command needs them, so that `--help` is quick."""
 
+import contextlib
 import gc
 import logging
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -19,6 +21,15 @@ def _print_version(asked: bool) -> None:
     if asked:
         typer.echo(f"blindbeam {__version__}")
         raise typer.Exit
+
+
+@contextlib.contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except BlindbeamError as error:
+        typer.echo(f"blindbeam: {error}", err=True)
+        raise typer.Exit(2) from None
 
 
 @app.callback()
@@ -48,22 +59,21 @@ def serve(
     gc.set_threshold(50_000)  # At the default of 700, collecting takes a good part of start-up.
     from blindbeam import server
 
-    try:
+    with _refusing():
         server.serve(config, host=host, port=port, workers=workers)
-    except BlindbeamError as error:
-        typer.echo(f"blindbeam: {error}", err=True)
-        raise typer.Exit(2) from None
 
 
 @app.command("compile")
 def compile_kernels() -> None:
     """Compile the kernels into the cache on disk, so that the first start is quick."""
+    from blindbeam.settings import load_settings
     from blindbeam.station.core import log, warm_up
 
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     start = time.monotonic()
-    warm_up()
+    with _refusing():
+        warm_up(load_settings().threads)
     typer.echo(f"kernels ready in {time.monotonic() - start:.1f} s")
 
 

@@ -28,9 +28,11 @@ class Settings(Strict):
     workers: Annotated[int, *integer(ge=1, le=256)] = 1
     """Processes. More than one needs a store that they can share."""
     threads: Maybe[Annotated[int, *integer(ge=1, le=256)]] = None
-    """Cores that one process spreads a request over; by default its share of the machine."""
+    """Cores that one process computes and compiles on; by default its share of the machine or CPU quota."""
     sidecar: bool = True
     """Whether a second process takes the soundings and the beam design while `/slot` is called steadily."""
+    pin_cores: bool = False
+    """Whether to give the sidecar half of the allowed cores, and keep the event loop to the others."""
     store_url: SecretStr = SecretStr("memory://")
     store_timeout_s: Annotated[float, *number(gt=0, le=60)] = 0.5
     store_max_mib: Annotated[float, *number(gt=0, le=2**30)] = DEFAULT_MAX_MIB

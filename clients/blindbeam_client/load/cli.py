@@ -52,7 +52,7 @@ class _LoadTest:
         traffic = self.traffic
         self._send_unmeasured(traffic.requests(_REHEARSED_SLOTS))
         if traffic.workload.mode == "slot":
-            calls = itertools.product(range(_WARM_UP_SLOTS), traffic.cell_ids)
+            calls = itertools.product(range(_WARM_UP_SLOTS // traffic.workload.count), traffic.cell_ids)
             self._send_unmeasured(each for call in calls for each in traffic.precoder_requests(*call))
 
     def _send_unmeasured(self, requests: Iterable[Request]) -> None:
@@ -75,7 +75,7 @@ class _LoadTest:
             connections=self.connections,
             timeout_s=self.timeout_s,
             max_missed_slots=capacity.MISS_LIMIT * slots if trial else math.inf,
-            background=self.traffic.background,
+            deadlines=self.traffic.deadlines,
             stop_early=not self.keep_going,
         )
         return trace, Report(trace, slot_s)
@@ -86,13 +86,13 @@ class _LoadTest:
 
         def holds(slot_s: float) -> bool:
             trace, report = self.run(slot_s, trial=True)
-            held, slots = verdict(report) is None, report.slots
+            held = verdict(report) is None
             self.trials.append(
-                {"slot_ms": report.slot_ms, "held": held, "slots": slots.count, "missed": slots.missed}
+                {"slot_ms": report.slot_ms, "held": held, "slots": report.plans, "missed": report.late_plans}
             )
             outcome = "holds" if held else "too short"
             terminal.note(
-                f"{report.slot_ms:8.3f} ms: {outcome}, {slots.missed} of {slots.count} slots missed"
+                f"{report.slot_ms:8.3f} ms: {outcome}, {report.late_plans} of {report.plans} slots missed"
             )
             if held:
                 runs[:] = [(trace, report)]  # each slot that holds is shorter than the one before
@@ -111,7 +111,7 @@ class _LoadTest:
 def command(
     context: typer.Context,
     slot_ms: Annotated[
-        float, typer.Option(callback=_positive, help="Slot length, which is also the deadline.")
+        float, typer.Option(callback=_positive, help="Slot length. Without --lead it is the deadline too.")
     ] = 1.0,
     find_capacity: Annotated[
         bool, typer.Option("--find-capacity", help="Find the shortest slot that keeps misses under 1%.")

@@ -50,6 +50,19 @@ class Request(NamedTuple):
     dialogue: Dialogue | None = None
 
 
+@dataclass(frozen=True)
+class Deadlines:
+    """When answers are needed. A request plans `count` slots, of which the first is on air `lead` later."""
+
+    background: Collection[str] = ()  # routes that count against a slot only if they fail
+    count: int = 1
+    lead: int = 1
+
+    def late_plans(self, latency_s: float, slot_s: float) -> int:
+        """How many of a request's plans come after their slots have begun."""
+        return sum(latency_s > (self.lead + plan) * slot_s for plan in range(self.count))
+
+
 @dataclass(frozen=True, eq=False)
 class Trace:
     """What happened to each request, in the order they were due. Times count from when it was due.
@@ -63,7 +76,6 @@ class Trace:
         server_s: The service's own time for it, NaN if unknown.
         causes: The first explanation seen for each status that is a failure.
         busy: The share of the run that the generator spent working.
-        background: The routes that may take longer than a slot without its being missed.
         stopped_early: Whether the run was cut short because its backlog only grew.
     """
 
@@ -78,7 +90,7 @@ class Trace:
     causes: dict[int, str]
     elapsed_s: float
     busy: float
-    background: Collection[str] = ()
+    deadlines: Deadlines = Deadlines()
     stopped_early: bool = False
 
     @property
@@ -91,8 +103,8 @@ class Limits(NamedTuple):
 
     slot_s: float  # 0 makes everything due at once, so that the connections run closed loop at full speed
     timeout_s: float = 2.0  # for a request's answer and, on a running clock, for a connection
-    max_missed_slots: float = math.inf  # nothing more is sent once more have had a late or failed request
-    background: Collection[str] = ()  # routes that count against a slot only if they fail
+    max_missed_slots: float = math.inf  # nothing more is sent once more have had a late plan or a failure
+    deadlines: Deadlines = Deadlines()
     stop_early: bool = False  # whether nothing more is sent once the backlog clearly only grows
 
 
@@ -170,7 +182,7 @@ class _Run:
             causes={code: cause for code, cause in self._causes.items() if code in status},
             elapsed_s=now - self._start,
             busy=1 - self._waited_s / (now - began),
-            background=self._limits.background,
+            deadlines=self._limits.deadlines,
             stopped_early=self._end_slot < math.inf,
         )
 
@@ -295,8 +307,11 @@ class _Run:
             self._causes.setdefault(status, cause)
         else:
             self._backlog.add(request.route, due + done_s - self._start, done_s)
-        if cause is not None or (done_s > self._slot_s and request.route not in self._limits.background):
+        deadlines = self._limits.deadlines
+        if cause is not None:
             self._missed.add(request.slot)
+        elif done_s > deadlines.lead * self._slot_s and request.route not in deadlines.background:
+            self._missed.update(range(request.slot, request.slot + deadlines.late_plans(done_s, self._slot_s)))
 
 
 def _detail(body: bytes | bytearray) -> str:

@@ -1,4 +1,4 @@
-"""One cell's calls of `POST /slot`, each of which acknowledges the grants of an earlier one."""
+"""One cell's calls for slots, each of which acknowledges the grants of earlier ones."""
 
 import random
 from collections.abc import Mapping
@@ -7,10 +7,9 @@ from typing import Any
 import orjson
 
 from blindbeam_client.load.wire import JSON, Target
+from blindbeam_client.system.settings import check_ack_window
 
-ROUTE = "POST /slot"
-
-_ACK_DELAY = 4
+_ACK_DELAY = 3  # slots after that on air
 _NACK_SHARE = 0.1
 _WEIGHTS = b',"beams":{'
 
@@ -21,40 +20,46 @@ class SlotCalls:
     The cell's slot numbers run on from one run to the next.
     """
 
-    def __init__(self, target: Target, fields: Mapping[str, object], seed: int) -> None:
-        self._target, self._fields = target, fields
+    def __init__(
+        self, target: Target, fields: Mapping[str, object], seed: int, count: int = 1, lead: int = 1
+    ) -> None:
+        check_ack_window(count, lead + _ACK_DELAY)
+        self._target, self._fields, self._count, self._delay = target, fields, count, lead + _ACK_DELAY
+        self.path = "/slot" if count == 1 else "/slots"
         self._random = random.Random(seed).random
-        self._slot = self._beams_after = -1
+        self._slot, self._beams_after = -count, -1
         self._acks: dict[int, list[dict[str, object]]] = {}
 
     def ask(self) -> bytes:
-        self._slot += 1
-        acks = self._acks.pop(self._slot - _ACK_DELAY, [])
-        body = {**self._fields, "slot": self._slot, "beams_after": self._beams_after, "acks": acks}
-        return self._target.post("/slot", JSON, orjson.dumps(body))
+        self._slot += self._count
+        due = [slot for slot in self._acks if slot <= self._slot - self._delay]
+        acks = [ack for slot in due for ack in self._acks.pop(slot)]
+        cell = {**self._fields, "beams_after": self._beams_after, "acks": acks}
+        rest = cell if self._count == 1 else {"count": self._count, "cells": [cell]}
+        return self._target.post(self.path, JSON, orjson.dumps({"slot": self._slot, **rest}))
 
     def hear(self, body: bytes | bytearray) -> None:
         try:
-            answer = _without_weights(body)
-            self._beams_after = max([self._beams_after, *answer["keep_beams"]])
-            self._acks[self._slot] = [
-                {
-                    "slot": self._slot,
-                    "user_id": grant["user_id"],
-                    "private": self._random() >= _NACK_SHARE,
-                    "common": True if allocation["common"] else None,
-                }
-                for allocation in answer["allocations"]
-                for grant in allocation["grants"]
-            ]
-        except (KeyError, TypeError) as error:
+            answer = _without_weights(body, b"}" if self._count == 1 else b"}]}")
+            cell, plans = (answer, [answer]) if self._count == 1 else (one := answer["cells"][0], one["slots"])
+            self._beams_after = max([self._beams_after, *cell["keep_beams"]])
+            for slot, plan in enumerate(plans, self._slot):
+                self._acks[slot] = [
+                    {
+                        "slot": slot,
+                        "user_id": grant["user_id"],
+                        "private": self._random() >= _NACK_SHARE,
+                        "common": True if allocation["common"] else None,
+                    }
+                    for allocation in plan["allocations"]
+                    for grant in allocation["grants"]
+                ]
+        except (LookupError, TypeError) as error:
             raise ValueError(f"the answer is no plan of a slot: {error!r}") from None
 
 
-def _without_weights(body: bytes | bytearray) -> Any:
+def _without_weights(body: bytes | bytearray, ending: bytes) -> Any:
     """The answer's other fields. The weights are most of its bytes, and are not read where they come last."""
-    if (start := body.find(_WEIGHTS)) > 0:
-        head = orjson.loads(body[:start] + b"}")
-        if "allocations" in head and "keep_beams" in head:
-            return head
-    return orjson.loads(body)
+    head = body[: body.find(_WEIGHTS)]
+    comes_last = _WEIGHTS in body and b'"allocations"' in head and b'"keep_beams"' in head
+    return orjson.loads(head + ending if comes_last else body)

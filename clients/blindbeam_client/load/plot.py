@@ -15,7 +15,7 @@ def plot_latency(path: Path, trace: Trace, slot_s: float) -> None:
     """Left, the share of requests slower than each latency, which shows the tail. Right, any backlog."""
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-    seconds = latencies_s(trace)
+    seconds, deadline_ms = latencies_s(trace), 1e3 * trace.deadlines.lead * slot_s
     with figure(path, size_in=(9.0, 3.6)) as canvas:
         tail, timeline = canvas.subplots(1, 2)
         for name, values in seconds.items():
@@ -24,7 +24,7 @@ def plot_latency(path: Path, trace: Trace, slot_s: float) -> None:
                 ranks = np.unique(np.geomspace(1, count, _MOST_POINTS).round().astype(int))
                 style = {"color": "black", "linewidth": 0.9} if name == SLOT else {}
                 tail.step(slowest_first_ms[ranks - 1], 100 * ranks / count, where="post", label=name, **style)
-        tail.axvline(slot_s * 1e3, color="#777777", linestyle="--", label="deadline")
+        tail.axvline(deadline_ms, color="#777777", linestyle="--", label="deadline")
         tail.set(
             xscale="log", yscale="log", xlabel="latency from due (ms)", ylabel="share this slow or slower (%)"
         )
@@ -34,7 +34,7 @@ def plot_latency(path: Path, trace: Trace, slot_s: float) -> None:
         timeline.plot(
             np.unique(trace.slot) * slot_s, slots_ms, ".", color="black", markersize=1.5, rasterized=True
         )
-        timeline.axhline(slot_s * 1e3, color="#777777", linestyle="--")
+        timeline.axhline(deadline_ms, color="#777777", linestyle="--")
         timeline.set(yscale="log", xlabel="time (s)", ylabel="latency of the whole slot (ms)")
 
         for axis in (tail.xaxis, tail.yaxis, timeline.yaxis):

@@ -64,9 +64,11 @@ class Failure:
 
 
 class Report:
-    """A run judged against the deadline, which is the end of the slot in which a request was due.
+    """A run judged against its deadlines.
 
     Attributes:
+        late_rate: The share of plans that failed, or came after their slots began on air.
+        miss_rate: The share of `slots` whose requests failed, or were not answered within that very slot.
         strict_miss_rate: The share of slots in which any request failed or was late, background ones too.
         stopped_early: Whether the run was cut short because its backlog only grew.
     """
@@ -75,7 +77,13 @@ class Report:
         seconds, failed, starts = latencies_s(trace), ~trace.ok, _slot_starts(trace)
         self.slot_ms, self.elapsed_s, self.stopped_early = slot_s * 1e3, trace.elapsed_s, trace.stopped_early
         self.answers_per_s = int(trace.ok.sum()) / trace.elapsed_s
-        self.slots = _latency(seconds[SLOT], np.logical_or.reduceat(failed, starts), slot_s)
+        deadlines, failed_slots = trace.deadlines, np.logical_or.reduceat(failed, starts)
+        asking = np.logical_or.reduceat(~_in_background(trace), starts) | failed_slots
+        self.slots = _latency(seconds[SLOT][asking], failed_slots[asking], slot_s)
+        self.count, self.lead, self.plans = deadlines.count, deadlines.lead, deadlines.count * self.slots.count
+        waits_s = np.where(failed_slots, np.inf, seconds[SLOT])[asking].tolist()
+        self.late_plans = sum(deadlines.late_plans(wait_s, slot_s) for wait_s in waits_s)
+        self.late_rate = self.late_plans / self.plans
         self.miss_rate = self.slots.missed / self.slots.count
         self.strict_miss_rate = float(np.logical_or.reduceat(failed | (trace.done_s > slot_s), starts).mean())
         self.routes: dict[str, RouteLatency] = {}
@@ -93,7 +101,7 @@ class Report:
             for status, cause in sorted(trace.causes.items())
         ]
         self.lag_ms, self.generator_busy = percentiles_ms(trace.lag_s), trace.busy
-        scale_ms = max(self.slot_ms, self.slots.latency_ms["p50"])
+        scale_ms = max(self.lead * self.slot_ms, self.slots.latency_ms["p50"])
         self.warnings = list(_warnings(self.lag_ms["p99"], trace.busy, scale_ms))
 
 
@@ -106,10 +114,13 @@ def latencies_s(trace: Trace) -> dict[str, Real]:
     """The latency of each request by route, and of each slot under SLOT; NaN where it was refused."""
     seconds = np.where(trace.ok | np.isin(trace.status, (TIMED_OUT, NOT_SENT)), trace.done_s, np.nan)
     by_route = {name: seconds[trace.route == trace.routes.index(name)] for name in sorted(trace.routes)}
-    background = np.array([name in trace.background for name in trace.routes])[trace.route]
-    deadlines = np.where(background & ~np.isnan(seconds), -np.inf, seconds)
+    deadlines = np.where(_in_background(trace) & ~np.isnan(seconds), -np.inf, seconds)
     slots = np.maximum.reduceat(deadlines, _slot_starts(trace))
     return by_route | {SLOT: np.where(slots == -np.inf, np.nan, slots)}
+
+
+def _in_background(trace: Trace) -> NDArray[np.bool_]:
+    return np.array([name in trace.deadlines.background for name in trace.routes], bool)[trace.route]
 
 
 def _latency(seconds: Real, errors: NDArray[np.bool_], slot_s: float) -> Latency:
@@ -132,7 +143,7 @@ def _warnings(lag_p99_ms: float, busy: float, scale_ms: float) -> Iterator[str]:
 
 def render(report: Report) -> Iterator[Table | str]:
     """The report as tables and lines for a terminal."""
-    title = f"Latency in ms from when a request was due; the deadline is {report.slot_ms:.4g} ms"
+    title = f"Latency in ms from when a request was due; the {'deadline' if report.lead == 1 else 'slot'} is {report.slot_ms:.4g} ms"
     latency = new_table("", "count", *_PERCENTS, "missed", "errors", title=title)
     for name, row in {**report.routes, SLOT: report.slots}.items():
         cells = map(cell, row.latency_ms.values())
@@ -145,10 +156,15 @@ def render(report: Report) -> Iterator[Table | str]:
         parts.add_row(name, *(f"{cell(ms['p50'])} / {cell(ms['p99'])}" for ms in shares))
     yield parts
     yield ""
-    yield (
-        f"{report.slots.missed} of {report.slots.count} slots missed their deadline; "
-        f"{report.answers_per_s:.0f} answers a second."
-    )
+    if report.count == report.lead == 1:
+        outcome = f"{report.slots.missed} of {report.slots.count} slots missed their deadline"
+    else:
+        yield (
+            f"Planning ahead: {report.late_plans} of {report.plans} plans ({report.late_rate:.2%}) came after "
+            f"their slots began on air, with a lead of {report.lead} slots."
+        )
+        outcome = f"Strictly, with no lead: {report.miss_rate:.2%} of the calls took longer than one slot"
+    yield f"{outcome}; {report.answers_per_s:.0f} answers a second."
     if report.strict_miss_rate > report.miss_rate:
         yield f"With late soundings counted too, {report.strict_miss_rate:.2%} of the slots missed it."
     yield (
@@ -165,8 +181,8 @@ def verdict(report: Report) -> str | None:
     """What to tell the user of a service that did not keep the slot."""
     if report.stopped_early:
         why = f"its backlog only grew, so the test stopped after {report.slots.count} slots"
-    elif report.miss_rate >= capacity.MISS_LIMIT:
-        why = f"it missed {report.miss_rate:.1%} of them"
+    elif report.late_rate >= capacity.MISS_LIMIT:
+        why = f"it missed {report.late_rate:.1%} of them"
     else:
         return None
     return (

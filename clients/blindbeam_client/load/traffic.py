@@ -18,7 +18,7 @@ from blindbeam_client.channels.model import add_noise
 from blindbeam_client.channels.sources import FileUsers, draw_channels
 from blindbeam_client.client import Client
 from blindbeam_client.load import grants
-from blindbeam_client.load.clock import Request
+from blindbeam_client.load.clock import Deadlines, Request
 from blindbeam_client.load.wire import JSON, Target
 from blindbeam_client.service import own_cell
 from blindbeam_client.system.sounding import due_users, sound_users
@@ -30,7 +30,7 @@ _NOISE_DRAWS = 2
 _UL_SNR_DB = 10.0
 _MODES = (
     "block: a request per sounding and per resource block. band: one /soundings and one /precoders. "
-    "slot: one /slot with acks, and a request per sounding."
+    "slot: one /slot with acks, or one /slots for --count of them, and a request per sounding."
 )
 
 
@@ -42,6 +42,10 @@ class Workload:
     """
 
     mode: Annotated[Literal["block", "band", "slot"], Option(help=_MODES)] = "block"
+    count: Annotated[int, Option(min=1, max=16, help="Slots that a call plans in slot mode.")] = 1
+    lead: Annotated[
+        int | None, Option(min=1, show_default="--count", help="Slots from such a call until its first is on air.")
+    ] = None
     format: Annotated[Literal["npy", "json"], Option(help="Of soundings and precoders.")] = "npy"
     cells: Annotated[int, Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1
     users: Annotated[int, Option(min=1, max=4096, help="Users that each cell holds and sounds.")] = 16
@@ -74,7 +78,9 @@ class Traffic:
     """A workload's requests. Soundings are drawn and encoded once, ahead of the run."""
 
     def __init__(self, workload: Workload, target: Target) -> None:
-        self.target = target
+        if workload.mode != "slot" and (workload.count > 1 or workload.lead):
+            raise ValueError("--count and --lead need --mode slot")
+        self.target, self.lead = target, workload.lead or workload.count
         self.cell_ids: list[str] = []
         self._slot_calls: dict[str, grants.SlotCalls] = {}
         rng = np.random.default_rng(workload.seed)
@@ -128,22 +134,22 @@ class Traffic:
             yield
 
     @property
-    def background(self) -> tuple[str, ...]:
-        """The routes without a deadline. `POST /slot` uses a sounding whenever it is ready."""
-        return (SOUNDING_ROUTE,) if self.workload.mode == "slot" else ()
+    def deadlines(self) -> Deadlines:
+        """A sounding has none in `slot` mode, where the scheduler uses it whenever it is ready."""
+        return Deadlines((SOUNDING_ROUTE,) * (self.workload.mode == "slot"), self.workload.count, self.lead)
 
     @property
     def requests_per_slot(self) -> float:
         """The mean number of requests in a slot."""
         load = self.workload
         soundings = load.users / load.srs_period if load.srs_period else 0.0
-        by_mode = {"block": soundings + self._blocks, "band": min(soundings, 1) + 1, "slot": soundings + 1}
+        by_mode = {"block": soundings + self._blocks, "band": min(soundings, 1) + 1, "slot": soundings + 1 / load.count}
         return load.cells * by_mode[load.mode]
 
     def requests(self, slots: int) -> Iterator[Request]:
         """Each slot's precoder requests, which have the nearer deadline on air, and then its soundings."""
         for slot in range(slots):
-            for cell_id in self.cell_ids:
+            for cell_id in self.cell_ids[slot % self.workload.count :: self.workload.count]:
                 yield from self.precoder_requests(slot, cell_id)
             for offset, cell_id in enumerate(self.cell_ids):
                 yield from self.sounding_requests(slot, cell_id, offset)
@@ -152,7 +158,7 @@ class Traffic:
         """A slot's requests for precoders or, in `slot` mode, for grants."""
         load = self.workload
         if load.mode == "slot":
-            yield Request(slot, grants.ROUTE, dialogue=self._slot_calls[cell_id])
+            yield Request(slot, f"POST {self._slot_calls[cell_id].path}", dialogue=self._slot_calls[cell_id])
             return
         accept = NPY if load.format == "npy" else JSON
         users = _names(slot * self._scheduled % load.users, self._scheduled, load.users)
@@ -186,7 +192,7 @@ class Traffic:
         load = self.workload
         fields = {name: getattr(load, name) for name in ("method", "ecm", "snr_db", "layers")}
         fields |= {"max_users": load.scheduled} if load.scheduled else {}
-        return grants.SlotCalls(self.target, {"cell_id": cell_id, **fields}, load.seed)
+        return grants.SlotCalls(self.target, {"cell_id": cell_id, **fields}, load.seed, load.count, self.lead)
 
     def _post(
         self, path: str, cell_id: str, field: str, names: str | list[str], parts: Sequence[tuple[bytes, ...]]

@@ -103,7 +103,7 @@ class NetworkLoop(ClosedLoop):
     def _send(self) -> Iterator[Heard]:
         air = self._air
         allocations = [
-            (cell, allocation, self._scheduler.beams[cell][allocation.beams])
+            (cell, allocation, self._sets[cell][allocation.beams])
             for cell, answer in enumerate(self.answers)
             for allocation in answer.allocations
         ]

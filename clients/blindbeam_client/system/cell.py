@@ -86,4 +86,4 @@ class CellLoop(ClosedLoop):
         for allocation in self.answer.allocations:
             users = [self._numbers[grant.user_id] for grant in allocation.grants]
             channels = self.downlink(self.slot, users, allocation)
-            yield allocation, *receive(allocation, self.beams[allocation.beams], *channels)
+            yield allocation, *receive(allocation, self._sets[0][allocation.beams], *channels)

@@ -34,7 +34,7 @@ class Comparison:
         """Let the service refuse a misspelt scheme now, and not after the others have run."""
         with self._cell(settings) as cell:
             for slot, scheme in enumerate(schemes.values()):
-                scheduler_for({cell: {}}, scheme, settings).plan(slot, None, [])
+                scheduler_for({cell: {}}, scheme, settings).plan(slot * settings.count, None, [])
 
     def run(self, schemes: Mapping[str, Scheme], settings: Settings) -> dict[str, list[Trace]]:
         """Each scheme's trace for each draw of users."""

@@ -22,7 +22,8 @@ class ContractError(ClientError):
 class Contract:
     """Follows the requests and answers of a `cell` with these fields, whose users have so many `antennas`."""
 
-    def __init__(self, cell: Mapping[str, Any], scheme: Scheme, antennas: Mapping[str, int]) -> None:
+    def __init__(self, cell: Mapping[str, Any], scheme: Scheme, antennas: Mapping[str, int], count: int = 1) -> None:
+        self._count = count
         self._antennas, self._band = antennas, cell["resource_blocks"]
         self._table = MCS_TABLES[scheme.mcs_table]
         self._layers, self._max_users = scheme.layers, scheme.max_users
@@ -69,7 +70,7 @@ class Contract:
                 yield f"beam set {set_id} came after beam set {self._newest}"
             if not (power := np.vdot(beams.weights, beams.weights).real) <= 1 + _POWER_SLACK:
                 yield f"beam set {set_id} has a power of {power:.4f}"
-        yield from self.harq.drop(slot, answer.dropped)
+        yield from self.harq.drop(slot, answer.dropped, self._count)
         grants = sum(len(allocation.grants) for allocation in answer.allocations)
         if grants > (self._limits.max_grants or grants):
             yield f"it has {grants} grants, and the cell allows {self._limits.max_grants}"

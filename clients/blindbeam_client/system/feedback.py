@@ -50,6 +50,7 @@ class FeedbackScheduler:
         assert isinstance(codebook, EType2)
         self._ports, self._widths = port_antennas(panel), np.diff(codebook.starts, append=codebook.blocks)
         self._roster, self._delay, self._shape = Roster(cells), settings.report_delay, codebook.ports
+        self._lead, self._count = settings.lead, settings.count
         self._antennas = {user: count for users in cells.values() for user, count in users.items()}
         self._reporters = {user: Reporter(codebook, scheme.layers) for user in self._antennas}
         self._trackers: dict[str, Tracker] = {}
@@ -79,7 +80,7 @@ class FeedbackScheduler:
 
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
         started_s, parts, news = time.perf_counter(), self._roster.split(buffers, acks), False
-        while self._under_way and self._under_way[0][0] <= slot:
+        while self._under_way and self._under_way[0][0] <= slot - slot % self._count - self._lead:
             _, user, csi = self._under_way.popleft()
             if tracker := self._trackers.get(user):
                 tracker.take(csi)

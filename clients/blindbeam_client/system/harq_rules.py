@@ -15,7 +15,9 @@ from blindbeam_client.system.limits import Limits
 
 TRANSMISSIONS = 4
 
-_ACK_PATIENCE_SLOTS = 32
+ACK_WINDOW = 32
+"""The plans after which a transport block without an ack is given up."""
+
 _HIGHEST_CODE_RATE = 0.95
 
 
@@ -37,7 +39,7 @@ class _Block:
     def reasons(self, slot: int) -> tuple[str, ...]:
         """For which it may be dropped in this slot."""
         if not self.refused:
-            return ("no_ack",) * (slot - self.slot >= _ACK_PATIENCE_SLOTS)
+            return ("no_ack",) * (slot - self.slot >= ACK_WINDOW)
         return (
             ("max_transmissions",) if self.grant.transmission == TRANSMISSIONS else ("expired", "unreachable")
         )
@@ -69,21 +71,21 @@ class HarqRules:
         if ack.private or (block.grant.transmission == TRANSMISSIONS and not self._has_dci):
             self._release(key)
 
-    def drop(self, slot: int, dropped: Sequence[DroppedBlock]) -> Iterator[str]:
-        """Free the processes of an answer's `dropped`, which must list all that is given up, and no more."""
+    def drop(self, slot: int, dropped: Sequence[DroppedBlock], count: int = 1) -> Iterator[str]:
+        """Free the processes of an answer's `dropped`, which lists just what its `count` slots give up."""
         for each in dropped:
             key, name = (each.user_id, each.harq), _name(each)
             orphan = self._orphans.pop(key, None)
             if (block := orphan or self._blocks.get(key)) is None or block.grant.tb_bits != each.tb_bits:
                 yield f"{name} is dropped, but holds no transport block of {each.tb_bits} bits"
-            elif each.reason not in (("user_deleted",) if orphan else block.reasons(slot)):
+            elif each.reason not in (("user_deleted",) if orphan else block.reasons(slot + count - 1)):
                 yield f"{name} is dropped for the reason {each.reason!r}, which does not hold"
             elif not orphan:
                 self._release(key)
         for block in self._blocks.values():
             if block.refused and block.grant.transmission == TRANSMISSIONS:
                 yield f"{_name(block.grant)} failed its last transmission, and is not listed as dropped"
-            if not block.refused and slot - block.slot > _ACK_PATIENCE_SLOTS + 1:
+            if not block.refused and slot - block.slot > ACK_WINDOW + 1:
                 yield f"{_name(block.grant)} has had no ack since slot {block.slot}, and is not dropped"
         if self._has_dci:
             for block in self._orphans.values():

@@ -2,14 +2,16 @@
 
 import abc
 import math
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Integers, Real
-from blindbeam_client.grants import Allocation, Grant, HarqAck, SlotGrants
+from blindbeam_client.grants import Allocation, BeamSet, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.phone import Dci, Phone, Reception
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.conditions import Conditions
@@ -82,6 +84,14 @@ class Outcome(Counts):
     feedback_ms: float = 0.0
 
 
+class _Plan(NamedTuple):
+    """A slot that waits for the air: each cell's answer and sets, and the users' parts of common blocks."""
+
+    answers: list[SlotGrants]
+    sets: list[dict[int, BeamSet]]
+    shares: dict[int, Payload]
+
+
 def user_names(users: int) -> list[str]:
     return [f"ue{user}" for user in range(users)]
 
@@ -120,7 +130,8 @@ class ClosedLoop(abc.ABC):
         self.data_elements = scheduler.data_elements
         self._phones = [self._new_phone() for _ in range(users)]
         self._in_flight: dict[tuple[int, int], Payload] = {}  # by user and process
-        self._acks: dict[int, list[HarqAck]] = {}  # by the slot whose request takes them
+        self._acks: dict[int, list[HarqAck]] = {}  # by the slot from which a call can take them
+        self._plans: deque[_Plan] = deque()  # from this slot on
         self._present: set[int] = set()
         self.known: set[int] = set()
         self.slot = 0
@@ -149,7 +160,9 @@ class ClosedLoop(abc.ABC):
         """Take a user out of the cell, unless data or acks of its are still under way."""
         name = self.names[user]
         awaited = (ack.user_id for acks in self._acks.values() for ack in acks)
-        if self._queues[user].busy or name in awaited:
+        allocations = (one for plan in self._plans for answer in plan.answers for one in answer.allocations)
+        planned = (grant.user_id for allocation in allocations for grant in allocation.grants)
+        if self._queues[user].busy or name in awaited or name in planned:
             return False
         if user in self.known:
             self._scheduler.delete_user(name)
@@ -181,12 +194,10 @@ class ClosedLoop(abc.ABC):
         busy = np.array([queue.busy for queue in queues])
         outcome = Outcome(busy=busy, granted=np.zeros_like(busy), delivered=np.zeros(len(busy), np.int64))
 
-        waiting = {self.names[user]: queues[user].waiting for user in self.known if queues[user].waiting}
-        buffers = None if settings.traffic.kind == "full" else waiting
-        self.answers = answers = self._scheduler.plan(slot, buffers, self._acks.pop(slot, []))
-        self.receptions = {}
-        for dropped in (each for answer in answers for each in answer.dropped):
-            self._finish(self._numbers[dropped.user_id], dropped.harq, False, outcome)
+        while len(self._plans) <= settings.lead:
+            self._ask(outcome)
+        answers, self._sets, self._shares = self._plans.popleft()
+        self.answers, self.receptions = answers, {}
         acks = [ack for heard in self._send() for ack in self._decode(*heard, outcome)]
         self._acks[slot + settings.ack_delay] = acks
 
@@ -204,13 +215,35 @@ class ClosedLoop(abc.ABC):
 
     def ledger(self) -> Ledger:
         """Where every byte is now. Each figure is counted by itself, and none as what the others leave."""
+        shares = (share for plan in self._plans for share in plan.shares.values())
         return Ledger(
             offered=sum(queue.offered for queue in self._queues),
             delivered=sum(queue.delivered for queue in self._queues),
             lost=sum(queue.lost for queue in self._queues),
             queued=sum(queue.count_queued() for queue in self._queues),
-            in_flight=sum(payload.size for payload in self._in_flight.values()),
+            in_flight=sum(payload.size for payload in (*self._in_flight.values(), *shares)),
         )
+
+    def _ask(self, outcome: Outcome) -> None:
+        """Make one call. Each transport block is filled as soon as it is planned, as a gNB does."""
+        acks = [ack for due in [*self._acks] if due <= self.slot for ack in self._acks.pop(due)]
+        queues, names, numbers = self._queues, self.names, self._numbers
+        for _ in range(self._settings.count):
+            waiting = {names[user]: queues[user].waiting for user in self.known if queues[user].waiting}
+            buffers = None if self._settings.traffic.kind == "full" else waiting
+            plan, acks = _Plan(self._scheduler.plan(self.slot + len(self._plans), buffers, acks), [], {}), []
+            for answer, held in zip(plan.answers, self._scheduler.beams, strict=True):
+                for dropped in answer.dropped:
+                    self._finish(numbers[dropped.user_id], dropped.harq, False, outcome)
+                plan.sets.append({allocation.beams: held[allocation.beams] for allocation in answer.allocations})
+                for allocation in answer.allocations:
+                    for grant in allocation.grants:
+                        user = numbers[grant.user_id]
+                        if grant.transmission == 1 and grant.tb_bits:
+                            self._in_flight[user, grant.harq] = queues[user].take(grant.tb_bits // 8)
+                        if allocation.common and grant.user_id in allocation.common.shares:
+                            plan.shares[user] = queues[user].take(allocation.common.shares[grant.user_id] // 8)
+            self._plans.append(plan)
 
     def _new_phone(self) -> Phone:
         return Phone(self._receiver, self._table, self.data_elements, self._luck.random)
@@ -247,7 +280,7 @@ class ClosedLoop(abc.ABC):
                 user, grant, num_rbs, gram, missed, outcome
             )
             if common and grant.user_id in common.shares:
-                share = self._queues[user].take(common.shares[grant.user_id] // 8)
+                share = self._shares[user]
                 self._settle(user, share, bool(cleared), outcome)
                 outcome.common_bytes += share.size * bool(cleared)
             if self._control.random() < self.conditions[user].lost_acks:
@@ -269,10 +302,8 @@ class ClosedLoop(abc.ABC):
         if not grant.tb_bits:  # a user of /schedule who has only the common stream
             return Reception.FAILED if gram is None else Reception.DECODED
         phone, key, first = self._phones[user], (user, grant.harq), grant.transmission == 1
-        if first:
-            self._in_flight[key] = self._queues[user].take(grant.tb_bits // 8)
-            if grant.ndi is None:
-                phone.expect(grant.harq, grant.tb_bits, grant.mcs)
+        if first and grant.ndi is None:
+            phone.expect(grant.harq, grant.tb_bits, grant.mcs)
         reception = (
             Reception.MISSED if missed else phone.receive(Dci.of(grant, num_rbs), gram, self._in_flight[key])
         )

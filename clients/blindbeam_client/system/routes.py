@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 from blindbeam_client.answers import Ack, ScheduledGroup, read
@@ -33,14 +33,17 @@ class Scheduler(Protocol):
     feedback_s: float
 
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
-        """Take the bytes that wait and the acks of one earlier slot's grants, and answer for each cell."""
+        """Take the bytes that wait and the acks of earlier slots' grants, and answer for each cell.
+
+        The `count` slots of one call are asked for in a row, and only the first with acks.
+        """
 
     def delete_user(self, user_id: str) -> None:
         """Take a user out of its cell."""
 
 
 class SlotRoute:
-    """`POST /slot` or, for several cells, `POST /slots`. Every answer is checked against their rules."""
+    """`POST /slot` or, for several cells or slots, `POST /slots`. Every answer is checked against their rules."""
 
     transmissions, feedback_s = TRANSMISSIONS, 0.0
 
@@ -49,22 +52,17 @@ class SlotRoute:
         self._fields = _request_fields(SlotOptions, scheme, settings)
         described = [cell.cell() for cell in cells]
         self._contracts = [
-            Contract(cell, scheme, cells[at]) for cell, at in zip(described, cells, strict=True)
+            Contract(cell, scheme, cells[at], settings.count) for cell, at in zip(described, cells, strict=True)
         ]
         self.data_elements = Limits.of(described[0]).data_elements
         self.beams = [BeamCache() for _ in cells]
+        self._count, self._ahead = settings.count, deque[Sequence[SlotGrants]]()
 
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
         parts = self._roster.split(buffers, acks)
-        asked: list[dict[str, Any]] = [
-            self._fields | {"buffers": waiting, "acks": own, "beams_after": held.newest, "epoch": held.epoch}
-            for (waiting, own), held in zip(parts, self.beams, strict=True)
-        ]
-        if len(asked) == 1:
-            answers = [self._cells[0].slot(slot, **asked[0])]
-        else:
-            by_id = {str(cell.cell_id): fields for cell, fields in zip(self._cells, asked, strict=True)}
-            answers = [answer for (answer,) in self._cells[0].slots(slot, by_id).values()]
+        if not self._ahead:
+            self._ahead.extend(self._call(slot, parts))
+        answers = list(self._ahead.popleft())
         for contract, part, answer, held in zip(self._contracts, parts, answers, self.beams, strict=True):
             held.update(answer)
             contract.check(slot, *part, answer, held)
@@ -74,6 +72,16 @@ class SlotRoute:
         cell = self._roster.cell_of[user_id]
         self._cells[cell].delete_user(user_id)
         self._contracts[cell].harq.forget(user_id)
+
+    def _call(self, slot: int, parts: Sequence[tuple[Buffers, list[HarqAck]]]) -> Iterable[Sequence[SlotGrants]]:
+        asked: list[dict[str, Any]] = [
+            self._fields | {"buffers": waiting, "acks": own, "beams_after": held.newest, "epoch": held.epoch}
+            for (waiting, own), held in zip(parts, self.beams, strict=True)
+        ]
+        if len(asked) == self._count == 1:
+            return [[self._cells[0].slot(slot, **asked[0])]]
+        by_id = {str(cell.cell_id): fields for cell, fields in zip(self._cells, asked, strict=True)}
+        return zip(*self._cells[0].slots(slot, by_id, count=self._count).values(), strict=True)
 
 
 class ScheduleRoute:

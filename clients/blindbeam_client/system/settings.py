@@ -11,6 +11,7 @@ from blindbeam_client import options
 from blindbeam_client.link.ldpc import LdpcReceiver
 from blindbeam_client.link.receiver import RECEIVERS, Receiver
 from blindbeam_client.link.transport_blocks import MCS_TABLES
+from blindbeam_client.system.harq_rules import ACK_WINDOW
 from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.traffic import Traffic
 
@@ -88,7 +89,7 @@ class Settings:
     Attributes:
         snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
         ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
-        ack_delay: A transport block of slot n is acknowledged just before slot n plus this is planned.
+        ack_delay: The ack of a transport block of slot n goes with the first call from slot n plus this.
         nr: What a comparison gives its cells. A loop heeds the limits of the cell that it is given.
     """
 
@@ -103,6 +104,8 @@ class Settings:
     report_period: Annotated[int, link_option("Slots between the CSI reports of etype2.", min=1)] = 10
     report_delay: Annotated[int, link_option("Slots from their pilots to their first use.", min=0)] = 4
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
+    count: Annotated[int, link_option("Slots that one call plans.", min=1, max=16)] = 1
+    lead: Annotated[int, link_option("Slots from a call until its first plan is sent.", min=0, max=30)] = 0
     gap_db: Annotated[float, link_option("The flat model's coding gap. Giving it implies that model.")] = 2.0
     link_model: Annotated[str, link_option("ldpc: NR's codes. flat: one gap, and no bit is sent twice.")] = (
         "ldpc"
@@ -115,6 +118,7 @@ class Settings:
     def __post_init__(self) -> None:
         _check_choice("--link-model", self.link_model, ("ldpc", "flat"))
         _check_choice("--missed-as", self.missed_as, ("dtx", "nack"))
+        check_ack_window(self.count, self.lead + self.ack_delay)
         if not (0 <= self.missed_grants <= 1 and 0 <= self.lost_acks <= 1):
             raise ValueError("--missed-grants and --lost-acks are probabilities, from 0 to 1")
         if not (abs(self.snr_db) <= 100 and self.ul_snr_db >= -100):
@@ -127,6 +131,15 @@ class Settings:
         if (name, self.link_model) == ("mmse", "ldpc"):
             return LdpcReceiver()
         return RECEIVERS[name](10 ** (self.gap_db / 10))
+
+
+def check_ack_window(count: int, slots: int) -> None:
+    """Refuse a loop whose acks come so many slots after their plans that the service has given them up."""
+    if count + slots > ACK_WINDOW + 1:
+        raise ValueError(
+            f"acks would come up to {count + slots - 1} slots after their plans, and the service waits for "
+            f"{ACK_WINDOW}; lower --lead or --count"
+        )
 
 
 def _check_choice(name: str, given: object, known: Collection[str]) -> None:

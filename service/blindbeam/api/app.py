@@ -15,8 +15,8 @@ from blindbeam import __version__
 from blindbeam.api import cells, operations, precoding, scheduling, slots, soundings, users
 from blindbeam.errors import refusing
 from blindbeam.mac.mu_mimo.pool import BeamSet
+from blindbeam.numerics.cores import available_cores
 from blindbeam.phy import PathEstimate
-from blindbeam.phy.startup import available_cores
 from blindbeam.runtime.executor import Executor
 from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
@@ -54,7 +54,7 @@ def create_app(
     """
     settings = settings or Settings()
     threads = settings.threads or max(1, available_cores() // settings.workers)
-    sidecar = Sidecar(warm_up, (PathEstimate, BeamSet)) if settings.sidecar and threads > 1 else None
+    sidecar = Sidecar(warm_up, (PathEstimate, BeamSet), threads, settings.pin_cores) if settings.sidecar else None
     executor = Executor(
         threads=threads, max_queue=settings.max_queue, max_work_s=settings.max_work_s, sidecar=sidecar
     )
@@ -63,7 +63,7 @@ def create_app(
     @contextlib.asynccontextmanager
     async def lifespan(_: FastAPI) -> AsyncIterator[None]:
         with threadpool_limits(1):
-            async with station.running(on_warm):
+            async with station.running(on_warm, settings.threads):
                 yield
 
     app = FastAPIOffline(

@@ -53,7 +53,7 @@ async def post_slot(call: Call) -> Response:
     await call.ready()
     (planned,) = cells = await slots.plan_slots(call.station, [_order(body, body.slot, True)], 1, call.watch)
     (answer,) = await _outcomes(call, cells)
-    response = json_response(answer | _plan_json(planned, body.slot))
+    response = json_response(_plan_json(planned, body.slot) | answer)
     call.watch.lap("encode")
     return response
 
@@ -73,9 +73,11 @@ async def post_slots(call: Call) -> Response:
     await call.ready()
     orders = [_order(cell, body.slot, False) for cell in body.cells]
     cells = await slots.plan_slots(call.station, orders, body.count, call.watch)
-    answers, numbers = await _outcomes(call, cells), range(body.slot, body.slot + body.count)
-    for answer, cell in zip(answers, cells, strict=True):
-        answer["unknown_users"], answer["slots"] = cell.unknown_users, [_plan_json(cell, n) for n in numbers]
+    numbers = range(body.slot, body.slot + body.count)
+    answers = [
+        {"slots": [_plan_json(cell, n) for n in numbers], "unknown_users": cell.unknown_users} | outcome
+        for cell, outcome in zip(cells, await _outcomes(call, cells), strict=True)
+    ]
     response = json_response({"cells": answers})
     call.watch.lap("encode")
     return response

@@ -7,7 +7,7 @@ from pydantic import Field
 from starlette.responses import Response
 
 from blindbeam.fields import ID_PATTERN, Block, EcmName, Strict, TextId
-from blindbeam.station import precoding
+from blindbeam.station import precoding, sounding
 from blindbeam.web.openapi import problems
 from blindbeam.web.replies import complex_json, json_response
 from blindbeam.web.routing import Call, LeanRoute
@@ -110,5 +110,5 @@ async def delete_user(
     query: Annotated[CellQuery, Query()],
 ) -> Response:
     """Forget one user's estimate, whether the cell serves or overhears it."""
-    await call.station.store.delete_user(query.cell_id, user_id)
+    await sounding.delete_user(call.station, query.cell_id, user_id)
     return Response(status_code=204)

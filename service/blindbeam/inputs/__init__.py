@@ -6,6 +6,7 @@ cell decides which axis is the antennas. Bad input raises `Invalid`, `TooLarge` 
 
 from blindbeam.inputs import diagnosis, survey
 from blindbeam.inputs.diagnosis import diagnose
+from blindbeam.inputs.diagnosis.delays import path_warnings
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_PILOTS, MAX_SAMPLES, MIN_PILOTS
 from blindbeam.inputs.nr import nr_cell_fields
 from blindbeam.inputs.sniff import MEDIA_TYPES, is_quick
@@ -30,6 +31,7 @@ __all__ = [
     "diagnose",
     "is_quick",
     "nr_cell_fields",
+    "path_warnings",
     "warm_up",
 ]
 

@@ -13,38 +13,40 @@ from llvmlite import binding
 _SOURCE_ROOT = Path(__file__).parents[2]
 
 
-def cache_folder(module: str) -> Path | None:
-    """Where a module's kernels are kept; None if nothing can be written.
+def cache_folder(module: str) -> Path:
+    """Where a module's kernels are kept.
 
     Numba notices a change in a kernel's own file, but not in the files of the steps that it calls.
     The folder is therefore named after all of their sources.
     """
-    root = _cache_root()
-    if root is None:
-        return None
     digest = hashlib.sha256()
     for name in sorted(_reachable(module, set())):
         digest.update(_source(name).encode())
-    return root / digest.hexdigest()[:16]
+    return _cache_root() / digest.hexdigest()[:16]
 
 
-def cache_marker(module: str, name: str) -> Path | None:
+def cache_marker(module: str, name: str) -> Path:
     """A file in a module's folder, named after all else that Numba keys its cache by."""
     folder, processor = cache_folder(module), numba.config.CPU_NAME or binding.get_host_cpu_name()
     key = f"{name} {__file__} {numba.__version__} {processor} {numba.config.CPU_FEATURES}"
-    return None if folder is None else folder / hashlib.sha256(key.encode()).hexdigest()[:16]
+    return folder / hashlib.sha256(key.encode()).hexdigest()[:16]
 
 
 @cache
-def _cache_root() -> Path | None:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam"))
+def is_writable() -> bool:
+    """Whether new kernels can be kept. Those that are there are read either way."""
     try:
-        root.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root).close()
+        _cache_root().mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=_cache_root()).close()
     except OSError:
-        return None
-    return root
+        return False
+    return True
+
+
+@cache
+def _cache_root() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam"))
 
 
 @cache

@@ -1,14 +1,16 @@
 """The decorators that compile a function: `kernel` if Python calls it, else `step` or `leaf`."""
 
+import contextlib
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-from blindbeam.numerics.cache import cache_folder
+from blindbeam.numerics.cache import cache_folder, is_writable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -18,11 +20,13 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: _Function) -> _Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    folder = cache_folder(function.__module__)
     previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)
+    numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
-        return cast(_Function, numba.njit(cache=folder is not None, **_OPTIONS)(function))
+        dispatcher = numba.njit(cache=is_writable(), **_OPTIONS)(function)
+        if not is_writable():
+            dispatcher._cache = _ReadOnlyCache(function)
+        return cast(_Function, dispatcher)
     finally:
         numba.config.CACHE_DIR = previous
 
@@ -37,7 +41,23 @@ def leaf(function: _Function) -> _Function:
     return _inner(function, _nrt=False)
 
 
-# The rest leans on Numba's private interfaces, to shorten compiling; hence the upper bound on its version.
+# The rest leans on Numba's private interfaces; hence the upper bound on its version.
+
+
+class _ReadOnlyCache(caching.FunctionCache):  # type: ignore[misc]
+    """Left alone, Numba reads no cache that it cannot write."""
+
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]
+        class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+            def ensure_cache_path(self) -> None: ...
+
+        _locator_classes = (_Locator,)
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None: ...
 
 
 def _inner(function: _Function, **options: bool) -> _Function:

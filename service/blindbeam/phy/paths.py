@@ -148,6 +148,13 @@ class PathEstimate:
         return _degrees(self._extras[:, layout.VERTICAL]) if self._start else np.zeros(self._count)
 
     @property
+    def places(self) -> Reals:
+        """[L, 3]: each path's delay, and the sines of its angle and its elevation."""
+        places = self._rows[:, :3].copy()
+        places[:, 2] = self._extras[:, layout.VERTICAL] if self._start else 0.0
+        return places
+
+    @property
     def gains(self) -> Complexes:
         """[L], of the first port and polarisation."""
         return (

@@ -15,7 +15,8 @@ from pathlib import Path
 
 import numpy as np
 
-from blindbeam.numerics.cache import cache_marker
+from blindbeam.numerics.cache import cache_marker, is_writable
+from blindbeam.numerics.cores import available_cores
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
 from blindbeam.phy.downlink.estimate import estimate_downlink
@@ -73,14 +74,13 @@ def warm_up() -> None:
     warm_up_with({})
 
 
-def warm_up_with(others: Mapping[str, Job]) -> None:
-    """The same, for the kernels of these jobs too."""
+def warm_up_with(others: Mapping[str, Job], cores: int | None = None) -> None:
+    """The same, for the kernels of these jobs too, and on at most so many cores."""
     jobs = _JOBS | dict(others)
-    markers = {name: _marker(job) for name, job in jobs.items()}
+    markers = {name: _marker(job) if is_writable() else None for name, job in jobs.items()}
     with _in_turn(markers["2D-NOMP"]):
-        _compile_on_all_cores(
-            {name: jobs[name] for name, path in markers.items() if path and not path.exists()}
-        )
+        missing = {name: jobs[name] for name, path in markers.items() if path and not path.exists()}
+        _compile_in_children(missing, min(cores or _MAX_PROCESSES, available_cores(), _MAX_PROCESSES))
         for name, job in jobs.items():
             if (marker := markers[name]) and not marker.exists():
                 job()
@@ -92,15 +92,10 @@ def warm_up_with(others: Mapping[str, Job]) -> None:
 
 def kernels_cached() -> bool:
     """Whether `warm_up` will find its kernels on disk, rather than compile them."""
-    return all((marker := _marker(job)) and marker.exists() for job in _JOBS.values())
+    return all(os.path.exists(_marker(job)) for job in _JOBS.values())
 
 
-def available_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _marker(job: Job) -> Path | None:
+def _marker(job: Job) -> Path:
     return cache_marker(job.__module__, job.__name__)
 
 
@@ -117,7 +112,7 @@ def _in_turn(marker: Path | None) -> Iterator[None]:
         yield
 
 
-def _compile_on_all_cores(jobs: Mapping[str, Job]) -> None:
+def _compile_in_children(jobs: Mapping[str, Job], cores: int) -> None:
     """Numba compiles on one core, so each core gets a process, which leaves its kernels in the cache.
 
     What they fail to do is compiled afterwards, when the jobs run in this process.
@@ -145,8 +140,7 @@ def _compile_on_all_cores(jobs: Mapping[str, Job]) -> None:
                     f"compiled {name} ({len(done)} of {len(jobs)}) after {time.monotonic() - start:.0f} s"
                 )
 
-    processes = min(available_cores(), len(jobs), _MAX_PROCESSES)
-    threads = [threading.Thread(target=work, daemon=True) for _ in range(processes)]
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(cores, len(jobs)))]
     for thread in threads:
         thread.start()
     for thread in threads:

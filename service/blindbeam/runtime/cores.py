@@ -1,4 +1,4 @@
-"""Which cores the event loop and the sidecar run on. Only Linux lets us say.
+"""Which cores the event loop and the sidecar run on, with the setting `pin_cores`. Only Linux lets us say.
 
 Its scheduler likes to wake a process on the core of the one that wrote to it. The sidecar would then get only
 what the slots leave of that core, however idle the others are.

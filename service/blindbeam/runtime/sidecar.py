@@ -39,6 +39,8 @@ _PATIENCE_S = 0.25
 _HELD = 512  # constants that the sidecar holds, so that each crosses once
 _HELD_BYTES = 1 << 17  # a larger one is sent every time
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# uvloop hands on the listening socket, which would then take connections that nobody answers.
+_PROGRAM = f"import os; os.closerange(3, 2**16); import {__name__} as sidecar; sidecar.work()"
 
 log = logging.getLogger("blindbeam")
 
@@ -53,10 +55,12 @@ class Sidecar(asyncio.SubprocessProtocol):
     Args:
         warm_up: Its first job.
         constants: Kinds of large arguments that never change, and so need to be sent only once.
+        threads: The cores that the service may use. It needs two.
+        pinned: Whether it and the event loop each get their own.
     """
 
-    def __init__(self, warm_up: Callable[[], None], constants: Collection[type]) -> None:
-        self._warm_up = warm_up
+    def __init__(self, warm_up: Callable[[], None], constants: Collection[type], threads: int = 2, pinned: bool = False) -> None:
+        self._warm_up, self._threads, self._pinned = warm_up, threads, pinned
         self._reducers = copyreg.dispatch_table | dict.fromkeys(constants, self._once)
         self._task: asyncio.Task[None] | None = None
         self._slots, self._last_slot_s, self._ready = 0, 0.0, False
@@ -78,10 +82,12 @@ class Sidecar(asyncio.SubprocessProtocol):
             await asyncio.wait([self._task])
 
     async def _keep(self) -> None:
-        if not kernels_cached():  # It would have to compile them all again.
-            return
         began_s = perf_counter()
         try:
+            if self._threads < 2:
+                raise OSError("this worker has one core; see the setting threads")
+            if not kernels_cached():
+                raise OSError("it would have to compile the kernels again; let NUMBA_CACHE_DIR be writable")
             await self._serve()
         except (OSError, NotImplementedError) as error:
             log.warning("the sidecar cannot start, so threads do its work", extra={"cause": repr(error)})
@@ -91,7 +97,7 @@ class Sidecar(asyncio.SubprocessProtocol):
 
     async def _serve(self) -> None:
         """Start the process, and end it once it is idle or this is cancelled."""
-        command = sys.executable, "-P", "-c", f"import {__name__} as sidecar; sidecar.work()"
+        command = sys.executable, "-P", "-c", _PROGRAM
         environment = os.environ | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
         self._received, self._ended = bytearray(), asyncio.Event()
         self._held: list[object] = [None] * _HELD
@@ -101,7 +107,7 @@ class Sidecar(asyncio.SubprocessProtocol):
         self._pipe = cast(asyncio.WriteTransport, self._transport.get_pipe_transport(0))
         try:
             self._send(functools.partial(_start, self._warm_up)).cancel()
-            with cores.apart_from(self._transport.get_pid()):
+            with cores.apart_from(self._transport.get_pid()) if self._pinned else contextlib.nullcontext():
                 while not self._ended.is_set() and perf_counter() < self._last_slot_s + IDLE_S:
                     oldest = self._answers[0] if self._answers else None
                     with contextlib.suppress(TimeoutError):
@@ -109,7 +115,7 @@ class Sidecar(asyncio.SubprocessProtocol):
                     if oldest and not oldest.done():  # Busy cores starve it. It resumes once it catches up.
                         self._give_up()
             if self._ended.is_set():
-                log.warning("the sidecar has ended; its work goes to threads until it is started again")
+                log.warning("the sidecar has ended; its work goes to threads until it is started again", extra={"cause": f"exit status {self._transport.get_returncode()}"})
         finally:
             self._ready = False
             self._transport.close()

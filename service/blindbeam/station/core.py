@@ -5,12 +5,14 @@ import contextlib
 import logging
 import threading
 import time
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 
 from blindbeam import inputs, phy
 from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
 from blindbeam.mac import startup as mac_startup
 from blindbeam.phy.startup import warm_up_with
+from blindbeam.phy.uplink.tracking import LastPaths
 from blindbeam.runtime.executor import Executor
 from blindbeam.station.cache import CellCaches
 from blindbeam.store import Store
@@ -23,25 +25,30 @@ _STORE_RETRY_S = 0.2
 log = logging.getLogger("blindbeam")
 
 
-def warm_up() -> None:
-    """Compile every kernel, or load it from the cache on disk."""
-    warm_up_with({"the checks of soundings": inputs.warm_up, "the scheduler": mac_startup.warm_up})
+def warm_up(cores: int | None = None) -> None:
+    """Compile every kernel on at most so many cores, or load it from the cache on disk."""
+    warm_up_with({"the checks of soundings": inputs.warm_up, "the scheduler": mac_startup.warm_up}, cores)
 
 
 class Station:
-    """One process of the service."""
+    """One process of the service.
+
+    Attributes:
+        last_paths: By a cell's generation and a user, oldest first. They only say where a search starts.
+    """
 
     def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
         self.store = store
         self.executor = executor
         self.caches = CellCaches()
+        self.last_paths: OrderedDict[tuple[str, str], LastPaths] = OrderedDict()
         self._default_cell = default_cell
         self._has_default_cell = False
         self._warm = asyncio.Event()
         self._cold_because = "starting: loading the kernels; retry shortly"
 
     @contextlib.asynccontextmanager
-    async def running(self, on_warm: Callable[[], None] | None = None) -> AsyncIterator[None]:
+    async def running(self, on_warm: Callable[[], None] | None = None, cores: int | None = None) -> AsyncIterator[None]:
         """Start without waiting for the kernels or the store, and release everything afterwards."""
         if not phy.kernels_cached():
             self._cold_because = (
@@ -50,7 +57,7 @@ class Station:
             log.info(self._cold_because)
         loop = asyncio.get_running_loop()
         threading.Thread(
-            target=self._warm_up, args=(loop, on_warm), name="blindbeam-warm-up", daemon=True
+            target=self._warm_up, args=(loop, on_warm, cores), name="blindbeam-warm-up", daemon=True
         ).start()
         try:
             await self._make_default_cell()
@@ -82,10 +89,10 @@ class Station:
         with contextlib.suppress(StoreFull):  # The cells that it holds can be served.
             await self._make_default_cell()
 
-    def _warm_up(self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None) -> None:
+    def _warm_up(self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None, cores: int | None) -> None:
         start = time.monotonic()
         try:
-            warm_up()
+            warm_up(cores)
         except Exception:
             self._cold_because = "the kernels failed to compile; see the service's log"
             log.exception("the kernels failed to compile")

@@ -11,6 +11,8 @@ from blindbeam.errors import refusing
 from blindbeam.fields import AnyCase, Fraction, Maybe, OneOrMany, SnrDb, SpacingHz, Strict, integer, number
 from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
 from blindbeam.phy.uplink.collisions import without_collisions
+from blindbeam.phy.uplink.nomp import track_paths
+from blindbeam.phy.uplink.tracking import LastPaths
 
 HopPositions = Annotated[
     list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
@@ -44,15 +46,22 @@ class SoundingOptions(Strict):
     """For pilots that are equal frequency hops: where each lies, in hop widths, such as `0,2,1,3`."""
     max_delay_s: Maybe[Annotated[float, *number(ge=-1, le=1)]] = None
     """Overrides the cell's. Later paths belong to someone else."""
+    track: bool = True
+    """Whether the search may start from the user's last paths, which is quicker. False searches afresh."""
 
 
 class Sounded(NamedTuple):
-    """What one sounding showed. It was stored if it has a path and was not superseded."""
+    """What one sounding showed. It was stored if it has a path and was not superseded.
+
+    Attributes:
+        last: Where the user's next sounding can start.
+    """
 
     user_id: str
     estimate: PathEstimate
     warnings: list[str]
     superseded: bool = False
+    last: LastPaths | None = None
 
 
 def read(
@@ -68,9 +77,9 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading]) -> Sounded:
+def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading, LastPaths | None]) -> Sounded:
     """One user's paths, with all that is worth a warning."""
-    user_id, reading = screened
+    user_id, reading, last = screened
     with refusing(f"the sounding of user '{user_id}': "):
         if options.max_delay_s is not None:
             cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
@@ -83,6 +92,11 @@ def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Re
             gain_db=options.gain_db or 0.0,
             receive_antennas=options.receive_antennas,
         )
-        estimate = extract_paths(sounding, cell)
-    estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
-    return Sounded(user_id, estimate, [*reading.warnings, *doubts])
+        tracked = last and track_paths(sounding, cell, last)
+        estimate = tracked or extract_paths(sounding, cell)
+    if last and tracked and last.has_noise_of(tracked):  # It was read as the last one was, which drew no doubt.
+        doubts = inputs.path_warnings(estimate, cell)
+    else:
+        estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
+    last = None if doubts else LastPaths.of(estimate, last if tracked else None)
+    return Sounded(user_id, estimate, [*reading.warnings, *doubts], last=last)

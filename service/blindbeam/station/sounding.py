@@ -17,6 +17,7 @@ _NOT_STORED = {
     Skipped.DELETED: "not stored: the user was deleted after this sounding arrived",
     Skipped.OVERTAKEN: "not stored: a later sounding of this user was stored first, and stands",
 }
+_TRACKED_USERS = 2**15  # of under a kilobyte each
 _NO_PATH = "no path was found in the latest sounding, so the estimate is from an earlier one"
 
 
@@ -53,7 +54,17 @@ async def sound(
 
     # A route's own model would have the sidecar import the routes.
     plain = SoundingOptions.model_construct(**vars(options))
-    results = await station.executor.map(Portable(extract, cell, plain), readings, cost_s)
+    known = station.last_paths
+    items = [
+        (user, reading, known.pop((snapshot.generation, user), None) if options.track else None)
+        for user, reading in readings
+    ]
+    results = await station.executor.map(Portable(extract, cell, plain), items, cost_s)
+    for result in results:
+        if result.last:
+            known[snapshot.generation, result.user_id] = result.last
+    while len(known) > _TRACKED_USERS:
+        known.popitem(last=False)
     watch.lap("extract")
 
     found = {result.user_id: result.estimate for result in results if len(result.estimate)}
@@ -65,6 +76,12 @@ async def sound(
     skipped = await keep(station, arrival, found, warnings)
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
+
+
+async def delete_user(station: Station, cell_id: str, user_id: str) -> None:
+    """Forget a user. Whoever comes under its id is a newcomer."""
+    await station.store.delete_user(cell_id, user_id)
+    station.last_paths.pop(((await station.store.read(cell_id, ())).generation, user_id), None)
 
 
 async def screen(

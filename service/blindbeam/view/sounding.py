@@ -76,7 +76,7 @@ async def view_sounding(call: Call, query: Annotated[TrialQuery, Query()]) -> Re
 
 def _inspect(user_id: str, reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> dict[str, Any]:
     """Its paths and warnings, and its power by pilot, by antenna, and by delay and direction."""
-    _, estimate, warnings, _ = extract(cell, options, (user_id, reading))
+    _, estimate, warnings, *_ = extract(cell, options, (user_id, reading, None))
     spacing_hz = options.pilot_spacing_hz or reading.pilot_spacing_hz or cell.pilot_spacing_hz
     axes, samples = directions.axes_of(cell), reading.samples
     power = np.abs(samples.astype(np.complex128).reshape(len(samples), -1, cell.antennas)) ** 2

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from blindbeam_client.load.capacity import LONGEST_SLOT_S, SHORTEST_SLOT_S, find_capacity
-from blindbeam_client.load.clock import TIMED_OUT, Trace
+from blindbeam_client.load.clock import Deadlines, TIMED_OUT, Trace
 from blindbeam_client.load.plot import plot_latency
 from blindbeam_client.load.report import Report, percentiles_ms, render, verdict
 
@@ -115,7 +115,7 @@ def test_a_background_request_may_be_late_but_must_not_fail():
         (2, 0, 200, 2),
         (3, 0, 200, 0.7),
     ]
-    report = Report(dataclasses.replace(trace_of(rows), background=frozenset("b")), 1e-3)
+    report = Report(dataclasses.replace(trace_of(rows), deadlines=Deadlines("b")), 1e-3)
     assert (report.miss_rate, report.strict_miss_rate) == (0.5, 0.75)
     assert report.slots.latency_ms["max"] == pytest.approx(2)
     assert any("75.00%" in line for line in render(report) if isinstance(line, str))

@@ -11,6 +11,7 @@
     clusters    ours: which paths keep their phase downlink
     report      from the grid's units to seconds and sines
     collisions  ours: other users' soundings on the same resources
+    tracking    ours: starting from a user's last paths
     memory      ours: pooling a user's soundings
 
 Shapes: M pilots, C columns, R rows, L paths, and Q *pairs* of a port and a polarisation. A path is a point

@@ -16,9 +16,11 @@ from blindbeam.phy.uplink.masks import survey
 from blindbeam.phy.uplink.pursuit import pursue
 from blindbeam.phy.uplink.report import blank_estimate, report, units_of
 from blindbeam.phy.uplink.request import Request, request_of, samples_by_pair
+from blindbeam.phy.uplink.tracking import LastPaths, resume
 
 _LOWEST, _HIGHEST = 1e-50, 1e50  # amplitudes whose fourth powers a float64 still holds
 _SOUND, _OUT_OF_RANGE, _TOO_FEW_PILOTS = range(3)
+_NO_PLACES = np.zeros((0, 3))
 
 
 def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
@@ -31,7 +33,7 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
         ValueError: The sounding does not fit the cell, or holds nothing that could be a channel.
     """
     samples = samples_by_pair(sounding, cell)
-    values, verdict = _extract(samples, request_of(sounding, cell))
+    values, verdict = _extract(samples, request_of(sounding, cell), _NO_PLACES)
     if verdict == _SOUND:
         return PathEstimate(values)
     if len(broken := np.argwhere(~np.isfinite(sounding.samples))):
@@ -48,8 +50,14 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
     )
 
 
+def track_paths(sounding: Sounding, cell: Cell, last: LastPaths) -> PathEstimate | None:
+    """As `extract_paths`, but from the user's last paths. None if they no longer explain its sounding."""
+    values, _ = _extract(samples_by_pair(sounding, cell), request_of(sounding, cell), last.places)
+    return estimate if last.led_to(estimate := PathEstimate(values)) else None
+
+
 @kernel
-def _extract(samples: Complexes, request: Request) -> tuple[Reals, int]:
+def _extract(samples: Complexes, request: Request, places: Reals) -> tuple[Reals, int]:
     """The values of a `PathEstimate` for samples [M, Q, C R], and whether the sounding could be used."""
     masks, array = survey(samples, request.array.polarizations), request.array
     units, amplitude = units_of(request, masks), masks.amplitude
@@ -65,5 +73,8 @@ def _extract(samples: Complexes, request: Request) -> tuple[Reals, int]:
     fit = make_fit(grid, y, masks.measured_pairs, max(min(capacity, int(grid.measured) // 4), 1))
     given = min(request.noise_variance / amplitude**2, 1e6) if request.noise_variance >= 0 else -1.0
     median = median_noise(grid, y, masks.a_measured_pair) if given < 0 else 0.0
-    count, noise, residual = pursue(grid, y, fit, given, median, request.false_alarm_rate, request.eta > 0)
+    tracked = resume(grid, y, fit, places, units, max(given, median)) if len(places) else 0
+    if len(places) and not tracked:
+        return blank_estimate(request, units, samples.shape[1], 0), _SOUND
+    count, noise, residual = pursue(grid, y, fit, tracked, given, median, request.false_alarm_rate, request.eta > 0)
     return report(grid, fit, count, noise, residual, request, units), _SOUND

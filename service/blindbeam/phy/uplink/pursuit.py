@@ -17,12 +17,15 @@ from blindbeam.phy.uplink.refinement import climb, refine
 
 _CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as
 _ROUND_STEPS, _FINAL_STEPS, _THOROUGH_STEPS = 1, 3, 12
+_CONVERGED = 0.02  # the `least` of a refinement
+_BY_CHANCE = 2.0  # the same for each parameter of a tracked path, which noise alone moves by half of that
+_TO_ENTER, _TO_STAY = 2.0, 0.25  # times the threshold, so that tracked paths do not come and go with the noise
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
 
 @step
 def pursue(
-    grid: Grid, y: Samples, fit: Fit, given: float, median: float, false_alarm_rate: float, thorough: bool
+    grid: Grid, y: Samples, fit: Fit, tracked: int, given: float, median: float, false_alarm_rate: float, thorough: bool
 ) -> tuple[int, float, float]:
     """Find the paths in y and leave them, with their correlations, in `fit`.
 
@@ -30,6 +33,7 @@ def pursue(
     digging deeper would only split it wrongly. The noise is also the ridge on the gains, which are about 1.
 
     Args:
+        tracked: How many paths `fit` holds already, with their correlations.
         given: The noise variance; negative if unknown, and then `median` is a first estimate of it.
         thorough: Whether close atoms are true paths, and so worth refining to the end.
 
@@ -39,10 +43,18 @@ def pursue(
     capacity, level = len(fit.points), false_alarm_level(grid, fit.pairs, false_alarm_rate)
     spectrum, peaks = make_periodogram(grid, OVERSAMPLING), np.empty((capacity + 4, 4))
     workspace, (pilots, columns, rows) = empty_samples(grid, len(y)), grid.shape
-    count, cost, settled, work, floor = 0, fit.energy, True, 0.0, NOISE_FLOOR
+    count, cost, settled, work, floor = tracked, fit.energy, True, 0.0, _noise_floor(grid, fit, 0, tracked)
+    to_enter, to_stay, least = 1.0, 1.0, _CONVERGED
+    if tracked:
+        noise = max(given if given >= 0 else median, NOISE_FLOOR)
+        to_enter, to_stay = _TO_ENTER, _TO_STAY if count < capacity else 1.0
+        rough = floor == _CLUSTER_NOISE and not thorough  # The places of a cluster's atoms mean little.
+        least = _BY_CHANCE * grid.axes * count if rough else _CONVERGED
+        cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, least)
+        settled |= rough
     while count < capacity and work < _WORK:
         noise, threshold = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
-        threshold, residual = max(threshold, floor * level), y
+        threshold, residual = to_enter * max(threshold, floor * level), y
         for i in range(count):  # (9)
             subtract_wave(grid, residual, point_of(fit.points, i), fit.gains[i], workspace)
             residual = workspace
@@ -50,24 +62,32 @@ def pursue(
         grown = _admit(grid, residual, workspace, peaks[:found], threshold, fit, count)
         if grown == count:
             break
-        for i in range(count, grown):
-            for k in range(i):
-                floor = _CLUSTER_NOISE if cells_apart(grid, fit.points, i, k) < 1.25 else floor
+        floor = max(floor, _noise_floor(grid, fit, count, grown))
         update_correlations(grid, y, fit, count, grown)
         count = grown
-        cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS)
+        cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, least)
         work += 6 * count * columns * rows * (len(y) * pilots + count / 2 * grid.missing_pilots)
     noise, threshold = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
     final_steps = _ROUND_STEPS if len(y) > 1 and floor == _CLUSTER_NOISE else _FINAL_STEPS  # they only creep
     for steps in (_THOROUGH_STEPS if thorough and work < _WORK / 10 else final_steps, _ROUND_STEPS):
-        kept = _prune(grid, fit, count, max(threshold, floor * level))
+        kept = _prune(grid, fit, count, to_stay * max(threshold, floor * level))
         if kept == count and settled:
             break
         update_correlations(grid, y, fit, 0 if kept < count else kept, kept)
-        cost, _ = refine(grid, y, fit, kept, noise, max(noise, floor), steps)
+        cost, _ = refine(grid, y, fit, kept, noise, max(noise, floor), steps, least)
         count, settled = kept, True
         noise, _ = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
     return count, noise, cost / max(_freedom(grid, fit.pairs, count), 1.0)
+
+
+@leaf
+def _noise_floor(grid: Grid, fit: Fit, first: int, count: int) -> float:
+    """That of a cluster, if a path from `first` on shares a resolution cell with an earlier one."""
+    for i in range(first, count):
+        for k in range(i):
+            if cells_apart(grid, fit.points, i, k) < 1.25:
+                return _CLUSTER_NOISE
+    return NOISE_FLOOR
 
 
 @leaf

@@ -15,7 +15,6 @@ from blindbeam.phy.uplink.fit import Fit, power_of, solve_gains, update_correlat
 
 _SETTLED_CELLS = 0.06  # after a Newton step this short, the Taylor series gives the peak to 1e-3
 _EXTRA_STEPS = 8
-_CONVERGED = 0.02  # the fall in squared error, in noise variances, that is not worth another step
 
 
 @step
@@ -77,7 +76,7 @@ def _taylor(c: Complexes, move: Reals, length: float) -> complex:
 
 @step
 def refine(
-    grid: Grid, y: Samples, fit: Fit, count: int, noise: float, ridge: float, steps: int
+    grid: Grid, y: Samples, fit: Fit, count: int, noise: float, ridge: float, steps: int, least: float
 ) -> tuple[float, bool]:
     """Move all points by damped Newton steps, with the least-squares gains of step 3 after each.
 
@@ -86,6 +85,7 @@ def refine(
     Args:
         fit: The paths, with their correlations up to date. So they are afterwards.
         steps: How many to take; more follow for as long as each cuts the error by a quarter.
+        least: The fall in squared error, in noise variances, that is not worth a step.
 
     Returns:
         The squared error, and whether it has stopped falling.
@@ -96,7 +96,7 @@ def refine(
             break
         variance = max(noise, cost / (grid.measured * fit.pairs))
         move, fall = _newton_step(grid, fit, count, variance, ridge, damping)
-        settled = not fall > _CONVERGED * variance
+        settled = not fall > least * variance
         if settled:
             break
         length, before, moved = min(1.0, 0.5 / (_in_cells(grid, move, count) + 1e-9)), cost, 0.0
