@@ -154,9 +154,7 @@ def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float)
     slot_s, target = floors * empty.ms() / 1e3, Target(plain.url)
     requests = (Request(slot, "empty", target.get("/empty")) for slot in range(_ROUND_SLOTS))
     control, busy_s = Report(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
-    trace = drive(
-        traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, deadlines=traffic.deadlines
-    )
+    trace = drive(traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, deadlines=traffic.deadlines)
     report = Report(trace, slot_s)
     return {
         "slot ms": report.slot_ms,

@@ -311,7 +311,9 @@ class _Run:
         if cause is not None:
             self._missed.add(request.slot)
         elif done_s > deadlines.lead * self._slot_s and request.route not in deadlines.background:
-            self._missed.update(range(request.slot, request.slot + deadlines.late_plans(done_s, self._slot_s)))
+            self._missed.update(
+                range(request.slot, request.slot + deadlines.late_plans(done_s, self._slot_s))
+            )
 
 
 def _detail(body: bytes | bytearray) -> str:

@@ -41,7 +41,9 @@ class SlotCalls:
     def hear(self, body: bytes | bytearray) -> None:
         try:
             answer = _without_weights(body, b"}" if self._count == 1 else b"}]}")
-            cell, plans = (answer, [answer]) if self._count == 1 else (one := answer["cells"][0], one["slots"])
+            cell, plans = (
+                (answer, [answer]) if self._count == 1 else (one := answer["cells"][0], one["slots"])
+            )
             self._beams_after = max([self._beams_after, *cell["keep_beams"]])
             for slot, plan in enumerate(plans, self._slot):
                 self._acks[slot] = [

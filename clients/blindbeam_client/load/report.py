@@ -80,7 +80,11 @@ class Report:
         deadlines, failed_slots = trace.deadlines, np.logical_or.reduceat(failed, starts)
         asking = np.logical_or.reduceat(~_in_background(trace), starts) | failed_slots
         self.slots = _latency(seconds[SLOT][asking], failed_slots[asking], slot_s)
-        self.count, self.lead, self.plans = deadlines.count, deadlines.lead, deadlines.count * self.slots.count
+        self.count, self.lead, self.plans = (
+            deadlines.count,
+            deadlines.lead,
+            deadlines.count * self.slots.count,
+        )
         waits_s = np.where(failed_slots, np.inf, seconds[SLOT])[asking].tolist()
         self.late_plans = sum(deadlines.late_plans(wait_s, slot_s) for wait_s in waits_s)
         self.late_rate = self.late_plans / self.plans
@@ -143,7 +147,7 @@ def _warnings(lag_p99_ms: float, busy: float, scale_ms: float) -> Iterator[str]:
 
 def render(report: Report) -> Iterator[Table | str]:
     """The report as tables and lines for a terminal."""
-    title = f"Latency in ms from when a request was due; the {'deadline' if report.lead == 1 else 'slot'} is {report.slot_ms:.4g} ms"
+    title = f"Latency in ms from when a request was due; the deadline is {report.lead * report.slot_ms:.4g} ms"
     latency = new_table("", "count", *_PERCENTS, "missed", "errors", title=title)
     for name, row in {**report.routes, SLOT: report.slots}.items():
         cells = map(cell, row.latency_ms.values())
@@ -160,8 +164,8 @@ def render(report: Report) -> Iterator[Table | str]:
         outcome = f"{report.slots.missed} of {report.slots.count} slots missed their deadline"
     else:
         yield (
-            f"Planning ahead: {report.late_plans} of {report.plans} plans ({report.late_rate:.2%}) came after "
-            f"their slots began on air, with a lead of {report.lead} slots."
+            f"Planning ahead: {report.late_plans} of {report.plans} plans ({report.late_rate:.2%}) came "
+            f"after their slots began on air, with a lead of {report.lead} slots."
         )
         outcome = f"Strictly, with no lead: {report.miss_rate:.2%} of the calls took longer than one slot"
     yield f"{outcome}; {report.answers_per_s:.0f} answers a second."

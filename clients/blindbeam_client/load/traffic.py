@@ -44,7 +44,8 @@ class Workload:
     mode: Annotated[Literal["block", "band", "slot"], Option(help=_MODES)] = "block"
     count: Annotated[int, Option(min=1, max=16, help="Slots that a call plans in slot mode.")] = 1
     lead: Annotated[
-        int | None, Option(min=1, show_default="--count", help="Slots from such a call until its first is on air.")
+        int | None,
+        Option(min=1, show_default="--count", help="Slots from such a call until its first is on air."),
     ] = None
     format: Annotated[Literal["npy", "json"], Option(help="Of soundings and precoders.")] = "npy"
     cells: Annotated[int, Option(min=1, max=255, help="Cells, each with the whole workload.")] = 1
@@ -143,7 +144,11 @@ class Traffic:
         """The mean number of requests in a slot."""
         load = self.workload
         soundings = load.users / load.srs_period if load.srs_period else 0.0
-        by_mode = {"block": soundings + self._blocks, "band": min(soundings, 1) + 1, "slot": soundings + 1 / load.count}
+        by_mode = {
+            "block": soundings + self._blocks,
+            "band": min(soundings, 1) + 1,
+            "slot": soundings + 1 / load.count,
+        }
         return load.cells * by_mode[load.mode]
 
     def requests(self, slots: int) -> Iterator[Request]:

@@ -34,7 +34,9 @@ _SCHEMES_HELP = (
     "such as coordinated:cluster=site."
 )
 _SLOT_RB_HZ = 180  # a slot's length times a resource block's width
-_SHARED = "ul_snr_db report_period report_delay ack_delay count lead link_model missed_grants missed_as lost_acks"
+_SHARED = (
+    "ul_snr_db report_period report_delay ack_delay count lead link_model missed_grants missed_as lost_acks"
+)
 
 _option = functools.partial(options.grouped_option, "The network")
 

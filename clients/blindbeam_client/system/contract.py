@@ -22,7 +22,9 @@ class ContractError(ClientError):
 class Contract:
     """Follows the requests and answers of a `cell` with these fields, whose users have so many `antennas`."""
 
-    def __init__(self, cell: Mapping[str, Any], scheme: Scheme, antennas: Mapping[str, int], count: int = 1) -> None:
+    def __init__(
+        self, cell: Mapping[str, Any], scheme: Scheme, antennas: Mapping[str, int], count: int = 1
+    ) -> None:
         self._count = count
         self._antennas, self._band = antennas, cell["resource_blocks"]
         self._table = MCS_TABLES[scheme.mcs_table]

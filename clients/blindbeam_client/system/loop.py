@@ -235,14 +235,18 @@ class ClosedLoop(abc.ABC):
             for answer, held in zip(plan.answers, self._scheduler.beams, strict=True):
                 for dropped in answer.dropped:
                     self._finish(numbers[dropped.user_id], dropped.harq, False, outcome)
-                plan.sets.append({allocation.beams: held[allocation.beams] for allocation in answer.allocations})
+                plan.sets.append(
+                    {allocation.beams: held[allocation.beams] for allocation in answer.allocations}
+                )
                 for allocation in answer.allocations:
                     for grant in allocation.grants:
                         user = numbers[grant.user_id]
                         if grant.transmission == 1 and grant.tb_bits:
                             self._in_flight[user, grant.harq] = queues[user].take(grant.tb_bits // 8)
                         if allocation.common and grant.user_id in allocation.common.shares:
-                            plan.shares[user] = queues[user].take(allocation.common.shares[grant.user_id] // 8)
+                            plan.shares[user] = queues[user].take(
+                                allocation.common.shares[grant.user_id] // 8
+                            )
             self._plans.append(plan)
 
     def _new_phone(self) -> Phone:

@@ -13,7 +13,6 @@ from blindbeam.mac.mu_mimo.pairing import fair_share_rates, peak_rates
 from blindbeam.mac.mu_mimo.pool import PAIRED, Design
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
-from blindbeam.mac.slot.acks import ACK, DTX, NACK, UNSAID
 from blindbeam.mac.slot.candidates import FULL
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
@@ -104,10 +103,11 @@ class OwnBeams:
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> dict[str, Any]:
         """The fields of the slot's `SlotGrants`, but for its number and its timing."""
         state = self._state
-        numbered = [(a.slot, a.user_id, UNSAID, DTX if a.dtx else ACK if a.private else NACK) for a in acks]
         sizes = np.array([FULL if buffers is None else buffers.get(user, 0) for user in state.ids], np.int64)
-        planned = CellSlot(state, SlotRequest(slot, numbered, self._options), sizes, self._cell, _no_design)
-        asyncio.run(schedule_slot([planned]))
+        planned = CellSlot(
+            state, SlotRequest(list(map(vars, acks)), self._options), sizes, self._cell, _no_design
+        )
+        asyncio.run(schedule_slot([planned], slot))
         new, dropped, self._new, state.dropped = self._new, state.dropped, {}, []
         return {
             "allocations": tuple(map(Allocation.from_json, orjson.loads(planned.allocations))),

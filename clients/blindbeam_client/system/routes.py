@@ -43,7 +43,7 @@ class Scheduler(Protocol):
 
 
 class SlotRoute:
-    """`POST /slot` or, for several cells or slots, `POST /slots`. Every answer is checked against their rules."""
+    """`POST /slot` or, for several cells or slots, `POST /slots`. Every answer is checked."""
 
     transmissions, feedback_s = TRANSMISSIONS, 0.0
 
@@ -52,7 +52,8 @@ class SlotRoute:
         self._fields = _request_fields(SlotOptions, scheme, settings)
         described = [cell.cell() for cell in cells]
         self._contracts = [
-            Contract(cell, scheme, cells[at], settings.count) for cell, at in zip(described, cells, strict=True)
+            Contract(cell, scheme, cells[at], settings.count)
+            for cell, at in zip(described, cells, strict=True)
         ]
         self.data_elements = Limits.of(described[0]).data_elements
         self.beams = [BeamCache() for _ in cells]
@@ -73,7 +74,9 @@ class SlotRoute:
         self._cells[cell].delete_user(user_id)
         self._contracts[cell].harq.forget(user_id)
 
-    def _call(self, slot: int, parts: Sequence[tuple[Buffers, list[HarqAck]]]) -> Iterable[Sequence[SlotGrants]]:
+    def _call(
+        self, slot: int, parts: Sequence[tuple[Buffers, list[HarqAck]]]
+    ) -> Iterable[Sequence[SlotGrants]]:
         asked: list[dict[str, Any]] = [
             self._fields | {"buffers": waiting, "acks": own, "beams_after": held.newest, "epoch": held.epoch}
             for (waiting, own), held in zip(parts, self.beams, strict=True)

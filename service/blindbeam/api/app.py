@@ -54,7 +54,9 @@ def create_app(
     """
     settings = settings or Settings()
     threads = settings.threads or max(1, available_cores() // settings.workers)
-    sidecar = Sidecar(warm_up, (PathEstimate, BeamSet), threads, settings.pin_cores) if settings.sidecar else None
+    sidecar = (
+        Sidecar(warm_up, (PathEstimate, BeamSet), threads, settings.pin_cores) if settings.sidecar else None
+    )
     executor = Executor(
         threads=threads, max_queue=settings.max_queue, max_work_s=settings.max_work_s, sidecar=sidecar
     )

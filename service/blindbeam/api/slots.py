@@ -13,8 +13,7 @@ from blindbeam.api.slot_fields import CellRequest, SlotAnswer, SlotBody, SlotsAn
 from blindbeam.errors import Invalid
 from blindbeam.fields import AnyCase
 from blindbeam.mac.mu_mimo.pool import BeamSet
-from blindbeam.mac.slot.acks import ACK, DTX, NACK, UNSAID
-from blindbeam.mac.slot.schedule import Ack, SlotRequest
+from blindbeam.mac.slot.schedule import SlotRequest
 from blindbeam.runtime import costs
 from blindbeam.station import slots
 from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
@@ -27,7 +26,6 @@ router = APIRouter(route_class=LeanRoute, tags=["Slots"])
 OCTETS = "application/octet-stream"
 
 _Q15 = 2**15
-_OUTCOMES = {True: ACK, False: NACK, None: UNSAID}
 
 
 class BeamsQuery(CellQuery):
@@ -51,7 +49,9 @@ async def post_slot(call: Call) -> Response:
     """Take buffers and acknowledgements, and give NR grants on prepared beams. A slot is applied once."""
     body = await call.parse(SlotBody, urgent=True)
     await call.ready()
-    (planned,) = cells = await slots.plan_slots(call.station, [_order(body, body.slot, True)], 1, call.watch)
+    (planned,) = cells = await slots.plan_slots(
+        call.station, [_order(body, True)], range(body.slot, body.slot + 1), call.watch
+    )
     (answer,) = await _outcomes(call, cells)
     response = json_response(_plan_json(planned, body.slot) | answer)
     call.watch.lap("encode")
@@ -71,9 +71,8 @@ async def post_slots(call: Call) -> Response:
     """As `POST /slot` for each cell. Those of one cluster spare each other's users."""
     body = await call.parse(SlotsBody, urgent=True)
     await call.ready()
-    orders = [_order(cell, body.slot, False) for cell in body.cells]
-    cells = await slots.plan_slots(call.station, orders, body.count, call.watch)
-    numbers = range(body.slot, body.slot + body.count)
+    orders, numbers = [_order(cell, False) for cell in body.cells], range(body.slot, body.slot + body.count)
+    cells = await slots.plan_slots(call.station, orders, numbers, call.watch)
     answers = [
         {"slots": [_plan_json(cell, n) for n in numbers], "unknown_users": cell.unknown_users} | outcome
         for cell, outcome in zip(cells, await _outcomes(call, cells), strict=True)
@@ -83,9 +82,16 @@ async def post_slots(call: Call) -> Response:
     return response
 
 
-def _order(cell: CellRequest, slot: int, strict: bool) -> slots.SlotCall:
-    acks = [_numbered(ack if isinstance(ack, dict) else vars(ack)) for ack in cell.acks]
-    request = SlotRequest(slot, acks, cell.options(), cell.beam_sets == "fresh")
+def _order(cell: CellRequest, strict: bool) -> slots.SlotCall:
+    acks: list[Any] = cell.acks
+    if acks and not isinstance(acks[0], dict):
+        acks = list(map(vars, acks))
+    for ack in acks:
+        if "dtx" in ack and ack["dtx"] and (ack.get("common") or ack.get("private")):
+            raise Invalid(
+                f"the ack of '{ack['user_id']}' for slot {ack['slot']} has dtx, yet says that it decoded"
+            )
+    request = SlotRequest(acks, cell.options(), cell.beam_sets == "fresh")
     repeatable = cell.beam_sets == "repeatable"
     return slots.SlotCall(
         cell.cell_id, request, cell.buffers, cell.beams_after, cell.epoch, strict, repeatable
@@ -102,7 +108,7 @@ async def _outcomes(call: Call, cells: Sequence[slots.Planned]) -> list[dict[str
     answers = []
     for cell in cells:
         ignored, dropped = 0, []
-        for plan in (cell.new or cell.replayed).values():
+        for plan in cell.new.values() or sorted(cell.replayed.values()):
             ignored += plan.ignored_acks
             dropped += orjson.loads(plan.dropped)
         answers.append(
@@ -121,17 +127,6 @@ async def _outcomes(call: Call, cells: Sequence[slots.Planned]) -> list[dict[str
 
 def _plan_json(cell: slots.Planned, slot: int) -> dict[str, object]:
     return {"slot": slot, "allocations": orjson.Fragment((cell.new.get(slot) or cell.replayed[slot]).encoded)}
-
-
-def _numbered(ack: dict[str, Any]) -> Ack:
-    common, own = _OUTCOMES[ack.get("common")], _OUTCOMES[ack.get("private")]
-    if ack.get("dtx"):
-        if ACK in (common, own):
-            raise Invalid(
-                f"the ack of '{ack['user_id']}' for slot {ack['slot']} has dtx, yet says that it decoded"
-            )
-        own = DTX
-    return ack["slot"], ack["user_id"], common, own
 
 
 _BINARY_FORMS = npy_answer(

@@ -17,7 +17,7 @@ from blindbeam.phy import Cell
 
 def warm_up() -> None:
     """Call each kernel once."""
-    one, request = np.ones((1, 1)), SlotRequest(0, [], Options())
+    one, request = np.ones((1, 1)), SlotRequest([], Options())
     pair(Coupling(one[0], -one, one), one[0], one[0], 1, (0.0, 1.0))
     plan, state = Plan(0, 0.1, "qam256", [], [range(1)], np.zeros(0, GRANT)), SubbandState()
     state.offsets_db(none := np.zeros(0, np.int64), 0.1)
@@ -30,4 +30,4 @@ def warm_up() -> None:
 
     cell = CellSlot(SlotState(), request, none, Cell(), lambda _: asyncio.Future())
     with contextlib.suppress(StopIteration):  # A cell without users awaits nothing.
-        schedule_slot([cell], leakage).send(None)
+        schedule_slot([cell], 0, leakage).send(None)

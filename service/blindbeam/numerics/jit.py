@@ -41,6 +41,11 @@ def leaf(function: _Function) -> _Function:
     return _inner(function, _nrt=False)
 
 
+def inlined(function: _Function) -> _Function:
+    """Compile a leaf into each of its callers, for a loop in which passing its arguments would cost most."""
+    return _inner(function, _nrt=False, forceinline=True)
+
+
 # The rest leans on Numba's private interfaces; hence the upper bound on its version.
 
 

@@ -93,10 +93,10 @@ class Executor:
                 f"{self.max_work_s:g} s (the setting max_work_s): {advice}"
             )
 
-    def expect_slots(self) -> None:
-        """Keep the event loop free for a while, but for trivial and urgent jobs."""
+    def expect_slots(self, count: int = 1) -> None:
+        """Count so many slots, and keep the event loop free for a while, but for trivial and urgent jobs."""
         if self._sidecar:
-            self._sidecar.note_slot(steady=self._busy_with_slots)
+            self._sidecar.note_slots(count, steady=self._busy_with_slots)
         self._slots_until = perf_counter() + SLOTS_PAUSE_S
 
     async def run(

@@ -59,7 +59,9 @@ class Sidecar(asyncio.SubprocessProtocol):
         pinned: Whether it and the event loop each get their own.
     """
 
-    def __init__(self, warm_up: Callable[[], None], constants: Collection[type], threads: int = 2, pinned: bool = False) -> None:
+    def __init__(
+        self, warm_up: Callable[[], None], constants: Collection[type], threads: int = 2, pinned: bool = False
+    ) -> None:
         self._warm_up, self._threads, self._pinned = warm_up, threads, pinned
         self._reducers = copyreg.dispatch_table | dict.fromkeys(constants, self._once)
         self._task: asyncio.Task[None] | None = None
@@ -70,9 +72,9 @@ class Sidecar(asyncio.SubprocessProtocol):
     def free(self) -> bool:
         return self._ready and len(self._answers) < _MAX_JOBS
 
-    def note_slot(self, *, steady: bool) -> None:
-        """Count a slot, which is `steady` if it followed the last without a pause."""
-        self._slots, self._last_slot_s = self._slots * steady + 1, perf_counter()
+    def note_slots(self, count: int, *, steady: bool) -> None:
+        """Count some slots, which are `steady` if they followed the last without a pause."""
+        self._slots, self._last_slot_s = self._slots * steady + count, perf_counter()
         if self._slots >= STEADY_SLOTS and self._task is None:
             self._task = asyncio.create_task(self._keep())
 
@@ -115,7 +117,10 @@ class Sidecar(asyncio.SubprocessProtocol):
                     if oldest and not oldest.done():  # Busy cores starve it. It resumes once it catches up.
                         self._give_up()
             if self._ended.is_set():
-                log.warning("the sidecar has ended; its work goes to threads until it is started again", extra={"cause": f"exit status {self._transport.get_returncode()}"})
+                log.warning(
+                    "the sidecar has ended; its work goes to threads until it is started again",
+                    extra={"cause": f"exit status {self._transport.get_returncode()}"},
+                )
         finally:
             self._ready = False
             self._transport.close()

@@ -5,6 +5,8 @@ import contextlib
 import logging
 from collections.abc import Awaitable, Callable
 
+import numpy as np
+
 from blindbeam.errors import BlindbeamError, refusing
 from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Goal, Proposal, propose
 from blindbeam.mac.options import Options
@@ -75,16 +77,21 @@ def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
     ]
 
 
-def claim_design(cache: CellCache, state: SlotState, candidates: Table, coordinated: bool) -> bool:
-    """Whether this process should begin a design after this slot. If so, the state tells the others."""
-    since, waiting = state.plans - state.pool.designed, candidates["waiting"]
-    coordinated = coordinated and 2 * int(waiting.sum()) > len(waiting)
-    period = COORDINATED_PERIOD if coordinated else PERIOD
-    if cache.designing or (since < period and since % HURRIED_PERIOD) or not waiting.any():
+def claim_design(
+    cache: CellCache, state: SlotState, candidates: Table, slots: int, coordinated: bool
+) -> bool:
+    """Whether this process should begin a design after so many slots. If so, the state tells the others."""
+    since = state.plans - state.pool.designed
+    if cache.designing or since < HURRIED_PERIOD or (since < PERIOD and since % HURRIED_PERIOD >= slots):
         return False
+    waiting = candidates["waiting"]
+    if not (count := np.count_nonzero(waiting)):
+        return False
+    coordinated = coordinated and 2 * int(count) > len(waiting)
     young = len(state.pool.sets) < _YOUNG_SETS and not coordinated
+    old = since >= (COORDINATED_PERIOD if coordinated else PERIOD)
     if due := bool(
-        young or since >= period or (waiting & (state.ues["unserved"] | ~candidates["has_beam"])).any()
+        young or old or np.count_nonzero(waiting & (state.ues["unserved"] | ~candidates["has_beam"]))
     ):
         state.pool.designed = state.plans
     return due

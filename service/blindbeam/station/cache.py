@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from blindbeam.mac.cluster.overheard import Leaks, Overheard
 from blindbeam.mac.mu_mimo.design import Proposal
-from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet, Place
+from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet, Design, Place
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.station.state import BEAM_SET, SLOT_STATE, reading
 from blindbeam.store import Snapshot, Store
@@ -28,12 +28,22 @@ class Prepared(NamedTuple):
     plans: range
 
 
+class Fallback(NamedTuple):
+    """A user's beam alone, if it has any; the time of its estimate; and the count of plans then."""
+
+    design: Design | None
+    sounded_s: float
+    made: int
+
+
 @dataclass(eq=False)
 class CellCache:
     """One cell's, for as long as its geometry stands.
 
     Attributes:
         designing: The background's work on the cell's own sets, and `coordinating` that on its cluster's.
+        fallbacks: By user, for `fallback_purpose`. `covering` is the work on them, which was last looked for
+            at the count of plans `fallbacks_seen`.
         since_joint: How many slots this process has planned for the cell since it began a joint design.
         leaks: Of each set in use, by its id and digest, along the links of `overheard`.
         memo: What was last worked out from those, by name, with the objects that it holds for.
@@ -45,6 +55,10 @@ class CellCache:
     sets: dict[int, BeamSet] = field(default_factory=dict)
     designing: asyncio.Task[None] | None = None
     prepared: list[Prepared] = field(default_factory=list)
+    fallbacks: dict[str, Fallback] = field(default_factory=dict)
+    fallback_purpose: object = None
+    fallbacks_seen: int = 0
+    covering: asyncio.Task[None] | None = None
     coordinating: asyncio.Task[None] | None = None
     since_joint: int = 2**31
     overheard: Overheard | None = None
@@ -52,6 +66,10 @@ class CellCache:
     memo: dict[str, tuple[list[object], Any]] = field(default_factory=dict)
     _record: bytes | None = None
     _state: SlotState | None = None
+
+    @property
+    def tasks(self) -> list[asyncio.Task[None]]:
+        return [task for task in (self.designing, self.covering, self.coordinating) if task]
 
     def take(self, snapshot: Snapshot) -> SlotState:
         """The state in a snapshot, for the caller alone to change."""
@@ -101,5 +119,5 @@ class CellCaches:
     def close(self) -> None:
         """Stop designing."""
         for cache in self._caches.values():
-            for task in filter(None, (cache.designing, cache.coordinating)):
+            for task in cache.tasks:
                 task.cancel()

@@ -15,6 +15,7 @@ from blindbeam.phy.startup import warm_up_with
 from blindbeam.phy.uplink.tracking import LastPaths
 from blindbeam.runtime.executor import Executor
 from blindbeam.station.cache import CellCaches
+from blindbeam.station.races import Turns
 from blindbeam.store import Store
 
 DEFAULT_CELL = "default"
@@ -40,7 +41,7 @@ class Station:
     def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
         self.store = store
         self.executor = executor
-        self.caches = CellCaches()
+        self.caches, self.turns = CellCaches(), Turns()
         self.last_paths: OrderedDict[tuple[str, str], LastPaths] = OrderedDict()
         self._default_cell = default_cell
         self._has_default_cell = False
@@ -48,7 +49,9 @@ class Station:
         self._cold_because = "starting: loading the kernels; retry shortly"
 
     @contextlib.asynccontextmanager
-    async def running(self, on_warm: Callable[[], None] | None = None, cores: int | None = None) -> AsyncIterator[None]:
+    async def running(
+        self, on_warm: Callable[[], None] | None = None, cores: int | None = None
+    ) -> AsyncIterator[None]:
         """Start without waiting for the kernels or the store, and release everything afterwards."""
         if not phy.kernels_cached():
             self._cold_because = (
@@ -89,7 +92,9 @@ class Station:
         with contextlib.suppress(StoreFull):  # The cells that it holds can be served.
             await self._make_default_cell()
 
-    def _warm_up(self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None, cores: int | None) -> None:
+    def _warm_up(
+        self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None, cores: int | None
+    ) -> None:
         start = time.monotonic()
         try:
             warm_up(cores)

@@ -77,7 +77,9 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading, LastPaths | None]) -> Sounded:
+def extract(
+    cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading, LastPaths | None]
+) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     user_id, reading, last = screened
     with refusing(f"the sounding of user '{user_id}': "):
@@ -94,7 +96,9 @@ def extract(cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Re
         )
         tracked = last and track_paths(sounding, cell, last)
         estimate = tracked or extract_paths(sounding, cell)
-    if last and tracked and last.has_noise_of(tracked):  # It was read as the last one was, which drew no doubt.
+    if (
+        last and tracked and last.has_noise_of(tracked)
+    ):  # It was read as the last one was, which drew no doubt.
         doubts = inputs.path_warnings(estimate, cell)
     else:
         estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)

@@ -1,7 +1,8 @@
 """Acknowledgements and buffers in, grants on prepared beams out, for some slots of some cells.
 
 A call reads each cell's state, works on a copy, and writes it back only over the version that it read. So a
-cell's slots are applied all or none, and any replica can take the next call.
+cell's slots are applied all or none, and any replica can take the next call. Within one process, the
+calls for a cell take turns.
 """
 
 import asyncio
@@ -13,13 +14,14 @@ import numpy as np
 import orjson
 
 from blindbeam.errors import NotFound
-from blindbeam.mac.mu_mimo.design import DesignRequest, Proposal
+from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.candidates import FULL, STALE
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.tables import KEPT_PLANS
-from blindbeam.station import beams, clusters, membership
+from blindbeam.numerics.types import Integers
+from blindbeam.station import beams, clusters, fallbacks, membership
 from blindbeam.station.cache import Prepared
 from blindbeam.station.core import Station
 from blindbeam.station.races import back_off
@@ -28,9 +30,11 @@ from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot
 from blindbeam.store.rules import unknown_user
 
+_PLAN_KEYS = [SLOT_PLAN.format(place) for place in range(KEPT_PLANS)]
+
 
 class SlotCall(NamedTuple):
-    """What is asked of one cell, from the slot of its `request` on.
+    """What is asked of one cell.
 
     Attributes:
         buffers: The bytes that wait for each user; None is all full.
@@ -68,7 +72,7 @@ class Planned:
         self.last: CellSlot | None = None
         self._values: dict[str, bytes] = {}
         self._prepared: list[Prepared] = []
-        self._refresh = False
+        self.coordinated = False
 
     async def begin(self, numbers: range) -> bool:
         """Find the slots that have a plan. False if another call has just changed the state."""
@@ -76,51 +80,42 @@ class Planned:
         # A caller who holds an id that was never given out has sets from a state that is lost.
         ahead, same_epoch = call.beams_after >= state.pool.next_id, call.epoch == state.epoch
         self._after = -1 if ahead or not (same_epoch or call.epoch is None) else call.beams_after
-        for number in numbers:
-            if (place := state.place_of(number)) is not None:
-                plan = await fetch(store, call.cell_id, SLOT_PLAN.format(place), PastPlan.from_bytes)
-                if not plan or plan.slot != number:
-                    return False
-                self.replayed[number] = plan
+        for number in set(numbers).intersection(state.slots):
+            plan = await fetch(
+                store, call.cell_id, _PLAN_KEYS[state.slots.index(number)], PastPlan.from_bytes
+            )
+            if not plan or plan.slot != number:
+                return False
+            self.replayed[number] = plan
         if len(self.replayed) < len(numbers):
             if ahead and same_epoch:
                 state.new_epoch()
-            await self._take_buffers()
+            request, self._prepared = call.request, self.cache.prepared[:]
+            if self._prepared:
+                request = request._replace(prepared=beams.prepared_for(self.cache, state))
+            self.last = CellSlot(state, request, await self._buffers(), self.snapshot.cell, self._design)
         return True
 
-    def next_slot(self, number: int) -> CellSlot:
-        """The first that is planned takes the acks, and what the background has prepared."""
-        request = self.call.request
-        if self.last:
-            request = request._replace(slot=number, acks=())
-        elif self.cache.prepared or number != request.slot:
-            self._prepared = self.cache.prepared[:]
-            request = request._replace(slot=number, prepared=beams.prepared_for(self.cache, self.state))
-        slot = CellSlot(self.state, request, self._buffers, self.snapshot.cell, self._design)
-        if self.last:
-            slot.new_sets = self.last.new_sets
-        self.last = slot
-        return slot
-
-    def note(self, slot: CellSlot, coordinated: bool) -> None:
-        """Keep the plan of a slot that has been scheduled."""
-        state, request = self.state, slot.request
+    def note(self, slot: CellSlot) -> None:
+        """Keep the plan of a slot that has just been scheduled."""
+        state, dropped = self.state, b"[]"
+        if state.dropped:
+            dropped, state.dropped = orjson.dumps(state.dropped), []
         times_s = self.snapshot.now_s, self._watch.total_s
-        plan = PastPlan(
-            request.slot, slot.ignored_acks, *times_s, slot.allocations, orjson.dumps(state.dropped)
+        self.new[slot.number] = plan = PastPlan(
+            slot.number, slot.ignored_acks, *times_s, slot.allocations, dropped
         )
-        state.dropped.clear()
-        self.new[request.slot] = plan
-        self._values[SLOT_PLAN.format((state.plans - 1) % KEPT_PLANS)] = plan.to_bytes()
-        self._refresh |= not request.afresh and beams.claim_design(
-            self.cache, state, slot.candidates, coordinated
-        )
+        self._values[_PLAN_KEYS[(state.plans - 1) % KEPT_PLANS]] = plan.to_bytes()
 
     async def commit(self) -> None:
         """Store the new plans, and make the answer ready, unless another call came first."""
         state, cache, station = self.state, self.cache, self._station
         record = self.snapshot.state[SLOT_STATE].data
         if last := self.last:
+            prepares, options = not last.request.afresh, last.request.options
+            refresh = prepares and beams.claim_design(
+                cache, state, last.candidates, len(self.new), self.coordinated
+            )
             self._values[SLOT_STATE] = record = state.to_bytes()
             for place, beam_set in last.new_sets.items():
                 self._values[BEAM_SET.format(place)] = beam_set.to_bytes()
@@ -134,8 +129,10 @@ class Planned:
                 cache.prepared = [
                     one for one in cache.prepared if all(one is not old for old in self._prepared)
                 ]
-            if self._refresh and not cache.designing:
-                beams.design_later(station, cache, state, last.candidates, last.request.options)
+            if refresh and not cache.designing:
+                beams.design_later(station, cache, state, last.candidates, options)
+            if prepares:
+                fallbacks.renew_later(station, cache, state, options)
         places = state.pool.places(after=self._after) if self.kept and self.kept[-1] > self._after else {}
         cache.put_back(state, record)
         if places:
@@ -144,18 +141,19 @@ class Planned:
 
     async def _design(self, request: DesignRequest) -> Proposal:
         self._watch.lap("plan")
-        options = self.call.request.options
-        proposal = await beams.design(self._station, self.cache, self.state, options, request, urgent=True)
-        self._watch.lap("design")
+        arguments = self._station, self.cache, self.state, self.call.request.options, request
+        recalls = request.goal is Goal.RECALL
+        proposal = await (fallbacks.recall(*arguments) if recalls else beams.design(*arguments, urgent=True))
+        self._watch.lap("check" if recalls or request.goal is Goal.CHECK else "design")
         return proposal
 
-    async def _take_buffers(self) -> None:
+    async def _buffers(self) -> Integers:
         """Bring the contexts in line with the cell's users, and find the bytes that wait for each."""
         state, snapshot, given, cell_id = self.state, self.snapshot, self.call.buffers, self.call.cell_id
         limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
         if limit_s is not None or roster != state.roster:
             ages_s = await enrol(self._station.store, cell_id, state, snapshot)
-        self._buffers = buffers = np.zeros(len(state.ids), np.int64)
+        buffers = np.empty(len(state.ids), np.int64)
         buffers.fill(FULL * (given is None))
         if given and not given.keys() <= state.rows.keys():
             self.unknown_users = [user for user in given if user not in state.rows]
@@ -168,21 +166,30 @@ class Planned:
             buffers[rows] = np.fromiter(given.values(), np.int64, len(rows)).clip(max=FULL)
         if limit_s is not None:
             buffers[[state.rows[user] for user, age_s in ages_s.items() if age_s > limit_s]] = STALE
+        return buffers
 
 
 async def plan_slots(
-    station: Station, calls: Sequence[SlotCall], count: int, watch: Stopwatch
+    station: Station, calls: Sequence[SlotCall], numbers: range, watch: Stopwatch
 ) -> list[Planned]:
-    """Plan so many slots of each cell, or return their plans. A refusal comes before any write."""
-    station.executor.expect_slots()
-    numbers = range(calls[0].request.slot, calls[0].request.slot + count)
+    """Plan these slots of each cell, or return their plans. A refusal comes before any write."""
+    station.executor.expect_slots(len(numbers))
+    cell_ids = [call.cell_id for call in calls]
+    done = await station.turns.take(cell_ids, lambda: _plan_in_turn(station, calls, numbers, watch))
+    if tasks := {task for cell in done.values() if cell.call.repeatable for task in cell.cache.tasks}:
+        await asyncio.wait(tasks)
+        watch.lap("design")
+    return [done[cell_id] for cell_id in cell_ids]
+
+
+async def _plan_in_turn(
+    station: Station, left: Sequence[SlotCall], numbers: range, watch: Stopwatch
+) -> dict[str, Planned]:
     done: dict[str, Planned] = {}
-    attempt, left = 0, calls
+    attempt, store = 0, station.store
     while left:
         attempt = await back_off(attempt, f"the schedule of cell '{left[0].cell_id}'")
-        snapshots = await station.store.each(
-            [station.store.read(call.cell_id, (), keys=[SLOT_STATE]) for call in left]
-        )
+        snapshots = await store.each([store.read(call.cell_id, (), keys=[SLOT_STATE]) for call in left])
         cells = [Planned(station, *each, watch) for each in zip(left, snapshots, strict=True)]
         cells = [cell for cell in cells if await cell.begin(numbers)]
         groups = _by_cluster(cells)
@@ -190,27 +197,25 @@ async def plan_slots(
 
         for group in groups:
             for number in numbers:
-                due = [cell for cell in group if number not in cell.replayed]
-                slots = [(cell.cache, cell.next_slot(number)) for cell in due]
-                leakage = functools.partial(clusters.leakage, station, slots) if len(due) > 1 else None
-                await schedule_slot([slot for _, slot in slots], leakage)
-                for cell, (_, slot) in zip(due, slots, strict=True):
-                    cell.note(slot, coordinated=len(due) > 1)
+                due = {cell: cell.last for cell in group if cell.last and number not in cell.replayed}
+                leakage = None
+                if len(due) > 1:
+                    slots = [(cell.cache, slot) for cell, slot in due.items()]
+                    leakage = functools.partial(clusters.leakage, station, slots)
+                await schedule_slot([*due.values()], number, leakage)
+                for cell, slot in due.items():
+                    cell.note(slot)
+                    cell.coordinated = len(due) > 1
         watch.lap("plan")
 
-        await station.store.each([cell.commit() for cell in cells])
+        await store.each([cell.commit() for cell in cells])
         for group in groups:
             if len(planned := [(cell.cache, cell.last) for cell in group if cell.last and cell.is_done]) > 1:
-                clusters.design_later(station, planned, count)
+                clusters.design_later(station, planned, len(numbers))
         done |= {cell.call.cell_id: cell for cell in cells if cell.is_done}
         left = [call for call in left if call.cell_id not in done]
         watch.lap("store")
-
-    caches = [cell.cache for cell in done.values() if cell.call.repeatable]
-    if tasks := {task for cache in caches for task in (cache.designing, cache.coordinating) if task}:
-        await asyncio.wait(tasks)
-        watch.lap("design")
-    return [done[call.cell_id] for call in calls]
+    return done
 
 
 def _by_cluster(cells: Sequence[Planned]) -> list[list[Planned]]:

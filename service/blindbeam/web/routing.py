@@ -32,7 +32,7 @@ M = TypeVar("M", bound=BaseModel)
 
 _LIST_PARAMETERS = {"users", "user_ids", "weights", "hop_positions"}
 _PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
-_JSON_S_PER_BYTE = 100e-9
+_JSON_S_PER_BYTE = 50e-9
 
 
 class Call(Request):

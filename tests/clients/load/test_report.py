@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from blindbeam_client.load.capacity import LONGEST_SLOT_S, SHORTEST_SLOT_S, find_capacity
-from blindbeam_client.load.clock import Deadlines, TIMED_OUT, Trace
+from blindbeam_client.load.clock import TIMED_OUT, Deadlines, Trace
 from blindbeam_client.load.plot import plot_latency
 from blindbeam_client.load.report import Report, percentiles_ms, render, verdict
 

@@ -13,7 +13,6 @@ from blindbeam.mac.mu_mimo.pool import PAIRED, BeamSet, Design
 from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.mac.options import Options
 from blindbeam.mac.records import RecordError
-from blindbeam.mac.slot.acks import NACK, UNSAID
 from blindbeam.mac.slot.candidates import FULL
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
@@ -53,9 +52,9 @@ def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
     async def design_nothing(request):
         return Proposal()
 
-    request = SlotRequest(state.plans, acks, options)
+    request = SlotRequest(acks, options)
     result = CellSlot(state, request, np.array(buffers), cell, design_nothing)
-    asyncio.run(schedule_slot([result]))
+    asyncio.run(schedule_slot([result], state.plans))
     return json.loads(result.allocations)
 
 
@@ -103,7 +102,7 @@ def test_a_failure_teaches_its_own_set_more_than_the_users_others():
     offer(state, {0: 15})
     offer(state, {0: 14})
     assert plan(state, [FULL])[0]["beams"] == 0
-    plan(state, [0], [(0, "0", UNSAID, NACK)])
+    plan(state, [0], [{"slot": 0, "user_id": "0", "private": False}])
     assert state.pool.paired["factor"][0] < state.pool.paired["factor"][1] == 1
 
 
@@ -114,7 +113,7 @@ def test_a_block_behind_a_missed_common_one_is_sent_again_and_teaches_nothing():
     state.ues["covariance"][0, COMMON_STREAM, COMMON_STREAM] = 1
     (allocation,) = plan(state, [FULL])
     assert allocation["common"]["shares"] == {"0": allocation["common"]["tb_bits"]}
-    (again,) = plan(state, [0], [(0, "0", NACK, NACK)])
+    (again,) = plan(state, [0], [{"slot": 0, "user_id": "0", "private": False, "common": False}])
     assert state.ues["belief_db"][0, COMMON_STREAM] < -0.5
     assert state.ues["belief_db"][0, ONE_LAYER] == pytest.approx(0, abs=0.1)
     (first,), (second,) = allocation["grants"], again["grants"]

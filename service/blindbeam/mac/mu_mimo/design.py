@@ -58,6 +58,8 @@ class Goal(enum.Enum):
     BEST = "the best set for these users"
     COVER = "as many sets as give each a beam"
     CHECK = "no set, but only whether their beams still fit"
+    FALLBACK = "a set for each of them alone, to be kept outside the pool"
+    RECALL = "no design, but those of their fallback beams that still fit"
     JOINT = "a set for each cell of a cluster, all to be sent at once"
 
 
@@ -106,13 +108,24 @@ def propose(
     for user, listed in signals.items():
         if held := [(pool[set_id], signal) for set_id, signal in listed if set_id in pool]:
             own = np.array([beams.weights[1 + beams.users.index(user)] for beams, _ in held])
-            (gains,) = _gains(_moments([estimates[user]], cell, options), own).tolist()
-            for (beams, signal), gain in zip(held, gains, strict=True):
-                moved += [(beams.id, user)] * (not signal / _MOVED <= gain <= signal * _MOVED)
+            fits = still_fit(own, [signal for _, signal in held], estimates[user], cell, options)
+            moved += [(beams.id, user) for (beams, _), fit in zip(held, fits, strict=True) if not fit]
     if request.goal is Goal.CHECK:
         return Proposal(moved=moved)
     known = [pool[set_id] for set_id in (pool.keys() & whole) - {set_id for set_id, _ in moved}]
     return Designer(request, estimates, cell, options).propose(known)._replace(moved=moved)
+
+
+def still_fit(
+    beams: NDArray[np.complex64],
+    signals: Sequence[float],
+    estimate: PathEstimate,
+    cell: Cell,
+    options: Options,
+) -> list[bool]:
+    """Whether each of a user's beams, [B, 2, N], brings it about the `signal` that it was designed for."""
+    (gains,) = _gains(_moments([estimate], cell, options), beams).tolist()
+    return [signal / _MOVED <= gain <= signal * _MOVED for signal, gain in zip(signals, gains, strict=True)]
 
 
 class Designer:
@@ -140,7 +153,10 @@ class Designer:
 
     def propose(self, pool: Collection[BeamSet] = ()) -> Proposal:
         """What was asked for, less the sets that the pool has already."""
-        designs, left = self._covering() if self._cover else (self._best(), np.arange(0))
+        if self._request.goal is Goal.FALLBACK:
+            designs, left = [one for k in range(len(self._users)) for one in self._alone(k)], np.arange(0)
+        else:
+            designs, left = self._covering() if self._cover else (self._best(), np.arange(0))
         done = np.setdiff1d(np.arange(len(self._users)), left)
         users, table = [self._users[index] for index in done], self._options.table
         snrs = self._coupling.snrs * self._factors
@@ -176,10 +192,13 @@ class Designer:
         left = np.arange(len(self._users))
         while left.size and len(designs) < MAX_COVERING_SETS:
             if not (new := self._design(self._pair(left))[-1:]):
-                new, left = self._precode(left[:1], "mrt", keep_starved=True), left[1:]
+                new, left = self._alone(left[0]), left[1:]
             designs += new
             left = np.setdiff1d(left, [self._users.index(user) for design in new for user in design.users])
         return designs, left
+
+    def _alone(self, index: int) -> list[Design]:
+        return self._precode(np.array([index]), "mrt", keep_starved=True)
 
     def _pair(self, among: Integers) -> Integers:
         priorities, factors = np.zeros(len(self._users)), _GENEROSITY * self._factors

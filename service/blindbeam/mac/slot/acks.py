@@ -1,6 +1,7 @@
 """Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation."""
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,30 @@ from blindbeam.mac.mu_mimo.pool import paired_row
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq, link_adaptation
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 
 UNSAID, NACK, ACK, DTX = range(-1, 3)
 """What an acknowledgement says of a stream."""
 
+_OUTCOMES = {True: ACK, False: NACK, None: UNSAID}
 
-@kernel
-def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int, int]:
+
+def numbered(acks: Sequence[Mapping[str, Any]], rows: Mapping[str, int]) -> Integers:
+    """Acknowledgements as `take_acks` takes them."""
+    flat, row_of = list[int](), rows.get
+    for ack in acks:
+        own = DTX if ack.get("dtx") else _OUTCOMES[ack.get("private")]
+        flat += ack["slot"], row_of(ack["user_id"], NOBODY), _OUTCOMES[ack.get("common")], own
+    return np.array(flat, np.int64)
+
+
+@step
+def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int]:
     """Apply acknowledgements, each of four numbers: the slot, the user's row and the two streams' outcomes.
 
     Returns:
-        How many matched nothing, how many transport blocks are kept at the front of the table, and how many
-        of those are to be `dropped`.
+        How many matched nothing, and how many transport blocks are to be `dropped`.
     """
     scratch, local, ignored = np.zeros(1, harq.TB)[0], np.zeros(2, np.float32), 0
     for ack in acks.reshape(-1, 4):
@@ -42,14 +53,13 @@ def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int, in
                 else:
                     _take_own(slot, tb, ue, ack[3], slot.paired[beam]["local"], counters[0])
                     slot.paired[beam]["factor"] = 10 ** (slot.paired[beam]["local"][0] / 10)
-    kept = dropped = 0
+    dropped = 0
     for tb in slot.tbs:
         if tb["user"] != NOBODY:
             if not tb["dropped"]:
                 harq.expire(tb, slot.ues[tb["user"]], slot.plans, slot.same_size, slot.processes)
-            slot.tbs[kept] = tb
-            kept, dropped = kept + 1, dropped + (tb["dropped"] > 0)
-    return ignored, kept, dropped
+            dropped += tb["dropped"] > 0
+    return ignored, dropped
 
 
 @leaf
@@ -64,7 +74,7 @@ def _take_common(slot: Slot, tb: Any, ue: Any, acked: bool, report: Any, local: 
 def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: Any) -> None:
     if outcome == DTX:
         ue["unanswered"] += 1
-        harq.refuse(tb)
+        harq.refuse(tb, slot.plans)
         return
     acked, first = outcome == ACK, tb["transmission"] == 1
     ue["answered"], ue["unanswered"], tb["unsized"] = slot.plans, 0, False
@@ -81,4 +91,4 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
         totals["acked_bits"] += tb["bits"]
         tb["user"] = NOBODY
     else:
-        harq.refuse(tb)
+        harq.refuse(tb, slot.plans)

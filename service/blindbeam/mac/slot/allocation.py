@@ -23,10 +23,10 @@ _DEADLINE_SETS = 48  # how many sets for users at their deadline would fill the 
 
 
 @step
-def share_band(slot: Slot, rates: Table) -> Integers:
-    """Each set's count of resource blocks. Only the beams that get a grant are left on in `rates`."""
+def share_band(slot: Slot, rates: Table, widths: Integers) -> None:
+    """Fill in each set's count of resource blocks. Only the beams that get a grant are left on in `rates`."""
     sets, prbs = slot.sets, slot.prbs
-    widths, choices = np.zeros(len(sets), np.int64), np.zeros(len(slot.ues), _CHOICE)
+    widths[:], choices = 0, np.zeros(len(slot.ues), _CHOICE)
     for choice in choices:
         choice["paired"] = NOBODY
     left, grants = prbs, slot.max_grants
@@ -41,7 +41,6 @@ def share_band(slot: Slot, rates: Table) -> Integers:
         left -= more
         grants = _choose(sets[best], widths[best], rates, choices, grants)
     _keep_chosen(sets, rates, choices, widths)
-    return widths
 
 
 @leaf

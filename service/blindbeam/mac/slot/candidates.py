@@ -8,7 +8,7 @@ from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import NOBODY
 from blindbeam.mac.ue import link_adaptation
 from blindbeam.mac.ue.contexts import PROBE_AFTER, PROBE_EVERY
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers
 
 FULL = 2**40
@@ -44,7 +44,7 @@ _SILENCE, _LONGEST_SILENCE = 4, 128  # plans from probe to probe, for each of th
 _PROBE_BITS = 128
 
 
-@kernel
+@leaf
 def find_candidates(slot: Slot, buffers: Integers, answering: bool) -> tuple[int, int]:
     """Fill in each user's `CANDIDATE` from the bytes that wait for it.
 
@@ -59,7 +59,7 @@ def find_candidates(slot: Slot, buffers: Integers, answering: bool) -> tuple[int
         candidate["retx"], candidate["busy"] = NOBODY, 0
         candidate["deadline"] = candidate["has_beam"] = candidate["needs_beam"] = False
     for row in range(len(tbs) - 1, -1, -1):
-        if tbs[row]["user"] != NOBODY:
+        if tbs[row]["user"] != NOBODY and not tbs[row]["dropped"]:
             candidate = candidates[tbs[row]["user"]]
             candidate["busy"] |= 1 << tbs[row]["harq"]
             if tbs[row]["nacked"] and buffers[tbs[row]["user"]] != STALE:

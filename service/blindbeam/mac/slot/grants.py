@@ -1,11 +1,9 @@
 """From the sets' shares of the band to grants, each with its transport block and the fields of its DCI."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import orjson
 
 from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
 from blindbeam.mac.nr.tbs import first_mcs, tb_size
@@ -16,15 +14,18 @@ from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 
-ALLOCATION = np.dtype(
-    [(name, "<i8") for name in ("first_rb", "num_rbs", "set", "grants", "mcs", "layers", "tb_bits", "port")]
+
+def _whole_numbers(names: str) -> np.dtype[np.void]:
+    return np.dtype([(name, "<i8") for name in names.split()])
+
+
+ALLOCATION = _whole_numbers("first_rb num_rbs beams grants mcs layers tb_bits port second_port")
+"""`grants` counts its grants, and the rest after it are the common block's."""
+
+GRANT = _whole_numbers(
+    "user harq transmission mcs layers tb_bits dci_mcs rv ndi port second_port share paired tb"
 )
-"""`grants` counts its grants, and the last four are the common block's."""
-
-_FIELDS = "harq", "transmission", "mcs", "layers", "tb_bits", "dci_mcs", "rv", "ndi"
-
-GRANT = np.dtype([(name, "<i8") for name in ("user", *_FIELDS, "port", "share", "paired", "tb")])
-"""`port` is the first DMRS port, and `share` the user's bits in the common block. The last two are rows."""
+"""`share` is the user's bits in the common block. The last two are rows."""
 
 _PAST_THE_TOP = 1.3  # about one step of an MCS table
 
@@ -48,7 +49,7 @@ def write_grants(
                 granted[user] = _grant(slot, beams, rates, widths[s], grant) / (slot.elements * slot.prbs)
                 count, held = count + 1, held + (not retx)
         allocation = allocations[allocated]
-        allocation["first_rb"], allocation["num_rbs"], allocation["set"] = first_rb, widths[s], beams["id"]
+        allocation["first_rb"], allocation["num_rbs"], allocation["beams"] = first_rb, widths[s], beams["id"]
         allocation["grants"], allocation["mcs"] = count - first, NOT_SENT
         if beams["common_layers"]:
             _grant_common(slot, beams, rates, allocation, grants[first:count], granted)
@@ -141,32 +142,12 @@ def _name_ports(allocation: Any, grants: Table) -> None:
     port = 0
     for layers in (2, 1):
         if allocation["layers"] == layers:
-            allocation["port"], port = port, port + layers
+            allocation["port"], allocation["second_port"], port = port, port + 1, port + layers
         for grant in grants:
             if grant["layers"] == layers:
-                grant["port"], port = port, port + layers
+                grant["port"], grant["second_port"], port = port, port + 1, port + layers
 
 
 @leaf
 def _db(ratio: float) -> float:
     return 10 * math.log10(max(ratio, 1e-20))
-
-
-_GRANT = '{"user_id":"%s",' + "".join(f'"{name}":%d,' for name in _FIELDS) + '"dmrs_ports":%s}'
-_ALLOCATION = '{"first_rb":%d,"num_rbs":%d,"beams":%d,"common":%s,"grants":[%s]}'
-_LAYERS, _PORT = 1 + _FIELDS.index("layers"), 1 + len(_FIELDS)
-_PORTS = [[str(list(range(port, port + layers))) for port in range(128)] for layers in range(3)]
-
-
-def encoded(allocations: Table, grants: Table, ids: Sequence[str]) -> bytes:
-    """The allocations as the API's JSON, which is quicker than dictionaries. No id needs escaping."""
-    answer, first, rows = [], 0, grants.tolist()
-    for first_rb, num_rbs, set_id, count, mcs, layers, bits, port in allocations.tolist():
-        own, first, common = rows[first : first + count], first + count, "null"
-        if mcs != NOT_SENT:
-            shares = {ids[user]: share for user, *_, share, _, _ in own if share}
-            block = {"mcs": mcs, "layers": layers, "tb_bits": bits, "shares": shares}
-            common = orjson.dumps(block | {"dmrs_ports": list(range(port, port + layers))}).decode()
-        listed = [_GRANT % (ids[row[0]], *row[1:_PORT], _PORTS[row[_LAYERS]][row[_PORT]]) for row in own]
-        answer.append(_ALLOCATION % (first_rb, num_rbs, set_id, common, ",".join(listed)))
-    return f"[{','.join(answer)}]".encode()

@@ -1,9 +1,9 @@
 """A cell's side of coordination: what it tells the cluster before and after it allocates its band."""
 
-import numpy as np
+from typing import Any
 
 from blindbeam.mac.slot.context import Slot
-from blindbeam.mac.slot.rates import RATE, predicted_sinr, turn_on
+from blindbeam.mac.slot.rates import predicted_sinr, turn_on
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.link_adaptation import NOISE
@@ -14,9 +14,10 @@ _FORGETTING = 0.05  # the weight of one grant in a user's mean interference
 
 
 @kernel
-def make_offers(slot: Slot, offers: Table) -> None:
+def make_offers(fields: tuple[Any, ...], offers: Table, rates: Table) -> None:
     """Fill in what each paired user would gain, as if its set had the whole band."""
-    rates, top = np.zeros(len(slot.paired), RATE), slot.mcs_table[-1]
+    slot = Slot(*fields)
+    top = slot.mcs_table[-1]
     for beams in slot.sets:
         turn_on(slot, beams, rates)
         for row in range(beams["first"], beams["first"] + beams["size"]):
@@ -24,6 +25,7 @@ def make_offers(slot: Slot, offers: Table) -> None:
             offer["user"], offer["prbs"] = beam["user"] if rates[row]["on"] else NOBODY, 0
             if rates[row]["on"]:
                 candidate, layers = slot.candidates[beam["user"]], beam["layers"]
+                rates[row]["interference"] = 0
                 sinr, share = predicted_sinr(slot, beams, row, rates)
                 share = max(share, 1e-20)
                 offer["signal"] = sinr / share * beam["factor"] * candidate["factors"][layers]

@@ -12,7 +12,7 @@ from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import COMMON, NOBODY, PRIVATE, Table
 from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.mac.ue.link_adaptation import COMMON_STREAM, NOISE
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf
 
 RATE = np.dtype(
     [
@@ -37,19 +37,20 @@ _COMMON_DOUBT = 0.9
 _HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0
 
 
-@step
-def achievable_rates(slot: Slot, offers: Table) -> Table:
-    """Each paired user's `RATE`, as if all of its set's users who wait were sent.
+@leaf
+def achievable_rates(slot: Slot, offers: Table, rates: Table) -> None:
+    """Fill in each paired user's `RATE`, as if all of its set's users who wait were sent.
 
     Args:
         offers: As the cluster has filled them in; none if the cell is planned alone.
     """
-    rates = np.zeros(len(slot.paired), RATE)
     for beams in slot.sets:
         turn_on(slot, beams, rates)
         neediest, most = NOBODY, -1.0
         for row in range(beams["first"], beams["first"] + beams["size"]):
             beam, rate = slot.paired[row], rates[row]
+            rate["bits"] = rate["prbs"] = 0
+            rate["retx"] = False
             if rate["on"]:
                 rate["interference"], discount = slot.ues[beam["user"]]["interference"], 1.0
                 if len(offers):
@@ -64,10 +65,9 @@ def achievable_rates(slot: Slot, offers: Table) -> Table:
         if mcs != NOT_SENT:
             bits = slot.elements * beams["common_layers"] * slot.mcs_table[mcs]["rate"]
             rates[neediest]["bits"] += _COMMON_DOUBT * bits
-    return rates
 
 
-@leaf
+@inlined
 def turn_on(slot: Slot, beams: Any, rates: Table) -> None:
     """The beams of a set whose users wait, as far as the DMRS ports go."""
     ports = beams["common_layers"]
@@ -77,7 +77,7 @@ def turn_on(slot: Slot, beams: Any, rates: Table) -> None:
         rates[row]["on"] = user != NOBODY and slot.candidates[user]["waiting"] and ports <= slot.ports
 
 
-@leaf
+@inlined
 def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
     candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], highest_mcs(slot.mcs_table, sinr)
@@ -126,7 +126,7 @@ def _same_size(slot: Slot, tb: Any, layers: int) -> int:
     return prbs if prbs <= slot.prbs and size == tb["bits"] else 0
 
 
-@leaf
+@inlined
 def predicted_sinr(slot: Slot, beams: Any, row: int, rates: Table) -> tuple[float, float]:
     """That of a paired user's layers with the beams that are on, and the noise's share of its disturbance."""
     beam = slot.paired[row]

@@ -1,5 +1,6 @@
 """All that the slots of one cell remember."""
 
+import functools
 import secrets
 from collections.abc import Collection
 from typing import Any
@@ -12,6 +13,7 @@ from blindbeam.mac.mu_mimo.pool import PAIRED, SET, BeamSet, Pool
 from blindbeam.mac.nr.mcs import MCS_TABLES, McsTableName
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
+from blindbeam.mac.slot.encoding import Text, as_texts
 from blindbeam.mac.tables import NOBODY, Table, take
 from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.mac.ue.contexts import SHORTLIST, UeContexts, newcomer
@@ -52,6 +54,10 @@ class SlotState(UeContexts):
         self.dropped: list[dict[str, object]] = []
         self.new_epoch()
 
+    @functools.cached_property
+    def names(self) -> Text:
+        return as_texts(self.ids)
+
     def new_epoch(self) -> None:
         """It is random, since the last may have been lost, and fits any client's integers."""
         self.epoch = secrets.randbits(30) + 1
@@ -72,6 +78,7 @@ class SlotState(UeContexts):
 
     def _renumber(self, before: Integers) -> None:
         """The beams of those who left go unused."""
+        vars(self).pop("names", None)
         rows = np.full(len(self.ids) + 1, NOBODY)
         rows[before[before != NOBODY]] = np.flatnonzero(before != NOBODY)
         self.drop((rows[self.tbs["user"]] == NOBODY) & (self.tbs["user"] != NOBODY), harq.USER_DELETED)
@@ -82,9 +89,12 @@ class SlotState(UeContexts):
         self, chosen: Flags, options: Options, goal: Goal = Goal.BEST, most: int = SHORTLIST
     ) -> DesignRequest:
         """One for a shortlist of these users. Later slots change nothing in it."""
-        priorities, rows = policy_for(options).design_priorities(self.candidates()), np.flatnonzero(chosen)
-        if goal is not Goal.CHECK:
-            rows = self.shortlist(rows, priorities, most)
+        (rows,) = chosen.nonzero()
+        if goal in (Goal.CHECK, Goal.RECALL):
+            times_s = zip(rows.tolist(), self.ues["sounded_s"][rows].tolist(), strict=True)
+            return DesignRequest({self.ids[row]: Demand(1, 1, 1, 1, time_s) for row, time_s in times_s}, goal)
+        priorities = policy_for(options).design_priorities(self.candidates())
+        rows = self.shortlist(rows, priorities, most)
         factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
         if goal is not Goal.JOINT:
             factors[:, link_adaptation.NOISE] += self.ues["interference"][rows]
@@ -95,8 +105,9 @@ class SlotState(UeContexts):
     def signals(self, users: Collection[str]) -> dict[str, list[tuple[int, float]]]:
         """For each of these users who is in some set, those sets' ids and its `signal` in them."""
         found: dict[str, list[tuple[int, float]]] = {}
-        paired = self.pool.paired
-        chosen = np.isin(paired["user"], self.rows_of(users), kind="table") & (paired["user"] != NOBODY)
+        paired, named = self.pool.paired, np.zeros(len(self.ids) + 1, np.bool_)
+        named[self.rows_of(users)], named[NOBODY] = True, False
+        chosen = named[paired["user"]]
         columns = (paired["user"], self.pool.set_ids, paired["signal"])
         for row, set_id, signal in zip(*(column[chosen].tolist() for column in columns), strict=True):
             found.setdefault(self.ids[row], []).append((set_id, signal))
@@ -104,7 +115,8 @@ class SlotState(UeContexts):
 
     def admit(self, proposal: Proposal) -> dict[int, BeamSet]:
         """Take in what a designer found. Returns the new sets, by the places in which to store them."""
-        self.consider(proposal.users, proposal.peak_rates, proposal.fair_share_rates)
+        if proposal.users:
+            self.consider(proposal.users, proposal.peak_rates, proposal.fair_share_rates)
         for user in self.rows.keys() & proposal.sounded_s:
             self.ues["sounded_s"][self.rows[user]] = proposal.sounded_s[user]
         for user in self.rows.keys() & {user for _, user in proposal.moved}:

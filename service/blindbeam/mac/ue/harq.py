@@ -44,7 +44,7 @@ MAX_TRANSMISSIONS = 4
 
 _AMPLE = 1.15  # the information with which a retransmission should leave the user, of the block's bits
 _REDUNDANCY = 0.25  # the least that is taken to be lacking from that, for each transmission that has failed
-_RESEND_WITHIN = 12  # plans
+_RESEND_WITHIN, _USUAL_ACK_DELAY = 12, 4  # plans
 _GIVE_UP, _GIVE_UP_SAME_SIZE = 8 * KEPT_PLANS, 2 * KEPT_PLANS  # plans without a chance to send it again
 _HIGH_FLOOR = 0.04
 
@@ -104,9 +104,12 @@ def combine(tb: Any, margin_db: float, received: float) -> None:
 
 
 @leaf
-def refuse(tb: Any) -> None:
-    """After a NACK or a DTX it is sent again, up to its last transmission."""
-    tb["nacked"] = True
+def refuse(tb: Any, plans: int) -> None:
+    """After a NACK or a DTX it is sent again, up to its last transmission.
+
+    Acks come late to a caller that plans ahead, and the block then has no less time to find a good beam.
+    """
+    tb["nacked"], tb["plan"] = True, max(tb["plan"], plans - _USUAL_ACK_DELAY)
     if tb["transmission"] >= MAX_TRANSMISSIONS:
         tb["dropped"] = TOO_OFTEN
 

@@ -76,5 +76,7 @@ def _extract(samples: Complexes, request: Request, places: Reals) -> tuple[Reals
     tracked = resume(grid, y, fit, places, units, max(given, median)) if len(places) else 0
     if len(places) and not tracked:
         return blank_estimate(request, units, samples.shape[1], 0), _SOUND
-    count, noise, residual = pursue(grid, y, fit, tracked, given, median, request.false_alarm_rate, request.eta > 0)
+    count, noise, residual = pursue(
+        grid, y, fit, tracked, given, median, request.false_alarm_rate, request.eta > 0
+    )
     return report(grid, fit, count, noise, residual, request, units), _SOUND

@@ -49,11 +49,14 @@ class LastPaths(NamedTuple):
         """Whether an estimate that started from these is about as good as a fresh one."""
         factor, share = _MORE_UNEXPLAINED
         return (
-            bool(len(estimate)) and estimate.unexplained < (factor * self.unexplained + share) * estimate.power
+            bool(len(estimate))
+            and estimate.unexplained < (factor * self.unexplained + share) * estimate.power
         )
 
     def has_noise_of(self, estimate: PathEstimate) -> bool:
-        return self.noise_variance / _SAME_NOISE <= estimate.noise_variance <= self.noise_variance * _SAME_NOISE
+        return (
+            self.noise_variance / _SAME_NOISE <= estimate.noise_variance <= self.noise_variance * _SAME_NOISE
+        )
 
 
 @step
