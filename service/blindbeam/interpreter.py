@@ -5,6 +5,7 @@ import gc
 import platform
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
+_YOUNG_OBJECTS = 2000  # so few that a pass over them is shorter than a slot
 
 
 def keep_freed_memory() -> None:
@@ -27,3 +28,4 @@ def freeze_heap() -> None:
     """Hide what start-up allocated from the collector, whose full passes would otherwise take many slots."""
     gc.collect()
     gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Annotated
@@ -21,7 +22,7 @@ from blindbeam_client.service import connect
 _MAX_REQUESTS = 20_000_000  # 64 bytes each in the trace
 _SLOTS_A_TRIAL = 200  # fewer cannot tell 1% from none
 _REHEARSED_SLOTS = 3
-_WARM_UP_SLOTS = 300
+_WARM_UP_SLOTS, _WARM_UP_S = 300, 4.0
 _SLOT_MODE_SRS_PERIOD = 80
 
 
@@ -41,19 +42,28 @@ class _LoadTest:
     ] = 5.0
     connections: Annotated[int, typer.Option(min=1, max=MAX_CONNECTIONS, help="The most in flight.")] = 32
     timeout_s: Annotated[float, typer.Option(callback=_positive, help="When to give a request up.")] = 2.0
+    warm_up_s: Annotated[
+        float | None,
+        typer.Option(min=0, max=600, show_default="0; 4 if planning ahead", help="On the clock, unmeasured."),
+    ] = None
     keep_going: Annotated[bool, typer.Option("--keep-going", help="Even if the backlog only grows.")] = False
     trials: list[dict[str, float | bool]] = dataclasses.field(default_factory=list)
 
-    def rehearse(self) -> None:
+    def rehearse(self, slot_s: float) -> None:
         """Send a few slots unmeasured, so that a request the service will always refuse fails now.
 
         For `POST /slot` many more follow, in which the cells fill their stock of beam sets.
+        The time on the clock lets the service start its sidecar.
         """
         traffic = self.traffic
         self._send_unmeasured(traffic.requests(_REHEARSED_SLOTS))
         if traffic.workload.mode == "slot":
             calls = itertools.product(range(_WARM_UP_SLOTS // traffic.workload.count), traffic.cell_ids)
             self._send_unmeasured(each for call in calls for each in traffic.precoder_requests(*call))
+        seconds = _WARM_UP_S * (traffic.lead > 1) if self.warm_up_s is None else self.warm_up_s
+        until_s = time.monotonic() + seconds
+        while time.monotonic() < until_s:
+            drive(traffic.target, traffic.requests(math.ceil(0.25 / slot_s)), slot_s=slot_s, stop_early=True)
 
     def _send_unmeasured(self, requests: Iterable[Request]) -> None:
         trace = drive(self.traffic.target, requests, slot_s=0, connections=1, timeout_s=60)
@@ -134,7 +144,7 @@ def command(
             options.warn_of(client, traffic.source)
             test = options.filled(_LoadTest, context.params | {"traffic": traffic})
             with traffic.cells(client):
-                test.rehearse()
+                test.rehearse(slot_ms / 1e3)
                 trace, report = test.search(slot_ms / 1e3) if find_capacity else test.run(slot_ms / 1e3)
         if json:
             settings = dict(vars(traffic.workload), duration_s=test.duration_s, connections=test.connections)

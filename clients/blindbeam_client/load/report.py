@@ -147,7 +147,9 @@ def _warnings(lag_p99_ms: float, busy: float, scale_ms: float) -> Iterator[str]:
 
 def render(report: Report) -> Iterator[Table | str]:
     """The report as tables and lines for a terminal."""
-    title = f"Latency in ms from when a request was due; the deadline is {report.lead * report.slot_ms:.4g} ms"
+    title = (
+        f"Latency in ms from when a request was due; the deadline is {report.lead * report.slot_ms:.4g} ms"
+    )
     latency = new_table("", "count", *_PERCENTS, "missed", "errors", title=title)
     for name, row in {**report.routes, SLOT: report.slots}.items():
         cells = map(cell, row.latency_ms.values())

@@ -16,7 +16,7 @@ from blindbeam.api import cells, operations, precoding, scheduling, slots, sound
 from blindbeam.errors import refusing
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.numerics.cores import available_cores
-from blindbeam.phy import PathEstimate
+from blindbeam.phy import Cell, PathEstimate
 from blindbeam.runtime.executor import Executor
 from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
@@ -55,7 +55,9 @@ def create_app(
     settings = settings or Settings()
     threads = settings.threads or max(1, available_cores() // settings.workers)
     sidecar = (
-        Sidecar(warm_up, (PathEstimate, BeamSet), threads, settings.pin_cores) if settings.sidecar else None
+        Sidecar(warm_up, (PathEstimate, BeamSet, Cell), threads, settings.pin_cores)
+        if settings.sidecar
+        else None
     )
     executor = Executor(
         threads=threads, max_queue=settings.max_queue, max_work_s=settings.max_work_s, sidecar=sidecar

@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import Sequence
 from typing import Annotated, Any
 
+import numpy as np
 import orjson
 from fastapi import APIRouter, Query
 from starlette.responses import Response
@@ -160,7 +161,8 @@ def _encode(call: Call, content: dict[str, Any]) -> Response:
 
 def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     estimate = result.estimate
-    columns = estimate.delays_s, estimate.angles_deg, estimate.elevations_deg, estimate.gains
+    places = estimate.places
+    places[:, 1:] = np.degrees(np.arcsin(np.minimum(np.maximum(places[:, 1:], -1), 1)))
     paths = [
         {
             "delay_s": delay_s,
@@ -168,8 +170,8 @@ def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
             "elevation_deg": elevation_deg,
             "gain": {"real": gain.real, "imag": gain.imag},
         }
-        for delay_s, angle_deg, elevation_deg, gain in zip(
-            *(column.tolist() for column in columns), strict=True
+        for (delay_s, angle_deg, elevation_deg), gain in zip(
+            places.tolist(), estimate.gains.tolist(), strict=True
         )
     ]
     return {

@@ -85,6 +85,11 @@ class Executor:
         """How many jobs wait or run."""
         return sum(map(len, self._admitted))
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether a new job would have to wait."""
+        return self.jobs > self._threads
+
     def check(self, cost_s: float, advice: str = "ask for less at once") -> None:
         """Refuse work whose estimate is over the limit."""
         if cost_s > self.max_work_s:

@@ -33,7 +33,7 @@ STEADY_SLOTS = 128
 IDLE_S = 60.0
 """It ends when there has been no slot for this long, and one that died is replaced no sooner."""
 
-_MAX_JOBS = 16  # Past these it is falling behind, and the threads help.
+_MAX_JOBS = 64  # Past these it is falling behind, and the threads help.
 _LENGTH = 4
 _PATIENCE_S = 0.25
 _HELD = 512  # constants that the sidecar holds, so that each crosses once

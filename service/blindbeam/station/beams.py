@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Awaitable, Callable
 
 import numpy as np
@@ -14,7 +15,7 @@ from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import Table
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
-from blindbeam.runtime.executor import Portable
+from blindbeam.runtime.executor import Executor, Portable
 from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
 
@@ -24,8 +25,10 @@ HURRIED_PERIOD = 4
 PERIOD, COORDINATED_PERIOD = 16, 64
 """And otherwise. The second is for a busy cell in a cluster, which lives on the joint sets."""
 
+_LONGEST_PERIOD = 256
+_REST = 4  # times as long as a design took, from its end to the next that only renews the pool
 _YOUNG_SETS = 24
-_STALE_AFTER = 64  # plans, after which a proposal is dropped
+_STALE_AFTER = 256  # plans, after which a proposal is dropped
 
 log = logging.getLogger("blindbeam")
 
@@ -78,18 +81,29 @@ def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
 
 
 def claim_design(
-    cache: CellCache, state: SlotState, candidates: Table, slots: int, coordinated: bool
+    cache: CellCache,
+    state: SlotState,
+    candidates: Table,
+    slots: int,
+    coordinated: bool,
+    pace: Executor | None,
 ) -> bool:
-    """Whether this process should begin a design after so many slots. If so, the state tells the others."""
+    """Whether this process should begin a design after so many slots. If so, the state tells the others.
+
+    Args:
+        pace: If given, designs give way to its backlog, and renewing a pool takes a small part of a core.
+    """
     since = state.plans - state.pool.designed
     if cache.designing or since < HURRIED_PERIOD or (since < PERIOD and since % HURRIED_PERIOD >= slots):
         return False
-    waiting = candidates["waiting"]
+    if pace and pace.is_behind and since < _LONGEST_PERIOD:
+        return False
+    waiting, resting = candidates["waiting"], pace and time.monotonic() < cache.rests_until_s
     if not (count := np.count_nonzero(waiting)):
         return False
     coordinated = coordinated and 2 * int(count) > len(waiting)
     young = len(state.pool.sets) < _YOUNG_SETS and not coordinated
-    old = since >= (COORDINATED_PERIOD if coordinated else PERIOD)
+    old = since >= (_LONGEST_PERIOD if resting else COORDINATED_PERIOD if coordinated else PERIOD)
     if due := bool(
         young or old or np.count_nonzero(waiting & (state.ues["unserved"] | ~candidates["has_beam"]))
     ):
@@ -106,9 +120,11 @@ def design_later(
 
     async def work() -> None:
         if ids is state.ids:  # Otherwise a later slot has already changed the rows.
+            began_s = time.monotonic()
             request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
             proposal = await design(station, cache, state, options, request, urgent=False)
             cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
+            cache.rests_until_s = (now_s := time.monotonic()) + _REST * (now_s - began_s)
 
     cache.designing = in_background(work, lambda: setattr(cache, "designing", None))
 

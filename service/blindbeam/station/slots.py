@@ -16,13 +16,15 @@ import orjson
 from blindbeam.errors import NotFound
 from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
+from blindbeam.mac.options import Options
 from blindbeam.mac.slot.candidates import FULL, STALE
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
+from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.numerics.types import Integers
 from blindbeam.station import beams, clusters, fallbacks, membership
-from blindbeam.station.cache import Prepared
+from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
 from blindbeam.station.races import back_off
 from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
@@ -93,7 +95,11 @@ class Planned:
             request, self._prepared = call.request, self.cache.prepared[:]
             if self._prepared:
                 request = request._replace(prepared=beams.prepared_for(self.cache, state))
-            self.last = CellSlot(state, request, await self._buffers(), self.snapshot.cell, self._design)
+            # A bound method would make a cycle, and the collector's pauses are many slots long.
+            design = functools.partial(
+                _design, self._station, self.cache, state, request.options, self._watch
+            )
+            self.last = CellSlot(state, request, await self._buffers(), self.snapshot.cell, design)
         return True
 
     def note(self, slot: CellSlot) -> None:
@@ -113,8 +119,9 @@ class Planned:
         record = self.snapshot.state[SLOT_STATE].data
         if last := self.last:
             prepares, options = not last.request.afresh, last.request.options
+            pace = None if self.call.repeatable else station.executor
             refresh = prepares and beams.claim_design(
-                cache, state, last.candidates, len(self.new), self.coordinated
+                cache, state, last.candidates, len(self.new), self.coordinated, pace
             )
             self._values[SLOT_STATE] = record = state.to_bytes()
             for place, beam_set in last.new_sets.items():
@@ -139,14 +146,6 @@ class Planned:
             self.sets = list((await cache.beam_sets(station.store, places)).values())
         self.is_done = True
 
-    async def _design(self, request: DesignRequest) -> Proposal:
-        self._watch.lap("plan")
-        arguments = self._station, self.cache, self.state, self.call.request.options, request
-        recalls = request.goal is Goal.RECALL
-        proposal = await (fallbacks.recall(*arguments) if recalls else beams.design(*arguments, urgent=True))
-        self._watch.lap("check" if recalls or request.goal is Goal.CHECK else "design")
-        return proposal
-
     async def _buffers(self) -> Integers:
         """Bring the contexts in line with the cell's users, and find the bytes that wait for each."""
         state, snapshot, given, cell_id = self.state, self.snapshot, self.call.buffers, self.call.cell_id
@@ -167,6 +166,21 @@ class Planned:
         if limit_s is not None:
             buffers[[state.rows[user] for user, age_s in ages_s.items() if age_s > limit_s]] = STALE
         return buffers
+
+
+async def _design(
+    station: Station,
+    cache: CellCache,
+    state: SlotState,
+    options: Options,
+    watch: Stopwatch,
+    request: DesignRequest,
+) -> Proposal:
+    watch.lap("plan")
+    arguments, recalls = (station, cache, state, options, request), request.goal is Goal.RECALL
+    proposal = await (fallbacks.recall(*arguments) if recalls else beams.design(*arguments, urgent=True))
+    watch.lap("check" if recalls or request.goal is Goal.CHECK else "design")
+    return proposal
 
 
 async def plan_slots(

@@ -1,6 +1,8 @@
 """Uplink soundings: bytes, to arrays, to paths, to the store."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import cast
 
 from blindbeam import inputs
 from blindbeam.phy import Cell
@@ -52,8 +54,7 @@ async def sound(
     readings, cost_s = await screen(station, upload, cell, users, options)
     watch.lap("decode")
 
-    # A route's own model would have the sidecar import the routes.
-    plain = SoundingOptions.model_construct(**vars(options))
+    plain = cast(SoundingOptions, SimpleNamespace(**vars(options)))  # It is quicker to send to the sidecar.
     known = station.last_paths
     items = [
         (user, reading, known.pop((snapshot.generation, user), None) if options.track else None)

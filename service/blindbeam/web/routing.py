@@ -6,6 +6,7 @@ takes `call: Call`, at most one `query: Annotated[Model, Query()]`, and ids from
 """
 
 import asyncio
+import functools
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping
@@ -32,6 +33,7 @@ M = TypeVar("M", bound=BaseModel)
 
 _LIST_PARAMETERS = {"users", "user_ids", "weights", "hop_positions"}
 _PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
+_SHORT_QUERY_BYTES = 200
 _JSON_S_PER_BYTE = 50e-9
 
 
@@ -117,11 +119,12 @@ class LeanRoute(APIRoute):
                 raise Invalid(
                     f"{name} must be 1 to 64 letters, digits or . _ : - characters, not {value[:80]!r}"
                 )
-        parameters = parse_query(call.scope["query_string"])
+        text = call.scope["query_string"]
         if self._query_model:
-            return self._handler(call, query=validate(self._query_model, parameters, "parameter"), **path_ids)
-        if parameters:
-            validate(Strict, parameters, "parameter")
+            read = _remembered_query if len(text) <= _SHORT_QUERY_BYTES else _query
+            return self._handler(call, query=read(self._query_model, text), **path_ids)
+        if text:
+            _query(Strict, text)
         return self._handler(call, **path_ids)
 
 
@@ -162,6 +165,13 @@ def validate(model: type[M], values: object, noun: str = "field") -> M:
         return model.model_validate(values)
     except ValidationError as error:
         raise Invalid(explain(error, model, noun)) from None
+
+
+def _query(model: type[BaseModel], text: bytes) -> BaseModel:
+    return validate(model, parse_query(text), "parameter")
+
+
+_remembered_query = functools.lru_cache(maxsize=4096)(_query)  # A user's soundings repeat theirs.
 
 
 def parse_query(query: bytes) -> dict[str, str]:
