@@ -71,15 +71,19 @@ class Connection:
         return memory_mb(self.pid, kind)
 
     def processor_s(self) -> float:
-        """The processor time that the server has used, on Linux."""
-        with open(f"/proc/{self.pid}/stat") as stat:
-            user, system = stat.read().rpartition(")")[2].split()[11:13]
-        return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
+        return processor_s(self.pid)
 
     def wait_for(self, path: str) -> None:
         """Poll a route of the server that this connection was started with until it answers 200."""
         assert self._process is not None
         self._process.wait_for(path)
+
+
+def processor_s(pid: int) -> float:
+    """The processor time that a process has used, on Linux."""
+    with open(f"/proc/{pid}/stat") as stat:
+        user, system = stat.read().rpartition(")")[2].split()[11:13]
+    return (int(user) + int(system)) / os.sysconf("SC_CLK_TCK")
 
 
 @contextlib.contextmanager

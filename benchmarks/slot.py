@@ -1,4 +1,4 @@
-"""How long POST /slot takes, beside an empty FastAPI route (the floor) in the same run.
+"""How long slots take, beside an empty FastAPI route (the floor) in the same run.
 
 Unless a row says otherwise: a 32-port panel, 32 two-antenna users with full buffers, 51 blocks, and a
 sounding of each user every 80 slots. Every call acknowledges an earlier slot, a tenth of it as failed.
@@ -6,39 +6,43 @@ sounding of each user every 80 slots. Every call acknowledges an earlier slot, a
 
 import argparse
 import contextlib
+import functools
 import itertools
 import re
 import shutil
-import statistics
+import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import orjson
-from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_parts, service
+from harness import JSON, NPY, Case, Connection, Row, floor, interleave, processor_s, run_parts, service
 
 from blindbeam_client.client import Client
-from blindbeam_client.load.clock import Request, drive
+from blindbeam_client.load.clock import drive
 from blindbeam_client.load.report import Report
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
 from blindbeam_client.processes import Process, free_port, memory_mb
+
+sys.path.append(str(Path(__file__).parents[1]))
+from deploy.processes import topology
 
 WORKLOAD = Workload(mode="slot", channels="munich", layers=2, users=32, srs_period=80, snr_db=25.0)
 AHEAD = replace(WORKLOAD, count=4, lead=12)
 VARIANTS: dict[str, tuple[Workload, int | None]] = {
     "32 users, 51 blocks": (WORKLOAD, None),
     "32 users, 4 slots a call": (AHEAD, None),
+    "the same without soundings": (replace(AHEAD, srs_period=0), None),
     "320 users": (replace(WORKLOAD, users=320), None),
     "273 blocks": (replace(WORKLOAD, blocks=273), None),
     "buffers of up to 3 kB": (WORKLOAD, 3000),
     "320 users with such buffers": (replace(WORKLOAD, users=320), 3000),
 }
 _WARM_UP_SLOTS = 600
-_ROUND_SLOTS = 640
 _SIDECAR_START_S = 2.0
 
 
@@ -55,29 +59,21 @@ def loaded(link: Connection, workload: Workload) -> Iterator[Traffic]:
 class Slots:
     """A cell's slots and soundings, one after another through the harness's client. Slots are timed."""
 
-    def __init__(self, link: Connection, traffic: Traffic, most_bytes: int | None) -> None:
+    def __init__(self, link: Connection, traffic: Traffic, buffers: Sequence[object] = ()) -> None:
         self.case, self.count = Case(link, print), traffic.workload.count
         self._requests = traffic.requests(2**62)
-        users, rng = traffic.workload.users, np.random.default_rng(0)
-        sizes = rng.integers(0, most_bytes or 1, (64, users)).tolist()
-        buffers = [orjson.dumps({f"ue{user}": size for user, size in enumerate(row)}) for row in sizes]
-        self._endings = itertools.cycle(
-            [b',"buffers":%b}' % row for row in buffers] if most_bytes else [b"}"]
-        )
+        self._buffers = itertools.cycle([b',"buffers":%b' % orjson.dumps(one) for one in buffers] or [b""])
 
     def run(self, slots: int) -> None:
         """The first is not timed, as in `interleave`."""
         link, timed = self.case.connection, -1
         while timed < slots:
             request = next(self._requests)
-            head, _, body = (request.dialogue.ask() if request.dialogue else request.data).partition(
-                b"\r\n\r\n"
-            )
-            path = head.split()[1].decode()
+            path, body = _parts(request.dialogue.ask() if request.dialogue else request.data)
             if not request.dialogue:
                 link.call("POST", path, body, {"Content-Type": NPY})
                 continue
-            body = body[:-1] + next(self._endings)
+            body = body.replace(b',"acks"', next(self._buffers) + b',"acks"', 1)
             start = time.perf_counter()
             answer = link.call("POST", path, body, {"Content-Type": JSON})
             if timed >= 0:
@@ -85,6 +81,11 @@ class Slots:
                 self.case.stages.append(link.stages())
             request.dialogue.hear(answer)
             timed += 1
+
+
+def _parts(request: bytes) -> tuple[str, bytes]:
+    head, _, body = request.partition(b"\r\n\r\n")
+    return head.split()[1].decode(), body
 
 
 def _empty(link: Connection) -> Case:
@@ -106,7 +107,7 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
         empty, memory = _empty(stack.enter_context(floor())), stack.enter_context(service())
         cells = [(name, memory, *variant) for name, variant in VARIANTS.items()]
         if options.against:
-            other = stack.enter_context(service(PYTHONPATH=str(options.against.resolve() / "service")))
+            other = stack.enter_context(_other(options.against))
             cells += [(f"{name}, other checkout", other, *variant) for name, variant in VARIANTS.items()]
         if shutil.which("redis-server"):
             redis = stack.enter_context(_on_redis())
@@ -114,7 +115,12 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
         runs, cells = {}, [cell for cell in cells if re.search(options.only, cell[0])]
         for name, link, workload, most_bytes in cells:
             traffic = stack.enter_context(loaded(link, replace(workload, channels=options.channels[0])))
-            runs[name] = Slots(link, traffic, most_bytes)
+            sizes = np.random.default_rng(0).integers(
+                0, most_bytes or 1, (64 * bool(most_bytes), workload.users)
+            )
+            runs[name] = Slots(
+                link, traffic, [{f"ue{k}": n for k, n in enumerate(row)} for row in sizes.tolist()]
+            )
         for _ in range(options.rounds):
             interleave([empty], 1, burst=100)
             for slots in runs.values():
@@ -134,53 +140,108 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def clock(options: argparse.Namespace) -> Iterator[Row]:
-    """Slots missed on the slot clock, in the median round. The empty route shows the machine's part."""
-    with floor() as plain, service() as link:
-        for channels in options.channels:
-            with loaded(link, replace(WORKLOAD, channels=channels)) as traffic:
-                rounds: dict[float, list[dict[str, float]]] = {floors: [] for floors in options.floors}
-                for _, floors in itertools.product(range(options.rounds), rounds):
-                    rounds[floors].append(_round(plain, link, traffic, floors))
-            for floors, results in rounds.items():
-                medians = {name: statistics.median(one[name] for one in results) for name in results[0]}
-                missed = [one["% missed"] for one in results]
-                spread = {"over the rounds": f"{min(missed):.1f} to {max(missed):.1f}"}
-                yield {"channels": Path(channels).stem, "slot, floors": floors, **medians, **spread}
-
-
-def _round(plain: Connection, link: Connection, traffic: Traffic, floors: float) -> dict[str, float]:
-    """Measure the floor, and run each server for 640 slots of so many floors."""
-    interleave([empty := _empty(plain)], 1, burst=200)
-    slot_s, target = floors * empty.ms() / 1e3, Target(plain.url)
-    requests = (Request(slot, "empty", target.get("/empty")) for slot in range(_ROUND_SLOTS))
-    control, busy_s = Report(drive(target, requests, slot_s=slot_s), slot_s), link.processor_s()
-    trace = drive(traffic.target, traffic.requests(_ROUND_SLOTS), slot_s=slot_s, deadlines=traffic.deadlines)
-    report = Report(trace, slot_s)
-    return {
-        "slot ms": report.slot_ms,
-        "median ms": report.slots.latency_ms["p50"],
-        "worker busy, %": 100 * (link.processor_s() - busy_s) / trace.elapsed_s,
-        "% missed by the empty route": 100 * control.miss_rate,
-        "% with any late answer": 100 * report.strict_miss_rate,
-        "% missed": 100 * report.miss_rate,
-    }
-
-
-def soak(options: argparse.Namespace) -> Iterator[Row]:
-    """The service's memory under slots and soundings, sent as fast as it answers. Needs Linux."""
-    with service() as link, loaded(link, replace(WORKLOAD, channels=options.channels[0])) as traffic:
-        start, slots, errors = time.monotonic(), 0, 0
-        for part in range(1, 6):
-            while time.monotonic() - start < options.seconds * part / 5:
-                trace = drive(traffic.target, traffic.requests(800), slot_s=0, connections=1, timeout_s=30)
-                slots, errors = slots + 800, errors + int((~trace.ok).sum())
+    """Plans that come late on the slot clock, with 4 slots a call and a lead of 12, soundings included."""
+    workload = replace(AHEAD, channels=options.channels[0])
+    with floor() as plain, service() as link, loaded(link, workload) as traffic:
+        for floors in options.floors:
+            interleave([empty := _empty(plain)], 5, burst=200)
+            slot_s = floors * empty.ms() / 1e3
+            for seconds in _SIDECAR_START_S, options.seconds or 60:  # The first run is not measured.
+                requests, busy_s = traffic.requests(round(seconds / slot_s)), processor_s(link.pid)
+                trace = drive(
+                    traffic.target, requests, slot_s=slot_s, deadlines=traffic.deadlines, stop_early=True
+                )
+            report = Report(trace, slot_s)
             yield {
-                "s": time.monotonic() - start,
-                "slots": slots,
-                "errors": errors,
-                "worker, MB": f"{link.memory_mb():.1f}",
-                "sidecar, MB": " ".join(f"{memory_mb(pid):.1f}" for pid in _children(link.pid)),
+                "slot, floors": floors,
+                "slot ms": report.slot_ms,
+                "s": trace.elapsed_s,
+                "median ms": report.slots.latency_ms["p50"],
+                "p99 ms": report.slots.latency_ms["p99"],
+                "worker busy, %": 100 * (processor_s(link.pid) - busy_s) / trace.elapsed_s,
+                "% of plans late": 100 * report.late_rate,
+                "% of calls longer than a slot": 100 * report.miss_rate,
             }
+
+
+def sounding(options: argparse.Namespace) -> Iterator[Row]:
+    """A repeated sounding of a user at rest, with new noise, from its last paths and afresh."""
+    with contextlib.ExitStack() as stack:
+        empty, link = _empty(stack.enter_context(floor())), stack.enter_context(service())
+        kinds = {"tracked": (link, b""), "afresh": (link, b"track=false&")}
+        if options.against:
+            kinds["other checkout"] = stack.enter_context(_other(options.against)), b""
+        for channels in options.channels:
+            cases = {}
+            for name, (server, query) in kinds.items():
+                traffic = Traffic(replace(WORKLOAD, channels=channels), Target(server.url))
+                stack.enter_context(traffic.cells(stack.enter_context(Client(server.url))))
+                sent = [one.data.replace(b"?", b"?" + query, 1) for one in traffic.requests(160) if one.data]
+                cases[name] = Case(server, functools.partial(_post_in_turn, server, sent))
+            interleave([empty, *cases.values()], options.rounds, burst=31)
+            for name, case in cases.items():
+                times = {"median ms": case.ms(), "floors": case.ms() / empty.ms()}
+                yield {
+                    "channels": channels,
+                    "search": name,
+                    **times,
+                    "extracting ms": case.stage_ms("extract"),
+                }
+
+
+def _post_in_turn(link: Connection, requests: list[bytes], index: int) -> None:
+    link.call("POST", *_parts(requests[index % len(requests)]), {"Content-Type": NPY})
+
+
+def sparse(options: argparse.Namespace) -> Iterator[Row]:
+    """One packet of 1,500 bytes a slot, for a random user: the calls that design, after 600 slots."""
+    with service() as link:
+        for users in 100, 300:
+            workload = replace(WORKLOAD, channels=options.channels[0], users=users)
+            traffic = Traffic(workload, Target(link.url))
+            with Client(link.url) as client, traffic.cells(client):
+                picks = np.random.default_rng(0).integers(0, users, 4096).tolist()
+                slots = Slots(link, traffic, [{f"ue{user}": 1500} for user in picks])
+                slots.run(_WARM_UP_SLOTS + 100 * options.rounds)
+            stages, seconds = slots.case.stages[_WARM_UP_SLOTS:], slots.case.seconds[_WARM_UP_SLOTS:]
+            yield {
+                "users": users,
+                "% that design": 100 * np.mean(["design" in one for one in stages]),
+                "% that check a beam": 100 * np.mean(["check" in one for one in stages]),
+                "median ms": 1e3 * np.median(seconds),
+                "p99 ms": 1e3 * np.percentile(seconds, 99),
+            }
+
+
+def cells(options: argparse.Namespace) -> Iterator[Row]:
+    """Processor time for a cell's slot, and memory, behind nginx on two replicas and Redis. Needs Linux."""
+    with tempfile.TemporaryDirectory() as folder, topology(Path(folder), log_level="warning") as testbed:
+        front, workers = Connection(testbed.nginx.port), [replica.pid for replica in testbed.replicas]
+        for count, parts in (1, 1), (options.cells, 5):
+            with loaded(front, replace(AHEAD, channels=options.channels[0], cells=count)) as traffic:
+                for _ in range(parts):
+                    pids = [*workers, *(child for pid in workers for child in _children(pid))]
+                    start, busy_s, slots, errors = time.monotonic(), sum(map(processor_s, pids)), 0, 0
+                    calls_s: list[float] = []
+                    while time.monotonic() - start < (options.seconds or 600) / (5 if count > 1 else 30):
+                        trace = drive(
+                            traffic.target, traffic.requests(80), slot_s=0, connections=1, timeout_s=30
+                        )
+                        slots, errors = slots + 80 * count, errors + int((~trace.ok).sum())
+                        calls_s += (trace.done_s - trace.sent_s)[trace.route == 0].tolist()
+                    yield {
+                        "cells": count,
+                        "s": time.monotonic() - start,
+                        "slots": slots,
+                        "errors": errors,
+                        "median call ms": 1e3 * np.median(calls_s),
+                        "processor ms a slot": 1e3 * (sum(map(processor_s, pids)) - busy_s) / slots,
+                        "workers and sidecars, MB": " ".join(f"{memory_mb(pid):.0f}" for pid in pids),
+                    }
+
+
+def _other(checkout: Path) -> contextlib.AbstractContextManager[Connection]:
+    return service(PYTHONPATH=str(checkout.resolve() / "service"))
 
 
 def _children(pid: int) -> list[int]:
@@ -190,13 +251,13 @@ def _children(pid: int) -> list[int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=10)
-    parser.add_argument(
-        "--floors", type=float, nargs="+", default=[4.0, 6.0, 8.0, 12.0], help="slots of `clock`"
-    )
+    parser.add_argument("--floors", type=float, nargs="+", default=[3.0, 2.0], help="slots of `clock`")
+    parser.add_argument("--cells", type=int, default=100, help="of `cells`")
     parser.add_argument("--only", default="", help="a pattern for the rows of `call`")
     parser.add_argument("--against", type=Path, help="a checkout whose service takes turns in `call`")
-    parser.add_argument("--seconds", type=float, default=600, help="of `soak`")
-    run_parts(parser, {"call": call, "clock": clock, "soak": soak}, ["call", "clock"], channels=["munich"])
+    parser.add_argument("--seconds", type=float, help="60 for each slot of `clock`, and 600 for `cells`")
+    parts = {part.__name__: part for part in (call, clock, sounding, sparse, cells)}
+    run_parts(parser, parts, ["call", "clock", "sounding", "sparse"], channels=["munich"])
 
 
 if __name__ == "__main__":

@@ -268,7 +268,10 @@ class Client:
             By cell id, an answer for each slot. The first has the new beam sets, and all that is told once.
         """
         asked = [_slot_fields({**options, **fields, "cell_id": name}) for name, fields in cells.items()]
-        reply = self._send_json("POST", "/slots", {"slot": slot, "count": count, "cells": asked})
+        route = {
+            "X-Route-Key": quote(min(map(str, cells), default=""), safe=":")
+        }  # the same in any order of the cells
+        reply = self._send_json("POST", "/slots", {"slot": slot, "count": count, "cells": asked}, route)
         return {each["cell_id"]: SlotGrants.each_of(each, reply.timing) for each in reply.json()["cells"]}
 
     def beams(self, set_id: int) -> BeamSet:
@@ -333,12 +336,16 @@ class Client:
         given = {name: value for name, value in fields.items() if value is not None}
         return self._send_json("POST", path, {"cell_id": self.cell_id, "slot": slot, **given})
 
-    def _send_json(self, method: str, path: str, body: Mapping[str, object]) -> Reply:
+    def _send_json(
+        self, method: str, path: str, body: Mapping[str, object], headers: Mapping[str, str] | None = None
+    ) -> Reply:
         _check_finite(body)
         content = orjson.dumps(
             body, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda v: np.asarray(v).tolist()
         )
-        return self._link.send(method, path, content=content, headers={"Content-Type": "application/json"})
+        return self._link.send(
+            method, path, content=content, headers={"Content-Type": "application/json", **(headers or {})}
+        )
 
     def _probe(self, path: str) -> bool:
         try:

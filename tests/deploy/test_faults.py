@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import itertools
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 
@@ -23,7 +24,15 @@ from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from deploy import processes
 from tests.clients.network.small import small_network
-from tests.deploy.support import KEY, STORE_TIMEOUT_S, fill_cell, is_unavailable, precoder, put_cell, sound
+from tests.deploy.support import (
+    KEY,
+    STORE_TIMEOUT_S,
+    fill_cell,
+    is_unavailable,
+    precoder,
+    put_cell,
+    sound,
+)
 from tests.servers import wait_until
 
 MOST_SOUNDINGS_A_THREAD = 1000
@@ -142,16 +151,44 @@ def test_a_clusters_grants_outlive_the_replica_that_made_them(bed):
 
 
 def test_nginx_sends_again_what_a_dying_replica_had_taken(bed, web):
-    put_cell(web, bed.nginx, "resent")
-    with ThreadPoolExecutor(6) as pool:
+    cells = [f"resent{index}" for index in range(16)]  # so that each replica has some
+    for cell in cells:
+        put_cell(web, bed.nginx, cell)
+    with ThreadPoolExecutor(16) as pool:
         with bed.replicas[0].frozen():
-            sent = [pool.submit(sound, web, bed.nginx, "resent", f"ue{index}") for index in range(6)]
+            sent = [pool.submit(sound, web, bed.nginx, cell, "ue") for cell in cells]
             assert wait(sent, timeout=1).not_done
             bed.replicas[0].kill()
-        assert [future.result().status_code for future in sent] == [200] * 6
+        assert [future.result().status_code for future in sent] == [200] * 16
 
     bed.replicas[1].kill()
-    assert is_unavailable(sound(web, bed.nginx, "resent", "ue0"))
+    assert is_unavailable(sound(web, bed.nginx, cells[0], "ue0"))
+
+
+def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
+    def counts():
+        texts = (web.get(f"{replica.url}/metrics").text for replica in bed.replicas)
+        pattern = r'requests_total{[^}]*route="/(?:slots?|sounding)"[^}]*} (\S+)'
+        return np.array([sum(map(float, re.findall(pattern, text))) for text in texts])
+
+    def calls(cell, first):
+        for slot in range(first, first + 4, 2):
+            web.post(f"{bed.nginx.url}/slot", json={"slot": slot, "cell_id": cell}).raise_for_status()
+            with Client(bed.nginx.url, api_key=KEY) as client:
+                client.slots(slot + 1, {cell: {}})
+            sound(web, bed.nginx, cell, "ue0").raise_for_status()
+
+    homes = {}
+    for cell in (f"home{index}" for index in range(16)):
+        fill_cell(web, bed.nginx, cell)
+        before = counts()
+        calls(cell, 0)
+        served = counts() - before
+        assert sorted(served) == [0, 6]
+        homes[served.argmax()] = cell
+    bed.replicas[0].kill()
+    calls(homes[0], 4)
+    calls(homes[1], 4)
 
 
 def test_nginx_passes_over_a_replica_that_is_compiling(bed, web, tmp_path):

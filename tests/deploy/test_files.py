@@ -70,7 +70,7 @@ def test_nginx_and_prometheus_name_the_replicas_at_the_port_of_the_image():
     replicas = [f"{name}:{port}" for name in SERVICES if name.startswith("replica")]
     (job,) = yaml.safe_load((DEPLOY / "prometheus.yml").read_text())["scrape_configs"]
     assert job["static_configs"][0]["targets"] == replicas
-    assert re.findall(r"server (\w+:\d+)", NGINX) == replicas * 2  # and again as backups
+    assert re.findall(r"server (\w+:\d+)", NGINX) == replicas * 3  # by cell, by load, and as backups
 
 
 def test_the_files_agree_with_the_service():

@@ -85,11 +85,15 @@ class Outcome(Counts):
 
 
 class _Plan(NamedTuple):
-    """A slot that waits for the air: each cell's answer and sets, and the users' parts of common blocks."""
+    """A slot that waits for the air, with each cell's answer and sets.
+
+    Attributes:
+        payloads: By user, its allocation's first resource block, and whether it is in the common block.
+    """
 
     answers: list[SlotGrants]
     sets: list[dict[int, BeamSet]]
-    shares: dict[int, Payload]
+    payloads: dict[tuple[int, int, bool], Payload]
 
 
 def user_names(users: int) -> list[str]:
@@ -196,7 +200,7 @@ class ClosedLoop(abc.ABC):
 
         while len(self._plans) <= settings.lead:
             self._ask(outcome)
-        answers, self._sets, self._shares = self._plans.popleft()
+        answers, self._sets, self._payloads = self._plans.popleft()
         self.answers, self.receptions = answers, {}
         acks = [ack for heard in self._send() for ack in self._decode(*heard, outcome)]
         self._acks[slot + settings.ack_delay] = acks
@@ -215,13 +219,13 @@ class ClosedLoop(abc.ABC):
 
     def ledger(self) -> Ledger:
         """Where every byte is now. Each figure is counted by itself, and none as what the others leave."""
-        shares = (share for plan in self._plans for share in plan.shares.values())
+        planned = (payload for plan in self._plans for payload in plan.payloads.values())
         return Ledger(
             offered=sum(queue.offered for queue in self._queues),
             delivered=sum(queue.delivered for queue in self._queues),
             lost=sum(queue.lost for queue in self._queues),
             queued=sum(queue.count_queued() for queue in self._queues),
-            in_flight=sum(payload.size for payload in (*self._in_flight.values(), *shares)),
+            in_flight=sum(payload.size for payload in (*self._in_flight.values(), *planned)),
         )
 
     def _ask(self, outcome: Outcome) -> None:
@@ -242,9 +246,11 @@ class ClosedLoop(abc.ABC):
                     for grant in allocation.grants:
                         user = numbers[grant.user_id]
                         if grant.transmission == 1 and grant.tb_bits:
-                            self._in_flight[user, grant.harq] = queues[user].take(grant.tb_bits // 8)
+                            plan.payloads[user, allocation.first_rb, False] = queues[user].take(
+                                grant.tb_bits // 8
+                            )
                         if allocation.common and grant.user_id in allocation.common.shares:
-                            plan.shares[user] = queues[user].take(
+                            plan.payloads[user, allocation.first_rb, True] = queues[user].take(
                                 allocation.common.shares[grant.user_id] // 8
                             )
             self._plans.append(plan)
@@ -279,12 +285,14 @@ class ClosedLoop(abc.ABC):
                 cleared = self._phones[user].receive_common(common, num_rbs, common_grams[index])
                 outcome.common_blocks += 1
                 outcome.common_errors += not cleared
+            if payload := self._payloads.get((user, allocation.first_rb, False)):
+                self._in_flight[user, grant.harq] = payload
             gram = None if cleared is False else grams[index]
             self.receptions[user] = reception = self._transport_block(
                 user, grant, num_rbs, gram, missed, outcome
             )
             if common and grant.user_id in common.shares:
-                share = self._shares[user]
+                share = self._payloads[user, allocation.first_rb, True]
                 self._settle(user, share, bool(cleared), outcome)
                 outcome.common_bytes += share.size * bool(cleared)
             if self._control.random() < self.conditions[user].lost_acks:

@@ -2,8 +2,11 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from blindbeam import phy
 from blindbeam.numerics import cache
+from blindbeam.numerics.cores import available_cores
 
 
 def test_the_public_names():
@@ -87,3 +90,48 @@ startup.warm_up_with({"the other": jobs.second})
     runs = [line.split() for line in (tmp_path / "runs").read_text().splitlines()]
     assert sorted(name for name, parent in runs if int(parent) != os.getpid()) == ["first", "second"]
     assert (logs.count("compiled"), logs.count("(2 of 2)")) == (2, 1)
+
+
+def test_a_full_cache_is_used_though_it_cannot_be_written():
+    phy.warm_up()
+    script = """
+import tempfile
+from numba.core import event
+def refuse(*arguments, **options): raise PermissionError
+tempfile.TemporaryFile = refuse
+from blindbeam import phy
+from blindbeam.numerics.cache import is_writable
+with event.install_recorder("numba:compile") as compiled:
+    phy.warm_up()
+print(is_writable(), phy.kernels_cached(), len(compiled.buffer))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
+        "False",
+        "True",
+        "0",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "cores"),
+    [
+        ("0::/", {"cpu.max": "max 100000"}, 16),
+        ("0::/", {"cpu.max": "20000 100000"}, 1),
+        ("0::/a/b", {"a/cpu.max": "300000 100000", "a/b/cpu.max": "800000 100000"}, 3),
+        (
+            "3:cpu,cpuacct:/docker/x",
+            {"cpu,cpuacct/cpu.cfs_quota_us": "2", "cpu,cpuacct/cpu.cfs_period_us": "1"},
+            2,
+        ),
+        ("3:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 16),
+    ],
+)
+def test_a_cpu_quota_limits_the_cores(tmp_path, monkeypatch, groups, files, cores):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(16), raising=False)
+    for name, text in {
+        "proc/self/cgroup": groups,
+        **{f"sys/fs/cgroup/{k}": v for k, v in files.items()},
+    }.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert available_cores(tmp_path) == cores

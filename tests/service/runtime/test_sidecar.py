@@ -4,10 +4,13 @@ import asyncio
 import math
 import os
 import signal
+import socket
+import sys
 import time
 
 import numpy as np
 import pytest
+import uvloop
 
 from blindbeam.phy import PathEstimate
 from blindbeam.phy.startup import any_estimate
@@ -21,7 +24,7 @@ from tests.service.api.radio import draw_paths, ok, post_npy, refusal, sound_use
 COST_S = 0.005
 
 
-def with_sidecar(test):
+def with_sidecar(test, run=asyncio.run):
     """Run `test(executor, pid)` while slots are expected and the sidecar is up."""
 
     async def main():
@@ -40,7 +43,7 @@ def with_sidecar(test):
 
     warm_up()
     with pytest.raises(ProcessLookupError):
-        os.kill(asyncio.run(main()), 0)
+        os.kill(run(main()), 0)
 
 
 @pytest.fixture(autouse=True)
@@ -111,3 +114,29 @@ def test_soundings_and_designs_come_out_the_same_through_it(start_app, monkeypat
     wait_until(lambda: caller.run(4) and "propose" in jobs, 120)
     wait_until(lambda: ok(post_npy(http, samples, user_id="u3")) == before and "_each" in jobs, 120)
     assert "u3" in refusal(post_npy(http, samples, user_id="u3", max_delay_s=1e-12, first_pilot_hz=-9e9), 422)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_it_is_not_pinned_and_inherits_no_socket():
+    async def test(pool, pid):
+        assert os.sched_getaffinity(pid) == os.sched_getaffinity(0) == cores
+        held = {os.stat(f"/proc/{pid}/fd/{fd}").st_ino for fd in os.listdir(f"/proc/{pid}/fd")}
+        assert os.fstat(listening.fileno()).st_ino not in held
+
+    cores = os.sched_getaffinity(0)
+    with socket.create_server(("127.0.0.1", 0)) as listening:
+        listening.set_inheritable(True)
+        with_sidecar(test, uvloop.run)
+
+
+@pytest.mark.parametrize(("threads", "cached", "cause"), [(1, True, "one core"), (2, False, "compile")])
+def test_it_says_why_it_cannot_start(monkeypatch, caplog, threads, cached, cause):
+    async def main():
+        sidecar.Sidecar(warm_up, [], threads).note_slots(3, steady=True)
+        await asyncio.sleep(0)
+
+    monkeypatch.setattr(sidecar, "kernels_cached", lambda: cached)
+    monkeypatch.setattr(sidecar.log, "handlers", [caplog.handler])
+    asyncio.run(main())
+    assert "cannot start" in caplog.records[0].message
+    assert cause in caplog.records[0].cause

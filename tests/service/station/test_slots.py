@@ -1,7 +1,9 @@
 """Slots under races, on replicas, and beside other work."""
 
 import asyncio
+import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,7 +16,7 @@ from blindbeam.station import reading
 from deploy import processes
 from tests.deploy.support import require
 from tests.service.api.caller import Caller, grants_of
-from tests.service.api.radio import ok, refusal, sound_users
+from tests.service.api.radio import draw_paths, ok, post_npy, refusal, sound_users
 
 
 def stored_state(store):
@@ -27,20 +29,59 @@ def http(start_app, store):
     return http
 
 
-def test_the_loser_of_a_race_for_a_slot_returns_the_winners_plan(http, store):
+@pytest.fixture
+def replica(start_app, store):
+    return start_app(store=store)
+
+
+def test_the_loser_of_a_race_for_a_slot_returns_the_winners_plan(http, replica, store):
     winner = []
-    store.rival = lambda: winner.append(ok(http.post("/slot", json={"slot": 0, "max_users": 1})))
+    store.rival = lambda: winner.append(ok(replica.post("/slot", json={"slot": 0, "max_users": 1})))
     assert ok(http.post("/slot", json={"slot": 0})) == winner[0] | {"replayed": True}
     assert stored_state(store).plans == 1
 
 
-def test_the_loser_of_a_race_between_slots_applies_its_acks_once(http, store):
+def test_the_loser_of_a_race_between_slots_applies_its_acks_once(http, replica, store):
     caller = Caller(http)
     granted = grants_of(caller.step())
-    store.rival = lambda: ok(http.post("/slot", json={"slot": 100, "snr_db": 25, "buffers": {}}))
+    store.rival = lambda: ok(replica.post("/slot", json={"slot": 100, "snr_db": 25, "buffers": {}}))
     assert caller.step()["ignored_acks"] == 0
     state = stored_state(store)
     assert (state.slots, state.counters["first_acks"].item()) == ([0, 100, 1], len(granted))
+
+
+def test_calls_that_overlap_take_turns_and_design_once(http, store, monkeypatch):
+    designs, cover = [], Designer._covering
+
+    def slow(self):
+        designs.append(time.sleep(0.3))
+        return cover(self)
+
+    monkeypatch.setattr(Designer, "_covering", slow)
+    monkeypatch.setattr("blindbeam.runtime.executor.INLINE_S", 0)
+    with ThreadPoolExecutor(8) as pool:
+        calls = []
+        for slot in range(8):
+            calls.append(pool.submit(http.post, "/slot", json={"slot": slot}))
+            time.sleep(0.03)
+    assert not any(ok(call.result())["replayed"] for call in calls)
+    assert (len(designs), stored_state(store).slots) == (1, list(range(8)))
+
+
+def test_a_lone_packet_takes_its_users_fallback_beam_unless_the_user_has_moved(start_app):
+    sound_users(http := start_app(), 20)
+    caller = Caller(http, beam_sets="repeatable")
+    caller.run(3, buffers={})
+
+    def designs(user):
+        answer = http.post("/slot", json=caller.body(buffers={user: 1500}))
+        caller.slot += 1
+        assert user in grants_of(ok(answer))
+        return float(re.search(r"design;dur=([\d.]+)|$", answer.headers["server-timing"])[1] or 0) > 0
+
+    caller.fields["beam_sets"] = "prepared"
+    ok(post_npy(http, draw_paths(99).sounding(), user_id="u19", gain_db=-10))
+    assert [designs(f"u{user}") for user in range(20)] == [False] * 19 + [True]
 
 
 def test_a_slot_that_the_store_refused_leaves_no_trace(http, store, monkeypatch):
@@ -77,10 +118,10 @@ def test_slots_go_on_while_other_work_is_stuck(http, monkeypatch, slow):
     owner, name = (Designer, "_best") if slow == "a design" else (reading, "extract_paths")
     stuck, released, work = threading.Event(), threading.Event(), getattr(owner, name)
 
-    def held(*arguments):
+    def held(*arguments, **options):
         stuck.set()
         assert released.wait(30)
-        return work(*arguments)
+        return work(*arguments, **options)
 
     monkeypatch.setattr(owner, name, held)
     monkeypatch.setattr("blindbeam.runtime.executor.SLOTS_PAUSE_S", 60)

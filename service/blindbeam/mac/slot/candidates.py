@@ -59,7 +59,7 @@ def find_candidates(slot: Slot, buffers: Integers, answering: bool) -> tuple[int
         candidate["retx"], candidate["busy"] = NOBODY, 0
         candidate["deadline"] = candidate["has_beam"] = candidate["needs_beam"] = False
     for row in range(len(tbs) - 1, -1, -1):
-        if tbs[row]["user"] != NOBODY and not tbs[row]["dropped"]:
+        if tbs[row]["user"] != NOBODY:
             candidate = candidates[tbs[row]["user"]]
             candidate["busy"] |= 1 << tbs[row]["harq"]
             if tbs[row]["nacked"] and buffers[tbs[row]["user"]] != STALE:

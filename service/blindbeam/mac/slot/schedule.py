@@ -93,6 +93,7 @@ class CellSlot:
         self.ignored_acks += ignored
         if dropped:
             state.drop(state.tbs["dropped"] > 0)
+            return self.survey()
         return without_beam, returned
 
     async def design_now(self, goal: Goal, users: str) -> int:
@@ -175,7 +176,7 @@ def _survey(
     slot = Slot(*fields)
     ignored, dropped = take_acks(slot, acks, counters)
     answering |= len(acks) > 4 * ignored
-    without_beam, returned = find_candidates(slot, buffers, answering)
+    without_beam, returned = (0, 0) if dropped else find_candidates(slot, buffers, answering)
     return ignored, dropped, without_beam, returned, answering
 
 
