@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from blindbeam_client.answers import Ack, Estimate, Precoders, ScheduledGroup, SlotPlan, SoundingResult
 from blindbeam_client.arrays import NPY, from_npy, from_parts, to_npy, to_parts
 from blindbeam_client.errors import UnavailableError, UnreachableError
-from blindbeam_client.grants import BeamSet, HarqAck, SlotGrants
+from blindbeam_client.grants import BeamSet, Buffer, HarqAck, SlotGrants
 from blindbeam_client.transport import Reply, Transport
 
 _MAX_PORTS = 4
@@ -79,6 +79,8 @@ class SlotOptions(_SchedulerOptions, total=False):
     epoch: int | None
     layers: int | None
     beam_sets: str | None
+    policy: str | None
+    weights: Mapping[str, float] | None
 
 
 class Client:
@@ -129,8 +131,8 @@ class Client:
     def put_cell(self, **fields: Any) -> dict[str, Any]:
         """Create or replace the cell, and return its fields with any `warnings` about them.
 
-        Calibration factors may be complex arrays, and `array` and `nr` are dictionaries. Cells that name one
-        `cluster` spare each other's users.
+        Calibration factors may be complex arrays, and `array`, `nr` and `slices` are dictionaries. Cells that
+        name one `cluster` spare each other's users.
         """
         body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
         return dict(self._send_json("PUT", self._cell_path, body).json())
@@ -233,18 +235,37 @@ class Client:
         """Forget one user."""
         self._link.send("DELETE", f"/users/{_segment(user_id)}", query=self._query({}))
 
+    def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
+        """Replace a user's QoS flows, and return them with their defaults worked out.
+
+        Args:
+            flows: By name, any of `five_qi`, `priority`, `delay_budget_ms`, `gbr_mbit_s` and `slice`.
+        """
+        path = f"/users/{_segment(user_id)}/flows?cell_id={_segment(self.cell_id)}"
+        return dict(self._send_json("PUT", path, {"flows": flows}).json()["flows"])
+
+    def flows(self, user_id: str) -> dict[str, dict[str, Any]]:
+        """A user's QoS flows."""
+        path = f"/users/{_segment(user_id)}/flows"
+        return dict(self._link.send("GET", path, query=self._query({})).json()["flows"])
+
+    def kpm(self) -> dict[str, Any]:
+        """The running counters of the cell's `users`, their `flows`, and its `slices`."""
+        return dict(self._link.send("GET", "/kpm", query=self._query({})).json())
+
     def slot(
         self,
         slot: int,
         *,
-        buffers: Mapping[str, int] | None = None,
+        buffers: Mapping[str, Buffer] | None = None,
         acks: Iterable[HarqAck] = (),
         **options: Unpack[SlotOptions],
     ) -> SlotGrants:
         """Report buffers and acks, and get one slot's grants. Asking again gives the same, and counts once.
 
         Args:
-            buffers: The bytes waiting for each user, without those in flight. None is all full.
+            buffers: The bytes waiting for each user or, by name, for each of its flows, without those in
+                flight. A flow's may be `{"bytes": ..., "waited_ms": ...}`. None is all full.
             acks: What users decoded in earlier slots.
         """
         reply = self._post_slot("/slot", slot, **_slot_fields({"buffers": buffers, "acks": acks, **options}))
@@ -340,9 +361,7 @@ class Client:
         self, method: str, path: str, body: Mapping[str, object], headers: Mapping[str, str] | None = None
     ) -> Reply:
         _check_finite(body)
-        content = orjson.dumps(
-            body, option=orjson.OPT_SERIALIZE_NUMPY, default=lambda v: np.asarray(v).tolist()
-        )
+        content = orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY, default=_plain)
         return self._link.send(
             method, path, content=content, headers={"Content-Type": "application/json", **(headers or {})}
         )
@@ -358,16 +377,20 @@ class Client:
 def _slot_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
     """One cell's part of a request for slots, as JSON takes it."""
     _check_finite(given := {name: value for name, value in fields.items() if value is not None})
-    if "buffers" in given:
-        given["buffers"] = dict(given["buffers"])
     given["acks"] = [ack.to_json() if isinstance(ack, HarqAck) else ack for ack in given.get("acks", ())]
     return given
+
+
+def _plain(value: object) -> object:
+    return dict(value) if isinstance(value, Mapping) else np.asarray(value).tolist()
 
 
 def _check_finite(fields: Mapping[str, object]) -> None:
     for name, value in fields.items():
         if isinstance(value, float | np.floating) and not np.isfinite(value):
             raise ValueError(f"{name} must be finite, not {value}")  # in JSON it would pass for null
+        if isinstance(value, dict):
+            _check_finite(value)
 
 
 def _segment(identifier: str) -> str:

@@ -1,11 +1,14 @@
 """What `POST /slot` and `POST /slots` take and give: acks, grants and beam sets."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeAlias
 
 from blindbeam_client.answers import T, Timing, read, stacked_beams
 from blindbeam_client.arrays import Complex
+
+Buffer: TypeAlias = int | Mapping[str, int | Mapping[str, float]]
+"""What waits for a user: the bytes of its first flow or, by flow, the bytes or `{"bytes", "waited_ms"}`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,7 +35,7 @@ class HarqAck:
 
 @dataclass(frozen=True, kw_only=True)
 class Grant:
-    """One user's transport block. An older service leaves the last four fields at their defaults.
+    """One user's transport block. An older service leaves the last five fields at their defaults.
 
     Attributes:
         harq: The user's HARQ process, from 0.
@@ -43,6 +46,7 @@ class Grant:
         rv: The redundancy version.
         ndi: The new data indicator, 0 or 1.
         dmrs_ports: One for each layer, from 0.
+        flows: The bytes that it carries of each of the user's flows.
     """
 
     user_id: str
@@ -55,17 +59,23 @@ class Grant:
     rv: int = 0
     ndi: int | None = None
     dmrs_ports: tuple[int, ...] = ()
+    flows: Mapping[str, int] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, kw_only=True)
 class CommonBlock:
-    """The block that all users of an allocation decode first. `shares` says whose bits it carries."""
+    """The block that all users of an allocation decode first.
+
+    Attributes:
+        shares: Whose bits it carries. `flows` says the same in bytes, by user and flow.
+    """
 
     mcs: int
     layers: int
     tb_bits: int
     shares: Mapping[str, int]
     dmrs_ports: tuple[int, ...] = ()
+    flows: Mapping[str, Mapping[str, int]] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -44,7 +44,7 @@ _option = functools.partial(options.grouped_option, "The network")
 @options.flags_of(Overhearing)
 @options.flags_of(Settings, *_SHARED.split(), slots=300, warm_up=300, srs_period=640, ul_snr_db=15.0)
 @options.flags_of(Offer)
-@options.flags_of(Scheme, "max_users", "levelling", "target_bler", "mcs_table")
+@options.flags_of(Scheme, "max_users", "levelling", "target_bler", "mcs_table", "policy")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
 def command(
     context: typer.Context,
@@ -102,7 +102,7 @@ def command(
             results = {name: vars(summary) for name, summary in summaries.items()}
             terminal.print_json({"format_version": 1, "settings": given, "results": results})
         else:
-            packets = settings.traffic.kind != "full"
+            packets = not settings.traffic.is_full
             length = f"{settings.slots} slots after {settings.warm_up}; draws: {draws}; seed: {seed}.\n"
             headline = _headline(summaries, packets)
             terminal.show(f"{title}.", length, headline, "", *tables(summaries, packets=packets))
@@ -121,7 +121,7 @@ def _spelt_out(text: str) -> str:
 def _check(lab: Lab, runs: Mapping[str, NetworkRun]) -> None:
     """Let a misspelt scheme be refused now, and not after the others have run."""
     for run in runs.values():
-        with own_cell(lab.client, **run.network.site.cell_fields(), **run.settings.nr.cell_fields()) as cell:
+        with own_cell(lab.client, **run.network.site.cell_fields(), **run.settings.cell_fields()) as cell:
             scheduler_for({cell: {}}, run.scheme, run.settings).plan(0, None, [])
 
 

@@ -32,7 +32,7 @@ def own_cells(
     client: Client, network: Network, scheme: Scheme, settings: Settings, memory: int = 1
 ) -> Iterator[list[Client]]:
     """Yield a client for a new cell in place of each of a network's, and delete them after."""
-    fields, name = network.site.cell_fields() | settings.nr.cell_fields(), f"sim-{uuid.uuid4().hex[:12]}"
+    fields, name = network.site.cell_fields() | settings.cell_fields(), f"sim-{uuid.uuid4().hex[:12]}"
     with contextlib.ExitStack() as stack:
         yield [
             stack.enter_context(
@@ -66,7 +66,8 @@ class NetworkLoop(ClosedLoop):
             for index, cell in enumerate(cells)
         }
         scheduler = scheduler_for(served, scheme, dataclasses.replace(settings, snr_db=0.0))
-        super().__init__(scheduler, antennas, scheme, settings, seed)
+        places = {name: place for users in served.values() for place, name in enumerate(users)}
+        super().__init__(scheduler, antennas, scheme, settings, seed, [places[name] for name in names])
         self._memory = hearing.memory
         self._uplink = Uplink(air, hearing, clusters_of(network, scheme), settings.ul_snr_db, self._noise)
         if isinstance(scheduler, FeedbackScheduler):

@@ -13,6 +13,7 @@ from blindbeam_client import options, terminal
 from blindbeam_client.service import connect
 from blindbeam_client.system.comparison import Comparison
 from blindbeam_client.system.limits import RELEASE_15, Limits, limit_option
+from blindbeam_client.system.mixes import SOURCES, parse_mix, parse_slices
 from blindbeam_client.system.plots import plot_slots
 from blindbeam_client.system.report import Summary, schedule_names, tables
 from blindbeam_client.system.settings import (
@@ -23,7 +24,7 @@ from blindbeam_client.system.settings import (
     scheduler_option,
 )
 from blindbeam_client.system.trace import write_csv
-from blindbeam_client.system.traffic import PACKET_BYTES, Kind, Traffic
+from blindbeam_client.system.traffic import Kind, Traffic
 
 _USERS = 32
 _ECHOED = "speed_m_s draws seed feedback_delay rb_group_size levelling target_bler mcs_table"
@@ -44,7 +45,9 @@ class Run:
         str, typer.Option("--schemes", "--methods", "--method", metavar="LIST", help=_SCHEMES_HELP)
     ] = Scheme.method
     draws: Annotated[int, run_option("How many sets of users; several give intervals.", min=1)] = 1
-    users: Annotated[int | None, _array("In the cell.", _USERS, min=1, max=4096)] = None
+    users: Annotated[int | None, _array("In the cell.", f"{_USERS}, or those of --mix", min=1, max=4096)] = (
+        None
+    )
     array: options.Array = None
     speed_m_s: Annotated[float, _array("Every user's speed; 30 km/h is 8.33.", min=0)] = 0.0
     axes: options.Axes = None
@@ -64,7 +67,16 @@ class Run:
 class Offer:
     """The flags from which `settings_from` makes the traffic and the limits."""
 
-    traffic: Annotated[Kind, _traffic("Full buffers, Poisson file downloads, or periodic packets.")] = "full"
+    traffic: Annotated[
+        Kind,
+        _traffic(
+            "Full buffers, Poisson downloads, periodic packets, or a flow of XR, cloud gaming or voice."
+        ),
+    ] = "full"
+    mix: Annotated[
+        str | None, _traffic("Flows by user, such as 6xgaming:mbit_s=20,18xfull:slice=guests,2xvoice+files.")
+    ] = None
+    slices: Annotated[str | None, _traffic("The cells', such as guests:max=0.2,factory:min=0.3.")] = None
     load: Annotated[
         str | None,
         _traffic("Offered to a cell: Mbit/s, or a percentage of what full buffers deliver.", "50%"),
@@ -100,6 +112,7 @@ def slot(
     with terminal.reporting_errors():
         settings, in_percent = settings_from(context.params)
         flags = context.params | {"traffic": settings.traffic, "own_gains": gains == "own", "nr": settings.nr}
+        flags["slices"] = settings.slices
         if options.was_given(context, "gap_db"):
             if options.was_given(context, "link_model") and flags["link_model"] == "ldpc":
                 raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
@@ -125,14 +138,22 @@ def schedule(
 def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
     """Those that a command's flags describe, and whether their load is as yet a percentage."""
     offer, traffic, in_percent = options.filled(Offer, flags), Traffic(), False
-    if offer.traffic != "full":
+    if offer.mix is not None and offer.traffic != "full":
+        raise ValueError("give --traffic or --mix, not both")
+    if offer.mix is not None or offer.traffic in ("xr", "gaming", "voice"):
+        if offer.load or offer.packet_bytes:
+            raise ValueError("these flows have rates of their own: give one as in --mix gaming:mbit_s=8")
+        text = offer.traffic if offer.mix is None else offer.mix
+        traffic = Traffic(text, mix=parse_mix(text))
+    elif offer.traffic != "full":
         amount, in_percent = _parse_load(offer.load or "50%")
-        traffic = Traffic(offer.traffic, amount, offer.packet_bytes or PACKET_BYTES[offer.traffic])
+        traffic = Traffic(offer.traffic, amount, offer.packet_bytes or SOURCES[offer.traffic].bytes)
     elif offer.load or offer.packet_bytes:
         raise ValueError("--load and --packet-bytes need --traffic files or --traffic periodic")
     given = {name: value for name, value in flags.items() if value is not None}
     limits = options.filled(Limits, vars(RELEASE_15 if offer.release_15 else Limits()) | given)
-    return options.filled(Settings, {**flags, "traffic": traffic, "nr": limits}), in_percent
+    slices = parse_slices(offer.slices) if offer.slices else ()
+    return options.filled(Settings, {**flags, "traffic": traffic, "nr": limits, "slices": slices}), in_percent
 
 
 def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: Path | None = None) -> None:
@@ -143,7 +164,8 @@ def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: 
         raise ValueError("--speed-m-s must be finite")
     texts = run.schemes.replace(",", " ").split() or [Scheme.method]
     schemes = {text: usual.varied(text) for text in texts}
-    source = options.with_users(options.source_from({**flags, "speed_m_s": None}), run.users, _USERS)
+    usual_users = len(settings.traffic.mix) if len(settings.traffic.mix) > 1 else _USERS
+    source = options.with_users(options.source_from({**flags, "speed_m_s": None}), run.users, usual_users)
     with connect(run.url, api_key=run.api_key) as client:
         options.warn_of(client, source)
         comparison = Comparison(client, source, run.speed_m_s, run.draws, run.seed)
@@ -169,7 +191,7 @@ def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: 
         terminal.print_json({"format_version": 1, "settings": given, "results": results})
     else:
         length = f"{settings.slots} slots after {settings.warm_up}; draws: {run.draws}; seed: {run.seed}.\n"
-        terminal.show(f"{title}.", length, *tables(summaries, packets=settings.traffic.kind != "full"))
+        terminal.show(f"{title}.", length, *tables(summaries, packets=not settings.traffic.is_full))
         if usual.route == "schedule":
             terminal.show("\nEach stream of a group is sent once: there is no soft combining.")
         options.show_notice(source)

@@ -58,4 +58,4 @@ class Comparison:
         return Summary(traces, full, self.source.resource_blocks).mbit_s.mean
 
     def _cell(self, settings: Settings) -> AbstractContextManager[Client]:
-        return own_cell(self.client, **self.source.cell_fields(), **settings.nr.cell_fields())
+        return own_cell(self.client, **self.source.cell_fields(), **settings.cell_fields())

@@ -10,6 +10,7 @@ from blindbeam_client.grants import Allocation, BeamSet, CommonBlock, Grant, Har
 from blindbeam_client.link.transport_blocks import MCS_TABLES, transport_block_bits
 from blindbeam_client.system.harq_rules import HarqRules
 from blindbeam_client.system.limits import Limits
+from blindbeam_client.system.roster import Buffers, bytes_by_flow, bytes_of
 from blindbeam_client.system.settings import Scheme
 
 _POWER_SLACK = 1e-4
@@ -41,7 +42,7 @@ class Contract:
     def check(
         self,
         slot: int,
-        buffers: Mapping[str, int] | None,
+        buffers: Buffers,
         acks: Iterable[HarqAck],
         answer: SlotGrants,
         sets: Mapping[int, BeamSet],
@@ -60,7 +61,7 @@ class Contract:
         self._newest = max([self._newest, *answer.beams])
 
     def _faults(
-        self, slot: int, buffers: Mapping[str, int] | None, answer: SlotGrants, sets: Mapping[int, BeamSet]
+        self, slot: int, buffers: Buffers, answer: SlotGrants, sets: Mapping[int, BeamSet]
     ) -> Iterator[str]:
         """Only the first is read, so a rule may rely on those before it."""
         if answer.slot != slot:
@@ -138,7 +139,7 @@ def _port_faults(allocation: Allocation, limit: int) -> Iterator[str]:
         taken.update(ports)
 
 
-def _data_faults(allocation: Allocation, buffers: Mapping[str, int] | None) -> Iterator[str]:
+def _data_faults(allocation: Allocation, buffers: Buffers) -> Iterator[str]:
     """New data must exist, and the shares of a common block must fit it."""
     shares = allocation.common.shares if allocation.common else {}
     if allocation.common and sum(shares.values()) > allocation.common.tb_bits:
@@ -148,10 +149,13 @@ def _data_faults(allocation: Allocation, buffers: Mapping[str, int] | None) -> I
     if buffers is None:
         return
     for grant in allocation.grants:
-        bits = 8 * buffers.get(grant.user_id, 0)
+        bits = 8 * bytes_of(buffers, grant.user_id)
         if grant.transmission == 1:
             if not bits:
                 yield f"{grant.user_id} has a new transport block but an empty buffer"
-            bits = max(0, bits - grant.tb_bits)
+            held, carried = bytes_by_flow(buffers[grant.user_id]), 8 * sum(grant.flows.values())
+            if carried > grant.tb_bits or any(size > held.get(name, 0) for name, size in grant.flows.items()):
+                yield f"the flows of {grant.user_id} take {dict(grant.flows)}, more than there is or fits"
+            bits = max(0, bits - (carried or grant.tb_bits))
         if not 0 <= shares.get(grant.user_id, 0) <= bits:
             yield f"the share of {grant.user_id} exceeds the {bits} bits left in its buffer"

@@ -6,7 +6,8 @@ run in this process, so that a comparison is one of feedback alone. docs/network
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,9 @@ class FeedbackScheduler:
 
     def delete_user(self, user_id: str) -> None:
         del self._trackers[user_id]
+
+    def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> None:
+        """It is proportionally fair to users, whatever their flows."""
 
     def _design(self, cells: Sequence[int]) -> None:
         waiting, size = [self._designed[cell] for cell in cells], len(self._ports)

@@ -1,25 +1,26 @@
 """The users' side of some cells, slot by slot: sound or report, ask for grants, decode and acknowledge."""
 
 import abc
+import itertools
 import math
 from collections import deque
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Integers, Real
-from blindbeam_client.grants import Allocation, BeamSet, Grant, HarqAck, SlotGrants
+from blindbeam_client.grants import Allocation, BeamSet, Buffer, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.phone import Dci, Phone, Reception
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.conditions import Conditions
 from blindbeam_client.system.feedback import FeedbackScheduler
-from blindbeam_client.system.routes import Scheduler
+from blindbeam_client.system.routes import Scheduler, SlotRoute
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.sounding import due_users
-from blindbeam_client.system.traffic import Arrivals, Ledger, Payload, Queue
+from blindbeam_client.system.traffic import FULL_BYTES, Arrivals, Ledger, Payload, Queue
 
 Heard = tuple[Allocation, Complex | None, Complex]
 """An allocation, and what `link.receiver.receive` makes of it."""
@@ -75,12 +76,18 @@ class Outcome(Counts):
         busy: Whether each user was waiting for data, [K]; `granted` is whether it had a grant.
         delivered: The bytes that each received, [K].
         delays: The slots that each packet took which is now whole, counting its first and this one.
+        delayed_flows: The flow of each of those, and `offered_flows` that of each packet that came.
+        flow_bytes: Those delivered in each flow, and `flow_prbs` its part of the resource blocks, [F].
     """
 
     busy: NDArray[np.bool_]
     granted: NDArray[np.bool_]
     delivered: Integers
+    flow_bytes: Integers
+    flow_prbs: Real
     delays: list[int] = field(default_factory=list)
+    delayed_flows: list[int] = field(default_factory=list)
+    offered_flows: list[int] = field(default_factory=list)
     feedback_ms: float = 0.0
 
 
@@ -93,7 +100,7 @@ class _Plan(NamedTuple):
 
     answers: list[SlotGrants]
     sets: list[dict[int, BeamSet]]
-    payloads: dict[tuple[int, int, bool], Payload]
+    payloads: dict[tuple[int, int, bool], list[Payload]]
 
 
 def user_names(users: int) -> list[str]:
@@ -104,6 +111,7 @@ class ClosedLoop(abc.ABC):
     """Users in cells that are new, who take part once they `join`. A subclass is the air between the two.
 
     Attributes:
+        queues: Each user's, one for each flow; `flows` lists them all.
         known: The users of whom the scheduler holds an estimate. The others' data waits.
         conditions: Each user's, which a script may change between slots.
         answers: The last slot's, for each cell. `receptions` says what became of each grant, by user.
@@ -117,7 +125,9 @@ class ClosedLoop(abc.ABC):
         scheme: Scheme,
         settings: Settings,
         seed: Sequence[int],
+        places: Sequence[int] | None = None,
     ) -> None:
+        """`places` are the users' in their cells, if there are several."""
         self._scheduler, self._settings, users = scheduler, settings, len(antennas)
         self._noise, traffic_rng, self._luck, self._control = np.random.default_rng(seed).spawn(4)
         missed, lost = settings.missed_grants, settings.lost_acks
@@ -127,13 +137,15 @@ class ClosedLoop(abc.ABC):
         ]
         self._receiver = settings.receiver(scheme.receiver)
         self._table = MCS_TABLES[scheme.mcs_table]
-        self._arrivals = Arrivals(settings.traffic, users, settings.slot_s, traffic_rng)
         self.names = user_names(users)
         self._numbers = {name: user for user, name in enumerate(self.names)}
-        self._queues = [Queue(full=settings.traffic.kind == "full") for _ in range(users)]
+        sources, numbers = settings.traffic.sources(places or range(users)), itertools.count()
+        self.queues = [[Queue(one, user, next(numbers)) for one in own] for user, own in enumerate(sources)]
+        self.flows = [queue for own in self.queues for queue in own]
+        self._arrivals = Arrivals([queue.source for queue in self.flows], settings.slot_s, traffic_rng)
         self.data_elements = scheduler.data_elements
         self._phones = [self._new_phone() for _ in range(users)]
-        self._in_flight: dict[tuple[int, int], Payload] = {}  # by user and process
+        self._in_flight: dict[tuple[int, int], list[Payload]] = {}  # by user and process
         self._acks: dict[int, list[HarqAck]] = {}  # by the slot from which a call can take them
         self._plans: deque[_Plan] = deque()  # from this slot on
         self._present: set[int] = set()
@@ -166,7 +178,7 @@ class ClosedLoop(abc.ABC):
         awaited = (ack.user_id for acks in self._acks.values() for ack in acks)
         allocations = (one for plan in self._plans for answer in plan.answers for one in answer.allocations)
         planned = (grant.user_id for allocation in allocations for grant in allocation.grants)
-        if self._queues[user].busy or name in awaited or name in planned:
+        if any(queue.busy for queue in self.queues[user]) or name in awaited or name in planned:
             return False
         if user in self.known:
             self._scheduler.delete_user(name)
@@ -176,10 +188,16 @@ class ClosedLoop(abc.ABC):
         return True
 
     def offer(self, user: int, size: int) -> None:
-        """Let a packet of so many bytes arrive for a user in the next slot, beside the run's traffic."""
-        if self._queues[user].full or size < 1:
+        """Let a packet of so many bytes arrive in a user's first flow, beside the run's traffic."""
+        if self.queues[user][0].full or size < 1:
             raise ValueError("a packet needs at least one byte, and traffic other than full buffers")
-        self._queues[user].offer(self.slot, size)
+        self.queues[user][0].offer(self.slot, size)
+
+    def steer(self, weights: Mapping[int, float]) -> None:
+        """Send these users' `weights` with every call from now on."""
+        if not isinstance(self._scheduler, SlotRoute):
+            raise ValueError("only POST /slot and POST /slots take weights")
+        self._scheduler.weights = {self.names[user]: weights[user] for user in self.known & weights.keys()}
 
     def step(self) -> Outcome:
         """Run the next slot.
@@ -187,16 +205,23 @@ class ClosedLoop(abc.ABC):
         Raises:
             ContractError: The service's answer breaks a rule.
         """
-        settings, queues, slot = self._settings, self._queues, self.slot
+        settings, queues, slot, users = self._settings, self.flows, self.slot, len(self.names)
         if slot:
-            due = self._present.intersection(due_users(slot, len(queues), settings.srs_period))
+            due = self._present.intersection(due_users(slot, users, settings.srs_period))
             self._make_known(due, () if slot % settings.report_period else self._present)
-        packets = self._arrivals.draw()
-        for user in self._present.intersection(np.flatnonzero(packets).tolist()):
-            for _ in range(packets[user]):
-                self.offer(user, settings.traffic.packet_bytes)
-        busy = np.array([queue.busy for queue in queues])
-        outcome = Outcome(busy=busy, granted=np.zeros_like(busy), delivered=np.zeros(len(busy), np.int64))
+        came = [(flow, size) for flow, size in self._arrivals.draw() if queues[flow].user in self._present]
+        for flow, size in came:
+            queues[flow].offer(slot, size)
+        busy = np.zeros(users, np.bool_)
+        busy[[queue.user for queue in queues if queue.busy]] = True
+        outcome = Outcome(
+            busy=busy,
+            granted=np.zeros_like(busy),
+            delivered=np.zeros(users, np.int64),
+            flow_bytes=np.zeros(len(queues), np.int64),
+            flow_prbs=np.zeros(len(queues)),
+            offered_flows=[flow for flow, _ in came],
+        )
 
         while len(self._plans) <= settings.lead:
             self._ask(outcome)
@@ -219,41 +244,64 @@ class ClosedLoop(abc.ABC):
 
     def ledger(self) -> Ledger:
         """Where every byte is now. Each figure is counted by itself, and none as what the others leave."""
-        planned = (payload for plan in self._plans for payload in plan.payloads.values())
+        planned = (payloads for plan in self._plans for payloads in plan.payloads.values())
         return Ledger(
-            offered=sum(queue.offered for queue in self._queues),
-            delivered=sum(queue.delivered for queue in self._queues),
-            lost=sum(queue.lost for queue in self._queues),
-            queued=sum(queue.count_queued() for queue in self._queues),
-            in_flight=sum(payload.size for payload in (*self._in_flight.values(), *planned)),
+            offered=sum(queue.offered for queue in self.flows),
+            delivered=sum(queue.delivered for queue in self.flows),
+            lost=sum(queue.lost for queue in self.flows),
+            queued=sum(queue.count_queued() for queue in self.flows),
+            in_flight=sum(one.size for payloads in (*self._in_flight.values(), *planned) for one in payloads),
         )
 
     def _ask(self, outcome: Outcome) -> None:
         """Make one call. Each transport block is filled as soon as it is planned, as a gNB does."""
         acks = [ack for due in [*self._acks] if due <= self.slot for ack in self._acks.pop(due)]
-        queues, names, numbers = self._queues, self.names, self._numbers
-        for _ in range(self._settings.count):
-            waiting = {names[user]: queues[user].waiting for user in self.known if queues[user].waiting}
-            buffers = None if self._settings.traffic.kind == "full" else waiting
-            plan, acks = _Plan(self._scheduler.plan(self.slot + len(self._plans), buffers, acks), [], {}), []
+        first = self.slot + len(self._plans)
+        for queue in self.flows if self._settings.traffic.mix else ():
+            while payload := queue.overdue(first, self._settings.slot_s):
+                self._settle(payload, False, outcome)
+        for slot in range(first, first + self._settings.count):
+            plan, acks = _Plan(self._scheduler.plan(slot, self._buffers(slot), acks), [], {}), []
             for answer, held in zip(plan.answers, self._scheduler.beams, strict=True):
                 for dropped in answer.dropped:
-                    self._finish(numbers[dropped.user_id], dropped.harq, False, outcome)
-                plan.sets.append(
-                    {allocation.beams: held[allocation.beams] for allocation in answer.allocations}
-                )
+                    self._finish(self._numbers[dropped.user_id], dropped.harq, False, outcome)
+                plan.sets.append({one.beams: held[one.beams] for one in answer.allocations})
                 for allocation in answer.allocations:
-                    for grant in allocation.grants:
-                        user = numbers[grant.user_id]
-                        if grant.transmission == 1 and grant.tb_bits:
-                            plan.payloads[user, allocation.first_rb, False] = queues[user].take(
-                                grant.tb_bits // 8
-                            )
-                        if allocation.common and grant.user_id in allocation.common.shares:
-                            plan.payloads[user, allocation.first_rb, True] = queues[user].take(
-                                allocation.common.shares[grant.user_id] // 8
-                            )
+                    self._fill(allocation, plan)
             self._plans.append(plan)
+
+    def _buffers(self, slot: int) -> dict[str, Buffer] | None:
+        traffic, slot_ms = self._settings.traffic, 1e3 * self._settings.slot_s
+        if traffic.is_full:
+            return None
+        buffers: dict[str, Any] = {}
+        for queue in self.flows:
+            if (queue.full or queue.waiting) and queue.user in self.known:
+                if not traffic.mix:
+                    buffers[self.names[queue.user]] = queue.waiting
+                    continue
+                status = {"bytes": queue.waiting, "waited_ms": queue.waited_slots(slot) * slot_ms}
+                own = buffers.setdefault(self.names[queue.user], {})
+                own[queue.source.name] = FULL_BYTES if queue.full else status
+        return buffers
+
+    def _fill(self, allocation: Allocation, plan: _Plan) -> None:
+        common = allocation.common
+        for grant in allocation.grants:
+            user = self._numbers[grant.user_id]
+            if grant.transmission == 1 and grant.tb_bits:
+                plan.payloads[user, allocation.first_rb, False] = self._take(user, grant.tb_bits, grant.flows)
+            if common and grant.user_id in common.shares:
+                share = common.shares[grant.user_id], common.flows.get(grant.user_id, {})
+                plan.payloads[user, allocation.first_rb, True] = self._take(user, *share)
+
+    def _take(self, user: int, bits: int, flows: Mapping[str, int]) -> list[Payload]:
+        """What the scheduler says of the user's flows or, if it says nothing, from each in turn."""
+        payloads, room = [], bits // 8
+        for queue in self.queues[user]:
+            payloads.append(queue.take(flows.get(queue.source.name, 0) if flows else room))
+            room -= payloads[-1].size
+        return [payload for payload in payloads if payload.size]
 
     def _new_phone(self) -> Phone:
         return Phone(self._receiver, self._table, self.data_elements, self._luck.random)
@@ -261,7 +309,12 @@ class ClosedLoop(abc.ABC):
     def _make_known(self, sounding: Iterable[int], reporting: Iterable[int]) -> None:
         """Tell the scheduler of the channels, in the way that it takes."""
         if not isinstance(self._scheduler, FeedbackScheduler):
-            self.known.update(self._sound(sorted(sounding)))
+            for user in sorted(set(self._sound(sorted(sounding))) - self.known):
+                self.known.add(user)
+                if self._settings.traffic.mix and (own := self.queues[user]):
+                    self._scheduler.put_flows(
+                        self.names[user], {one.source.name: one.source.qos for one in own}
+                    )
         elif users := sorted(reporting):
             names = [self.names[user] for user in users]
             self._scheduler.report(self.slot, names, *self._measure(users), self._noise)
@@ -277,7 +330,7 @@ class ClosedLoop(abc.ABC):
         outcome.grants += len(users)
         outcome.allocations += 1
         outcome.used_rbs += num_rbs
-        acks = []
+        acks, layers = [], sum(grant.layers for grant in grants)
         for index, (user, grant) in enumerate(zip(users, grants, strict=True)):
             missed = self._control.random() < self.conditions[user].missed_grants
             cleared = False if common else None
@@ -285,16 +338,20 @@ class ClosedLoop(abc.ABC):
                 cleared = self._phones[user].receive_common(common, num_rbs, common_grams[index])
                 outcome.common_blocks += 1
                 outcome.common_errors += not cleared
-            if payload := self._payloads.get((user, allocation.first_rb, False)):
-                self._in_flight[user, grant.harq] = payload
+            if (payloads := self._payloads.get((user, allocation.first_rb, False))) is not None:
+                self._in_flight[user, grant.harq] = payloads
+            carried = self._in_flight.get((user, grant.harq), []) if grant.tb_bits else []
+            for payload in carried:
+                part = grant.layers / layers * payload.size / sum(one.size for one in carried)
+                outcome.flow_prbs[payload.queue.number] += num_rbs * part
             gram = None if cleared is False else grams[index]
             self.receptions[user] = reception = self._transport_block(
                 user, grant, num_rbs, gram, missed, outcome
             )
             if common and grant.user_id in common.shares:
-                share = self._payloads[user, allocation.first_rb, True]
-                self._settle(user, share, bool(cleared), outcome)
-                outcome.common_bytes += share.size * bool(cleared)
+                for share in self._payloads[user, allocation.first_rb, True]:
+                    self._settle(share, bool(cleared), outcome)
+                    outcome.common_bytes += share.size * bool(cleared)
             if self._control.random() < self.conditions[user].lost_acks:
                 continue
             if missed and self._settings.missed_as == "dtx":
@@ -333,18 +390,21 @@ class ClosedLoop(abc.ABC):
 
     def _finish(self, user: int, harq: int, decoded: bool, outcome: Outcome) -> None:
         """Settle a process's bytes. A block that the service drops may be settled already, either way."""
-        if (payload := self._in_flight.pop((user, harq), None)) is not None:
-            self._settle(user, payload, decoded, outcome)
+        if (payloads := self._in_flight.pop((user, harq), None)) is not None:
+            for payload in payloads:
+                self._settle(payload, decoded, outcome)
             outcome.decoded_blocks += decoded
             outcome.lost_blocks += not decoded
 
-    def _settle(self, user: int, payload: Payload, delivered: bool, outcome: Outcome) -> None:
+    def _settle(self, payload: Payload, delivered: bool, outcome: Outcome) -> None:
         if delivered:
-            outcome.delivered[user] += payload.size
+            outcome.delivered[payload.queue.user] += payload.size
+            outcome.flow_bytes[payload.queue.number] += payload.size
         else:
             outcome.lost_bytes += payload.size
-        for packet in self._queues[user].settle(payload, delivered=delivered):
+        for packet in payload.queue.settle(payload, delivered=delivered):
             if packet.damaged:
                 outcome.lost_packets += 1
             else:
                 outcome.delays.append(self.slot + 1 - packet.arrival_slot)
+                outcome.delayed_flows.append(payload.queue.number)

@@ -13,7 +13,7 @@ from blindbeam.mac.mu_mimo.pairing import fair_share_rates, peak_rates
 from blindbeam.mac.mu_mimo.pool import PAIRED, Design
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
-from blindbeam.mac.slot.candidates import FULL
+from blindbeam.mac.slot.buffers import FULL
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import PRIVATE, take
@@ -23,7 +23,7 @@ from blindbeam_client.answers import read
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.grants import Allocation, BeamSet, DroppedBlock, HarqAck
 from blindbeam_client.system.limits import Limits
-from blindbeam_client.system.roster import Buffers
+from blindbeam_client.system.roster import Buffers, bytes_of
 from blindbeam_client.system.settings import Scheme
 
 _URGENCY = 2.0  # on the priority of a user who waits for a retransmission
@@ -103,7 +103,9 @@ class OwnBeams:
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> dict[str, Any]:
         """The fields of the slot's `SlotGrants`, but for its number and its timing."""
         state = self._state
-        sizes = np.array([FULL if buffers is None else buffers.get(user, 0) for user in state.ids], np.int64)
+        sizes = np.array(
+            [FULL if buffers is None else bytes_of(buffers, user) for user in state.ids], np.int64
+        )
         planned = CellSlot(
             state, SlotRequest(list(map(vars, acks)), self._options), sizes, self._cell, _no_design
         )

@@ -22,7 +22,7 @@ def plot_slots(
     title: str,
 ) -> None:
     """Throughput and errors slot by slot, the users' throughputs, and the packets' delays or the grants."""
-    packets = settings.traffic.kind != "full"
+    packets = not settings.traffic.is_full
     with figure(path, size_in=(8.0, 5.8)) as canvas:
         (rate, errors), (users, last) = canvas.subplots(2, 2)
         for index, (name, draws) in enumerate(traces.items()):

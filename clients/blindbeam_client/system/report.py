@@ -9,6 +9,7 @@ from rich.table import Table
 from blindbeam_client import terminal
 from blindbeam_client.arrays import Real
 from blindbeam_client.scoring import mean_interval, percentile
+from blindbeam_client.system.flow_report import by_flow, by_slice, flow_tables
 from blindbeam_client.system.loop import Counts
 from blindbeam_client.system.settings import Settings
 from blindbeam_client.system.trace import COLUMNS, Trace
@@ -70,6 +71,8 @@ class Summary:
         self.server_ms_p50 = percentile(pooled["server_ms"], 50)
         feedback_ms = np.array([trace["feedback_ms"][measured] for trace in traces])
         self.feedback_ms_p50 = percentile(feedback_ms[feedback_ms > 0], 50)
+        self.flows = by_flow(traces, settings) if settings.traffic.mix else {}
+        self.slices = by_slice(traces, settings, resource_blocks) if settings.traffic.mix else {}
         ledgers = [vars(trace.ledger) for trace in traces]
         self.ledger = Ledger(**{name: sum(ledger[name] for ledger in ledgers) for name in ledgers[0]})
 
@@ -108,6 +111,9 @@ def tables(summaries: Mapping[str, Summary], *, packets: bool) -> Iterator[Table
         table.add_row(label, *(column[label] for column in columns))
     yield table
     yield ""
+    yield from flow_tables(
+        *({name: getattr(s, by) for name, s in summaries.items()} for by in ("flows", "slices"))
+    )
     ledger = terminal.new_table("bytes, with the warm-up", *summaries)
     for name in vars(Ledger()):
         ledger.add_row(name.replace("_", " "), *(f"{getattr(s.ledger, name):,}" for s in summaries.values()))

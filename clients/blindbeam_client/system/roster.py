@@ -3,13 +3,23 @@
 from collections.abc import Mapping, Sequence
 
 from blindbeam_client.client import Client
-from blindbeam_client.grants import HarqAck
+from blindbeam_client.grants import Buffer, HarqAck
 
 Cells = Mapping[Client, Mapping[str, int]]
 """A client for each cell, with its users and their counts of antennas."""
 
-Buffers = Mapping[str, int] | None
-"""The bytes that wait for each user, or None for full buffers."""
+Buffers = Mapping[str, Buffer] | None
+"""What waits for each user, or None for full buffers."""
+
+
+def bytes_by_flow(buffer: Buffer) -> dict[str, int]:
+    if not isinstance(buffer, Mapping):
+        return {"default": buffer}
+    return {name: int(one["bytes"]) if isinstance(one, Mapping) else one for name, one in buffer.items()}
+
+
+def bytes_of(buffers: Mapping[str, Buffer], user: str) -> int:
+    return sum(bytes_by_flow(buffers.get(user, 0)).values())
 
 
 class Roster:
@@ -19,7 +29,7 @@ class Roster:
 
     def split(self, buffers: Buffers, acks: Sequence[HarqAck]) -> list[tuple[Buffers, list[HarqAck]]]:
         """Each cell's own."""
-        parts: list[tuple[dict[str, int], list[HarqAck]]] = [({}, []) for _ in range(self._cells)]
+        parts: list[tuple[dict[str, Buffer], list[HarqAck]]] = [({}, []) for _ in range(self._cells)]
         for user, size in (buffers or {}).items():
             parts[self.cell_of[user]][0][user] = size
         for ack in acks:

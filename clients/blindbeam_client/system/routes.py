@@ -2,7 +2,7 @@
 
 import time
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 from blindbeam_client.answers import Ack, ScheduledGroup, read
@@ -41,9 +41,16 @@ class Scheduler(Protocol):
     def delete_user(self, user_id: str) -> None:
         """Take a user out of its cell."""
 
+    def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> None:
+        """Tell it of a user's flows, if it heeds any."""
+
 
 class SlotRoute:
-    """`POST /slot` or, for several cells or slots, `POST /slots`. Every answer is checked."""
+    """`POST /slot` or, for several cells or slots, `POST /slots`. Every answer is checked.
+
+    Attributes:
+        weights: By user, those of the next calls.
+    """
 
     transmissions, feedback_s = TRANSMISSIONS, 0.0
 
@@ -57,6 +64,7 @@ class SlotRoute:
         ]
         self.data_elements = Limits.of(described[0]).data_elements
         self.beams = [BeamCache() for _ in cells]
+        self.weights: Mapping[str, float] = {}
         self._count, self._ahead = settings.count, deque[Sequence[SlotGrants]]()
 
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
@@ -74,6 +82,9 @@ class SlotRoute:
         self._cells[cell].delete_user(user_id)
         self._contracts[cell].harq.forget(user_id)
 
+    def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> None:
+        self._cells[self._roster.cell_of[user_id]].put_flows(user_id, flows)
+
     def _call(
         self, slot: int, parts: Sequence[tuple[Buffers, list[HarqAck]]]
     ) -> Iterable[Sequence[SlotGrants]]:
@@ -81,6 +92,8 @@ class SlotRoute:
             self._fields | {"buffers": waiting, "acks": own, "beams_after": held.newest, "epoch": held.epoch}
             for (waiting, own), held in zip(parts, self.beams, strict=True)
         ]
+        for user, weight in self.weights.items():
+            asked[self._roster.cell_of[user]].setdefault("weights", {})[user] = weight
         if len(asked) == self._count == 1:
             return [[self._cells[0].slot(slot, **asked[0])]]
         by_id = {str(cell.cell_id): fields for cell, fields in zip(self._cells, asked, strict=True)}
@@ -123,6 +136,8 @@ class ScheduleRoute:
 
     def delete_user(self, user_id: str) -> None:
         self._cell.delete_user(user_id)
+
+    def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> None: ...
 
 
 def scheduler_for(cells: Cells, scheme: Scheme, settings: Settings) -> Scheduler:

@@ -29,6 +29,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
     "receiver": str,
     "combination": int,
     "cluster": str,
+    "policy": str,
 }
 
 
@@ -50,7 +51,12 @@ class Scheme:
     levelling: Annotated[float | None, scheduler_option("0 is proportional fair.", "the service's")] = None
     target_bler: Annotated[float, scheduler_option("The outer loops' aim.")] = 0.1
     mcs_table: Annotated[str, scheduler_option("qam256 or qam64.")] = "qam256"
-    beam_sets: Annotated[str, scheduler_option("prepared, or fresh: designed in every slot.")] = "prepared"
+    beam_sets: Annotated[str, scheduler_option("prepared, repeatable, or fresh: designed in every slot.")] = (
+        "prepared"
+    )
+    policy: Annotated[
+        str | None, scheduler_option("qos, pf, round_robin, max_rate or an installed one.", "qos")
+    ] = None
     rb_group_size: int | None = None
     combination: int | None = None
     cluster: str = "none"
@@ -90,7 +96,7 @@ class Settings:
         snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
         ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
         ack_delay: The ack of a transport block of slot n goes with the first call from slot n plus this.
-        nr: What a comparison gives its cells. A loop heeds the limits of the cell that it is given.
+        nr: What a comparison gives its cells, like `slices`. A loop heeds those of the cell that it is given.
     """
 
     snr_db: Annotated[float, link_option("Downlink SNR.")] = 25.0
@@ -114,6 +120,7 @@ class Settings:
     missed_as: Annotated[str, link_option("How a missed grant is reported: dtx or nack.")] = "dtx"
     lost_acks: Annotated[float, link_option("The probability that a grant is never acknowledged.")] = 0.0
     nr: Limits = dataclasses.field(default_factory=Limits)
+    slices: tuple[tuple[str, tuple[tuple[str, float], ...]], ...] = ()
 
     def __post_init__(self) -> None:
         _check_choice("--link-model", self.link_model, ("ldpc", "flat"))
@@ -125,6 +132,10 @@ class Settings:
             raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
         if not (0 < self.slot_s < math.inf and 0 <= self.gap_db <= 100):
             raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")
+
+    def cell_fields(self) -> dict[str, Any]:
+        slices = {name: dict(shares) for name, shares in self.slices}
+        return {**self.nr.cell_fields(), **({"slices": slices} if slices else {})}
 
     def receiver(self, name: str) -> Receiver:
         """A scheme's receiver. The ideal one knows no codes, and has the flat gap in either link model."""

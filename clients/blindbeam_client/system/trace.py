@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from blindbeam_client.link.transport_blocks import DATA_ELEMENTS
 from blindbeam_client.system.loop import ClosedLoop, Counts, Outcome
+from blindbeam_client.system.mixes import Source
 from blindbeam_client.system.traffic import Ledger
 
 COLUMNS = tuple(field.name for field in dataclasses.fields(Counts))
@@ -25,6 +26,7 @@ class Trace:
     ledger: Ledger
     undetected: int
     data_elements: int = DATA_ELEMENTS
+    flows: Sequence[tuple[int, Source]] = ()  # each with its user
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """One field of every outcome, [S] or [S, K]."""
@@ -32,13 +34,14 @@ class Trace:
 
 
 def record(loop: ClosedLoop, slots: int, on_slot: Callable[[], None] = lambda: None) -> Trace:
-    """Run a loop from its start, with all of its users."""
-    loop.join(range(len(loop.names)))
+    """Run a loop from its start, with all of its users who have any traffic."""
+    loop.join(users := [user for user, own in enumerate(loop.queues) if own])
     outcomes = []
     for _ in range(slots):
         outcomes.append(loop.step())
         on_slot()
-    return Trace(outcomes, loop.ledger(), len(loop.names) - len(loop.known), loop.data_elements)
+    flows = [(queue.user, queue.source) for queue in loop.flows]
+    return Trace(outcomes, loop.ledger(), len(users) - len(loop.known), loop.data_elements, flows)
 
 
 def write_csv(path: Path, traces: Mapping[str, Sequence[Trace]], warm_up: int) -> None:

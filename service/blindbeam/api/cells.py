@@ -112,7 +112,8 @@ async def delete_cell(call: Call, cell_id: CellId) -> Response:
 
 def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
     shown = cells.spelt_out(cell)
-    fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields}
+    fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields if name != "slices"}
+    fields["slices"] = {one.name: dict(zip(one._fields[1:], one[1:], strict=True)) for one in cell.slices}
     notes = {"min_delay_is_default": cell.min_delay_s is None, "warnings": cell_warnings(cell)}
     return {"cell_id": cell_id} | fields | {"data_elements": cell.nr.data_elements} | notes
 

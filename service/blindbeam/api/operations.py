@@ -6,6 +6,7 @@ from starlette.responses import PlainTextResponse, RedirectResponse, Response
 from blindbeam import __version__
 from blindbeam.errors import Unavailable
 from blindbeam.fields import Strict
+from blindbeam.station import kpm
 from blindbeam.web.replies import json_response
 from blindbeam.web.routing import Call, LeanRoute
 
@@ -33,12 +34,15 @@ async def readiness(call: Call) -> Response:
 @router.get("/metrics", summary="Read the Prometheus metrics", response_class=PlainTextResponse)
 async def metrics(call: Call) -> Response:
     """Prometheus metrics, summed over this service's workers."""
+    store = call.station.store
     try:
-        user_counts = await call.station.store.user_counts()
+        user_counts, slices = await store.user_counts(), await kpm.all_slices(store)
     except Unavailable:
-        user_counts = None
+        user_counts, slices = None, {}
     call.metrics.jobs.set(call.station.executor.jobs)
-    return Response(call.metrics.render(user_counts), media_type="text/plain; version=0.0.4; charset=utf-8")
+    return Response(
+        call.metrics.render(user_counts, slices), media_type="text/plain; version=0.0.4; charset=utf-8"
+    )
 
 
 @router.get("/", include_in_schema=False)

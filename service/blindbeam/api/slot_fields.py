@@ -1,11 +1,13 @@
 """The requests and answers of `POST /slot` and `POST /slots`."""
 
-from typing import Annotated, Any, Literal, NotRequired
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NotRequired
 
 from pydantic import (
     AfterValidator,
     ConfigDict,
+    Discriminator,
     Field,
+    Tag,
     TypeAdapter,
     ValidationError,
     ValidatorFunctionWrapHandler,
@@ -14,9 +16,10 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from blindbeam.api.scheduling import OptionFields, Outcomes, SlotFields, SlotNumber
-from blindbeam.fields import AnyCase, Id, Maybe, OneOrMany, Strict, TextId, integer
+from blindbeam.fields import AnyCase, Id, Maybe, OneOrMany, Strict, TextId, integer, number
 from blindbeam.mac.options import Options
-from blindbeam.mac.policy import POLICIES
+from blindbeam.mac.policy import POLICIES, policy_names
+from blindbeam.mac.ue.flows import MAX_FLOWS
 from blindbeam.store import MAX_CELLS
 from blindbeam.web.schemas import ComplexCube, ComplexMatrix
 
@@ -55,19 +58,52 @@ def _plain_first(plain: Any) -> WrapValidator:
 
 
 def _known_policy(name: str) -> str:
-    if name not in POLICIES:
-        raise ValueError(f"must be one of {', '.join(POLICIES)}, not '{name}'")
+    if name not in POLICIES and name not in (names := policy_names()):
+        raise ValueError(f"must be one of {', '.join(names)}, not '{name}'")
     return name
 
 
 _Bytes = Annotated[int, Field(ge=0, le=2**53)]
+_AnyBytes = Annotated[int, *integer(ge=0, le=2**53)]
+_LONGEST_MS = 1e9
+
+
+class FlowBuffer(Strict):
+    bytes: _AnyBytes
+    waited_ms: Maybe[Annotated[float, *number(ge=0, le=_LONGEST_MS)]] = None
+    """The age of the oldest byte when the first slot is sent. By default, since the flow was empty."""
+
+
+class _PlainBuffer(TypedDict):
+    __pydantic_config__ = ConfigDict(strict=True, extra="forbid")  # type: ignore[misc]
+
+    bytes: _Bytes
+    waited_ms: NotRequired[Annotated[float, Field(ge=0, le=_LONGEST_MS)]]
+
+
+def _number_or(kind: Any, tag: str) -> Any:
+    """Bytes, or else an object. A refusal then speaks only of what was meant."""
+    choose = Discriminator(lambda value: tag if isinstance(value, dict) else "bytes")
+    return Annotated[Annotated[_AnyBytes, Tag("bytes")] | Annotated[kind, Tag(tag)], choose]
+
+
+if TYPE_CHECKING:
+    _UserBuffer = Any
+else:
+    _FlowBuffer = _number_or(Annotated[FlowBuffer, AfterValidator(vars)], "buffer")
+    _UserBuffer = _number_or(Annotated[dict[TextId, _FlowBuffer], Field(max_length=MAX_FLOWS)], "flows")
+_Factor = Annotated[float, *number(ge=0, le=1e9)]
 
 
 class CellRequest(OptionFields):
     buffers: Annotated[
-        dict[TextId, Annotated[int, *integer(ge=0, le=2**53)]] | None, _plain_first(dict[str, _Bytes] | None)
+        dict[TextId, _UserBuffer] | None,
+        _plain_first(dict[str, _Bytes | dict[str, _Bytes | _PlainBuffer]] | None),
     ] = None
-    """The bytes that wait for each user, besides blocks in flight. One left out has none. Null: all full."""
+    """The bytes that wait for each user, besides blocks in flight: for its first flow, or by flow. One left
+    out has none. Null: all full."""
+    weights: Maybe[dict[TextId, _Factor]] = None
+    """Factors on these users' priorities in this call; with 0 one is not served. They steer later designs."""
     acks: Annotated[list[SlotAck], Field(fail_fast=True), OneOrMany, _plain_first(list[_PlainAck])] = Field(
         default_factory=list
     )
@@ -82,7 +118,7 @@ class CellRequest(OptionFields):
     """`repeatable` waits for the background's designs, so that a simulation gives the same plans every time.
     `fresh` designs beams within this call, for this slot alone. It is slow, and meant for comparison."""
     policy: Annotated[str, Field(max_length=64), AnyCase, AfterValidator(_known_policy)] = Options.policy
-    """What gives the users their priorities. `pf` is proportional fairness."""
+    """What gives the users their priorities: `qos`, `pf`, `round_robin`, `max_rate`, or an installed one."""
 
 
 class SlotBody(CellRequest, SlotFields): ...
@@ -126,6 +162,8 @@ class Grant(Strict):
     ndi: int
     dmrs_ports: list[int]
     """One for each layer, from 0."""
+    flows: dict[str, int]
+    """The bytes that it carries of each flow; the rest is padding. A retransmission repeats them."""
 
 
 class Dropped(Strict):
@@ -146,6 +184,8 @@ class CommonBlock(Strict):
     dmrs_ports: list[int]
     shares: dict[str, int]
     """The bits that it carries for each user."""
+    flows: dict[str, dict[str, int]]
+    """The same in bytes, by user and flow."""
 
 
 class Allocation(Strict):
@@ -189,7 +229,7 @@ class SlotAnswer(SlotPlan, CellOutcome): ...
 
 class CellSlots(CellOutcome):
     unknown_users: list[str]
-    """Those in `buffers` whom the cell does not serve. They were skipped."""
+    """Those in `buffers` or `weights` whom the cell does not serve. They were skipped."""
     slots: list[SlotPlan]
 
 

@@ -94,7 +94,7 @@ def _order(cell: CellRequest, strict: bool) -> slots.SlotCall:
     request = SlotRequest(acks, cell.options(), cell.beam_sets == "fresh")
     repeatable = cell.beam_sets == "repeatable"
     return slots.SlotCall(
-        cell.cell_id, request, cell.buffers, cell.beams_after, cell.epoch, strict, repeatable
+        cell.cell_id, request, cell.buffers, cell.beams_after, cell.epoch, strict, repeatable, cell.weights
     )
 
 

@@ -23,7 +23,7 @@ class Options:
     mcs_table: McsTableName = "qam256"
     max_iterations: int | None = None
     layers: int = 1
-    policy: str = "pf"
+    policy: str = "qos"
 
     @property
     def table(self) -> McsTable:

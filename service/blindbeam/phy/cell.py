@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from blindbeam.phy.array import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
 from blindbeam.phy.array import Geometry, Panel, geometry_of
@@ -31,6 +32,15 @@ class Nr:
         return 12 * (12 - self.pdcch_symbols)
 
 
+class Slice(NamedTuple):
+    """Shares of the resource blocks. `station.cells.SliceFields` describes them."""
+
+    name: str
+    dedicated: float = 0.0
+    min: float = 0.0
+    max: float = 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cell:
     """An FDD cell.
@@ -50,6 +60,7 @@ class Cell:
         max_delay_s: Later paths belong to someone else. None is the window's end.
         nr: The limits on the scheduler's grants.
         cluster: The cells that share this name spare each other's users.
+        slices: The scheduler's.
     """
 
     antennas: int = _DEFAULT_ANTENNAS
@@ -73,6 +84,7 @@ class Cell:
     max_delay_s: float | None = None
     nr: Nr = Nr()
     cluster: str | None = None
+    slices: tuple[Slice, ...] = ()
 
     def __post_init__(self) -> None:
         if self.antennas is _DEFAULT_ANTENNAS:
@@ -129,6 +141,11 @@ class Cell:
         if self.element_spacing_m is not None:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
+
+    @property
+    def slot_ms(self) -> float:
+        """The length of an NR slot whose resource blocks are this wide."""
+        return 180e3 / self.rb_spacing_hz
 
     @property
     def uplink_geometry(self) -> Geometry:

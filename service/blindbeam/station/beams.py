@@ -91,14 +91,15 @@ def claim_design(
     """Whether this process should begin a design after so many slots. If so, the state tells the others.
 
     Args:
-        pace: If given, designs give way to its backlog, and renewing a pool takes a small part of a core.
+        pace: If given, designs give way to its backlog, and a caller that plans ahead is taken to run in real
+            time, so renewing its pool takes only a small part of a core.
     """
     since = state.plans - state.pool.designed
     if cache.designing or since < HURRIED_PERIOD or (since < PERIOD and since % HURRIED_PERIOD >= slots):
         return False
     if pace and pace.is_behind and since < _LONGEST_PERIOD:
         return False
-    waiting, resting = candidates["waiting"], pace and time.monotonic() < cache.rests_until_s
+    waiting, resting = candidates["waiting"], pace and slots > 1 and time.monotonic() < cache.rests_until_s
     if not (count := np.count_nonzero(waiting)):
         return False
     coordinated = coordinated and 2 * int(count) > len(waiting)

@@ -5,7 +5,7 @@ import contextlib
 import dataclasses
 from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from blindbeam.errors import Conflict, Invalid, NotFound, refusing
 from blindbeam.fields import (
@@ -18,17 +18,19 @@ from blindbeam.fields import (
     OneOrMany,
     SpacingHz,
     Strict,
+    TextId,
     integer,
     number,
 )
 from blindbeam.inputs import nr_cell_fields
 from blindbeam.phy import Cell, Panel
-from blindbeam.phy.cell import Nr
+from blindbeam.phy.cell import Nr, Slice
 from blindbeam.station import membership
 from blindbeam.store import CellChange, Store
 
 MAX_ANTENNAS = 256
 MAX_MEMORY = 256
+MAX_SLICES = 32
 
 T = TypeVar("T", Cell, Panel)
 
@@ -101,6 +103,34 @@ class NrFields(Strict):
     """Whether a retransmission must keep the MCS, the layers and the width."""
 
 
+class SliceFields(Strict):
+    """Fractions of the resource blocks over time. One that users share is split by their layers."""
+
+    dedicated: Fraction = 0.0
+    """Never lent to others."""
+    min: Fraction = 0.0
+    """Guaranteed, but lent while the slice is idle. It includes `dedicated`."""
+    max: Fraction = 1.0
+    """A cap."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if max(self.dedicated, self.min) > self.max:
+            raise ValueError(
+                f"is guaranteed {max(self.dedicated, self.min):g}, more than its max of {self.max:g}"
+            )
+        return self
+
+
+def _within_the_band(slices: dict[str, SliceFields]) -> dict[str, SliceFields]:
+    if (total := sum(max(one.dedicated, one.min) for one in slices.values())) > 1 + 1e-9:
+        raise ValueError(f"have dedicated and min shares that add up to {total:g}, which is over 1")
+    return slices
+
+
+Slices = Annotated[dict[TextId, SliceFields], Field(max_length=MAX_SLICES), AfterValidator(_within_the_band)]
+
+
 class CellFields(Strict):
     """An FDD cell."""
 
@@ -141,6 +171,8 @@ class CellFields(Strict):
     nr: Maybe[NrFields] = NrFields()
     cluster: Maybe[Id] = None
     """Cells of one cluster share their bands, and spare each other's users in `POST /slots`."""
+    slices: Maybe[Slices] = None
+    """By name. Flows that name none are in the slice `default`."""
 
 
 class CellSpec(CellFields):
@@ -160,6 +192,7 @@ class CellSpec(CellFields):
         given = {name: getattr(self, name) for name in self.model_fields_set & CellFields.model_fields.keys()}
         given |= {name: value.factors() for name, value in given.items() if isinstance(value, Calibration)}
         given["nr"] = Nr(**vars(self.nr or NrFields()))
+        given["slices"] = tuple(Slice(name, **vars(one)) for name, one in (self.slices or {}).items())
         with refusing():
             if self.array:
                 given["array"] = self.array.to_panel(self.antennas)

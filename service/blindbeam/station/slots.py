@@ -8,30 +8,35 @@ calls for a cell take turns.
 import asyncio
 import functools
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import orjson
 
 from blindbeam.errors import NotFound
+from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
-from blindbeam.mac.slot.candidates import FULL, STALE
+from blindbeam.mac.slot.buffers import STALE
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
-from blindbeam.numerics.types import Integers
+from blindbeam.numerics.types import Integers, Reals
 from blindbeam.station import beams, clusters, fallbacks, membership
 from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
+from blindbeam.station.flows import Buffers, queued, stored_flows
 from blindbeam.station.races import back_off
-from blindbeam.station.state import BEAM_SET, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
+from blindbeam.station.state import BEAM_SET, FLOWS, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot
 from blindbeam.store.rules import unknown_user
 
+T = TypeVar("T")
+
+_KEYS = SLOT_STATE, FLOWS
 _PLAN_KEYS = [SLOT_PLAN.format(place) for place in range(KEPT_PLANS)]
 
 
@@ -46,11 +51,12 @@ class SlotCall(NamedTuple):
 
     cell_id: str
     request: SlotRequest
-    buffers: Mapping[str, int] | None
+    buffers: Buffers | None
     beams_after: int
     epoch: int | None = None
     strict: bool = True
     repeatable: bool = False
+    weights: Mapping[str, float] | None = None
 
 
 class Planned:
@@ -99,7 +105,8 @@ class Planned:
             design = functools.partial(
                 _design, self._station, self.cache, state, request.options, self._watch
             )
-            self.last = CellSlot(state, request, await self._buffers(), self.snapshot.cell, design)
+            buffers, weights = self._demands(await self._bring_in_line())
+            self.last = CellSlot(state, request, buffers, self.snapshot.cell, design, weights)
         return True
 
     def note(self, slot: CellSlot) -> None:
@@ -146,26 +153,46 @@ class Planned:
             self.sets = list((await cache.beam_sets(station.store, places)).values())
         self.is_done = True
 
-    async def _buffers(self) -> Integers:
-        """Bring the contexts in line with the cell's users, and find the bytes that wait for each."""
-        state, snapshot, given, cell_id = self.state, self.snapshot, self.call.buffers, self.call.cell_id
+    async def _bring_in_line(self) -> list[str]:
+        """Give the state the cell's users, flows and slices. Returns the users with stale estimates."""
+        state, snapshot, cell_id = self.state, self.snapshot, self.call.cell_id
         limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
         if limit_s is not None or roster != state.roster:
             ages_s = await enrol(self._station.store, cell_id, state, snapshot)
-        buffers = np.empty(len(state.ids), np.int64)
-        buffers.fill(FULL * (given is None))
-        if given and not given.keys() <= state.rows.keys():
-            self.unknown_users = [user for user in given if user not in state.rows]
-            for user in self.unknown_users:
-                if self.call.strict and given[user]:
-                    raise NotFound(f"buffers: {unknown_user(cell_id, user[:80])}")
-            given = {user: size for user, size in given.items() if user in state.rows}
-        if given:
-            rows = np.fromiter(map(state.rows.__getitem__, given), np.int64, len(given))
-            buffers[rows] = np.fromiter(given.values(), np.int64, len(rows)).clip(max=FULL)
-        if limit_s is not None:
-            buffers[[state.rows[user] for user, age_s in ages_s.items() if age_s > limit_s]] = STALE
-        return buffers
+        try:
+            state.configure(snapshot.state[FLOWS].data or b"", snapshot.cell.slices)
+        except RecordError:
+            stored_flows(snapshot, cell_id)  # It says what is wrong.
+        return [] if limit_s is None else [user for user, age_s in ages_s.items() if age_s > limit_s]
+
+    def _of_known_users(self, given: Mapping[str, T], field: str) -> Mapping[str, T]:
+        rows = self.state.rows
+        if given.keys() <= rows.keys():
+            return given
+        for user in given:
+            if user not in rows:
+                if self.call.strict and (field == "weights" or _has_bytes(given[user])):
+                    raise NotFound(f"{field}: {unknown_user(self.call.cell_id, user[:80])}")
+                self.unknown_users.append(user)
+        self.unknown_users = list(dict.fromkeys(self.unknown_users))
+        return {user: value for user, value in given.items() if user in rows}
+
+    def _demands(self, stale: list[str]) -> tuple[Integers, Reals | None]:
+        """The bytes in each flow, and each user's weight."""
+        state, call, weights = self.state, self.call, None
+        buffers = queued(state, call.buffers and self._of_known_users(call.buffers, "buffers"), call.cell_id)
+        if stale:
+            buffers[[row for user in stale for row in state.flow_rows[user].values()]] = STALE
+        if call.weights is not None:
+            given, weights = self._of_known_users(call.weights, "weights"), np.ones(len(state.ids))
+            weights[state.rows_of(given)] = list(given.values())
+        return buffers, weights
+
+
+def _has_bytes(given: Any) -> bool:
+    if isinstance(given, int):
+        return given > 0
+    return any(size if isinstance(size, int) else size["bytes"] for size in given.values())
 
 
 async def _design(
@@ -203,7 +230,7 @@ async def _plan_in_turn(
     attempt, store = 0, station.store
     while left:
         attempt = await back_off(attempt, f"the schedule of cell '{left[0].cell_id}'")
-        snapshots = await store.each([store.read(call.cell_id, (), keys=[SLOT_STATE]) for call in left])
+        snapshots = await store.each([store.read(call.cell_id, (), keys=_KEYS) for call in left])
         cells = [Planned(station, *each, watch) for each in zip(left, snapshots, strict=True)]
         cells = [cell for cell in cells if await cell.begin(numbers)]
         groups = _by_cluster(cells)

@@ -8,12 +8,12 @@ from blindbeam import inputs
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.runtime.executor import Portable
-from blindbeam.station import membership
+from blindbeam.station import flows, membership
 from blindbeam.station.core import Station
 from blindbeam.station.estimate_update import Arrival, keep
 from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
 from blindbeam.station.stopwatch import Stopwatch
-from blindbeam.store import Skipped
+from blindbeam.store import Skipped, Store
 
 _NOT_STORED = {
     Skipped.DELETED: "not stored: the user was deleted after this sounding arrived",
@@ -74,13 +74,17 @@ async def sound(
         for result in results
         if result.warnings or result.user_id not in found
     }
+    moves = await _handovers(station.store, arrival, list(found)) if cell.cluster and found else {}
     skipped = await keep(station, arrival, found, warnings)
+    for user in moves.keys() - skipped:
+        await flows.hand_over(station.store, *moves[user], [user])
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
 
 
 async def delete_user(station: Station, cell_id: str, user_id: str) -> None:
     """Forget a user. Whoever comes under its id is a newcomer."""
+    await flows.change(station.store, cell_id, {user_id: {}})
     await station.store.delete_user(cell_id, user_id)
     station.last_paths.pop(((await station.store.read(cell_id, ())).generation, user_id), None)
 
@@ -94,6 +98,17 @@ async def screen(
     cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
     station.executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
     return readings, cost_s
+
+
+async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[str, tuple[str, str]]:
+    """From and to which cell each of these users goes, if its sounding hands it over."""
+    cell_id, served_by = arrival.cell_id, arrival.served_by
+    if not (moving := (await store.census(cell_id, users, overheard=not served_by)).users):
+        return {}
+    if served_by:
+        return dict.fromkeys(moving, (cell_id, served_by))
+    servers = await store.overheard(cell_id)
+    return {user: (servers[user].served_by, cell_id) for user in moving if user in servers}
 
 
 def _superseded(result: Sounded, why: Skipped) -> Sounded:

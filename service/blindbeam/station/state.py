@@ -19,9 +19,12 @@ SUBBAND_STATE, PLAN, BEAMS = "scheduler", "plan:{}", "beams:{}"
 SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
 """Those of `/slot`. The last takes a set's place."""
 
+FLOWS = "flows"
+"""The users' flows. They are settings, and outlast a reset."""
+
 
 async def reset(store: Store, cell_id: str) -> None:
-    """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Its estimates stay."""
+    """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Estimates and flows stay."""
     rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
     keys = [SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
     generation = (await store.read(cell_id, ())).generation

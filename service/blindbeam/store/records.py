@@ -18,7 +18,7 @@ import orjson
 from blindbeam.errors import Conflict
 from blindbeam.formats import HEADER, version_of
 from blindbeam.phy import Cell, Panel, PathEstimate
-from blindbeam.phy.cell import Nr
+from blindbeam.phy.cell import Nr, Slice
 from blindbeam.store import rules
 
 _CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
@@ -27,6 +27,7 @@ _ADDED = {
     2: ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s"),
     3: ("nr",),
     4: ("cluster",),
+    5: ("slices",),
 }
 
 
@@ -70,6 +71,7 @@ def encode_cell(cell: Cell) -> bytes:
             fields[name] = [(factor.real, factor.imag) for factor in fields[name]]
     if cell.array:
         fields["array"] = dataclasses.asdict(cell.array)
+    fields["slices"] = list(map(tuple, cell.slices))
     used = (
         n for n, names in _ADDED.items() if any(getattr(cell, name) != getattr(Cell, name) for name in names)
     )
@@ -89,6 +91,7 @@ def decode_cell(record: bytes, cell_id: str) -> Cell:
                 fields[name] = tuple(complex(*pair) for pair in fields[name])
         if fields.get("array") is not None:
             fields["array"] = Panel(**fields["array"])
+        fields["slices"] = tuple(map(Slice._make, fields.get("slices", ())))
         return Cell(**fields | {"nr": Nr(**fields.get("nr", {}))})
     except (ValueError, TypeError, KeyError) as error:
         raise Conflict(

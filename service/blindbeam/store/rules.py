@@ -29,6 +29,7 @@ _READ_AFTER_SOUNDING = {
     "memory",
     "nr",
     "cluster",
+    "slices",
 }
 
 Geometry = dict[str, object]

@@ -1,11 +1,12 @@
-"""Prometheus metrics. Every label comes from a fixed set, never from a request's text."""
+"""Prometheus metrics. Labels come from a fixed set, or name a stored cell and slice, and never a user."""
 
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, generate_latest, multiprocess
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from blindbeam.station.stopwatch import Stopwatch
@@ -16,6 +17,15 @@ SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
 _SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 20)
 _COUNTS = (0, 1, 2, 4, 8, 16, 32, 64)
+_SLICE_COUNTERS = {
+    "used_prbs": ("used_prbs", "Resource blocks that a slice has used"),
+    "delivered_bytes": ("delivered_bytes", "Acknowledged bytes of a slice"),
+    "first_blocks": ("TB.TotNbrDlInitial", "First transmissions of a slice"),
+    "first_errors": ("TB.IntialErrNbrDl", "Those of them that failed"),
+}
+
+Slices = Mapping[str, tuple[int, Mapping[str, Mapping[str, Any]]]]
+"""As `station.kpm.all_slices` gives them."""
 
 
 class Metrics:
@@ -69,10 +79,11 @@ class Metrics:
         """Note one computed set of precoders, likewise."""
         self._noted += (self._users, users), (self._labelled(self._iterations, method), iterations)
 
-    def render(self, user_counts: Mapping[str, int] | None) -> bytes:
+    def render(self, user_counts: Mapping[str, int] | None, slices: Slices) -> bytes:
         """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
         registry = CollectorRegistry()
         registry.register(_StoreCollector(user_counts))
+        registry.register(_SliceCollector(slices))
         directory = os.environ.get(SHARED_DIRECTORY)
         if not directory:
             return generate_latest(self._registry) + generate_latest(registry)
@@ -99,6 +110,32 @@ class _StoreCollector(Collector):
         if self._counts is not None:
             yield GaugeMetricFamily("blindbeam_cells", "Cells in the store", len(self._counts))
             yield GaugeMetricFamily("blindbeam_users", "Users in the store", sum(self._counts.values()))
+
+
+class _SliceCollector(Collector):
+    """These are read from the store, so every replica reports the same."""
+
+    def __init__(self, cells: Slices) -> None:
+        self._cells = cells
+
+    def collect(self) -> Iterator[Metric]:
+        rows = [(cell, *one) for cell, (_, slices) in self._cells.items() for one in slices.items()]
+        band = CounterMetricFamily(
+            "blindbeam_cell_prbs", "Resource blocks that were planned", labels=["cell"]
+        )
+        for cell, (prbs, _) in self._cells.items():
+            band.add_metric([cell], prbs)
+        yield band
+        for metric, (field, about) in _SLICE_COUNTERS.items():
+            family = CounterMetricFamily(f"blindbeam_slice_{metric}", about, labels=["cell", "slice"])
+            for cell, name, row in rows:
+                family.add_metric([cell, name], row[field])
+            yield family
+        shares = GaugeMetricFamily("blindbeam_slice_share", "As set", labels=["cell", "slice", "kind"])
+        for cell, name, row in rows:
+            for kind in "dedicated", "min", "max":
+                shares.add_metric([cell, name, kind], row[kind])
+        yield shares
 
 
 def _forget_dead_workers(directory: Path) -> None:

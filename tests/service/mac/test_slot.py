@@ -13,7 +13,7 @@ from blindbeam.mac.mu_mimo.pool import PAIRED, BeamSet, Design
 from blindbeam.mac.nr.mcs import MCS_TABLES
 from blindbeam.mac.options import Options
 from blindbeam.mac.records import RecordError
-from blindbeam.mac.slot.candidates import FULL
+from blindbeam.mac.slot.buffers import FULL
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState

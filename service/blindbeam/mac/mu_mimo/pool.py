@@ -171,10 +171,16 @@ class Pool:
         self.sets = take(sets, in_use | (sets["named"] > max(plans - KEPT_PLANS, 0)))
         self.paired = take(self.paired, in_use[owners])
 
-    def add(self, designs: Sequence[Design], rows: Mapping[str, int], plans: int) -> dict[int, BeamSet]:
-        """Make room for these designs, and return them as sets, by the places in which to store them."""
+    def add(
+        self, designs: Sequence[Design], rows: Mapping[str, int], plans: int, spare: int = 0
+    ) -> dict[int, BeamSet]:
+        """Make room for these designs, and return them as sets, by the places in which to store them.
+
+        Args:
+            spare: How many more sets to keep than usual, for users who may each need one alone.
+        """
         room = _MAX_WEIGHTS // max(design.weights.size for design in designs)
-        capacity = max(min(max(len(rows) // 4, _FEWEST_SETS), MAX_SETS, room), MAX_NEW_SETS)
+        capacity = max(min(max(len(rows) // 4, _FEWEST_SETS) + spare, MAX_SETS, room), MAX_NEW_SETS)
         self.retire(capacity - len(designs), plans)
         taken, first, new, entries = set(self.sets["place"].tolist()), len(self.paired), {}, []
         free = (place for place in range(PLACES) if place not in taken)

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from blindbeam.mac.mu_mimo.pool import paired_row
+from blindbeam.mac.slot import buffers
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.tables import NOBODY, Table
-from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.mac.ue import harq, kpm, link_adaptation
 from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 
 UNSAID, NACK, ACK, DTX = range(-1, 3)
 """What an acknowledgement says of a stream."""
 
+_ROUND_TRIP_STEP = 0.1
 _OUTCOMES = {True: ACK, False: NACK, None: UNSAID}
 
 
@@ -45,6 +47,8 @@ def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int]:
                 local[:] = 0.0, link_adaptation.BEAM_VARIANCE
                 _take_common(slot, tb, ue, ack[2] == ACK, scratch, local)
                 counters[0]["acked_bits"] += tb["share"] * ack[2]
+                fate = kpm.DELIVERED if ack[2] == ACK else kpm.LOST
+                buffers.count(slot, ue["first_flow"] + tb["share_flow"], fate, tb["share"] / 8)
             if ack[3] != UNSAID:
                 local[:] = 0.0, link_adaptation.BEAM_VARIANCE
                 beam = paired_row(slot.sets, slot.paired, tb["set"], tb["user"])
@@ -78,6 +82,9 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
         return
     acked, first = outcome == ACK, tb["transmission"] == 1
     ue["answered"], ue["unanswered"], tb["unsized"] = slot.plans, 0, False
+    ue["round_trip"] += _ROUND_TRIP_STEP * (slot.plans - tb["plan"] - ue["round_trip"])
+    if first and not acked:
+        buffers.count_block(slot, tb, kpm.FIRST_ERRORS, 1.0)
     totals["first_acks"] += first and acked
     totals["first_nacks"] += first and not acked
     # Behind a missed common block it never had its chance.
@@ -89,6 +96,7 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
         harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0], 1 - by_floor)
     if acked:
         totals["acked_bits"] += tb["bits"]
+        buffers.count_delivery(slot, tb)
         tb["user"] = NOBODY
     else:
         harq.refuse(tb, slot.plans)

@@ -97,7 +97,8 @@ def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float,
             choice = choices[rate["user"]]
             more = _metric(rate, width) - choice["metric"]
             if more > 0:
-                until = min(until, width if rate["prbs"] == width else rate["wanted"] / rate["bits"])
+                wanted = rate["urgent"] if rate["bits"] * width < rate["urgent"] else rate["wanted"]
+                until = min(until, width if rate["prbs"] == width else wanted / rate["bits"])
                 if choice["paired"] == NOBODY:
                     new, joining = new + more, joining + 1
                 else:
@@ -164,4 +165,5 @@ def _serves(rate: Any, width: int) -> bool:
 @leaf
 def _metric(rate: Any, width: int) -> float:
     metric = rate["metric"] * min(rate["bits"] * width, rate["wanted"])
+    metric += rate["urgency"] * min(rate["bits"] * width, rate["urgent"])
     return float(max(metric, rate["fixed_metric"]) if rate["prbs"] == width else metric)

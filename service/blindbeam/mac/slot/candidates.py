@@ -4,29 +4,29 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam.mac.slot.buffers import STALE, allowed_bytes, may_resend, survey_flows
 from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import NOBODY
 from blindbeam.mac.ue import link_adaptation
 from blindbeam.mac.ue.contexts import PROBE_AFTER, PROBE_EVERY
 from blindbeam.numerics.jit import leaf
-from blindbeam.numerics.types import Integers
-
-FULL = 2**40
-"""The bytes in a buffer that never empties."""
-
-STALE = -1
-"""In place of the bytes of a user who must not be served."""
 
 CANDIDATE = np.dtype(
     [
         ("bits", "<i8"),  # new data that it can take
         ("retx", "<i8"),  # the row of its oldest transport block that waits to be sent again, or NOBODY
         ("busy", "<i8"),  # a bit for each HARQ process that is in use
-        ("priority", "<f8"),  # for the policy to fill in
+        ("priority", "<f8"),  # of its retransmission, or else the mean of its bits; from the policy
+        ("last_priority", "<f8"),  # of the bits that it would send last
+        ("urgency", "<f8"),  # what its first `urgent_bits` have above that
+        ("urgent_bits", "<f8"),
+        ("deviations", "<f8"),  # the margin of its MCS
         ("factors", "<f8", 3),  # of link adaptation: on its noise, and on the SINR of one layer and of two
         ("waiting", "?"),  # it has either of the first two
         ("deadline", "?"),  # it is served in this slot, at the lowest MCS if need be
         ("has_beam", "?"),
+        ("has_own_set", "?"),
+        ("recall", "?"),  # it should get its fallback beam now
         ("needs_beam", "?"),  # it has none, and cannot wait for a design in the background
         ("returned", "?"),  # data has just come after a pause, in which it may have moved
         ("silent", "?"),  # it has stopped answering, and is only probed
@@ -35,6 +35,8 @@ CANDIDATE = np.dtype(
 )
 """One for each user."""
 
+_FEW = 8  # users without a beam, who each get their fallback beam; a crowd is paired
+_BEHIND, _BEHIND_MS = 0.3, 5.0  # of a delay budget, and of a guaranteed rate
 _PATIENCE = 2  # the slots for which data that came to an empty buffer may be passed over
 _CROWD = 64  # When more such users wait than this, none is passed over, or the last would be late.
 _USERS_A_PLAN = 16  # In a larger crowd, a user is naturally passed over for longer.
@@ -45,33 +47,38 @@ _PROBE_BITS = 128
 
 
 @leaf
-def find_candidates(slot: Slot, buffers: Integers, answering: bool) -> tuple[int, int]:
+def find_candidates(slot: Slot, answering: bool) -> tuple[int, int, int]:
     """Fill in each user's `CANDIDATE` from the bytes that wait for it.
 
     Args:
         answering: Whether the caller sends acknowledgements at all.
 
     Returns:
-        How many need a beam, and how many have returned.
+        How many need a beam, how many have returned, and how many are to `recall` one.
     """
     ues, candidates, tbs = slot.ues, slot.candidates, slot.tbs
+    survey_flows(slot)
     for candidate in candidates:
+        candidate["has_own_set"] = candidate["recall"] = False
         candidate["retx"], candidate["busy"] = NOBODY, 0
         candidate["deadline"] = candidate["has_beam"] = candidate["needs_beam"] = False
     for row in range(len(tbs) - 1, -1, -1):
         if tbs[row]["user"] != NOBODY:
             candidate = candidates[tbs[row]["user"]]
             candidate["busy"] |= 1 << tbs[row]["harq"]
-            if tbs[row]["nacked"] and buffers[tbs[row]["user"]] != STALE:
+            if tbs[row]["nacked"] and may_resend(slot, tbs[row]):
                 candidate["retx"] = row
     for beam in slot.paired:
         if beam["user"] != NOBODY:
             candidates[beam["user"]]["has_beam"] = True
+    for beams in slot.sets:
+        if beams["size"] == 1 and slot.paired[beams["first"]]["user"] != NOBODY:
+            candidates[slot.paired[beams["first"]]["user"]]["has_own_set"] = True
 
     waiting = unserved = returned = longest = 0
     for row, ue in enumerate(ues):
         candidate = candidates[row]
-        _take_buffer(slot, ue, candidate, buffers[row], answering)
+        _take_buffer(slot, ue, candidate, answering)
         waiting, returned = waiting + candidate["waiting"], returned + candidate["returned"]
         unserved += candidate["waiting"] and ue["unserved"]
         longest = row if ue["passed_over"] > ues[longest]["passed_over"] else longest
@@ -87,12 +94,32 @@ def find_candidates(slot: Slot, buffers: Integers, answering: bool) -> tuple[int
             pressing = probed or ue["unserved"] or candidate["retx"] != NOBODY
             candidate["needs_beam"] = pressing and not candidate["has_beam"]
             without_beam += candidate["needs_beam"]
-    return without_beam, returned
+    recalls = 0
+    for row, ue in enumerate(ues):
+        candidate = candidates[row]
+        if candidate["waiting"] and not candidate["has_own_set"] and recalls < _FEW and without_beam <= _FEW:
+            candidate["recall"] = candidate["needs_beam"] or (slot.guards_deadlines and _is_behind(slot, ue))
+            recalls += candidate["recall"]
+    return without_beam, returned, recalls
 
 
 @leaf
-def _take_buffer(slot: Slot, ue: Any, candidate: Any, size: int, answering: bool) -> None:
-    has_data, every_process = size > 0, 2**slot.processes - 1
+def _is_behind(slot: Slot, ue: Any) -> bool:
+    """Whether a flow is so near to missing its QoS that its user may need all the power."""
+    for flow in slot.flows[ue["first_flow"] : ue["first_flow"] + ue["flows"]]:
+        late = flow["waited_ms"] > _BEHIND * flow["delay_budget_ms"] or flow["owed_ms"] > _BEHIND_MS
+        if late and flow["critical"] and flow["bytes"]:
+            return True
+    return False
+
+
+@leaf
+def _take_buffer(slot: Slot, ue: Any, candidate: Any, answering: bool) -> None:
+    size, has_data, every_process = 0, False, 2**slot.processes - 1
+    for row in range(ue["first_flow"], ue["first_flow"] + ue["flows"]):
+        size, has_data = size + allowed_bytes(slot, row), has_data or slot.buffers[row] > 0
+    if slot.buffers[ue["first_flow"]] == STALE:
+        candidate["retx"] = NOBODY
     candidate["bits"] = 8 * size * (has_data and candidate["busy"] & every_process != every_process)
     candidate["silent"] = answering and ue["unanswered"] >= _SILENT_AFTER
     if candidate["silent"]:
@@ -103,6 +130,7 @@ def _take_buffer(slot: Slot, ue: Any, candidate: Any, size: int, answering: bool
     arrived = has_data and not ue["backlogged"]
     candidate["returned"] = arrived and candidate["has_beam"] and slot.plans - ue["considered"] >= _PAUSE
     ue["unserved"], ue["backlogged"] = has_data and (ue["unserved"] or arrived), has_data
-    ue["passed_over"] *= candidate["waiting"]
+    ue["passed_over"] *= candidate["waiting"] or (has_data and not size)
+    candidate["deviations"] = slot.deviations
     if candidate["waiting"]:
         link_adaptation.fill_factors(ue, slot.deviations, candidate["factors"])

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from blindbeam.mac.tables import Table
+from blindbeam.numerics.types import Integers
 
 COMMON_TARGET = 0.05
 """Of `target_bler`, for a common block, since that is never sent again."""
@@ -21,7 +22,12 @@ class Slot(NamedTuple):
     target: float
     deviations: float  # the margin that meets the target
     common_deviations: float
+    length_ms: float
+    guards_deadlines: bool
     mcs_table: Table
+    buffers: Integers  # the bytes that are queued in each flow
+    flows: Table
+    slices: Table
     ues: Table
     candidates: Table
     sets: Table

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam.mac.nr.mcs import NOT_SENT
+from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.slot.grants import ALLOCATION, GRANT
 from blindbeam.mac.tables import Table
 from blindbeam.numerics.jit import leaf, step
@@ -42,33 +43,37 @@ _GRANT_HEAD = '{"user_id":"@user",' + _numbers(
 )
 _COMMON_HEAD = "{" + _numbers("mcs", "layers", "tb_bits")
 _PORTS = '"dmrs_ports":[#port]', '"dmrs_ports":[#port,#second_port]'
+_PART = np.dtype([("user", "<i8"), ("flow", "<i8"), ("bytes", "<i8")])
+_OPEN, _ALLOCATION, _NO_COMMON, _COMMON, _, _SHARE, _SHARED_FLOWS, _SHARED_FLOW = range(8)
+_AFTER_COMMON, _GRANT, _, _FLOW, _AFTER_GRANT, _AFTER_ALLOCATION, _CLOSE = range(8, 15)
 _TEMPLATES = as_texts(
     [
+        b"[",
         _template("{" + _numbers("first_rb", "num_rbs", "beams") + '"common":', ALLOCATION),
+        b'null,"grants":[',
         *(_template(_COMMON_HEAD + ports + ',"shares":{', ALLOCATION) for ports in _PORTS),
         _template('"@user":#share,', GRANT),
+        b'},"flows":{',
+        _template('"@user":{"@flow":#bytes},', _PART),
         b'}},"grants":[',
-        b'null,"grants":[',
-        *(_template(_GRANT_HEAD + ports + "},", GRANT) for ports in _PORTS),
+        *(_template(_GRANT_HEAD + ports + ',"flows":{', GRANT) for ports in _PORTS),
+        _template('"@flow":#bytes,', _PART),
+        b"}},",
         b"]},",
-        b"[",
         b"]",
     ],
     200,
 )
-_ALLOCATION, _COMMON, _, _SHARE, _AFTER_COMMON, _NO_COMMON, _GRANT, _, _AFTER_GRANTS, _OPEN, _CLOSE = range(
-    11
-)
-_ROOM = 512  # for an allocation, or for a grant with its share
+_ROOM = 1536  # for an allocation, or for a grant with its flows and its share
 _CLOSERS = ord("]"), ord("}")
 
 
 @step
-def encode(allocations: Table, grants: Table, names: Text) -> Text:
-    """`names` are the users'."""
-    out = np.empty(_ROOM * (1 + len(allocations) + len(grants)), np.uint8)
+def encode(slot: Slot, allocations: Table, grants: Table, names: Text) -> Text:
+    """`names` are the users', and then the flows'."""
+    out, part = np.empty(_ROOM * (1 + len(allocations) + len(grants)), np.uint8), np.empty(3, np.int64)
     of_allocations, of_grants, first = allocations.view(np.int64), grants.view(np.int64), 0
-    at = _write(out, 0, _OPEN, of_grants, names)
+    at, width, users = _write(out, 0, _OPEN, part, names), grants.itemsize // 8, len(slot.ues)
     for a, allocation in enumerate(allocations):
         row, own = of_allocations[a * allocations.itemsize // 8 :], range(first, first + allocation["grants"])
         at, first = _write(out, at, _ALLOCATION, row, names), own.stop
@@ -76,14 +81,24 @@ def encode(allocations: Table, grants: Table, names: Text) -> Text:
             at = _write(out, at, _COMMON + allocation["layers"] - 1, row, names)
             for g in own:
                 if grants[g]["share"]:
-                    at = _write(out, at, _SHARE, of_grants[g * grants.itemsize // 8 :], names)
+                    at = _write(out, at, _SHARE, of_grants[g * width :], names)
+            at = _write(out, at, _SHARED_FLOWS, row, names)
+            for grant in grants[own.start : own.stop]:
+                if grant["share"]:
+                    flow = slot.ues[grant["user"]]["first_flow"] + slot.tbs[grant["tb"]]["share_flow"]
+                    part[0], part[1], part[2] = grant["user"], users + flow, grant["share"] // 8
+                    at = _write(out, at, _SHARED_FLOW, part, names)
         at = _write(out, at, _NO_COMMON if allocation["mcs"] == NOT_SENT else _AFTER_COMMON, row, names)
         for g in own:
-            at = _write(
-                out, at, _GRANT + grants[g]["layers"] - 1, of_grants[g * grants.itemsize // 8 :], names
-            )
-        at = _write(out, at, _AFTER_GRANTS, row, names)
-    return out[: _write(out, at, _CLOSE, of_grants, names)]
+            at = _write(out, at, _GRANT + grants[g]["layers"] - 1, of_grants[g * width :], names)
+            ue, sizes = slot.ues[grants[g]["user"]], slot.tbs[grants[g]["tb"]]["flow_bytes"]
+            for j in range(ue["flows"]):
+                if sizes[j]:
+                    part[1], part[2] = users + ue["first_flow"] + j, sizes[j]
+                    at = _write(out, at, _FLOW, part, names)
+            at = _write(out, at, _AFTER_GRANT, row, names)
+        at = _write(out, at, _AFTER_ALLOCATION, row, names)
+    return out[: _write(out, at, _CLOSE, part, names)]
 
 
 @leaf

@@ -7,10 +7,11 @@ import numpy as np
 
 from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
 from blindbeam.mac.nr.tbs import first_mcs, tb_size
+from blindbeam.mac.slot import buffers
 from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.slot.rates import common_mcs, common_sinr, narrow_variance, predicted_sinr
 from blindbeam.mac.tables import Table
-from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.mac.ue import harq, kpm, link_adaptation
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 
@@ -54,6 +55,11 @@ def write_grants(
         if beams["common_layers"]:
             _grant_common(slot, beams, rates, allocation, grants[first:count], granted)
         _name_ports(allocation, grants[first:count])
+        layers = 0
+        for grant in grants[first:count]:
+            layers += grant["layers"]
+        for grant in grants[first:count]:
+            buffers.use_prbs(slot, slot.tbs[grant["tb"]], widths[s] * grant["layers"] / layers)
         allocated, first_rb = allocated + 1, first_rb + widths[s]
     return held
 
@@ -73,10 +79,16 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
         charged = min(rate["bits"] * width if rate["retx"] else tb["bits"], harq.redundancy(tb))
     else:
         harq.start(tb, ue, grant["user"], candidate["busy"])
-        tb["mcs"] = _choose_mcs(slot, ue, beam, tb, elements, candidate["bits"])
+        tb["mcs"] = _choose_mcs(slot, ue, beam, tb, elements, candidate)
         tb["bits"] = tb_size(slot.mcs_table[tb["mcs"]]["rate"], elements)
-        tb["prbs"], tb["layers"], charged = width, grant["layers"], min(tb["bits"], candidate["bits"])
-        candidate["bits"] -= int(charged)
+        tb["prbs"], tb["layers"], charged = width, grant["layers"], 8 * buffers.fill(slot, tb)
+        candidate["bits"] = max(candidate["bits"] - int(charged), 0)
+        for counter, amount in (
+            (kpm.FIRST_TBS, 1.0),
+            (kpm.MCS, 1.0 * tb["mcs"]),
+            (kpm.RANK, 1.0 * tb["layers"]),
+        ):
+            buffers.count_block(slot, tb, counter, amount)
     mcs = slot.mcs_table[tb["mcs"]]
     grant["rv"] = harq.transmit(tb, mcs, elements, harq.must_decode_alone(tb, ue, slot.plans))
     tb["slot"], tb["plan"], tb["set"], ue["granted"] = slot.number, slot.plans, beams["id"], slot.plans
@@ -90,16 +102,17 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
 
 
 @leaf
-def _choose_mcs(slot: Slot, ue: Any, beam: Any, tb: Any, elements: int, bits: int) -> int:
+def _choose_mcs(slot: Slot, ue: Any, beam: Any, tb: Any, elements: int, candidate: Any) -> int:
     """That of a new transport block, whose `excess_db` is as yet its whole predicted SINR."""
     sinr_db, variance, _ = link_adaptation.believed_db(ue, beam["local"], tb)
-    back_off_db = link_adaptation.back_off_db(ue, tb["kind"], variance, slot.deviations)
+    bits, as_usual = candidate["bits"], candidate["deviations"] == slot.deviations
+    back_off_db = link_adaptation.back_off_db(ue, tb["kind"], variance, candidate["deviations"])
     sinr = 10 ** ((sinr_db - back_off_db) / 10)
     safe = highest_mcs(slot.mcs_table, sinr)
     mcs = first_mcs(slot.mcs_table, max(safe, 0), elements, bits)
-    tb["aimed"] = mcs == safe and sinr < _PAST_THE_TOP * slot.mcs_table[-1]["sinr"]
+    tb["aimed"] = as_usual and mcs == safe and sinr < _PAST_THE_TOP * slot.mcs_table[-1]["sinr"]
     tb["probe"] = highest_mcs(slot.mcs_table, 10 ** (sinr_db / 10)) == NOT_SENT
-    if mcs >= safe and link_adaptation.wants_probe(ue):
+    if as_usual and mcs >= safe and link_adaptation.wants_probe(ue):
         bold = highest_mcs(slot.mcs_table, 10 ** ((sinr_db + ue["probe_db"]) / 10))
         if first_mcs(slot.mcs_table, max(bold, 0), elements, bits) > mcs:
             mcs, tb["probe"], ue["luck"] = first_mcs(slot.mcs_table, bold, elements, bits), True, 0
@@ -110,7 +123,7 @@ def _choose_mcs(slot: Slot, ue: Any, beam: Any, tb: Any, elements: int, bits: in
 def _grant_common(
     slot: Slot, beams: Any, rates: Table, allocation: Any, grants: Table, granted: Reals
 ) -> None:
-    """Send a common block if data is left over. Its bits go to the users by their priorities."""
+    """Send a common block if data is left over. Its bits go to one flow of each user, by their priorities."""
     elements = slot.elements * allocation["num_rbs"] * beams["common_layers"]
     highest, wanted = common_mcs(slot, beams, rates), 0
     for grant in grants:
@@ -129,11 +142,20 @@ def _grant_common(
             candidate = slot.candidates[other["user"]]
             if candidate["bits"] and candidate["priority"] > most:
                 grant, most = other, candidate["priority"]
-        share = min(left, slot.candidates[grant["user"]]["bits"])
-        grant["share"] = slot.tbs[grant["tb"]]["share"] = share
-        slot.candidates[grant["user"]]["bits"] -= share
+        candidate, tb, first = (
+            slot.candidates[grant["user"]],
+            slot.tbs[grant["tb"]],
+            slot.ues[grant["user"]]["first_flow"],
+        )
+        tb["share_flow"] = 0
+        while not buffers.allowed_bytes(slot, first + tb["share_flow"]):
+            tb["share_flow"] += 1
+        share = min(left, candidate["bits"], 8 * buffers.allowed_bytes(slot, first + tb["share_flow"]))
+        buffers.take(slot, first + tb["share_flow"], share // 8)
+        grant["share"] = tb["share"] = share
+        wanted, candidate["bits"] = wanted - candidate["bits"], 0
         granted[grant["user"]] += share / (slot.elements * slot.prbs)
-        left, wanted = left - share, wanted - share
+        left -= share
 
 
 @leaf

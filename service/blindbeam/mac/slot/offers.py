@@ -1,22 +1,19 @@
 """A cell's side of coordination: what it tells the cluster before and after it allocates its band."""
 
-from typing import Any
-
 from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.slot.rates import predicted_sinr, turn_on
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.link_adaptation import NOISE
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers
 
 _FORGETTING = 0.05  # the weight of one grant in a user's mean interference
 
 
-@kernel
-def make_offers(fields: tuple[Any, ...], offers: Table, rates: Table) -> None:
+@leaf
+def make_offers(slot: Slot, offers: Table, rates: Table) -> None:
     """Fill in what each paired user would gain, as if its set had the whole band."""
-    slot = Slot(*fields)
     top = slot.mcs_table[-1]
     for beams in slot.sets:
         turn_on(slot, beams, rates)

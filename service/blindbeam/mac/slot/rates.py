@@ -19,6 +19,8 @@ RATE = np.dtype(
         ("bits", "<f8"),  # on each resource block; 0 if it has nothing that any width would suit
         ("wanted", "<f8"),  # the bits past which more resource blocks are of no use
         ("metric", "<f8"),  # of a bit
+        ("urgency", "<f8"),  # what the first `urgent` bits have besides
+        ("urgent", "<f8"),
         ("interference", "<f8"),  # from the cluster's other cells, over the stated noise
         ("user", "<i4"),
         ("prbs", "<i4"),  # a width at which it sends a retransmission that needs just that one, or 0
@@ -33,6 +35,7 @@ RATE = np.dtype(
 
 _ENOUGH = 0.6  # of the redundancy that is wanted, for a retransmission to be worth making
 _ENOUGH_ALONE = 0.8  # where the user holds nothing of the block
+_SOLO_STEP, _LEAST_RATE = 0.05, 0.01
 _COMMON_DOUBT = 0.9
 _HALF_BAND_VARIANCE, _FADING_VARIANCE = 0.6, 9.0
 
@@ -59,6 +62,8 @@ def achievable_rates(slot: Slot, offers: Table, rates: Table) -> None:
                 factors = slot.candidates[beam["user"]]["factors"]
                 sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
                 _fill(rate, slot, beam, sinr, discount)
+                if beams["size"] == 1:
+                    _note_solo_rate(slot, beam, sinr)
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
@@ -82,11 +87,12 @@ def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> Non
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
     candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], highest_mcs(slot.mcs_table, sinr)
     bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
-    rate["metric"], rate["deadline"] = candidate["priority"] * discount, candidate["deadline"]
+    rate["metric"], rate["deadline"] = candidate["last_priority"] * discount, candidate["deadline"]
+    rate["urgency"] = rate["urgent"] = 0.0
     if candidate["retx"] != NOBODY:
         tb = slot.tbs[candidate["retx"]]
         late, wanted = harq.lateness(tb, slot.plans), harq.redundancy(tb)
-        metric = rate["metric"] * max(late, 1) * max(tb["bits"] / wanted, 1.0)
+        metric = candidate["priority"] * discount * max(late, 1) * max(tb["bits"] / wanted, 1.0)
         least = 0.0 if late or rate["deadline"] else wanted * (_ENOUGH if tb["heard"] else _ENOUGH_ALONE)
         if mcs == NOT_SENT and least:
             return
@@ -100,14 +106,24 @@ def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> Non
             return
     if candidate["bits"] and (mcs != NOT_SENT or rate["deadline"]):
         rate["bits"], rate["wanted"] = bits * layers, with_rounding(candidate["bits"])
-        if (
-            rate["wanted"] < rate["bits"] * slot.prbs
-        ):  # The packet must fit at the MCS that it will really get.
+        if candidate["urgency"]:
+            rate["urgency"] = candidate["urgency"] * discount
+            rate["urgent"] = min(with_rounding(candidate["urgent_bits"]), rate["wanted"])
+        if rate["wanted"] < rate["bits"] * slot.prbs:  # It must fit at the MCS that it will really get.
             variance = beam["local"][1] + narrow_variance(slot, math.ceil(rate["wanted"] / rate["bits"]))
-            sinr *= link_adaptation.sober_factor(slot.ues[rate["user"]], layers, variance, slot.deviations)
+            sinr *= link_adaptation.sober_factor(
+                slot.ues[rate["user"]], layers, variance, candidate["deviations"]
+            )
             rate["bits"] = (
                 slot.elements * layers * slot.mcs_table[max(highest_mcs(slot.mcs_table, sinr), 0)]["rate"]
             )
+
+
+@leaf
+def _note_solo_rate(slot: Slot, beam: Any, sinr: float) -> None:
+    ue, mcs = slot.ues[beam["user"]], highest_mcs(slot.mcs_table, sinr)
+    rate = beam["layers"] * slot.mcs_table[mcs]["rate"] if mcs != NOT_SENT else _LEAST_RATE
+    ue["solo_rate"] += (rate - ue["solo_rate"]) * (_SOLO_STEP if ue["solo_rate"] else 1.0)
 
 
 @leaf

@@ -9,9 +9,10 @@ from blindbeam.mac.cluster.coordination import OFFER, Leakage, choose_sets, sum_
 from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
-from blindbeam.mac.policy import policy_for
+from blindbeam.mac.policy import Policy, policy_for
 from blindbeam.mac.slot.acks import numbered, take_acks
 from blindbeam.mac.slot.allocation import share_band
+from blindbeam.mac.slot.buffers import close_flows, weigh_users
 from blindbeam.mac.slot.candidates import CANDIDATE, find_candidates
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.slot.encoding import Text, encode
@@ -27,10 +28,10 @@ from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
-_FEW = 8  # users without a beam, who each get their fallback beam; a crowd is paired
 _COVERINGS = 2  # for how many shortlists of users without a beam one slot designs
 _ALONE, _NO_ACKS = np.zeros(0, OFFER), np.zeros(0, np.int64)
-_ALLOCATE, _GRANT = 1, 2
+_WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
+_FADING = 0.002  # of a weight towards 1, in each slot
 
 
 class SlotRequest(NamedTuple):
@@ -52,7 +53,8 @@ class CellSlot:
     """One cell's part in the slots of a call. `design` is called only if some user cannot wait for a beam.
 
     Attributes:
-        buffers: The bytes that wait for each user. What a slot grants is taken off.
+        buffers: The bytes that wait in each flow. What a slot grants is taken off.
+        weights: The caller's factor on each user's priority.
         allocations: The last slot's result, as JSON.
         new_sets: By the places in which to store them.
     """
@@ -64,17 +66,22 @@ class CellSlot:
         buffers: Integers,
         cell: Cell,
         design: Callable[[DesignRequest], Awaitable[Proposal]],
+        weights: Reals | None = None,
     ) -> None:
         self.state, self.request, self.buffers = state, request, buffers
-        self.cell, self._design = cell, design
+        self.cell, self._design, self.weights = cell, design, weights
+        if weights is not None:
+            state.ues["weight"] = weights
         self.candidates, self.policy = blank(len(state.ues), CANDIDATE), policy_for(request.options)
+        self.learns = type(self.policy).update is not Policy.update
         self.new_sets: dict[int, BeamSet] = {}
         self.allocations, self.ignored_acks, self.number, self.is_first = b"", 0, 0, True
         nr, options, target = cell.nr, request.options, request.options.target_bler
         self._terms = (
             *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, nr.max_grants or 2**31),
             *(nr.harq_processes, nr.same_size_retransmissions, options.noise, target),
-            *(quantile(target), quantile(COMMON_TARGET * target), options.table.entries),
+            *(quantile(target), quantile(COMMON_TARGET * target), cell.slot_ms),
+            *(self.policy.guards_deadlines, options.table.entries, buffers, state.flows, state.slices),
         )
 
     @property
@@ -84,30 +91,28 @@ class CellSlot:
         tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
         return (self.number, state.plans, *self._terms, *tables)
 
-    def survey(self, acks: Integers = _NO_ACKS) -> tuple[int, int]:
-        """Apply acks and find the candidates. Returns how many need a beam, and how many have returned."""
+    def survey(self, acks: Integers = _NO_ACKS) -> tuple[int, int, int]:
+        """Apply acks and find the candidates. Returns the counts of `find_candidates`."""
         state = self.state
-        ignored, dropped, without_beam, returned, state.answering = _survey(
-            self.slot, acks, state.counters, self.buffers, state.answering
-        )
+        ignored, dropped, counts, state.answering = _survey(self.slot, acks, state.counters, state.answering)
         self.ignored_acks += ignored
         if dropped:
             state.drop(state.tbs["dropped"] > 0)
             return self.survey()
-        return without_beam, returned
+        return counts
 
-    async def design_now(self, goal: Goal, users: str) -> int:
-        """Design for the candidates with this flag. Returns how many then still need a beam."""
+    async def design_now(self, goal: Goal, users: str) -> tuple[int, int, int]:
+        """Design for the candidates with this flag, and survey them again."""
         request = self.state.design_request(self.candidates[users], self.request.options, goal)
         self.new_sets |= self.state.admit(await self._design(request))
-        return self.survey()[0]
+        return self.survey()
 
 
 async def schedule_slot(
     cells: Sequence[CellSlot], number: int, leakage: Callable[[], Awaitable[Leakage]] | None = None
 ) -> None:
     """Plan a slot, and enter it in the cells' states. `leakage` is asked for once the pools stand."""
-    seen = []
+    work = []
     for cell in cells:
         state, request, acks = cell.state, cell.request, _NO_ACKS
         cell.number, cell.ignored_acks = number, 0
@@ -126,69 +131,78 @@ async def schedule_slot(
 
         # 2. Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation.
         #    The candidates are then the users with data or a retransmission.
-        without_beam, returned = cell.survey(acks)
+        without_beam, returned, recalls = cell.survey(acks)
 
         # 3. Those who need a beam now get one.
         if returned:
-            without_beam = await cell.design_now(Goal.CHECK, "returned")
+            without_beam, _, recalls = await cell.design_now(Goal.CHECK, "returned")
         if request.afresh and cell.candidates["waiting"].any():
-            without_beam = await cell.design_now(Goal.BEST, "waiting")
-        elif 0 < without_beam <= _FEW:
-            without_beam = await cell.design_now(Goal.RECALL, "needs_beam")
-        for _ in range(_COVERINGS if without_beam else 0):
+            without_beam, *_ = await cell.design_now(Goal.BEST, "waiting")
+        elif recalls:
+            without_beam, *_ = await cell.design_now(Goal.RECALL, "recall")
+        for _ in range(_COVERINGS):
             if without_beam:
-                without_beam = await cell.design_now(Goal.COVER, "needs_beam")
+                without_beam, *_ = await cell.design_now(Goal.COVER, "needs_beam")
 
-        # 4. The policy says what a bit is worth to each of them.
-        seen.append(users := state.candidates())
-        cell.candidates["priority"] = cell.policy.priorities(users)
+        # 4. The policy says what a bit is worth to each of their flows.
+        values, pool = state.priorities(cell.policy, cell.weights), state.pool
+        rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
+        work.append(_Work(cell.slot, values, _ALONE, rates, widths, np.zeros(len(state.ids)), state.names))
 
     # 5. A cluster chooses its cells' sets together, and tells each user what it would hear of the others.
     #    Each cell allocates its band, and then it is known what everyone will really hear.
-    work, steps = list[list[Any]](), _ALLOCATE | _GRANT
-    for cell in cells:
-        pool, granted = cell.state.pool, np.zeros(len(cell.buffers))
-        rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-        work.append([cell.slot, _ALONE, rates, widths, granted, cell.buffers, cell.state.names])
+    steps = _WEIGH | _ALLOCATE | _GRANT
     if leakage:
         net, snrs = await leakage(), 1 / np.array([cell.request.options.noise for cell in cells])
-        offers, first, steps = np.empty(sum(len(cell.state.pool.paired) for cell in cells), OFFER), 0, _GRANT
-        for own in work:
-            own[1], first = offers[first : first + len(own[2])], first + len(own[2])
-            make_offers(*own[:3])
+        offers, first, steps = np.empty(sum(len(own.rates) for own in work), OFFER), 0, _GRANT
+        for index, own in enumerate(work):
+            work[index], first = own._replace(offers=offers[first:][: len(own.rates)]), first + len(own.rates)
+            _plan(_WEIGH, *work[index])
         choose_sets(net, snrs, offers)
         for own in work:
             _plan(_ALLOCATE, *own)
         sum_interference(net, snrs, offers)
 
     # 6. The band is allocated, if it is not yet, and the grants are written.
-    for cell, users, own in zip(cells, seen, work, strict=True):
+    for cell, own in zip(cells, work, strict=True):
         cell.state.tbs, allocations = _plan(steps, *own)
         cell.allocations = allocations.tobytes()
-        cell.policy.update(users, own[4])
+        if cell.learns:
+            cell.policy.update(cell.state.candidates(), own.granted)
         cell.state.end_slot(number)
+
+
+class _Work(NamedTuple):
+    """The arguments of `_plan`."""
+
+    fields: tuple[Any, ...]
+    values: Reals
+    offers: Table
+    rates: Table
+    widths: Integers
+    granted: Reals
+    names: Text
 
 
 @kernel
 def _survey(
-    fields: tuple[Any, ...], acks: Integers, counters: Table, buffers: Integers, answering: bool
-) -> tuple[int, int, int, int, bool]:
+    fields: tuple[Any, ...], acks: Integers, counters: Table, answering: bool
+) -> tuple[int, int, tuple[int, int, int], bool]:
     slot = Slot(*fields)
     ignored, dropped = take_acks(slot, acks, counters)
     answering |= len(acks) > 4 * ignored
-    without_beam, returned = (0, 0) if dropped else find_candidates(slot, buffers, answering)
-    return ignored, dropped, without_beam, returned, answering
+    return ignored, dropped, (0, 0, 0) if dropped else find_candidates(slot, answering), answering
 
 
 @kernel
 def _plan(
     steps: int,
     fields: tuple[Any, ...],
+    values: Reals,
     offers: Table,
     rates: Table,
     widths: Integers,
     granted: Reals,
-    buffers: Integers,
     names: Text,
 ) -> tuple[Table, Text]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
@@ -197,6 +211,10 @@ def _plan(
         The transport blocks that are then in flight, and the allocations as JSON.
     """
     slot = Slot(*fields)
+    if steps & _WEIGH:
+        weigh_users(slot, values)
+        if len(offers):
+            make_offers(slot, offers, rates)
     if steps & _ALLOCATE:
         achievable_rates(slot, offers, rates)
         share_band(slot, rates, widths)
@@ -218,10 +236,9 @@ def _plan(
             tbs[held], held = tb, held + 1
     slot = Slot(*fields[:-1], tbs)  # type: ignore[call-arg]
     take_interference(slot, rates, offers)
-    for row, candidate in enumerate(slot.candidates):
-        buffers[row] -= candidate["bits"] // 8
     held = write_grants(slot, held, rates, widths, allocations, grants, granted)
-    for row, candidate in enumerate(slot.candidates):
-        buffers[row] += candidate["bits"] // 8
     charge(slot.ues, slot.candidates["waiting"], granted, slot.plans)
-    return tbs[:held], encode(allocations, grants, names)
+    close_flows(slot)
+    for ue in slot.ues:
+        ue["weight"] += _FADING * (1 - ue["weight"])
+    return tbs[:held], encode(slot, allocations, grants, names)

@@ -1,6 +1,5 @@
 """All that the slots of one cell remember."""
 
-import functools
 import secrets
 from collections.abc import Collection
 from typing import Any
@@ -13,10 +12,10 @@ from blindbeam.mac.mu_mimo.pool import PAIRED, SET, BeamSet, Pool
 from blindbeam.mac.nr.mcs import MCS_TABLES, McsTableName
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
-from blindbeam.mac.slot.encoding import Text, as_texts
+from blindbeam.mac.slot import qos
 from blindbeam.mac.tables import NOBODY, Table, take
 from blindbeam.mac.ue import harq, link_adaptation
-from blindbeam.mac.ue.contexts import SHORTLIST, UeContexts, newcomer
+from blindbeam.mac.ue.contexts import SHORTLIST, newcomer
 from blindbeam.mac.ue.link_adaptation import quantile
 from blindbeam.numerics.types import Flags, Integers
 
@@ -32,7 +31,7 @@ _COLUMNS = (
 )
 
 
-class SlotState(UeContexts):
+class SlotState(qos.QosContexts):
     """The contexts of all the cell's users, its beam sets, and its transport blocks in flight.
 
     Attributes:
@@ -42,21 +41,17 @@ class SlotState(UeContexts):
         dropped: Those given up in the slot that is being planned, as the API lists them. They are not stored.
     """
 
-    KIND, NEWCOMER = b"BBSS", newcomer(*_COLUMNS)
+    KIND, NEWCOMER = b"BBSS", newcomer(*_COLUMNS, *qos.COLUMNS)
+    NEWCOMER[["weight", "round_trip"]] = 1, 4
 
     def __init__(self, first_set: int = 0) -> None:
         super().__init__()
         self.pool = Pool(first_set)
-        self.tbs = np.zeros(0, harq.TB)
         self.counters = np.zeros(1, harq.COUNTERS)
         self.answering = False
         self.mcs_table: McsTableName | None = None
         self.dropped: list[dict[str, object]] = []
         self.new_epoch()
-
-    @functools.cached_property
-    def names(self) -> Text:
-        return as_texts(self.ids)
 
     def new_epoch(self) -> None:
         """It is random, since the last may have been lost, and fits any client's integers."""
@@ -71,6 +66,7 @@ class SlotState(UeContexts):
         """Give up these transport blocks, for one of `harq.REASONS` or else for their own."""
         gone, self.tbs = take(self.tbs, which), take(self.tbs, ~which)
         harq.release(gone, self.ues)
+        self.count_lost(gone)
         self.counters["lost_blocks"] += len(gone)
         for user, process, bits, own in gone[["user", "harq", "bits", "dropped"]].tolist():
             why = harq.REASONS[own or reason]
@@ -78,7 +74,6 @@ class SlotState(UeContexts):
 
     def _renumber(self, before: Integers) -> None:
         """The beams of those who left go unused."""
-        vars(self).pop("names", None)
         rows = np.full(len(self.ids) + 1, NOBODY)
         rows[before[before != NOBODY]] = np.flatnonzero(before != NOBODY)
         self.drop((rows[self.tbs["user"]] == NOBODY) & (self.tbs["user"] != NOBODY), harq.USER_DELETED)
@@ -93,7 +88,7 @@ class SlotState(UeContexts):
         if goal in (Goal.CHECK, Goal.RECALL):
             times_s = zip(rows.tolist(), self.ues["sounded_s"][rows].tolist(), strict=True)
             return DesignRequest({self.ids[row]: Demand(1, 1, 1, 1, time_s) for row, time_s in times_s}, goal)
-        priorities = policy_for(options).design_priorities(self.candidates())
+        priorities = self.design_priorities(policy_for(options))
         rows = self.shortlist(rows, priorities, most)
         factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
         if goal is not Goal.JOINT:
@@ -132,7 +127,11 @@ class SlotState(UeContexts):
             rows = self.rows_of(proposal.unreachable)
             self.ues["unserved"][rows], self.ues["passed_over"][rows] = False, 0
             self.drop(np.isin(self.tbs["user"], rows) & self.tbs["nacked"], harq.UNREACHABLE)
-        return self.pool.add(proposal.designs, self.rows, self.plans) if proposal.designs else {}
+        return (
+            self.pool.add(proposal.designs, self.rows, self.plans, len(self.given))
+            if proposal.designs
+            else {}
+        )
 
     def _give_up_beams(self, row: int, set_ids: list[int]) -> None:
         """If that is most of a user's, it has moved: the rest go too, and it starts again as a newcomer."""
@@ -140,6 +139,7 @@ class SlotState(UeContexts):
         unfit = own & np.isin(self.pool.set_ids, set_ids)
         if 2 * unfit.sum() > own.sum():
             unfit, self.ues["backlogged"][row], self.ues["guessed"][row] = own, False, False
+            self.ues["solo_rate"][row] = 0
             link_adaptation.start(self.ues[row : row + 1])
             self.tbs["kind"][self.tbs["user"] == row] = link_adaptation.OUTDATED
         self.pool.paired["user"][unfit] = NOBODY
@@ -147,12 +147,19 @@ class SlotState(UeContexts):
     def _own_state(self) -> records.State:
         pool = vars(self.pool).copy()
         tables = {name: pool.pop(name) for name in ("sets", "paired")}
-        fields = {"pool": pool, "epoch": self.epoch, "answering": self.answering, "mcs_table": self.mcs_table}
-        return fields, tables | {"tbs": self.tbs, "counters": self.counters}
+        fields, own = super()._own_state()
+        fields |= {
+            "pool": pool,
+            "epoch": self.epoch,
+            "answering": self.answering,
+            "mcs_table": self.mcs_table,
+        }
+        return fields, tables | own | {"counters": self.counters}
 
     def _restore(self, fields: dict[str, Any], tables: dict[str, Table]) -> None:
-        kinds = {"sets": SET, "paired": PAIRED, "tbs": harq.TB, "counters": harq.COUNTERS}
-        sets, paired, self.tbs, counters = (
+        kinds = {"sets": SET, "paired": PAIRED, "counters": harq.COUNTERS}
+        super()._restore(fields, tables)
+        sets, paired, counters = (
             records.as_table(tables[name], np.zeros(1, dtype)) for name, dtype in kinds.items()
         )
         self.pool, self.counters = Pool(**fields["pool"], sets=sets, paired=paired), counters.reshape(1)

@@ -12,9 +12,10 @@ import numpy as np
 
 from blindbeam.formats import version_of
 from blindbeam.mac import records
-from blindbeam.mac.policy import Candidates
+from blindbeam.mac.policy import Candidates, Flows
 from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
 from blindbeam.mac.ue import link_adaptation, version_1
+from blindbeam.mac.ue.flows import FLOW
 from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Flags, Integers, Reals
 
@@ -52,6 +53,7 @@ class UeContexts:
 
     Attributes:
         ids: The users, by their rows in `ues`.
+        flows: Those of the users. Only slots have any.
         roster: The store's count of users and its last deletion, when the contexts last matched its users.
         slots: A ring of the last slots planned: plan number n is at `n % KEPT_PLANS`.
     """
@@ -63,6 +65,8 @@ class UeContexts:
         self.ids: list[str] = []
         self.ues = self.NEWCOMER[:0]
         self.policy_state: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(len(self.ids)))
+        self.flows = np.zeros(0, FLOW)
+        self._views: tuple[Any, ...] = (None, None)
         self.plans = 0
         self.roster = 0, 0.0
         self.slots: list[int] = []
@@ -87,9 +91,12 @@ class UeContexts:
 
     def candidates(self) -> Candidates:
         """The users as a policy sees them."""
-        ues = self.ues
-        rates = ues["average_rate"] + _LEAST_RATE, ues["peak_rate"], ues["fair_share_rate"]
-        return Candidates(*rates, ues["passed_over"], self.policy_state)
+        if self._views[0] is not self.ues or self._views[1] is not self.flows:
+            names = "average_rate", "peak_rate", "fair_share_rate", "passed_over"
+            flows = Flows(*(self.flows[name] for name in Flows.__annotations__))
+            self._views = self.ues, self.flows, *(self.ues[name] for name in names), flows
+        _, _, average, peak, fair_share, waited, flows = self._views
+        return Candidates(average + _LEAST_RATE, peak, fair_share, waited, self.policy_state, flows)
 
     def shortlist(self, rows: Integers, priorities: Reals, most: int = SHORTLIST) -> Integers:
         """At most so many of these users, chosen without their estimates.

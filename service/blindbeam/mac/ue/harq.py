@@ -8,6 +8,7 @@ import numpy as np
 from blindbeam.mac.nr import ldpc
 from blindbeam.mac.nr.mcs import McsTable
 from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table
+from blindbeam.mac.ue.flows import MAX_FLOWS
 from blindbeam.mac.ue.link_adaptation import REPORT
 from blindbeam.numerics.jit import leaf
 
@@ -25,6 +26,11 @@ TB = np.dtype(
         ("user", "<i4"),  # NOBODY once it is done with
         ("bits", "<i4"),
         ("prbs", "<u2"),  # of its first transmission; 0 if that cannot be repeated
+        ("flow_bytes", "<i4", MAX_FLOWS),  # by the flows' places among the user's, like the next two
+        ("share_flow", "u1"),
+        ("urgent_flow", "u1"),  # the one that was nearest its deadline
+        ("waited_ms", "<f4"),  # by that flow, at the first transmission
+        ("first_plan", "<i8"),
         *REPORT,
         *[(name, "u1") for name in ("layers", "mcs", "harq", "ndi", "transmission", "dropped")],
         ("nacked", "?"),  # it waits to be sent again

@@ -1,0 +1,163 @@
+"""Routes for QoS: a user's flows, and the counters of users, flows and slices."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query
+from pydantic import AfterValidator, Field
+from starlette.responses import Response
+
+from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict, TextId, integer, number
+from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
+from blindbeam.mac.ue.flows import DEFAULT, MAX_FLOWS, ONLY_DEFAULT, Flow
+from blindbeam.station import flows, kpm
+from blindbeam.station.cells import SliceFields
+from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.replies import JSON, bytes_response, json_response, to_json
+from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.schemas import CellQuery
+
+router = APIRouter(route_class=LeanRoute, tags=["QoS"])
+
+UserId = Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])]
+
+_ROW_S = 15e-6
+
+
+def _standardised(five_qi: int) -> int:
+    if five_qi not in FIVE_QIS:
+        raise ValueError(f"must be a standardised 5QI ({', '.join(map(str, FIVE_QIS))}), not {five_qi}")
+    return five_qi
+
+
+class FlowFields(Strict):
+    five_qi: Annotated[int, *integer(), AfterValidator(_standardised)] = DEFAULT_5QI
+    """It gives the priority and the delay budget, by TS 23.501 Table 5.7.4-1."""
+    priority: Maybe[Annotated[int, *integer(ge=1, le=LOWEST_PRIORITY)]] = None
+    """Overrides the 5QI's. The lower, the more important."""
+    delay_budget_ms: Maybe[Annotated[float, *number(ge=0.01, le=1e6)]] = None
+    """Overrides the 5QI's. All of it is spent on the air and in the queue."""
+    gbr_mbit_s: Maybe[Annotated[float, *number(ge=0, le=1e6)]] = None
+    """The guaranteed rate."""
+    slice: Maybe[Id] = None
+    """One of the cell's `slices`."""
+
+    def to_flow(self) -> Flow:
+        priority, budget_ms = FIVE_QIS[self.five_qi]
+        priority, budget_ms = self.priority or priority, float(self.delay_budget_ms or budget_ms)
+        return Flow(self.five_qi, priority, budget_ms, self.gbr_mbit_s or 0.0, self.slice or DEFAULT)
+
+
+class FlowsBody(Strict):
+    flows: Maybe[Annotated[dict[TextId, FlowFields], Field(max_length=MAX_FLOWS)]]
+    """By name. A plain number in `buffers` is for the first. With none, the user has the flow `default`."""
+    cell_id: Annotated[Maybe[Id], Field(json_schema_extra={"readOnly": True})] = None
+    """Ignored like `user_id`, so that an answer can be put back."""
+    user_id: Annotated[Maybe[Id], Field(json_schema_extra={"readOnly": True})] = None
+
+
+class FlowsAnswer(Strict):
+    cell_id: str
+    user_id: str
+    flows: dict[str, FlowFields]
+
+
+class Measures(Strict):
+    """Counters since the scheduler was reset, and then their means, which are null while there is none."""
+
+    sent_bytes: int
+    """For the first time."""
+    delivered_bytes: int
+    lost_bytes: int
+    used_prbs: float
+    """Resource blocks times slots. One that users share is split by their layers."""
+    queue_byte_ms: float
+    """The sum of the bytes that were sent, each times the age of its flow's oldest."""
+    air_byte_ms: float
+    """That of the delivered bytes, each times the slots from its first transmission to its last, in ms."""
+    busy_slots: int
+    """Those in which data waited."""
+    first_blocks: int = Field(alias="TB.TotNbrDlInitial")
+    first_errors: int = Field(alias="TB.IntialErrNbrDl")
+    lost_blocks: int = Field(alias="TB.ResidualErrNbrDl")
+    mcs_sum: int
+    """Over the first transmissions, like `rank_sum`."""
+    rank_sum: int
+    throughput: float | None = Field(alias="DRB.UEThpDl", description="In kbit/s, while data waited.")
+    prbs: float | None = Field(alias="RRU.PrbUsedDl", description="In a slot.")
+    queue_delay: float | None = Field(alias="DRB.RlcSduDelayDl", description="In 0.1 ms.")
+    air_delay: float | None = Field(alias="DRB.AirIfDelayDl", description="In 0.1 ms.")
+    mean_mcs: float | None
+    mean_rank: float | None
+
+
+class FlowMeasures(Measures, FlowFields):
+    gbr_met: bool | None
+    """False while it is over 50 ms behind its guaranteed rate; null if it has none."""
+    gbr_unmet_slots: int
+
+
+class UserMeasures(Measures):
+    flows: dict[str, FlowMeasures]
+
+
+class SliceMeasures(Measures, SliceFields): ...
+
+
+class KpmAnswer(Strict):
+    cell_id: str
+    slots: int
+    """How many were planned. Two readings give rates, unless this has fallen between them."""
+    slot_ms: float
+    available_prbs: int = Field(alias="RRU.PrbAvailDl", description="In a slot.")
+    users: dict[str, UserMeasures]
+    slices: dict[str, SliceMeasures]
+
+
+@router.put(
+    "/users/{user_id}/flows",
+    summary="Set a user's QoS flows",
+    response_model=FlowsAnswer,
+    responses=problems(404, 409),
+    openapi_extra=json_body(
+        FlowsBody, {"flows": {"game": {"five_qi": 3, "delay_budget_ms": 15, "gbr_mbit_s": 20}, "web": {}}}
+    ),
+)
+async def put_flows(call: Call, user_id: UserId, query: Annotated[CellQuery, Query()]) -> Response:
+    """Replace the flows of a user who has been sounded. A flow that keeps its name keeps its counters."""
+    own = {name: fields.to_flow() for name, fields in ((await call.parse(FlowsBody)).flows or {}).items()}
+    await flows.put_flows(call.station.store, query.cell_id, user_id, own)
+    return _answer(query.cell_id, user_id, own)
+
+
+@router.get(
+    "/users/{user_id}/flows",
+    summary="Show a user's QoS flows",
+    response_model=FlowsAnswer,
+    responses=problems(404, 409),
+)
+async def get_flows(call: Call, user_id: UserId, query: Annotated[CellQuery, Query()]) -> Response:
+    """With their defaults worked out."""
+    return _answer(query.cell_id, user_id, await flows.get_flows(call.station.store, query.cell_id, user_id))
+
+
+def _answer(cell_id: str, user_id: str, own: dict[str, Flow]) -> Response:
+    listed = {name: flow._asdict() for name, flow in (own or ONLY_DEFAULT).items()}
+    return json_response({"cell_id": cell_id, "user_id": user_id, "flows": listed})
+
+
+@router.get(
+    "/kpm",
+    summary="Read the counters of a cell's users, flows and slices",
+    response_model=KpmAnswer,
+    responses=problems(404, 409),
+)
+async def get_kpm(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
+    """What `POST /slot` and `POST /slots` have counted. Names with a dot are those of 3GPP TS 28.552."""
+    state, cell = await kpm.current_state(call.station.store, query.cell_id)
+
+    def encoded() -> bytes:
+        head = {"cell_id": query.cell_id, "slots": state.plans, "slot_ms": cell.slot_ms}
+        tables = {"users": kpm.of_users(state, cell.slot_ms), "slices": kpm.of_slices(state, cell.slot_ms)}
+        return to_json(head | {"RRU.PrbAvailDl": cell.resource_blocks} | tables)
+
+    return bytes_response(await call.station.executor.run(encoded, 2 * _ROW_S * len(state.flows)), JSON)

@@ -1,0 +1,68 @@
+"""Proportional fairness, weighed by each flow's priority level, delay budget and guaranteed rate."""
+
+import numpy as np
+
+from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
+from blindbeam.mac.policy.base import Candidates, Flows
+from blindbeam.mac.policy.proportional_fair import ProportionalFair
+from blindbeam.numerics.types import Flags, Reals
+
+_USUAL_LEVEL = LOWEST_PRIORITY + 1 - FIVE_QIS[DEFAULT_5QI].priority
+_USUAL_CRITICAL = 2.5  # times that, for a 5QI such as 3 or 89
+_IN_TIME = 0.7  # of a budget; the rest is left for retransmissions
+_NEED, _AGE, _OWED_MS = 60.0, 3.0, 6.0
+_HOPELESS, _LATE, _MOST, _MOST_IN_DESIGN = 20.0, 3.0, 100.0, 6.0
+_OVER_GBR = 1.5
+_IDLE_MS = 100.0
+_ALONE, _PAIRED, _PAIRED_FROM = 0.8, 2.0, 10.0  # cells' worth: for one flow; for all, of this peak rate
+
+
+class Qos(ProportionalFair):
+    """A flow's priority is its user's, times `(128 - level) / 38`, as in srsRAN and 5G-LENA.
+
+    Fairness would hold back a flow that needs more than its share. So a critical flow has a second priority,
+    which counts if it is higher: `urgency` times what a resource block is worth to the neediest user, over
+    the bits that it would carry for this one. At an urgency of about 3 a flow outweighs any paired set.
+    """
+
+    guards_deadlines = True
+    _admitted: Flags | None = None
+
+    def flow_priorities(self, users: Candidates, priorities: Reals, *, for_design: bool) -> Reals:
+        flows, peaks = users.flows, np.maximum(users.peak_rate, 0.1)
+        levels = (LOWEST_PRIORITY + 1 - flows.priority) / _USUAL_LEVEL
+        fair = priorities[flows.user] * levels
+        if self._admitted is None:
+            self._admitted = admitted(users)
+        peaks = peaks[flows.user]
+        highest = (fair * peaks * (flows.bytes > 0)).max(initial=0.0)
+        urgency = np.minimum(_urgency(flows), _MOST_IN_DESIGN if for_design else _MOST) * self._admitted
+        values: Reals = np.maximum(fair, urgency * levels * (highest / _USUAL_CRITICAL) / peaks)
+        return values
+
+
+def admitted(users: Candidates) -> Flags:
+    """The critical flows that the cell can carry, by priority level and then the cheapest first.
+
+    The others get plain fairness, so that a guarantee which cannot be met takes nothing from those that can.
+    """
+    flows = users.flows
+    active = flows.critical & (flows.idle_ms < _IDLE_MS)
+    demands = np.where(flows.gbr_mbit_s > 0, flows.gbr_mbit_s, flows.average_mbit_s)
+    shares = demands / np.where(flows.peak_mbit_s > 0, flows.peak_mbit_s, np.inf)
+    active &= shares < _ALONE
+    loads = active * shares / (users.peak_rate[flows.user] * (_PAIRED / _PAIRED_FROM)).clip(1, _PAIRED)
+    order = np.lexsort((loads, flows.priority))
+    active[order] &= loads[order].cumsum() <= 1
+    active &= (flows.average_mbit_s < _OVER_GBR * demands + 0.1) | (flows.gbr_mbit_s == 0)
+    return active
+
+
+def _urgency(flows: Flows) -> Reals:
+    """It rises with the share of the time left that a flow needs, with its age, and with what it is owed."""
+    age = flows.waited_ms / flows.delay_budget_ms
+    left_ms = np.maximum(_IN_TIME - age, 0.05) * flows.delay_budget_ms
+    need = flows.bytes * 8e-3 / (left_ms * np.maximum(flows.peak_mbit_s, 1.0))
+    by_deadline = np.where(age < 1, _NEED * need**2 + _AGE * (2 * age) ** 3, _LATE) * (need < _HOPELESS)
+    urgency: Reals = by_deadline + np.expm1(flows.owed_ms / _OWED_MS).clip(0)
+    return urgency

@@ -1,0 +1,111 @@
+"""Users' flows: setting them, carrying them along in a handover, and reading a call's buffers by them."""
+
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from blindbeam.errors import Conflict, Invalid, NotFound
+from blindbeam.fields import suggest
+from blindbeam.formats import RecordError
+from blindbeam.mac.slot.buffers import FULL
+from blindbeam.mac.slot.state import SlotState
+from blindbeam.mac.ue.flows import DEFAULT, Flow, from_record, to_record
+from blindbeam.numerics.types import Integers
+from blindbeam.station.races import back_off
+from blindbeam.station.state import FLOWS
+from blindbeam.store import Snapshot, Store
+from blindbeam.store.rules import unknown_user
+
+Buffers = Mapping[str, int | Mapping[str, int | Mapping[str, Any]]]
+"""As a request gives them."""
+
+
+def stored_flows(snapshot: Snapshot, cell_id: str) -> dict[str, dict[str, Flow]]:
+    try:
+        return from_record(snapshot.state[FLOWS].data)
+    except RecordError as error:
+        raise Conflict(
+            f"the flows of cell '{cell_id}' cannot be read ({error}); delete the cell, and make it again"
+        ) from error
+
+
+async def get_flows(store: Store, cell_id: str, user_id: str) -> dict[str, Flow]:
+    """Those that a user was given."""
+    snapshot = await store.read(cell_id, (), keys=[FLOWS])
+    await _check_held(store, cell_id, user_id)
+    return stored_flows(snapshot, cell_id).get(user_id, {})
+
+
+async def put_flows(store: Store, cell_id: str, user_id: str, flows: Mapping[str, Flow]) -> None:
+    """Replace those of a user whom the cell serves or overhears."""
+    known = [DEFAULT, *(one.name for one in (await store.read(cell_id, ())).cell.slices)]
+    for name, flow in flows.items():
+        if flow.slice not in known:
+            raise Invalid(
+                f"flow '{name}' names the slice '{flow.slice}', which cell '{cell_id}' does not have "
+                f"({suggest(flow.slice, known)}); add it to `slices` with PUT /cells/{cell_id}"
+            )
+    await _check_held(store, cell_id, user_id)
+    await change(store, cell_id, {user_id: flows})
+
+
+async def change(store: Store, cell_id: str, changes: Mapping[str, Mapping[str, Flow]]) -> None:
+    """Replace these users' flows. An empty mapping leaves a user with none."""
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the flows of cell '{cell_id}'")
+        snapshot = await store.read(cell_id, (), keys=[FLOWS])
+        version, before = snapshot.state[FLOWS]
+        record = to_record({**stored_flows(snapshot, cell_id), **changes}) or None
+        if record == before or await store.swap_state(
+            cell_id, snapshot.generation, {FLOWS: version}, {FLOWS: record}
+        ):
+            return
+
+
+async def hand_over(store: Store, source: str, target: str, users: Iterable[str]) -> None:
+    """Move these users' flows to the cell that serves them now. Any that it was given itself stand."""
+    with contextlib.suppress(NotFound):
+        if not (held := stored_flows(await store.read(source, (), keys=[FLOWS]), source)):
+            return
+        if moving := {user: held[user] for user in users if user in held}:
+            own = stored_flows(await store.read(target, (), keys=[FLOWS]), target)
+            await change(store, target, {user: flows for user, flows in moving.items() if user not in own})
+            await change(store, source, {user: {} for user in moving})
+
+
+def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
+    """The bytes in each flow, of users who are all known. The ages that are given go into the state."""
+    if given is None:
+        return np.full(len(state.flows), FULL)
+    buffers, first_flows = np.zeros(len(state.flows), np.int64), state.first_flows
+    sizes: dict[int, int] = {}
+    ages_ms: dict[int, float] = {}
+    for user, own in given.items():
+        if isinstance(own, int):
+            sizes[first_flows[user]] = own
+            continue
+        rows = state.flow_rows[user]
+        for name, size in own.items():
+            if name not in rows:
+                raise NotFound(
+                    f"buffers: user '{user}' has no flow '{name[:80]}' in cell '{cell_id}' "
+                    f"({suggest(name[:80], rows)}); PUT /users/{user}/flows sets them"
+                )
+            sizes[rows[name]] = size if isinstance(size, int) else size["bytes"]
+            if not isinstance(size, int) and size.get("waited_ms") is not None:
+                ages_ms[rows[name]] = size["waited_ms"]
+    if sizes:
+        buffers[np.fromiter(sizes, np.int64)] = np.minimum(np.fromiter(sizes.values(), np.int64), FULL)
+    if ages_ms:
+        state.flows["queued_ms"][np.fromiter(ages_ms, np.int64)] = np.fromiter(ages_ms.values(), np.float64)
+    return buffers
+
+
+async def _check_held(store: Store, cell_id: str, user_id: str) -> None:
+    for overheard in False, True:
+        if (await store.census(cell_id, [user_id], overheard=overheard)).users:
+            return
+    raise unknown_user(cell_id, user_id)
