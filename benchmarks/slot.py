@@ -13,7 +13,7 @@ import shutil
 import sys
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -33,15 +33,35 @@ from deploy.processes import topology
 
 WORKLOAD = Workload(mode="slot", channels="munich", layers=2, users=32, srs_period=80, snr_db=25.0)
 AHEAD = replace(WORKLOAD, count=4, lead=12)
-VARIANTS: dict[str, tuple[Workload, int | None]] = {
+FLOWS: dict[str, dict[str, object]] = {
+    "voice": {"five_qi": 1, "gbr_mbit_s": 0.02},
+    "game": {"five_qi": 3, "delay_budget_ms": 15, "gbr_mbit_s": 2},
+    "web": {},
+}
+
+
+def _sizes(rng: np.random.Generator) -> int:
+    return int(rng.integers(3000))
+
+
+def _by_flow(rng: np.random.Generator) -> object:
+    game = {"bytes": int(rng.random() < 0.2) * _sizes(rng), "waited_ms": round(rng.uniform(0, 8), 1)}
+    return {"voice": 40 * int(rng.random() < 0.05), "game": game, "web": 10**7}
+
+
+VARIANTS: dict[str, tuple[Workload, Callable[[np.random.Generator], object] | None]] = {
     "32 users, 51 blocks": (WORKLOAD, None),
     "32 users, 4 slots a call": (AHEAD, None),
     "the same without soundings": (replace(AHEAD, srs_period=0), None),
     "320 users": (replace(WORKLOAD, users=320), None),
     "273 blocks": (replace(WORKLOAD, blocks=273), None),
-    "buffers of up to 3 kB": (WORKLOAD, 3000),
-    "320 users with such buffers": (replace(WORKLOAD, users=320), 3000),
+    "buffers of up to 3 kB": (WORKLOAD, _sizes),
+    "320 users with such buffers": (replace(WORKLOAD, users=320), _sizes),
+    "3 flows a user": (WORKLOAD, _by_flow),
+    "3 flows a user, 4 slots a call": (AHEAD, _by_flow),
 }
+"""Each with what draws a user's buffer, unless all are full."""
+
 _WARM_UP_SLOTS = 600
 _SIDECAR_START_S = 2.0
 
@@ -108,19 +128,18 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
         cells = [(name, memory, *variant) for name, variant in VARIANTS.items()]
         if options.against:
             other = stack.enter_context(_other(options.against))
-            cells += [(f"{name}, other checkout", other, *variant) for name, variant in VARIANTS.items()]
+            cells += [(f"{name}, other checkout", other, *VARIANTS[name]) for name in list(VARIANTS)[:-2]]
         if shutil.which("redis-server"):
             redis = stack.enter_context(_on_redis())
             cells += [(f"{name}, on Redis", redis, *VARIANTS[name]) for name in list(VARIANTS)[:2]]
         runs, cells = {}, [cell for cell in cells if re.search(options.only, cell[0])]
-        for name, link, workload, most_bytes in cells:
+        for name, link, workload, draw in cells:
             traffic = stack.enter_context(loaded(link, replace(workload, channels=options.channels[0])))
-            sizes = np.random.default_rng(0).integers(
-                0, most_bytes or 1, (64 * bool(most_bytes), workload.users)
-            )
-            runs[name] = Slots(
-                link, traffic, [{f"ue{k}": n for k, n in enumerate(row)} for row in sizes.tolist()]
-            )
+            users, rng = [f"ue{user}" for user in range(workload.users)], np.random.default_rng(0)
+            for user in users if draw is _by_flow else ():
+                link.call_json("PUT", f"/users/{user}/flows?cell_id={traffic.cell_ids[0]}", {"flows": FLOWS})
+            buffers = [{user: draw(rng) for user in users} for _ in range(64)] if draw else []
+            runs[name] = Slots(link, traffic, buffers)
         for _ in range(options.rounds):
             interleave([empty], 1, burst=100)
             for slots in runs.values():

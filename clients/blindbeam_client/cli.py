@@ -10,6 +10,7 @@ from blindbeam_client.network import command as network
 from blindbeam_client.network import make
 from blindbeam_client.simulate import command as run
 from blindbeam_client.studies import command as reproduce
+from blindbeam_client.studies import xr
 from blindbeam_client.system import commands, watch
 
 app = typer.Typer(
@@ -23,6 +24,7 @@ app.command("reproduce", epilog=reproduce.EPILOG)(reproduce.command)
 app.command("load")(load.command)
 app.command("slot")(commands.slot)
 app.command("network")(network.command)
+app.command("xr-capacity")(xr.command)
 app.command("make-network")(make.command)
 app.command("watch")(watch.command)
 app.command("schedule")(commands.schedule)

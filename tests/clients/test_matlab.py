@@ -198,3 +198,20 @@ def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(server
 
 def test_no_service():
     assert "no answer from" in octave(f"blindbeam.precoder('http://127.0.0.1:{free_port()}', 0)").stderr
+
+
+def test_flows_weights_and_counters(server):
+    script = f"""
+        url = '{server.url}'; at = {{'cell_id', 'mqos'}};
+        blindbeam.request(url, 'PUT', '/cells/mqos', struct(), struct('slices', struct('a', struct('max', 0.5))));
+        blindbeam.sound(url, 'ue1', exp(-1i * ((1:16).' * 0.5 + (1:32))), at{{:}});
+        flows = blindbeam.flows(url, 'ue1', struct('web', struct(), 'game', struct('five_qi', 3, 'slice', 'a')), at{{:}});
+        buffers = {{'ue1', {{'web', 70; 'game', struct('bytes', 30, 'waited_ms', 2)}}}};
+        answer = blindbeam.slot(url, 0, [], at{{:}}, 'buffers', buffers, 'weights', {{'ue1', 2}}, 'policy', 'qos');
+        sent = answer.allocations(1).grants(1).flows;
+        kpm = blindbeam.kpm(url, at{{:}});
+        printf('%d ', flows.game.priority, sent.game, sent.web, kpm.slices.a.sent_bytes, kpm.users.ue1.TB_TotNbrDlInitial);
+        blindbeam.request(url, 'DELETE', '/cells/mqos', struct());
+    """
+    run = octave(script)
+    assert run.stdout.split() == ["30", "30", "70", "30", "1"], run.stderr

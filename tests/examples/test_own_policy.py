@@ -1,26 +1,55 @@
+"""The manual's policy and some broken ones, as an installed package."""
+
 import re
 from collections import Counter
 from pathlib import Path
 
-from blindbeam.mac.policy import POLICIES
+import pytest
+
+from blindbeam.mac.policy import installed
 from blindbeam.store import MemoryStore
 from tests.service.api.caller import Caller, grants_of
-from tests.service.api.radio import refusal, sound_users
+from tests.service.api.radio import ok, refusal, sound_users
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(encoding="utf-8")
+CODE = re.search(r"## Adding a policy.*?```python\n(.*?)```", MANUAL, re.DOTALL)[1]
+BROKEN = {
+    "raises": ("raise KeyError('oops')", "KeyError: 'oops'"),
+    "exits": ("raise SystemExit(1)", "SystemExit"),
+    "nan": ("users.peak_rate[:] = 0; return users.peak_rate / 0", "finite"),
+    "negative": ("return -users.average_rate", "not negative"),
+    "short": ("return [1.0]", "3 real numbers"),
+    "text": ("return 'abc'", "real numbers"),
+    "nothing": ("users.state['x'] += 1", "real numbers"),
+    "state": ("users.state['x'] = {}; return users.average_rate", "state['x']"),
+}
 
 
-def test_the_manuals_policy_evens_out_the_bits_and_keeps_its_state_across_replicas(start_app, monkeypatch):
-    code = re.search(r"## Adding a policy.*?```python\n(.*?)```", MANUAL, re.DOTALL)[1]
-    assert len([line for line in code.splitlines() if line]) <= 10
-    store, names = MemoryStore(), {}
-    replicas = start_app(store=store), start_app(store=store)
-    assert "must be one of" in refusal(
-        replicas[0].post("/slot", json={"slot": 0, "policy": "least_served"}), 422
+@pytest.fixture(autouse=True)
+def package(tmp_path, monkeypatch):
+    classes = (
+        f"class {name}(Policy):\n  def priorities(self, users): {body}\n"
+        for name, (body, _) in BROKEN.items()
     )
-    exec(code, names)
-    monkeypatch.setitem(POLICIES, "least_served", names["LeastServed"])
+    (tmp_path / "my_policies.py").write_text("\n".join([CODE, *classes]))
+    (info := tmp_path / "my_policies-1.0.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: my-policies\nVersion: 1.0\n")
+    names = {"least_served": "LeastServed", "missing": "Missing", "no_policy": "__name__"} | {
+        n: n for n in BROKEN
+    }
+    lines = (f"{name} = my_policies:{kind}" for name, kind in names.items())
+    (info / "entry_points.txt").write_text("\n".join([f"[{installed.GROUP}]", *lines]))
+    monkeypatch.syspath_prepend(tmp_path)
+    installed.entry_points.cache_clear()
+    yield
+    installed.entry_points.cache_clear()
 
+
+def test_the_manuals_policy_evens_out_the_bits_and_keeps_its_state_across_replicas(start_app):
+    assert len([line for line in CODE.splitlines() if line]) <= 10
+    assert f'[project.entry-points."{installed.GROUP}"]' in MANUAL
+    store = MemoryStore()
+    replicas = start_app(store=store), start_app(store=store)
     sound_users(replicas[0], 3)
     caller, bits = Caller(*replicas, policy="least_served", max_users=1), Counter()
     answers = caller.run(150, buffers={"u0": 10**9})
@@ -29,3 +58,16 @@ def test_the_manuals_policy_evens_out_the_bits_and_keeps_its_state_across_replic
     for answer in answers + caller.run(250):
         bits.update({user: grant["tb_bits"] for user, grant in grants_of(answer).items()})
     assert min(bits.values()) > 0.9 * max(bits.values())
+
+
+def test_a_broken_policy_fails_its_call_and_changes_nothing(start_app):
+    sound_users(http := start_app(store=(store := MemoryStore())), 3)
+    (caller := Caller(http)).run(3)
+    before = dict(store._entry("default").state)
+    for name, (_, words) in (BROKEN | {"missing": ("", "loading"), "no_policy": ("", "no subclass")}).items():
+        detail = refusal(http.post("/slot", json=caller.body(policy=name)), 422)
+        assert f"policy '{name}' failed" in detail
+        assert words in detail
+    assert store._entry("default").state == before
+    assert caller.step()["ignored_acks"] == 0
+    assert ok(http.get("/kpm"))["slots"] == 4

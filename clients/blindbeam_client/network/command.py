@@ -33,7 +33,6 @@ _SCHEMES_HELP = (
     f"Comma-separated, of {', '.join(SCHEMES)} or a METHOD; each may go on with :NAME=VALUE, "
     "such as coordinated:cluster=site."
 )
-_SLOT_RB_HZ = 180  # a slot's length times a resource block's width
 _SHARED = (
     "ul_snr_db report_period report_delay ack_delay count lead link_model missed_grants missed_as lost_acks"
 )
@@ -82,7 +81,7 @@ def command(
             seed=seed,
         )
         network = base.network
-        settings = replace(settings, slot_s=_SLOT_RB_HZ / network.radio.rb_spacing_hz, snr_db=0.0)
+        settings = replace(settings, slot_s=base.slot_s, snr_db=0.0)
         runs = {
             text: replace(base, scheme=usual.varied(_spelt_out(text)), settings=settings)
             for text in schemes.replace(",", " ").split() or ["coordinated"]

@@ -20,6 +20,7 @@ from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import Trace, record
 
 _CHANNEL_STEP_HZ, _MOST_OCCUPIED = 5e6, 0.985  # NR's channel bandwidths, and what resource blocks fill of one
+_SLOT_RB_HZ = 180  # a slot's length times a resource block's width
 _BEACON_PERIOD_S = 0.02
 _SSB_ELEMENTS, _TRS_ELEMENTS = 960, 12  # in each such period: in all, and in each resource block
 _IM_ELEMENTS = 4  # of CSI-IM, in each resource block and period of reports
@@ -45,6 +46,10 @@ class NetworkRun:
     @property
     def network(self) -> Network:
         return _opened(self.file, self.radio)
+
+    @property
+    def slot_s(self) -> float:
+        return _SLOT_RB_HZ / self.network.radio.rb_spacing_hz
 
 
 @functools.lru_cache(maxsize=1)

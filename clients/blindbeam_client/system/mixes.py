@@ -78,6 +78,8 @@ def parse_mix(text: str) -> Mix:
         users += [sources] * int(count or 1)
     if not 0 < len(users) <= _MOST_USERS:
         raise ValueError(f"--mix must describe 1 to {_MOST_USERS} users, not {len(users)}")
+    if not any(users):
+        raise ValueError("--mix gives no user any traffic")
     return tuple(users)
 
 

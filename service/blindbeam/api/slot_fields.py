@@ -66,6 +66,7 @@ def _known_policy(name: str) -> str:
 _Bytes = Annotated[int, Field(ge=0, le=2**53)]
 _AnyBytes = Annotated[int, *integer(ge=0, le=2**53)]
 _LONGEST_MS = 1e9
+_IN_TURN = Field(union_mode="left_to_right")
 
 
 class FlowBuffer(Strict):
@@ -98,7 +99,10 @@ _Factor = Annotated[float, *number(ge=0, le=1e9)]
 class CellRequest(OptionFields):
     buffers: Annotated[
         dict[TextId, _UserBuffer] | None,
-        _plain_first(dict[str, _Bytes | dict[str, _Bytes | _PlainBuffer]] | None),
+        _plain_first(
+            dict[str, Annotated[_Bytes | dict[str, Annotated[_Bytes | _PlainBuffer, _IN_TURN]], _IN_TURN]]
+            | None
+        ),
     ] = None
     """The bytes that wait for each user, besides blocks in flight: for its first flow, or by flow. One left
     out has none. Null: all full."""

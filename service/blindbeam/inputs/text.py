@@ -32,6 +32,8 @@ _MAX_CONTAINERS = 2**18
 
 def encoding_of(data: bytes) -> str:
     """The Unicode encoding that the first bytes show; UTF-8 where they show none."""
+    if data[:2] == b'{"':
+        return "utf-8"
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -78,9 +78,10 @@ async def hand_over(store: Store, source: str, target: str, users: Iterable[str]
 
 def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
     """The bytes in each flow, of users who are all known. The ages that are given go into the state."""
-    if given is None:
-        return np.full(len(state.flows), FULL)
     buffers, first_flows = np.zeros(len(state.flows), np.int64), state.first_flows
+    if given is None:
+        buffers.fill(FULL)
+        return buffers
     sizes: dict[int, int] = {}
     ages_ms: dict[int, float] = {}
     for user, own in given.items():

@@ -272,10 +272,13 @@ class MemoryStore:
         entry = self._entry(cell_id)
         if entry.generation != generation:
             return False
-        if any(entry.state.get(key, ABSENT).version != version for key, version in expected.items()):
-            return False
-        before = (entry.state.get(key, ABSENT).data for key in values)
-        self._grow(entry, sum(map(len, filter(None, values.values()))) - sum(map(len, filter(None, before))))
+        held, growth = entry.state.get, 0
+        for key, version in expected.items():
+            if held(key, ABSENT).version != version:
+                return False
+        for key, data in values.items():
+            growth += len(data or b"") - len(held(key, ABSENT).data or b"")
+        self._grow(entry, growth)
         entry.last_version += 1
         for key, data in values.items():
             if data is None:

@@ -66,6 +66,12 @@ class BeamPatterns(Strict):
     """In a cluster: up to eight of the other cells' users, those whom this one hears best."""
 
 
+class SliceTally(Strict):
+    name: str
+    used_prbs: float
+    delivered_bytes: float
+
+
 class SlotTally(Strict):
     """Since the cell's scheduler was last reset."""
 
@@ -74,6 +80,7 @@ class SlotTally(Strict):
     first_acks: int
     first_nacks: int
     lost_blocks: int
+    slices: list[SliceTally]
 
 
 class PlansAnswer(Strict):

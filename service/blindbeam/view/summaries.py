@@ -13,6 +13,7 @@ from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.subband.plan import Beams, Plan
 from blindbeam.mac.subband.state import SubbandState
 from blindbeam.mac.tables import COMMON, KEPT_PLANS, PRIVATE
+from blindbeam.mac.ue import kpm
 from blindbeam.mac.ue.harq import COUNTERS
 from blindbeam.station.state import BEAM_SET, BEAMS, PLAN, SLOT_PLAN, SLOT_STATE, SUBBAND_STATE, fetch
 from blindbeam.store import Snapshot, Store
@@ -64,7 +65,11 @@ class SlotPlans:
     def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
         self._store, self._cell_id, self.state = store, cell_id, SlotState.from_bytes(record)
         counted = zip(COUNTERS.names or (), self.state.counters.item(), strict=True)
-        self.tally = dict(counted, slots=self.state.plans)
+        slices = [
+            {"name": name, "used_prbs": counters[kpm.PRBS], "delivered_bytes": counters[kpm.DELIVERED]}
+            for name, counters in zip(self.state.slice_names, self.state.slices["kpm"].tolist(), strict=True)
+        ]
+        self.tally = dict(counted, slots=self.state.plans, slices=slices)
 
     async def fetch(self, numbers: range) -> None:
         """Read these plans at once. They are small, and slots would soon write over the oldest."""

@@ -90,3 +90,14 @@ def test_a_bad_flag_is_explained(load, flags, cause):
     result = load(flags)
     assert isinstance(result.exception, SystemExit)
     assert cause in result.stderr
+
+
+def test_planning_ahead_reports_late_plans_beside_the_strict_figure(load):
+    flags = "--mode slot --cells 2 --count 4 --lead 12 --warm-up-s 0"
+    report = json.loads(load(f"{flags} --json").stdout)
+    assert (report["routes"]["POST /slots"]["count"], report["plans"], report["failures"]) == (10, 40, [])
+    assert report["late_rate"] <= report["miss_rate"]
+    printed = load(flags).stdout
+    assert "began on air, with a lead of 12 slots" in printed
+    assert "Strictly, with no lead" in printed
+    assert "need --mode slot" in load("--count 4").stderr

@@ -126,3 +126,8 @@ def test_a_service_that_does_not_keep_the_slot_is_pointed_to_the_search():
     assert verdict(Report(trace, 2e-3)) is None
     assert "missed 50.0% of them. Add --find-capacity" in verdict(Report(trace, 1e-3))
     assert "stopped after 2 slots" in verdict(Report(dataclasses.replace(trace, stopped_early=True), 1e-3))
+
+
+def test_a_plan_is_late_only_after_its_own_slot_has_begun():
+    deadlines = Deadlines(count=4, lead=12)
+    assert [deadlines.late_plans(ms * 1e-3, 1e-3) for ms in (11.9, 12.1, 14.5, 15.1, 99)] == [0, 1, 3, 4, 4]

@@ -1,6 +1,7 @@
 """Seeded cells, limits, traffic and faults against the real service. The loop checks every answer's rules."""
 
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from blindbeam_client.link.phone import Reception
 from blindbeam_client.service import own_cell
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.limits import Limits
+from blindbeam_client.system.mixes import parse_mix, parse_slices
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -51,14 +53,29 @@ def draw_case(rng):
     return source, scheme, settings
 
 
-@pytest.mark.parametrize("seed", range(24))
+def with_qos(rng, scheme, settings):
+    """The same case with flows, slices and a policy, planned ahead."""
+    pick = rng.choice
+    mix = pick(
+        ["gaming:mbit_s=5:slice=a+voice+full:slice=b", "periodic:slice=b+files:five_qi=80,xr,full:slice=a"]
+    )
+    slices = pick(["a:max=0.3,b:min=0.5", "a:dedicated=0.5,b:max=0.01", "a,b"])
+    ahead = {"count": pick([1, 3, 8]), "lead": pick([0, 5, 12])}
+    return replace(scheme, policy=pick(["qos", "qos", "round_robin", "max_rate"])), replace(
+        settings, traffic=Traffic(mix, mix=parse_mix(mix)), slices=parse_slices(slices), **ahead
+    )
+
+
+@pytest.mark.parametrize("seed", range(40))
 def test_a_phone_can_size_every_grant_and_no_limit_is_broken(server, seed):
     rng = random.Random(seed)
     source, scheme, settings = draw_case(rng)
+    if seed >= 24:
+        scheme, settings = with_qos(rng, scheme, settings)
     population = draw_population(source, 0, np.random.default_rng(seed))
     with (
         Client(server.url) as client,
-        own_cell(client, **source.cell_fields(), **settings.nr.cell_fields()) as cell,
+        own_cell(client, **source.cell_fields(), **settings.cell_fields()) as cell,
     ):
         assert Limits.of(cell.cell()) == settings.nr
         loop, seen = CellLoop(cell, population, scheme, settings, [seed]), set()

@@ -10,8 +10,10 @@ end
 if isfield(beams, 'epoch')
     body.epoch = beams.epoch;
 end
-if isfield(body, 'buffers')
-    body.buffers = as_object(body.buffers);
+for name = {'buffers', 'weights'}
+    if isfield(body, name{1})
+        body.(name{1}) = as_object(body.(name{1}));
+    end
 end
 if isfield(body, 'acks')
     body.acks = arrayfun(@as_ack, body.acks(:).', 'UniformOutput', false);
@@ -19,13 +21,16 @@ end
 end
 
 function object = as_object(buffers)
-% Something that jsonencode writes as an object, with the user ids as they are.
+% Something that jsonencode writes as an object, with the ids of users and flows as they are.
 object = buffers;
 if isempty(buffers)
     object = struct();
 elseif iscell(buffers)
     ids = cellfun(@as_id, buffers(:, 1), 'UniformOutput', false);
-    object = containers.Map(ids, buffers(:, 2), 'UniformValues', false);
+    values = buffers(:, 2);
+    nested = cellfun(@iscell, values);
+    values(nested) = cellfun(@as_object, values(nested), 'UniformOutput', false);
+    object = containers.Map(ids, values, 'UniformValues', false);
 end
 end
 

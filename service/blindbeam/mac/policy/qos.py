@@ -10,11 +10,12 @@ from blindbeam.numerics.types import Flags, Reals
 _USUAL_LEVEL = LOWEST_PRIORITY + 1 - FIVE_QIS[DEFAULT_5QI].priority
 _USUAL_CRITICAL = 2.5  # times that, for a 5QI such as 3 or 89
 _IN_TIME = 0.7  # of a budget; the rest is left for retransmissions
-_NEED, _AGE, _OWED_MS = 60.0, 3.0, 6.0
+_NEED, _AGE, _OWED_MS = 20.0, 3.0, 6.0
 _HOPELESS, _LATE, _MOST, _MOST_IN_DESIGN = 20.0, 3.0, 100.0, 6.0
 _OVER_GBR = 1.5
 _IDLE_MS = 100.0
-_ALONE, _PAIRED, _PAIRED_FROM = 0.8, 2.0, 10.0  # cells' worth: for one flow; for all, of this peak rate
+_MOST_ALONE = 0.8  # of its user's peak rate, for a flow to be admitted
+_PAIRING_GAIN, _PAIRS_FROM = 3.0, 2.0  # at most, and the peak rate from which pairing makes room
 
 
 class Qos(ProportionalFair):
@@ -26,32 +27,32 @@ class Qos(ProportionalFair):
     """
 
     guards_deadlines = True
-    _admitted: Flags | None = None
+    _for_the_call: tuple[Reals, Reals, Reals] | None = None
 
     def flow_priorities(self, users: Candidates, priorities: Reals, *, for_design: bool) -> Reals:
-        flows, peaks = users.flows, np.maximum(users.peak_rate, 0.1)
-        levels = (LOWEST_PRIORITY + 1 - flows.priority) / _USUAL_LEVEL
+        flows = users.flows
+        if self._for_the_call is None:
+            levels = (LOWEST_PRIORITY + 1 - flows.priority) / _USUAL_LEVEL
+            peaks = np.maximum(users.peak_rate[flows.user], 0.1)
+            self._for_the_call = levels, peaks, _admitted(flows, peaks) * levels / (_USUAL_CRITICAL * peaks)
+        levels, peaks, scales = self._for_the_call
         fair = priorities[flows.user] * levels
-        if self._admitted is None:
-            self._admitted = admitted(users)
-        peaks = peaks[flows.user]
-        highest = (fair * peaks * (flows.bytes > 0)).max(initial=0.0)
-        urgency = np.minimum(_urgency(flows), _MOST_IN_DESIGN if for_design else _MOST) * self._admitted
-        values: Reals = np.maximum(fair, urgency * levels * (highest / _USUAL_CRITICAL) / peaks)
+        highest = np.maximum.reduce(fair * peaks, initial=0.0, where=flows.bytes > 0)
+        urgency = np.minimum(_urgency(flows), _MOST_IN_DESIGN if for_design else _MOST)
+        values: Reals = np.maximum(fair, urgency * scales * highest)
         return values
 
 
-def admitted(users: Candidates) -> Flags:
+def _admitted(flows: Flows, peaks: Reals) -> Flags:
     """The critical flows that the cell can carry, by priority level and then the cheapest first.
 
     The others get plain fairness, so that a guarantee which cannot be met takes nothing from those that can.
     """
-    flows = users.flows
     active = flows.critical & (flows.idle_ms < _IDLE_MS)
     demands = np.where(flows.gbr_mbit_s > 0, flows.gbr_mbit_s, flows.average_mbit_s)
     shares = demands / np.where(flows.peak_mbit_s > 0, flows.peak_mbit_s, np.inf)
-    active &= shares < _ALONE
-    loads = active * shares / (users.peak_rate[flows.user] * (_PAIRED / _PAIRED_FROM)).clip(1, _PAIRED)
+    active &= shares < _MOST_ALONE
+    loads = active * shares / np.minimum(np.maximum(peaks / _PAIRS_FROM, 1), _PAIRING_GAIN)
     order = np.lexsort((loads, flows.priority))
     active[order] &= loads[order].cumsum() <= 1
     active &= (flows.average_mbit_s < _OVER_GBR * demands + 0.1) | (flows.gbr_mbit_s == 0)
@@ -64,5 +65,5 @@ def _urgency(flows: Flows) -> Reals:
     left_ms = np.maximum(_IN_TIME - age, 0.05) * flows.delay_budget_ms
     need = flows.bytes * 8e-3 / (left_ms * np.maximum(flows.peak_mbit_s, 1.0))
     by_deadline = np.where(age < 1, _NEED * need**2 + _AGE * (2 * age) ** 3, _LATE) * (need < _HOPELESS)
-    urgency: Reals = by_deadline + np.expm1(flows.owed_ms / _OWED_MS).clip(0)
+    urgency: Reals = by_deadline + np.expm1(np.maximum(flows.owed_ms, 0) / _OWED_MS)
     return urgency

@@ -228,12 +228,13 @@ def _plan(
     for width in widths:
         used += width > 0
     allocations, grants = np.zeros(used, ALLOCATION), np.zeros(count, GRANT)
-    tbs = np.zeros(len(slot.tbs) + count, harq.TB)
+    tbs = np.empty(len(slot.tbs) + count, harq.TB)
     for row, tb in enumerate(slot.tbs):
         if tb["user"] != NOBODY:
             if slot.candidates[tb["user"]]["retx"] == row:
                 slot.candidates[tb["user"]]["retx"] = held
             tbs[held], held = tb, held + 1
+    tbs[held:].view(np.uint8)[:] = 0
     slot = Slot(*fields[:-1], tbs)  # type: ignore[call-arg]
     take_interference(slot, rates, offers)
     held = write_grants(slot, held, rates, widths, allocations, grants, granted)

@@ -11,6 +11,7 @@ import { showFailure, showNotice } from "./notice.js";
 import { showPaths } from "./paths.js";
 import { Poller } from "./poller.js";
 import { byId, setText } from "./text.js";
+import { showSlices } from "./slices.js";
 import { showTrends } from "./trends.js";
 import { UserTable } from "./users.js";
 
@@ -114,6 +115,7 @@ function show(user) {
   ifChanged(showBeams, [cell, source, beams, user, ...beamPaths], feed, user, selectUser);
   ifChanged(showBlocks, [cell, plans, user, main.clientWidth], feed, user, selectUser);
   ifChanged(showTrends, [cell, plans], feed);
+  ifChanged(showSlices, [cell, plans], feed);
   ifChanged(showCluster, [cell, feed.cluster], feed, selectCell);
 }
 
