@@ -31,6 +31,9 @@ ID_PATTERN = "^[A-Za-z0-9._:-]{1,64}$"
 MAX_PRECODER_USERS = 64
 MAX_BLOCKS = 4096
 
+A_NUMBER, AN_OBJECT = "(a number)", "(an object)"
+"""The tags of a field that may be either. They are no part of its name."""
+
 _MOST_FIELDS = 256
 
 
@@ -147,7 +150,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 
 def _explain_one(detail: ErrorDetails, model: type[BaseModel], noun: str) -> str:
-    location, kind, sent = detail["loc"], detail["type"], detail["input"]
+    location = tuple(part for part in detail["loc"] if part not in (A_NUMBER, AN_OBJECT))
+    kind, sent = detail["type"], detail["input"]
     name = _clip("".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in location)[1:])
     if kind == "extra_forbidden":
         return (

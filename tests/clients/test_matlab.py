@@ -203,14 +203,17 @@ def test_no_service():
 def test_flows_weights_and_counters(server):
     script = f"""
         url = '{server.url}'; at = {{'cell_id', 'mqos'}};
-        blindbeam.request(url, 'PUT', '/cells/mqos', struct(), struct('slices', struct('a', struct('max', 0.5))));
+        slices = struct('a', struct('max', 0.5));
+        blindbeam.request(url, 'PUT', '/cells/mqos', struct(), struct('slices', slices));
         blindbeam.sound(url, 'ue1', exp(-1i * ((1:16).' * 0.5 + (1:32))), at{{:}});
-        flows = blindbeam.flows(url, 'ue1', struct('web', struct(), 'game', struct('five_qi', 3, 'slice', 'a')), at{{:}});
+        flows = struct('web', struct(), 'game', struct('five_qi', 3, 'slice', 'a'));
+        flows = blindbeam.flows(url, 'ue1', flows, at{{:}});
         buffers = {{'ue1', {{'web', 70; 'game', struct('bytes', 30, 'waited_ms', 2)}}}};
-        answer = blindbeam.slot(url, 0, [], at{{:}}, 'buffers', buffers, 'weights', {{'ue1', 2}}, 'policy', 'qos');
+        answer = blindbeam.slot(url, 0, [], at{{:}}, 'buffers', buffers, 'weights', {{'ue1', 2}});
         sent = answer.allocations(1).grants(1).flows;
         kpm = blindbeam.kpm(url, at{{:}});
-        printf('%d ', flows.game.priority, sent.game, sent.web, kpm.slices.a.sent_bytes, kpm.users.ue1.TB_TotNbrDlInitial);
+        printf('%d ', flows.game.priority, sent.game, sent.web, kpm.slices.a.sent_bytes);
+        printf('%d', kpm.users.ue1.TB_TotNbrDlInitial);
         blindbeam.request(url, 'DELETE', '/cells/mqos', struct());
     """
     run = octave(script)

@@ -16,7 +16,18 @@ from pydantic import (
 from typing_extensions import TypedDict
 
 from blindbeam.api.scheduling import OptionFields, Outcomes, SlotFields, SlotNumber
-from blindbeam.fields import AnyCase, Id, Maybe, OneOrMany, Strict, TextId, integer, number
+from blindbeam.fields import (
+    A_NUMBER,
+    AN_OBJECT,
+    AnyCase,
+    Id,
+    Maybe,
+    OneOrMany,
+    Strict,
+    TextId,
+    integer,
+    number,
+)
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import POLICIES, policy_names
 from blindbeam.mac.ue.flows import MAX_FLOWS
@@ -82,17 +93,17 @@ class _PlainBuffer(TypedDict):
     waited_ms: NotRequired[Annotated[float, Field(ge=0, le=_LONGEST_MS)]]
 
 
-def _number_or(kind: Any, tag: str) -> Any:
+def _number_or(kind: Any) -> Any:
     """Bytes, or else an object. A refusal then speaks only of what was meant."""
-    choose = Discriminator(lambda value: tag if isinstance(value, dict) else "bytes")
-    return Annotated[Annotated[_AnyBytes, Tag("bytes")] | Annotated[kind, Tag(tag)], choose]
+    choose = Discriminator(lambda value: AN_OBJECT if isinstance(value, dict) else A_NUMBER)
+    return Annotated[Annotated[_AnyBytes, Tag(A_NUMBER)] | Annotated[kind, Tag(AN_OBJECT)], choose]
 
 
 if TYPE_CHECKING:
     _UserBuffer = Any
 else:
-    _FlowBuffer = _number_or(Annotated[FlowBuffer, AfterValidator(vars)], "buffer")
-    _UserBuffer = _number_or(Annotated[dict[TextId, _FlowBuffer], Field(max_length=MAX_FLOWS)], "flows")
+    _FlowBuffer = _number_or(Annotated[FlowBuffer, AfterValidator(vars)])
+    _UserBuffer = _number_or(Annotated[dict[TextId, _FlowBuffer], Field(max_length=MAX_FLOWS)])
 _Factor = Annotated[float, *number(ge=0, le=1e9)]
 
 

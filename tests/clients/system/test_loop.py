@@ -5,6 +5,7 @@ import pytest
 
 from blindbeam_client.arrays import to_parts
 from blindbeam_client.system.contract import ContractError
+from blindbeam_client.system.mixes import SOURCES
 from blindbeam_client.system.traffic import Arrivals, Ledger, Queue, Traffic
 from tests.clients.system.scripted import BEAMS, BITS, BYTES, allocation, common, grant, run
 
@@ -111,7 +112,7 @@ def test_the_rest_of_an_answer_is_checked_too(change, words):
 
 
 def test_a_packet_with_a_lost_part_is_lost():
-    queue = Queue(full=False)
+    queue = Queue(SOURCES["files"], 0, 0)
     for slot in range(3):
         queue.offer(slot, 100)
     first, second = queue.take(150), queue.take(1000)
@@ -124,7 +125,9 @@ def test_a_packet_with_a_lost_part_is_lost():
 
 @pytest.mark.parametrize(("kind", "variance"), [("files", 25), ("periodic", 0)])
 def test_arrivals_bring_the_load_as_a_poisson_process_or_evenly(kind, variance):
-    arrivals = Arrivals(Traffic(kind, 160, 2000), 20, 0.5e-3, np.random.default_rng(0))
-    counts = np.array([arrivals.draw() for _ in range(4000)])
+    arrivals = Arrivals(
+        [own[0] for own in Traffic(kind, 160, 2000).sources(range(20))], 0.5e-3, np.random.default_rng(0)
+    )
+    counts = np.array([np.bincount([flow for flow, _ in arrivals.draw()], minlength=20) for _ in range(4000)])
     assert 8 * 2000 * counts.sum() / 2 / 1e6 == pytest.approx(160, rel=0.02)
     assert counts.reshape(40, 100, 20).sum(axis=1).var() == pytest.approx(variance, rel=0.15)

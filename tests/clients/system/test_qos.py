@@ -36,7 +36,8 @@ def packets(mix, slots):
 def test_frames_have_the_sizes_and_the_jitter_of_tr_38_838():
     slots, _, sizes = packets("xr", 60_000)
     assert len(sizes) == pytest.approx(1800, abs=1)
-    assert stats.kstest(sizes / 62_500, stats.norm(1, 0.105).cdf).pvalue > 0.01
+    assert (sizes.mean(), sizes.std() / 0.105) == pytest.approx((62_500, 62_500), rel=0.05)
+    assert np.ptp(packets("20xxr:spread=0.5", 2000)[2]) == pytest.approx(62_500, rel=0.01)
     jitter_ms = slots / 2 - np.arange(len(slots)) * 1000 / 60
     assert jitter_ms.std() == pytest.approx(stats.truncnorm(-2, 2, scale=2).std(), rel=0.05)
     assert np.ptp(jitter_ms) <= 9
@@ -75,7 +76,8 @@ def test_a_wrong_flag_is_named(server, flags, words):
 
 
 def test_streams_come_in_time_beside_full_buffers_under_qos_and_not_under_pf(server):
-    flags = "--mix 3xgaming:mbit_s=15,9xfull:slice=guests,voice+files --slices guests --schemes rsma,rsma:policy=pf"
+    flags = "--mix 3xgaming:mbit_s=15,9xfull:slice=guests,voice+files --slices guests"
+    flags += " --schemes rsma,rsma:policy=pf"
     qos, pf = results(server, f"slot --channels munich --among 13 --slots 900 --warm-up 200 {flags}").values()
     assert qos["flows"]["gaming"]["on_time"] > max(0.93, pf["flows"]["gaming"]["on_time"])
     assert qos["slices"]["guests"]["mbit_s"] > 50
@@ -84,7 +86,8 @@ def test_streams_come_in_time_beside_full_buffers_under_qos_and_not_under_pf(ser
 
 
 def test_the_tables_show_flows_and_slices_also_for_the_rival(server, tmp_path):
-    flags = f"--mix xr,2xfull:slice=a --slices a:max=0.3 --schemes rsma,etype2 --count 2 --lead 3 --plot {tmp_path}/a.png"
+    flags = "--mix xr,2xfull:slice=a --slices a:max=0.3 --schemes rsma,etype2"
+    flags += f" --count 2 --lead 3 --plot {tmp_path}/a.png"
     result = run(server, f"slot --channels munich --slots 60 --warm-up 20 {flags}")
     assert result.exit_code == 0, result.output
     assert "users with 99%" in result.stdout
@@ -106,7 +109,8 @@ def test_the_search_finds_the_most_users(holds):
 
 
 def test_the_capacity_study_runs(server, tmp_path):
-    flags = f"--policies qos --flow gaming:mbit_s=5 --most 3 --draws 1 --slots 200 --warm-up 60 --plot {tmp_path}/x.png"
+    flags = "--policies qos --flow gaming:mbit_s=5 --most 3 --draws 1 --slots 200 --warm-up 60"
+    flags += f" --plot {tmp_path}/x.png"
     assert results(server, f"xr-capacity --jobs 1 {flags}") == {
         "qos": {"capacity": 3, "satisfied": {"2": 1, "3": 1}}
     }

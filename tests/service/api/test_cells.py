@@ -45,6 +45,7 @@ def test_the_default_cell_has_the_documented_defaults(http):
             "memory": 1,
             "max_delay_s": None,
             "cluster": None,
+            "slices": {},
             "nr": {
                 "pdcch_symbols": 1,
                 "dmrs_ports": 24,

@@ -92,7 +92,7 @@ def test_the_buffers_of_flows_drain_over_the_slots_of_a_call(http):
     [
         ("PUT", "/users/u0/flows", {"flows": {"a": {"five_qi": 11}}}, 422, "standardised 5QI"),
         ("PUT", "/users/u0/flows", {"flows": {"a": {"slice": "guest"}}}, 422, "did you mean 'guests'"),
-        ("PUT", "/users/u0/flows", {"flows": {"a": {"gbr": 1}}}, 422, "did you mean"),
+        ("PUT", "/users/u0/flows", {"flows": {"a": {"gbr": 1}}}, 422, "gbr_mbit_s"),
         ("PUT", "/users/u0/flows", {"flows": {"a": {"priority": 0}}}, 422, "priority must be at least 1"),
         ("PUT", "/users/u0/flows", {"flows": {"a b": {}}}, 422, "1 to 64 letters"),
         ("PUT", "/users/u0/flows", {"flows": {f"f{n}": {} for n in range(9)}}, 422, "at most 8"),
@@ -186,13 +186,16 @@ def test_the_counters_match_the_grants(pair):
 
 
 def test_a_guarantee_is_kept_and_one_that_cannot_be_is_reported(http):
+    def decoded(grant, allocation):
+        return grant["user_id"] != "u5" or grant["mcs"] < 2
+
     sound_users(http, 6)
     ok(post_npy(http, draw_paths(5).sounding(), user_id="u5", gain_db=-35))
     ok(put_flows(http, "u0", video={"five_qi": 4, "gbr_mbit_s": 50}))
     ok(put_flows(http, "u5", video={"five_qi": 4, "gbr_mbit_s": 20}))
-    (caller := Caller(http, max_users=2)).run(200)
+    (caller := Caller(http, max_users=2)).run(200, decoded)
     before = ok(http.get("/kpm"))["users"]
-    caller.run(400)
+    caller.run(400, decoded)
     after = ok(http.get("/kpm"))["users"]
     assert (after["u0"]["delivered_bytes"] - before["u0"]["delivered_bytes"]) * 8 / 200e3 > 49
     assert [after[user]["flows"]["video"]["gbr_met"] for user in ("u0", "u5")] == [True, False]

@@ -8,7 +8,7 @@ import pytest
 
 from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy import Cell, Panel
-from blindbeam.phy.cell import Nr
+from blindbeam.phy.cell import Nr, Slice
 from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped
 from blindbeam.store.protocol import Versioned
 from tests.service.store.estimates import estimate, holds, sound
@@ -40,6 +40,7 @@ DOWNLINK = {
     "memory": 8,
     "nr": Nr(pdcch_symbols=2, max_grants=8),
     "cluster": "town",
+    "slices": (Slice("guests", max=0.2),),
 }
 
 

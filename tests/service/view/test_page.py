@@ -161,7 +161,7 @@ def test_behind_nginx_and_a_prefix_it_asks_for_the_key_and_shows_nothing_without
     place_users(http, {}, APART, cell_id="site")
     front = processes.nginx(tmp_path, [http.base_url] * 2)
     config = (tmp_path / "nginx.conf").read_text().replace("location / {", "location /lab/ {")
-    (tmp_path / "nginx.conf").write_text(config.replace("http://replicas;", "http://replicas/;"))
+    (tmp_path / "nginx.conf").write_text(config.replace("http://replicas;", "http://replicas/;", 1))
     with front:
         page.open(http, f"{front.wait_for('/lab/readyz').url}/lab/view/").shows("needs its API key")
         page.find("#key").send_keys("wrong\n")

@@ -18,7 +18,7 @@ from tests.service.inputs.bodies import clean, noisy, npy, on_panel
 def warnings_of(samples, cell):
     options = SoundingOptions()
     (screened,) = read(inputs.decode_upload(npy(samples), None), cell, "a", options)
-    return extract(cell, options, screened).warnings
+    return extract(cell, options, (*screened, None)).warnings
 
 
 def test_prediction_errors_are_those_of_the_loaded_least_squares_filter():
