@@ -38,7 +38,7 @@ def test_tracked_paths_give_what_a_fresh_search_gives_for_moving_users(scene, ju
                 alike.append(likeness(fresh, tracked, cell))
                 assert tracked.noise_variance == pytest.approx(fresh.noise_variance, rel=0.15)
             lasts[user] = LastPaths.of(tracked, last) if tracked else LastPaths.of(fresh)
-    assert len(alike) > 0.7 * 5 * USERS
+    assert len(alike) > 0.7 * 4 * USERS
     assert np.mean(alike) > 0.97
 
 

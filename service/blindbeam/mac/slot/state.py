@@ -88,7 +88,8 @@ class SlotState(qos.QosContexts):
         if goal in (Goal.CHECK, Goal.RECALL):
             times_s = zip(rows.tolist(), self.ues["sounded_s"][rows].tolist(), strict=True)
             return DesignRequest({self.ids[row]: Demand(1, 1, 1, 1, time_s) for row, time_s in times_s}, goal)
-        priorities = self.design_priorities(policy_for(options))
+        alike = goal is Goal.FALLBACK
+        priorities = np.ones(len(self.ids)) if alike else self.design_priorities(policy_for(options))
         rows = self.shortlist(rows, priorities, most)
         factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
         if goal is not Goal.JOINT:

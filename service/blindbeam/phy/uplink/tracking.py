@@ -19,6 +19,7 @@ from blindbeam.phy.uplink.fit import Fit, solve_gains, update_correlations
 from blindbeam.phy.uplink.report import Units
 
 _FEWEST_PATHS = 5  # Fewer are found about as quickly afresh.
+_MOST_IN_A_ROW = 3  # soundings that are tracked, so that a cluster's atoms do not grow old
 _MOST_LEFT = 0.2  # of the channel's power, by the last paths as they stand
 _MORE_UNEXPLAINED = 1.5, 0.015  # a factor on the share that a fresh search left, and a share besides
 _SAME_NOISE = 1.25
@@ -30,20 +31,22 @@ class LastPaths(NamedTuple):
 
     Attributes:
         places: Each path's delay, and the sines of its angle and its elevation, [L, 3].
-        unexplained: The share of the power that the last fresh search left.
+        unexplained: The share of the power that the last fresh search left, and `tracked` the soundings since.
     """
 
     places: Reals
     unexplained: float
     noise_variance: float
+    tracked: int
 
     @classmethod
     def of(cls, estimate: PathEstimate, tracked_from: Self | None = None) -> Self | None:
         """None if the next sounding should be searched afresh."""
-        if len(estimate) < _FEWEST_PATHS:
+        tracked = tracked_from.tracked + 1 if tracked_from else 0
+        if len(estimate) < _FEWEST_PATHS or tracked == _MOST_IN_A_ROW:
             return None
         left = tracked_from.unexplained if tracked_from else estimate.unexplained / estimate.power
-        return cls(estimate.places, left, estimate.noise_variance)
+        return cls(estimate.places, left, estimate.noise_variance, tracked)
 
     def led_to(self, estimate: PathEstimate) -> bool:
         """Whether an estimate that started from these is about as good as a fresh one."""
