@@ -154,9 +154,10 @@ def _serve_jobs() -> None:
         try:
             getattr(importlib.import_module(module), name)()
         finally:
+            gc.collect(0)
             print(flush=True)
 
-    gc.disable()  # collecting takes a good part of the compiler's time, and this process is short-lived
+    gc.disable()  # Collecting takes a good part of the compiler's time, so it is left until a job ends.
     for line in sys.stdin:
         threading.Thread(target=run, args=line.split()).start()
     os._exit(0)

@@ -44,13 +44,13 @@ def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int]:
         if row != NOBODY:
             tb, ue = slot.tbs[row], slot.ues[ack[1]]
             if ack[2] != UNSAID and ack[3] != DTX and not math.isnan(tb["common_excess_db"]):
-                local[:] = 0.0, link_adaptation.BEAM_VARIANCE
+                local[0], local[1] = 0.0, link_adaptation.BEAM_VARIANCE
                 _take_common(slot, tb, ue, ack[2] == ACK, scratch, local)
                 counters[0]["acked_bits"] += tb["share"] * ack[2]
                 fate = kpm.DELIVERED if ack[2] == ACK else kpm.LOST
                 buffers.count(slot, ue["first_flow"] + tb["share_flow"], fate, tb["share"] / 8)
             if ack[3] != UNSAID:
-                local[:] = 0.0, link_adaptation.BEAM_VARIANCE
+                local[0], local[1] = 0.0, link_adaptation.BEAM_VARIANCE
                 beam = paired_row(slot.sets, slot.paired, tb["set"], tb["user"])
                 if beam == NOBODY:
                     _take_own(slot, tb, ue, ack[3], local, counters[0])

@@ -19,7 +19,7 @@ from blindbeam.phy.uplink.fit import Fit, solve_gains, update_correlations
 from blindbeam.phy.uplink.report import Units
 
 _FEWEST_PATHS = 5  # Fewer are found about as quickly afresh.
-_MOST_IN_A_ROW = 3  # soundings that are tracked, so that a cluster's atoms do not grow old
+_MOST_IN_A_ROW = 3  # soundings that are tracked, so that the atoms of a cluster do not grow old
 _MOST_LEFT = 0.2  # of the channel's power, by the last paths as they stand
 _MORE_UNEXPLAINED = 1.5, 0.015  # a factor on the share that a fresh search left, and a share besides
 _SAME_NOISE = 1.25
@@ -31,7 +31,7 @@ class LastPaths(NamedTuple):
 
     Attributes:
         places: Each path's delay, and the sines of its angle and its elevation, [L, 3].
-        unexplained: The share of the power that the last fresh search left, and `tracked` the soundings since.
+        unexplained: The share of the power that the last fresh search left, `tracked` soundings ago.
     """
 
     places: Reals
