@@ -112,7 +112,7 @@ def drive(target: Target, requests: Iterable[Request], *, connections: int = 32,
     """Send requests, given in slot order, on the slot clock. The `terms` are those of `Limits`.
 
     A request that finds every connection busy, or its dialogue unanswered, waits, and the wait
-    is part of its latency.
+    is part of its latency. Background requests leave a quarter of the connections to the others.
     """
     limits = Limits(**terms)
     family, address = target.resolve()
@@ -146,6 +146,8 @@ class _Run:
         # For each dialogue with a request in flight, the later ones that are due, with their numbers.
         self._held: dict[Dialogue, deque[tuple[int, Request]]] = {}
         self._idle = deque((connection, -math.inf) for connection in pool)  # each with when it came free
+        self._deferred: deque[tuple[int, Request]] = deque()  # background requests that wait likewise
+        self._reserved = len(pool) // 4
         self._flights: dict[Connection, _Flight] = {}
         self._routes: dict[str, int] = {}
         self._rows = array("d")
@@ -158,7 +160,7 @@ class _Run:
 
     def finish(self) -> Trace:
         began = swept = time.perf_counter()
-        while self._next is not None or self._flights:
+        while self._next is not None or self._flights or self._deferred:
             self._send_due()
             self._wait()
             if (now := time.perf_counter()) - swept > _SWEEP_S:
@@ -190,11 +192,15 @@ class _Run:
         return self._start + request.slot * self._slot_s
 
     def _send_due(self) -> None:
+        while self._deferred and len(self._idle) > self._reserved:
+            self._send(*self._deferred.popleft(), held_until=time.perf_counter())
         while (request := self._next) is not None and self._idle:
             if time.perf_counter() < self._due(request):
                 return
             if request.dialogue is not None and request.dialogue in self._held:
                 self._held[request.dialogue].append((self._taken, request))
+            elif request.route in self._limits.deadlines.background and len(self._idle) <= self._reserved:
+                self._deferred.append((self._taken, request))
             elif self._send(self._taken, request) and request.dialogue is not None:
                 self._held[request.dialogue] = deque()
             self._taken += 1
@@ -270,6 +276,7 @@ class _Run:
             1, min([following.slot, *(held[0][1].slot for held in self._held.values() if held)])
         )
         self._next = None
+        self._deferred.clear()
         for held in self._held.values():
             held.clear()
 

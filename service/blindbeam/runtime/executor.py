@@ -77,7 +77,7 @@ class Executor:
         self._tickets = itertools.count()
         self._running = [0] * len(Priority)
         self._admitted: list[list[float]] = [[] for _ in Priority]  # the estimates of the unfinished jobs
-        self._loop_lock = asyncio.Lock()
+        self._loop_lock, self._giving_way = asyncio.Lock(), asyncio.Lock()
         self._spent_s = self._slots_until = 0.0
 
     @property
@@ -103,6 +103,12 @@ class Executor:
         if self._sidecar:
             self._sidecar.note_slots(count, steady=self._busy_with_slots)
         self._slots_until = perf_counter() + SLOTS_PAUSE_S
+
+    async def give_way(self) -> None:
+        """While slots run, go on only one to a turn of the loop, so that no slot waits for a whole burst."""
+        if self._busy_with_slots:
+            async with self._giving_way:
+                await asyncio.sleep(0)
 
     async def run(
         self, job: Callable[[], R], cost_s: float, *, urgent: bool = False, aside: bool = False

@@ -27,6 +27,7 @@ async def receive(
     station: Station, body: bytes, content_type: str | None, variable: str | None
 ) -> inputs.Upload:
     """Decode a body in any of the input formats."""
+    await station.executor.give_way()
     return await station.executor.run(
         lambda: inputs.decode_upload(body, content_type, variable), costs.decoding_s(body)
     )
