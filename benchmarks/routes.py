@@ -34,8 +34,10 @@ class Workload:
 
     _numbers = itertools.count()
 
-    def __init__(self, link: Connection, fields: dict[str, Any], uplink: Any, users: int = 16) -> None:
-        self.link = link
+    def __init__(
+        self, link: Connection, fields: dict[str, Any], uplink: Any, users: int = 16, query: str = ""
+    ) -> None:
+        self.link, self._query = link, query
         self.cell = f"bench{next(self._numbers)}"
         self.blocks = link.call_json("PUT", f"/cells/{self.cell}", fields)["resource_blocks"]
         self.samples = add_noise(uplink, 10.0, np.random.default_rng(1))
@@ -55,10 +57,10 @@ class Workload:
 
     @classmethod
     def panel(cls, link: Connection, path: str, array: str, memory: int = 1) -> "Workload":
-        """Groups of 8 users of a ray file, who sound 96 pilots on two ports."""
+        """Groups of 8 users of a ray file, who sound 96 pilots on two ports, and are searched afresh."""
         source = FileUsers(path, 32, array=array, user_antennas=2)
         uplink = source.pick(np.random.default_rng(0)).uplink()
-        return cls(link, source.cell_fields() | {"memory": memory}, uplink, users=8)
+        return cls(link, source.cell_fields() | {"memory": memory}, uplink, users=8, query="&track=false")
 
     def store_users(self, count: int) -> None:
         for index in range(len(self.bodies), count):
@@ -116,7 +118,7 @@ class Workload:
 
     def _sound(self, index: int, user: int = 0, bodies: list[bytes] | None = None, form: str = NPY) -> bytes:
         index %= len(self.bodies)
-        path = f"/sounding?cell_id={self.cell}&user_id=u{user or index}"
+        path = f"/sounding?cell_id={self.cell}&user_id=u{user or index}{self._query}"
         return self.link.call("POST", path, (bodies or self.bodies)[index], {"Content-Type": form})
 
 
