@@ -4,8 +4,8 @@ import contextlib
 from typing import Any
 
 from blindbeam.errors import Conflict, NotFound
+from blindbeam.mac import kpm
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.ue import kpm
 from blindbeam.mac.ue.flows import UNFULFILLED_MS
 from blindbeam.phy import Cell
 from blindbeam.station.flows import stored_flows

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam.fields import Strict
+from blindbeam.mac import kpm
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.nr.mcs import NOT_SENT
 from blindbeam.mac.slot.history import PastPlan
@@ -13,7 +14,6 @@ from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.subband.plan import Beams, Plan
 from blindbeam.mac.subband.state import SubbandState
 from blindbeam.mac.tables import COMMON, KEPT_PLANS, PRIVATE
-from blindbeam.mac.ue import kpm
 from blindbeam.mac.ue.harq import COUNTERS
 from blindbeam.station.state import BEAM_SET, BEAMS, PLAN, SLOT_PLAN, SLOT_STATE, SUBBAND_STATE, fetch
 from blindbeam.store import Snapshot, Store

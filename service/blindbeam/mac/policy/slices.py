@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam.mac import kpm
 from blindbeam.mac.tables import NOBODY, Table
-from blindbeam.mac.ue import kpm
 from blindbeam.numerics.jit import leaf
 
 SLICE = np.dtype(

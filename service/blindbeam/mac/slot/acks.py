@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam.mac import kpm
 from blindbeam.mac.mu_mimo.pool import paired_row
 from blindbeam.mac.slot import buffers
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.tables import NOBODY, Table
-from blindbeam.mac.ue import harq, kpm, link_adaptation
+from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 

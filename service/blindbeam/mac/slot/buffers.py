@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from blindbeam.mac import kpm
 from blindbeam.mac.policy import slices
 from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.tables import NOBODY
-from blindbeam.mac.ue import kpm, link_adaptation
+from blindbeam.mac.ue import link_adaptation
 from blindbeam.mac.ue.flows import UNFULFILLED_MS
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Reals

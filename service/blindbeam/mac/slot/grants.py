@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from blindbeam.mac import kpm
 from blindbeam.mac.nr.mcs import NOT_SENT, highest_mcs
 from blindbeam.mac.nr.tbs import first_mcs, tb_size
 from blindbeam.mac.slot import buffers
 from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.slot.rates import common_mcs, common_sinr, narrow_variance, predicted_sinr
 from blindbeam.mac.tables import Table
-from blindbeam.mac.ue import harq, kpm, link_adaptation
+from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 

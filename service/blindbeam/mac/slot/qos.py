@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from blindbeam.mac import records
+from blindbeam.mac import kpm, records
 from blindbeam.mac.policy import Policy
 from blindbeam.mac.policy.slices import SLICE
 from blindbeam.mac.slot.buffers import NO_FLOW
 from blindbeam.mac.slot.encoding import Text, as_texts
 from blindbeam.mac.tables import NOBODY, Table, blank, join, take
-from blindbeam.mac.ue import flows, harq, kpm
+from blindbeam.mac.ue import flows, harq
 from blindbeam.mac.ue.contexts import UeContexts
 from blindbeam.mac.ue.flows import DEFAULT, FLOW, ONLY_DEFAULT, Flow
 from blindbeam.numerics.types import Reals

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import orjson
 
-from blindbeam.mac import records
+from blindbeam.mac import kpm, records
 from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS
-from blindbeam.mac.ue import kpm
 
 MAX_FLOWS = 8
 """Of one user."""
