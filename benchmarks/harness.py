@@ -176,15 +176,19 @@ def run_parts(
     parser.add_argument("parts", nargs="*", metavar="PART")
     parser.add_argument("--channels", nargs="+", default=list(channels), metavar="FILE")
     parser.add_argument("--json", action="store_true")
+    parser.add_argument("--progress", action="store_true", help="show each row as it comes, on stderr")
     options = parser.parse_args()
     if not parts.keys() >= set(options.parts):
         parser.error(f"the parts are {', '.join(parts)}")
-    tables = {}
+    tables: dict[str, list[Row]] = {}
     for name in options.parts or usual or parts:
-        tables[name] = list(parts[name](options))
+        for row in parts[name](options):
+            tables.setdefault(name, []).append(row)
+            if options.progress:
+                print(*map(_cell, row.values()), sep=" | ", file=sys.stderr)
         if not options.json:
             print(f"{parts[name].__doc__}\n")
-            print_table(tables[name])
+            print_table(tables.get(name, []))
     if options.json:
         print(json.dumps(tables, indent=2))
 

@@ -14,7 +14,6 @@ from blindbeam_client.client import Client
 from blindbeam_client.service import connect, own_cell
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.flow_report import FlowFigures, by_flow
-from blindbeam_client.system.mixes import parse_mix
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import Trace
@@ -53,7 +52,7 @@ class Scene:
         **fields: Any,
     ) -> Iterator[tuple[CellLoop, Client]]:
         with own_cell(self._client, **self._source.cell_fields(), **fields) as cell:
-            settings = replace(self.settings, traffic=Traffic(mix, mix=parse_mix(mix)))
+            settings = replace(self.settings, traffic=Traffic.of_mix(mix))
             loop = CellLoop(cell, self._population, Scheme(policy=policy), settings, [0])
             for conditions, place in zip(loop.conditions, self._places, strict=True):
                 conditions.place = place

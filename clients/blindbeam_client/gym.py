@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.service import connect, own_cell
 from blindbeam_client.system.cell import CellLoop
-from blindbeam_client.system.mixes import parse_mix, parse_slices
+from blindbeam_client.system.mixes import parse_slices
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -64,7 +64,7 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
             raise ValueError("action must be 'weights', or 'slices' with some `slices`, such as 'a,b'")
         if min(slots_per_step, steps) < 1:
             raise ValueError("slots_per_step and steps must be at least 1")
-        traffic, named = Traffic(mix, mix=parse_mix(mix)), parse_slices(slices) if slices else ()
+        traffic, named = Traffic.of_mix(mix), parse_slices(slices) if slices else ()
         self._settings = Settings(traffic=traffic, snr_db=snr_db, slices=named)
         self._source, self._speed_m_s = FileUsers(channels, len(traffic.mix)), speed_m_s
         self._scheme = Scheme(policy=policy, beam_sets="repeatable")

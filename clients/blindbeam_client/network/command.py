@@ -11,7 +11,7 @@ from rich.table import Table
 
 from blindbeam_client import options, terminal
 from blindbeam_client.network.plots import plot_network
-from blindbeam_client.network.run import NetworkRun, NetworkSummary, run_draw
+from blindbeam_client.network.run import SOUNDINGS, NetworkRun, NetworkSummary, run_draw
 from blindbeam_client.network.uplink import Overhearing
 from blindbeam_client.service import own_cell
 from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
@@ -41,7 +41,7 @@ _option = functools.partial(options.grouped_option, "The network")
 
 
 @options.flags_of(Overhearing)
-@options.flags_of(Settings, *_SHARED.split(), slots=300, warm_up=300, srs_period=640, ul_snr_db=15.0)
+@options.flags_of(Settings, *_SHARED.split(), slots=300, warm_up=300, **SOUNDINGS)
 @options.flags_of(Offer)
 @options.flags_of(Scheme, "max_users", "levelling", "target_bler", "mcs_table", "policy")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ from blindbeam_client.simulate.lab import count_step
 from blindbeam_client.system.report import Summary
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import Trace, record
+
+SOUNDINGS: dict[str, Any] = {"srs_period": 640, "ul_snr_db": 15.0}
+"""The settings in which a network's defaults differ from one cell's."""
 
 _CHANNEL_STEP_HZ, _MOST_OCCUPIED = 5e6, 0.985  # NR's channel bandwidths, and what resource blocks fill of one
 _SLOT_RB_HZ = 180  # a slot's length times a resource block's width

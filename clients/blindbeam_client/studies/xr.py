@@ -11,21 +11,19 @@ import typer
 from blindbeam_client import options, terminal
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.client import Client
-from blindbeam_client.network.run import NetworkRun, run_draw
+from blindbeam_client.network.run import SOUNDINGS, NetworkRun, run_draw
 from blindbeam_client.service import own_cell
 from blindbeam_client.simulate.lab import available_cores, count_step, open_lab
 from blindbeam_client.style import COLOURS, figure
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.flow_report import SATISFIED, by_flow
-from blindbeam_client.system.mixes import parse_mix
+from blindbeam_client.system.mixes import MOST_USERS, parse_mix
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import record
 from blindbeam_client.system.traffic import Traffic
 
 ENOUGH_USERS = 0.9
-
-_MOST_USERS = 4096
 
 
 @dataclass(frozen=True)
@@ -45,15 +43,15 @@ class Point:
 
 def on_time(client: Client, point: Point, draw: int) -> list[float]:
     """Each streaming user's share of frames. A task for `Lab.map`."""
-    idle = _MOST_USERS - point.users - point.others if point.network else 0
+    idle = MOST_USERS - point.users - point.others if point.network else 0
     text = f"{point.users}x{point.flow}:name=stream,{point.others}xfull,{idle}xidle"
-    settings = replace(point.settings, traffic=Traffic(text, mix=parse_mix(text)))
+    settings = replace(point.settings, traffic=Traffic.of_mix(text))
     scheme = Scheme(method="sdma", policy=point.policy, beam_sets="repeatable")
     if point.network:
         run = NetworkRun(
             file=point.network, scheme=replace(scheme, cluster="all"), settings=settings, seed=point.seed
         )
-        settings = replace(settings, slot_s=run.slot_s, srs_period=640, ul_snr_db=15.0)
+        settings = replace(settings, slot_s=run.slot_s, **SOUNDINGS)
         trace = run_draw(client, replace(run, settings=settings), draw)
     else:
         source = FileUsers(point.channels, point.users + point.others)

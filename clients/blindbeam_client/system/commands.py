@@ -13,7 +13,7 @@ from blindbeam_client import options, terminal
 from blindbeam_client.service import connect
 from blindbeam_client.system.comparison import Comparison
 from blindbeam_client.system.limits import RELEASE_15, Limits, limit_option
-from blindbeam_client.system.mixes import SOURCES, parse_mix, parse_slices
+from blindbeam_client.system.mixes import SOURCES, parse_slices
 from blindbeam_client.system.plots import plot_slots
 from blindbeam_client.system.report import Summary, schedule_names, tables
 from blindbeam_client.system.settings import (
@@ -144,7 +144,7 @@ def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
         if offer.load or offer.packet_bytes:
             raise ValueError("these flows have rates of their own: give one as in --mix gaming:mbit_s=8")
         text = offer.traffic if offer.mix is None else offer.mix
-        traffic = Traffic(text, mix=parse_mix(text))
+        traffic = Traffic.of_mix(text)
     elif offer.traffic != "full":
         amount, in_percent = _parse_load(offer.load or "50%")
         traffic = Traffic(offer.traffic, amount, offer.packet_bytes or SOURCES[offer.traffic].bytes)

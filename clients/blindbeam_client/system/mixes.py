@@ -8,6 +8,9 @@ from typing import Any, Literal
 
 Arrival = Literal["full", "poisson", "periodic", "frames", "speech"]
 
+MOST_USERS = 4096
+"""That a mix describes."""
+
 _QOS = "five_qi", "priority", "delay_budget_ms", "gbr_mbit_s", "slice"
 
 
@@ -64,7 +67,6 @@ Mix = tuple[tuple[Source, ...], ...]
 _READERS: dict[str, Any] = dict.fromkeys(("mbit_s", "fps", "spread", "jitter_ms"), float)
 _READERS |= dict.fromkeys(("delay_budget_ms", "gbr_mbit_s"), float) | dict.fromkeys(("name", "slice"), str)
 _READERS |= dict.fromkeys(("bytes", "five_qi", "priority"), int) | {"discard": lambda text: bool(int(text))}
-_MOST_USERS = 4096
 
 
 def parse_mix(text: str) -> Mix:
@@ -76,8 +78,8 @@ def parse_mix(text: str) -> Mix:
         if len({source.name for source in sources}) < len(sources):
             raise ValueError(f"--mix: {group!r} has two flows of one name; add :name=... to one")
         users += [sources] * int(count or 1)
-    if not 0 < len(users) <= _MOST_USERS:
-        raise ValueError(f"--mix must describe 1 to {_MOST_USERS} users, not {len(users)}")
+    if not 0 < len(users) <= MOST_USERS:
+        raise ValueError(f"--mix must describe 1 to {MOST_USERS} users, not {len(users)}")
     if not any(users):
         raise ValueError("--mix gives no user any traffic")
     return tuple(users)

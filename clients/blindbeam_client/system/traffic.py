@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from blindbeam_client.system.mixes import SOURCES, Mix, Source
+from blindbeam_client.system.mixes import SOURCES, Mix, Source, parse_mix
 
 Kind: TypeAlias = Literal["full", "files", "periodic", "xr", "gaming", "voice"]
 
@@ -32,6 +32,11 @@ class Traffic:
     load_mbit_s: float = 0.0
     packet_bytes: int = 0
     mix: Mix = ()
+
+    @classmethod
+    def of_mix(cls, text: str) -> "Traffic":
+        """From the notation of `--mix`."""
+        return cls(text, mix=parse_mix(text))
 
     @property
     def is_full(self) -> bool:

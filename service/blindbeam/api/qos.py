@@ -2,11 +2,11 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query
+from fastapi import APIRouter, Query
 from pydantic import AfterValidator, Field
 from starlette.responses import Response
 
-from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict, TextId, integer, number
+from blindbeam.fields import Id, Maybe, Strict, TextId, integer, number
 from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
 from blindbeam.mac.ue.flows import DEFAULT, MAX_FLOWS, ONLY_DEFAULT, Flow
 from blindbeam.station import flows, kpm
@@ -14,11 +14,9 @@ from blindbeam.station.cells import SliceFields
 from blindbeam.web.openapi import json_body, problems
 from blindbeam.web.replies import JSON, bytes_response, json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
-from blindbeam.web.schemas import CellQuery
+from blindbeam.web.schemas import CellQuery, UserId
 
 router = APIRouter(route_class=LeanRoute, tags=["QoS"])
-
-UserId = Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])]
 
 _ROW_S = 15e-6
 

@@ -4,7 +4,6 @@ import asyncio
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-import numpy as np
 import orjson
 from fastapi import APIRouter, Query
 from starlette.responses import Response
@@ -161,8 +160,7 @@ def _encode(call: Call, content: dict[str, Any]) -> Response:
 
 def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     estimate = result.estimate
-    places = estimate.places
-    places[:, 1:] = np.degrees(np.arcsin(np.minimum(np.maximum(places[:, 1:], -1), 1)))
+    columns = estimate.delays_s, estimate.angles_deg, estimate.elevations_deg, estimate.gains
     paths = [
         {
             "delay_s": delay_s,
@@ -170,9 +168,7 @@ def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
             "elevation_deg": elevation_deg,
             "gain": {"real": gain.real, "imag": gain.imag},
         }
-        for (delay_s, angle_deg, elevation_deg), gain in zip(
-            places.tolist(), estimate.gains.tolist(), strict=True
-        )
+        for delay_s, angle_deg, elevation_deg, gain in zip(*(one.tolist() for one in columns), strict=True)
     ]
     return {
         "cell_id": cell_id,

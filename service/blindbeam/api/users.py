@@ -2,16 +2,16 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Path, Query
+from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.fields import ID_PATTERN, Block, EcmName, Strict, TextId
+from blindbeam.fields import Block, EcmName, Strict, TextId
 from blindbeam.station import precoding, sounding
 from blindbeam.web.openapi import problems
 from blindbeam.web.replies import complex_json, json_response
 from blindbeam.web.routing import Call, LeanRoute
-from blindbeam.web.schemas import CellQuery, ComplexMatrix, ComplexVector
+from blindbeam.web.schemas import CellQuery, ComplexMatrix, ComplexVector, UserId
 
 router = APIRouter(route_class=LeanRoute, tags=["Users"])
 
@@ -104,11 +104,7 @@ async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Respon
 
 
 @router.delete("/users/{user_id}", summary="Forget a user", status_code=204, responses=problems(404))
-async def delete_user(
-    call: Call,
-    user_id: Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])],
-    query: Annotated[CellQuery, Query()],
-) -> Response:
+async def delete_user(call: Call, user_id: UserId, query: Annotated[CellQuery, Query()]) -> Response:
     """Forget one user's estimate, whether the cell serves or overhears it."""
     await sounding.delete_user(call.station, query.cell_id, user_id)
     return Response(status_code=204)

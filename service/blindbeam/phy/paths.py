@@ -221,4 +221,5 @@ class PathEstimate:
 
 
 def _degrees(sines: Reals) -> Reals:
-    return np.array([math.degrees(math.asin(max(-1.0, min(1.0, sine)))) for sine in sines.tolist()])
+    degrees: Reals = np.degrees(np.arcsin(np.minimum(np.maximum(sines, -1.0), 1.0)))
+    return degrees

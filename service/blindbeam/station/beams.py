@@ -15,7 +15,7 @@ from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import Table
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
-from blindbeam.runtime.executor import Executor, Portable
+from blindbeam.runtime.executor import Portable
 from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
 
@@ -86,20 +86,20 @@ def claim_design(
     candidates: Table,
     slots: int,
     coordinated: bool,
-    pace: Executor | None,
+    pace: Station | None,
 ) -> bool:
     """Whether this process should begin a design after so many slots. If so, the state tells the others.
 
     Args:
         pace: If given, designs give way to its backlog, and a caller that plans ahead is taken to run in real
-            time, so renewing its pool takes only a small part of a core.
+            time, so renewing the pools of all cells takes only a small part of a core.
     """
     since = state.plans - state.pool.designed
     if cache.designing or since < HURRIED_PERIOD or (since < PERIOD and since % HURRIED_PERIOD >= slots):
         return False
-    if pace and pace.is_behind and since < _LONGEST_PERIOD:
+    if pace and pace.executor.is_behind and since < _LONGEST_PERIOD:
         return False
-    waiting, resting = candidates["waiting"], pace and slots > 1 and time.monotonic() < cache.rests_until_s
+    waiting, resting = candidates["waiting"], pace and slots > 1 and time.monotonic() < pace.rests_until_s
     if not (count := np.count_nonzero(waiting)):
         return False
     coordinated = coordinated and 2 * int(count) > len(waiting)
@@ -125,7 +125,7 @@ def design_later(
             request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
             proposal = await design(station, cache, state, options, request, urgent=False)
             cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
-            cache.rests_until_s = (now_s := time.monotonic()) + _REST * (now_s - began_s)
+            station.rests_until_s = (now_s := time.monotonic()) + _REST * (now_s - began_s)
 
     cache.designing = in_background(work, lambda: setattr(cache, "designing", None))
 

@@ -54,7 +54,6 @@ class CellCache:
     used_s: float = 0.0
     sets: dict[int, BeamSet] = field(default_factory=dict)
     designing: asyncio.Task[None] | None = None
-    rests_until_s: float = 0.0
     prepared: list[Prepared] = field(default_factory=list)
     fallbacks: dict[str, Fallback] = field(default_factory=dict)
     fallback_purpose: object = None

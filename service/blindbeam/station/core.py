@@ -36,6 +36,7 @@ class Station:
 
     Attributes:
         last_paths: By a cell's generation and a user, oldest first. They only say where a search starts.
+        rests_until_s: Until then, callers in real time get no design that only renews a pool.
     """
 
     def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
@@ -43,6 +44,7 @@ class Station:
         self.executor = executor
         self.caches, self.turns = CellCaches(), Turns()
         self.last_paths: OrderedDict[tuple[str, str], LastPaths] = OrderedDict()
+        self.rests_until_s = 0.0
         self._default_cell = default_cell
         self._has_default_cell = False
         self._warm = asyncio.Event()

@@ -23,7 +23,7 @@ _PERIOD, _LIFE = 128, 2048  # plans: from one look for old beams to the next, an
 
 def renew_later(station: Station, cache: CellCache, state: SlotState, options: Options) -> None:
     """Begin to design some of those that are missing or old, if any are."""
-    held, plans, purpose = cache.fallbacks, state.plans, (state.pool.purpose, state.pool.snr_db, state.epoch)
+    held, plans, purpose = cache.fallbacks, state.plans, _purpose(state)
     if purpose != cache.fallback_purpose:
         cache.fallbacks, cache.fallback_purpose = (held := {}), purpose
     if cache.covering or (len(held) == len(state.ids) and plans < cache.fallbacks_seen + _PERIOD):
@@ -60,7 +60,7 @@ async def recall(
     """Those of these users' that fit their latest estimates. The others are forgotten, and so made anew."""
     held = cache.fallbacks
     users = [user for user in request.users if user in held]
-    if not users or cache.fallback_purpose != (state.pool.purpose, state.pool.snr_db, state.epoch):
+    if not users or cache.fallback_purpose != _purpose(state):
         return Proposal()
     snapshot, designs = await station.store.read(cache.cell_id, users), []
     for user, (estimate, time_s) in (
@@ -75,3 +75,7 @@ async def recall(
             else:
                 del held[user]
     return Proposal(designs)
+
+
+def _purpose(state: SlotState) -> object:
+    return state.pool.purpose, state.pool.snr_db, state.epoch

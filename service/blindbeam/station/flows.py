@@ -26,9 +26,21 @@ def stored_flows(snapshot: Snapshot, cell_id: str) -> dict[str, dict[str, Flow]]
     try:
         return from_record(snapshot.state[FLOWS].data)
     except RecordError as error:
-        raise Conflict(
-            f"the flows of cell '{cell_id}' cannot be read ({error}); delete the cell, and make it again"
-        ) from error
+        raise _unreadable(cell_id, error) from error
+
+
+def configure(state: SlotState, snapshot: Snapshot, cell_id: str) -> None:
+    """Give a state the cell's flows and slices."""
+    try:
+        state.configure(snapshot.state[FLOWS].data or b"", snapshot.cell.slices)
+    except RecordError as error:
+        raise _unreadable(cell_id, error) from error
+
+
+def _unreadable(cell_id: str, error: RecordError) -> Conflict:
+    return Conflict(
+        f"the flows of cell '{cell_id}' cannot be read ({error}); delete the cell, and make it again"
+    )
 
 
 async def get_flows(store: Store, cell_id: str, user_id: str) -> dict[str, Flow]:

@@ -8,7 +8,7 @@ from blindbeam.mac import kpm
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.ue.flows import UNFULFILLED_MS
 from blindbeam.phy import Cell
-from blindbeam.station.flows import stored_flows
+from blindbeam.station.flows import configure
 from blindbeam.station.state import FLOWS, SLOT_STATE, enrol, reading
 from blindbeam.store import Store
 
@@ -18,11 +18,10 @@ Row = dict[str, Any]
 async def current_state(store: Store, cell_id: str) -> tuple[SlotState, Cell]:
     """A copy of the cell's state, with the users, flows and slices that the next slot will have."""
     snapshot = await store.read(cell_id, (), keys=[SLOT_STATE, FLOWS])
-    stored_flows(snapshot, cell_id)
     with reading(cell_id):
         state = SlotState.from_bytes(record) if (record := snapshot.state[SLOT_STATE].data) else SlotState()
     await enrol(store, cell_id, state, snapshot)
-    state.configure(snapshot.state[FLOWS].data or b"", snapshot.cell.slices)
+    configure(state, snapshot, cell_id)
     return state, snapshot.cell
 
 

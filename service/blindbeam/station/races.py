@@ -33,12 +33,19 @@ class Turns:
         last, own = self._last, asyncio.get_running_loop().create_future()
         earlier = {last[cell_id] for cell_id in cell_ids if cell_id in last}
         last.update(dict.fromkeys(cell_ids, own))
+
+        def end(_: object = None) -> None:
+            own.set_result(None)
+            for cell_id in cell_ids:
+                if last.get(cell_id) is own:
+                    del last[cell_id]
+
         try:
             if earlier:
                 await asyncio.wait(earlier)
             return await work()
         finally:
-            own.set_result(None)
-            for cell_id in cell_ids:
-                if last.get(cell_id) is own:
-                    del last[cell_id]
+            if running := [one for one in earlier if not one.done()]:  # It was cancelled while it waited.
+                asyncio.gather(*running).add_done_callback(end)
+            else:
+                end()

@@ -14,7 +14,6 @@ import numpy as np
 import orjson
 
 from blindbeam.errors import NotFound
-from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
@@ -27,7 +26,7 @@ from blindbeam.numerics.types import Integers, Reals
 from blindbeam.station import beams, clusters, fallbacks, membership
 from blindbeam.station.cache import CellCache, Prepared
 from blindbeam.station.core import Station
-from blindbeam.station.flows import Buffers, queued, stored_flows
+from blindbeam.station.flows import Buffers, configure, queued
 from blindbeam.station.races import back_off
 from blindbeam.station.state import BEAM_SET, FLOWS, SLOT_PLAN, SLOT_STATE, enrol, fetch, swap
 from blindbeam.station.stopwatch import Stopwatch
@@ -126,7 +125,7 @@ class Planned:
         record = self.snapshot.state[SLOT_STATE].data
         if last := self.last:
             prepares, options = not last.request.afresh, last.request.options
-            pace = None if self.call.repeatable else station.executor
+            pace = None if self.call.repeatable else station
             refresh = prepares and beams.claim_design(
                 cache, state, last.candidates, len(self.new), self.coordinated, pace
             )
@@ -159,10 +158,7 @@ class Planned:
         limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
         if limit_s is not None or roster != state.roster:
             ages_s = await enrol(self._station.store, cell_id, state, snapshot)
-        try:
-            state.configure(snapshot.state[FLOWS].data or b"", snapshot.cell.slices)
-        except RecordError:
-            stored_flows(snapshot, cell_id)  # It says what is wrong.
+        configure(state, snapshot, cell_id)
         return [] if limit_s is None else [user for user, age_s in ages_s.items() if age_s > limit_s]
 
     def _of_known_users(self, given: Mapping[str, T], field: str) -> Mapping[str, T]:

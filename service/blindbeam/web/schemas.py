@@ -1,7 +1,13 @@
 """Shapes that several routes share. Answers are encoded from arrays directly, so these only document them."""
 
-from blindbeam.fields import Strict, TextId
+from typing import Annotated
+
+from fastapi import Path
+
+from blindbeam.fields import ID_PATTERN, Strict, TextId
 from blindbeam.station.core import DEFAULT_CELL
+
+UserId = Annotated[str, Path(pattern=ID_PATTERN, examples=["ue1"])]
 
 
 class CellQuery(Strict):

@@ -13,7 +13,7 @@ from blindbeam_client.link.phone import Reception
 from blindbeam_client.service import own_cell
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.limits import Limits
-from blindbeam_client.system.mixes import parse_mix, parse_slices
+from blindbeam_client.system.mixes import parse_slices
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.traffic import Traffic
@@ -62,7 +62,7 @@ def with_qos(rng, scheme, settings):
     slices = pick(["a:max=0.3,b:min=0.5", "a:dedicated=0.5,b:max=0.01", "a,b"])
     ahead = {"count": pick([1, 3, 8]), "lead": pick([0, 5, 12])}
     return replace(scheme, policy=pick(["qos", "qos", "round_robin", "max_rate"])), replace(
-        settings, traffic=Traffic(mix, mix=parse_mix(mix)), slices=parse_slices(slices), **ahead
+        settings, traffic=Traffic.of_mix(mix), slices=parse_slices(slices), **ahead
     )
 
 

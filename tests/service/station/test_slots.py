@@ -12,7 +12,7 @@ from blindbeam.errors import Unavailable
 from blindbeam.mac.mu_mimo.design import Designer
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.phy import Cell
-from blindbeam.station import reading
+from blindbeam.station import races, reading
 from deploy import processes
 from tests.deploy.support import require
 from tests.service.api.caller import Caller, grants_of
@@ -66,6 +66,29 @@ def test_calls_that_overlap_take_turns_and_design_once(http, store, monkeypatch)
             time.sleep(0.03)
     assert not any(ok(call.result())["replayed"] for call in calls)
     assert (len(designs), stored_state(store).slots) == (1, list(range(8)))
+
+
+def test_a_call_that_is_cancelled_while_it_waits_lets_no_other_overtake():
+    async def scene():
+        turns, gate, order = races.Turns(), asyncio.Event(), []
+
+        async def work(name):
+            if name == "first":
+                await gate.wait()
+            order.append(name)
+
+        first, second, third = (
+            asyncio.create_task(turns.take(["a"], lambda name=name: work(name)))
+            for name in ("first", "second", "third")
+        )
+        await asyncio.sleep(0)
+        second.cancel()
+        await asyncio.sleep(0.01)
+        gate.set()
+        await asyncio.gather(first, third)
+        return order
+
+    assert asyncio.run(scene()) == ["first", "third"]
 
 
 def test_a_lone_packet_takes_its_users_fallback_beam_unless_the_user_has_moved(start_app):
