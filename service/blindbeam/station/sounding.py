@@ -62,6 +62,7 @@ async def sound(
         for user, reading in readings
     ]
     results = await station.executor.map(Portable(extract, cell, plain), items, cost_s)
+    await station.executor.give_way()  # Those that waited behind a design all end at once.
     for result in results:
         if result.last:
             known[snapshot.generation, result.user_id] = result.last
