@@ -179,6 +179,7 @@ def clock(options: argparse.Namespace) -> Iterator[Row]:
                 "median ms": report.slots.latency_ms["p50"],
                 "p99 ms": report.slots.latency_ms["p99"],
                 "worker busy, %": 100 * (processor_s(link.pid) - busy_s) / trace.elapsed_s,
+                "kept up": not trace.stopped_early,
                 "% of plans late": 100 * report.late_rate,
                 "% of calls longer than a slot": 100 * report.miss_rate,
             }

@@ -69,3 +69,20 @@ def test_the_service_tracks_unless_told_not_to_and_still_sees_a_new_fault(scene,
     assert ok(post_npy(http, second, user_id="u", track=False)) == fresh
     second[40] += 20 * add_noise(second[40], -10, rng)
     assert "outlying" in ok(post_npy(http, second, user_id="u"))["warnings"][0]
+
+
+def test_paths_at_rest_keep_their_places_and_users_are_searched_afresh_at_different_times(scene):
+    cell, rng, runs, kept = CellSpec(**scene[0]).to_cell(), np.random.default_rng(4), set(), []
+    for channel in scene[1].at(0):
+        last, run = LastPaths.of(extract_paths(Sounding(add_noise(channel, 10, rng)), cell)), 0
+        while last and (tracked := track_paths(Sounding(add_noise(channel, 10, rng)), cell, last)):
+            kept.append(
+                np.allclose(np.sort(tracked.places[:, 1]), np.sort(last.places[:, 1]), atol=1e-9)
+                if len(tracked) == len(last.places)
+                else False
+            )
+            last, run = LastPaths.of(tracked, last), run + 1
+        if run and not last:
+            runs.add(run)
+    assert np.mean(kept) > 0.5
+    assert len(runs) > 1 and runs <= set(range(5, 10))

@@ -130,6 +130,14 @@ def solve_gains(fit: Fit, count: int, ridge: float) -> float:
 
 
 @leaf
+def squared_error(fit: Fit, count: int, minimum: float, ridge: float) -> float:
+    """|y - U g|^2, from the minimum that `solve_gains` found with this ridge."""
+    for i in range(count):
+        minimum -= ridge * power_of(fit.gains, i)
+    return max(minimum, 0.0)
+
+
+@leaf
 def _reverse(correlation: Complexes, out: Complexes) -> None:
     """From the correlation of one atom with another, that of the other with the one."""
     for a in range(len(out)):

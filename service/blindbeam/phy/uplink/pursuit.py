@@ -12,7 +12,15 @@ from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.directions import NOISE_FLOOR
 from blindbeam.phy.uplink.clusters import cells_apart
 from blindbeam.phy.uplink.detection import OVERSAMPLING, false_alarm_level, find_peaks
-from blindbeam.phy.uplink.fit import Fit, offset_of, point_of, power_of, update_correlations
+from blindbeam.phy.uplink.fit import (
+    Fit,
+    offset_of,
+    point_of,
+    power_of,
+    solve_gains,
+    squared_error,
+    update_correlations,
+)
 from blindbeam.phy.uplink.refinement import climb, refine
 
 _CLUSTER_NOISE = 0.02  # the noise that a cluster's misfit is as bad as
@@ -32,6 +40,7 @@ def pursue(
     y: Samples,
     fit: Fit,
     tracked: int,
+    tolerated: float,
     given: float,
     median: float,
     false_alarm_rate: float,
@@ -44,6 +53,7 @@ def pursue(
 
     Args:
         tracked: How many paths `fit` holds already, with their correlations.
+        tolerated: The share of the channel's power that a cluster's may leave, and yet stand as they are.
         given: The noise variance; negative if unknown, and then `median` is a first estimate of it.
         thorough: Whether close atoms are true paths, and so worth refining to the end.
 
@@ -59,6 +69,11 @@ def pursue(
         noise = max(given if given >= 0 else median, NOISE_FLOOR)
         to_enter, to_stay = _TO_ENTER, _TO_STAY if count < capacity else 1.0
         rough = floor == _CLUSTER_NOISE and not thorough  # The places of a cluster's atoms mean little.
+        freedom = max(_freedom(grid, fit.pairs, count), 1.0)
+        cost = squared_error(fit, count, solve_gains(fit, count, max(noise, floor)), max(noise, floor))
+        if rough and cost - noise * freedom < tolerated * (fit.energy - noise * freedom):
+            noise, _ = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
+            return count, noise, cost / freedom
         least = _BY_CHANCE * grid.axes * count if rough else _CONVERGED
         cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, least)
         settled |= rough

@@ -11,7 +11,7 @@ from blindbeam.numerics.storage import COMPLEX, REAL, matrix
 from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import abs2
 from blindbeam.phy.uplink.fisher import information
-from blindbeam.phy.uplink.fit import Fit, power_of, solve_gains, update_correlations
+from blindbeam.phy.uplink.fit import Fit, solve_gains, squared_error, update_correlations
 
 _SETTLED_CELLS = 0.06  # after a Newton step this short, the Taylor series gives the peak to 1e-3
 _EXTRA_STEPS = 8
@@ -109,9 +109,7 @@ def refine(
             if cost < before:
                 break
         damping = damping / 10 if moved == 1 else max(10 * damping, 1e-3)
-    for i in range(count):
-        cost -= ridge * power_of(fit.gains, i)
-    return max(cost, 0.0), settled
+    return squared_error(fit, count, cost, ridge), settled
 
 
 @step

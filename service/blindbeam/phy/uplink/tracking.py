@@ -19,9 +19,10 @@ from blindbeam.phy.uplink.fit import Fit, solve_gains, update_correlations
 from blindbeam.phy.uplink.report import Units
 
 _FEWEST_PATHS = 5  # Fewer are found about as quickly afresh.
-_MOST_IN_A_ROW = 3  # soundings that are tracked, so that the atoms of a cluster do not grow old
+_IN_A_ROW = range(5, 10)  # soundings that are tracked, so that the atoms of a cluster do not grow old
 _MOST_LEFT = 0.2  # of the channel's power, by the last paths as they stand
 _MORE_UNEXPLAINED = 1.5, 0.015  # a factor on the share that a fresh search left, and a share besides
+_NEGLIGIBLE = 0.005  # a share besides, up to which the last paths stand as they are
 _SAME_NOISE = 1.25
 _PEAKS = 6
 
@@ -31,22 +32,30 @@ class LastPaths(NamedTuple):
 
     Attributes:
         places: Each path's delay, and the sines of its angle and its elevation, [L, 3].
-        unexplained: The share of the power that the last fresh search left, `tracked` soundings ago.
+        unexplained: The share of the power that the last fresh search left.
+        uses: For how many more soundings they may serve. It varies, so that users who came together are not
+            all searched afresh at once.
     """
 
     places: Reals
     unexplained: float
     noise_variance: float
-    tracked: int
+    uses: int
 
     @classmethod
     def of(cls, estimate: PathEstimate, tracked_from: Self | None = None) -> Self | None:
         """None if the next sounding should be searched afresh."""
-        tracked = tracked_from.tracked + 1 if tracked_from else 0
-        if len(estimate) < _FEWEST_PATHS or tracked == _MOST_IN_A_ROW:
+        noise = estimate.noise_variance
+        uses = tracked_from.uses - 1 if tracked_from else _IN_A_ROW[hash(noise) % len(_IN_A_ROW)]
+        if len(estimate) < _FEWEST_PATHS or not uses:
             return None
         left = tracked_from.unexplained if tracked_from else estimate.unexplained / estimate.power
-        return cls(estimate.places, left, estimate.noise_variance, tracked)
+        return cls(estimate.places, left, noise, uses)
+
+    @property
+    def tolerated(self) -> float:
+        """The share of the power that they may leave, and not be refined or added to."""
+        return self.unexplained + _NEGLIGIBLE
 
     def led_to(self, estimate: PathEstimate) -> bool:
         """Whether an estimate that started from these is about as good as a fresh one."""
