@@ -64,6 +64,7 @@ VARIANTS: dict[str, tuple[Workload, Callable[[np.random.Generator], object] | No
 
 _WARM_UP_SLOTS = 600
 _SIDECAR_START_S = 2.0
+_PAUSE_S = 0.002  # about as long as the soundings between two calls for 4 slots
 
 
 @contextlib.contextmanager
@@ -125,6 +126,7 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
     """Round trips, one request at a time."""
     with contextlib.ExitStack() as stack:
         empty, memory = _empty(stack.enter_context(floor())), stack.enter_context(service())
+        rested = _empty(empty.connection)
         cells = [(name, memory, *variant) for name, variant in VARIANTS.items()]
         if options.against:
             other = stack.enter_context(_other(options.against))
@@ -142,9 +144,16 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
             runs[name] = Slots(link, traffic, buffers)
         for _ in range(options.rounds):
             interleave([empty], 1, burst=100)
+            for _ in range(30):
+                time.sleep(_PAUSE_S)
+                start = time.perf_counter()
+                rested.send(0)
+                rested.seconds.append(time.perf_counter() - start)
+                rested.stages.append({})
             for slots in runs.values():
                 slots.run(100)
-    rows = [("empty FastAPI route", empty, 1), *((name, run.case, run.count) for name, run in runs.items())]
+    rows = [("empty FastAPI route", empty, 1), ("the same after a pause", rested, 1)]
+    rows += [(name, run.case, run.count) for name, run in runs.items()]
     for name, case, count in rows:
         yield {
             "POST /slot": name,

@@ -19,6 +19,7 @@ from blindbeam.api.app import open_configured_store
 from blindbeam.interpreter import freeze_heap, keep_freed_memory
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
 from blindbeam.station.cell_warnings import cell_warnings
+from blindbeam.web.connection import Connection
 from blindbeam.web.metrics import SHARED_DIRECTORY
 
 GRACE_S = 30
@@ -74,6 +75,7 @@ def serve(config: Path | None, **options: object) -> None:
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
+            http=Connection,
             ws="none",
             lifespan="on",
             log_config=None,

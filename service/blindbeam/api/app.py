@@ -84,7 +84,7 @@ def create_app(
         app.include_router(router)
     document = functools.partial(describe, app, needs_key=settings.api_key is not None)
     app.openapi = functools.cache(document)  # type: ignore[method-assign]
-    return Gateway(app, RouteTable(_ROUTERS), station, Metrics(), settings)
+    return Gateway(app, RouteTable(_ROUTERS), station, Metrics(lambda: station.executor.jobs), settings)
 
 
 def open_configured_store(settings: Settings) -> Store:

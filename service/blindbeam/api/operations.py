@@ -39,7 +39,6 @@ async def metrics(call: Call) -> Response:
         user_counts, slices = await store.user_counts(), await kpm.all_slices(store)
     except Unavailable:
         user_counts, slices = None, {}
-    call.metrics.jobs.set(call.station.executor.jobs)
     return Response(
         call.metrics.render(user_counts, slices), media_type="text/plain; version=0.0.4; charset=utf-8"
     )

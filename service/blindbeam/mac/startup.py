@@ -8,6 +8,7 @@ import numpy as np
 from blindbeam.mac.cluster.coordination import Leakage, Neighbour, leakage_of
 from blindbeam.mac.mu_mimo.pairing import Coupling, pair
 from blindbeam.mac.options import Options
+from blindbeam.mac.policy.qos import Qos
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.subband.plan import GRANT, Plan
@@ -22,6 +23,7 @@ def warm_up() -> None:
     plan, state = Plan(0, 0.1, "qam256", [], [range(1)], np.zeros(0, GRANT)), SubbandState()
     state.offsets_db(none := np.zeros(0, np.int64), 0.1)
     SlotState().design_request(none > 0, request.options)
+    Qos(request.options).flow_priorities(SlotState().candidates(), np.zeros(0), for_design=False)
     state.enter(plan, np.zeros((2, 0)))
     state.acknowledge(plan, *np.zeros((2, 0, 2), np.bool_))
 

@@ -109,7 +109,6 @@ class Gateway:
     def _record(self, call: Call, status: int) -> None:
         method = call.scope["method"]
         self._metrics.count_request(call.route, method, status, call.watch)
-        self._metrics.jobs.set(self._station.executor.jobs)
         if self._access_log:
             details = {"method": method, "path": call.scope["path"], "status": status}
             log.info("request", extra=details | {"ms": round(call.watch.total_s * 1e3, 3)})

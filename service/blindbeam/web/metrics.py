@@ -1,7 +1,7 @@
 """Prometheus metrics. Labels come from a fixed set, or name a stored cell and slice, and never a user."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
 _SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 20)
 _COUNTS = (0, 1, 2, 4, 8, 16, 32, 64)
+_BATCH = 16
 _SLICE_COUNTERS = {
     "used_prbs": ("used_prbs", "Resource blocks that a slice has used"),
     "delivered_bytes": ("delivered_bytes", "Acknowledged bytes of a slice"),
@@ -31,7 +32,8 @@ Slices = Mapping[str, tuple[int, Mapping[str, Mapping[str, Any]]]]
 class Metrics:
     """The metrics of one app."""
 
-    def __init__(self) -> None:
+    def __init__(self, count_jobs: Callable[[], int]) -> None:
+        self._count_jobs, self._shared = count_jobs, os.environ.get(SHARED_DIRECTORY)
         self._registry = registry = CollectorRegistry()
 
         def histogram(name: str, about: str, buckets: tuple[float, ...], *labels: str) -> Histogram:
@@ -47,32 +49,27 @@ class Metrics:
         )
         self._users = histogram("precoder_users", "Users in a precoder", _COUNTS[1:])
         self._paths = histogram("paths", "Paths found in a sounding", _COUNTS)
-        self.jobs = Gauge(
+        self._jobs = Gauge(
             "blindbeam_jobs",
             "Jobs waiting, or on threads",
             registry=registry,
             multiprocess_mode="livesum",
         )
+        self._answered: list[tuple[tuple[str, str, int], float, dict[str, float]]] = []
         self._noted: list[tuple[Histogram, int]] = []
         # `labels` takes longer than an observation, so its results are kept.
         self._counters: dict[tuple[str, str, int], Counter] = {}
         self._series: dict[tuple[Histogram, tuple[str, ...]], Histogram] = {}
 
     def count_request(self, route: str, method: str, status: int, watch: Stopwatch) -> None:
-        """Record an answered request."""
+        """Note an answered request. They are recorded a few at a time, which takes a fraction as long."""
         key = (route, method if method in _METHODS else "other", status)
-        if key not in self._counters:
-            self._counters[key] = self._requests.labels(*key)
-        self._counters[key].inc()
-        self._labelled(self._seconds, route).observe(watch.total_s)
-        for stage, seconds in watch.stages.items():
-            self._labelled(self._stages, route, stage).observe(seconds)
-        while self._noted:
-            histogram, value = self._noted.pop()
-            histogram.observe(value)
+        self._answered.append((key, watch.total_s, watch.stages))
+        if self._shared or len(self._answered) >= _BATCH:  # Another worker may be scraped at any time.
+            self._record()
 
     def count_sounding(self, paths: int) -> None:
-        """Note a sounding. It is recorded with the request, after the answer has gone."""
+        """Note a sounding. It is recorded with the request."""
         self._noted.append((self._paths, paths))
 
     def count_precoder(self, method: str, users: int, iterations: int) -> None:
@@ -81,15 +78,28 @@ class Metrics:
 
     def render(self, user_counts: Mapping[str, int] | None, slices: Slices) -> bytes:
         """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
+        self._record()
         registry = CollectorRegistry()
         registry.register(_StoreCollector(user_counts))
         registry.register(_SliceCollector(slices))
-        directory = os.environ.get(SHARED_DIRECTORY)
-        if not directory:
+        if not self._shared:
             return generate_latest(self._registry) + generate_latest(registry)
-        _forget_dead_workers(Path(directory))
+        _forget_dead_workers(Path(self._shared))
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
         return generate_latest(registry)
+
+    def _record(self) -> None:
+        self._jobs.set(self._count_jobs())
+        answered, noted, self._answered, self._noted = self._answered, self._noted, [], []
+        for key, total_s, stages in answered:
+            if key not in self._counters:
+                self._counters[key] = self._requests.labels(*key)
+            self._counters[key].inc()
+            self._labelled(self._seconds, key[0]).observe(total_s)
+            for stage, seconds in stages.items():
+                self._labelled(self._stages, key[0], stage).observe(seconds)
+        for histogram, value in noted:
+            histogram.observe(value)
 
     def _labelled(self, histogram: Histogram, *labels: str) -> Histogram:
         key = (histogram, labels)

@@ -85,4 +85,5 @@ def test_paths_at_rest_keep_their_places_and_users_are_searched_afresh_at_differ
         if run and not last:
             runs.add(run)
     assert np.mean(kept) > 0.5
-    assert len(runs) > 1 and runs <= set(range(5, 10))
+    assert len(runs) > 1
+    assert runs <= set(range(5, 10))

@@ -1,8 +1,11 @@
 """Proportional fairness: a bit is worth the inverse of its user's average rate."""
 
+import math
+
 import numpy as np
 
 from blindbeam.mac.policy.base import Candidates, Policy
+from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Reals
 
 _PAST_FAIR_SHARE = 6
@@ -19,16 +22,23 @@ class ProportionalFair(Policy):
     """
 
     def priorities(self, users: Candidates) -> Reals:
-        return self._levelled(users, self.options.levelling)
+        return _levelled(users.average_rate, users.fair_share_rate.copy(), float(self.options.levelling))
 
     def design_priorities(self, users: Candidates) -> Reals:
         """A beam set outlives the averages of its moment, so most levelling is left to the slots."""
-        return self._levelled(users, max(self.options.levelling - 1, 0.0))
+        return _levelled(
+            users.average_rate, users.fair_share_rate.copy(), max(self.options.levelling - 1.0, 0.0)
+        )
 
-    def _levelled(self, users: Candidates, levelling: float) -> Reals:
-        average, fair_share = users.average_rate, users.fair_share_rate
-        # Weighted by rate, so that idle users add nothing.
-        typical = max(float(average.dot(average)) / (sum(average.tolist()) or 1), _LEAST_TYPICAL_RATE)
-        priorities: Reals = np.exp(average * (-levelling / typical)) / average
-        priorities *= np.minimum(fair_share / average, 1.0) ** _PAST_FAIR_SHARE
-        return priorities
+
+@kernel
+def _levelled(averages: Reals, fair_shares: Reals, levelling: float) -> Reals:
+    """Both arrays are contiguous, since a view would have this compiled again."""
+    priorities, total, squares = np.empty(len(averages)), 0.0, 0.0
+    for average in averages:
+        total, squares = total + average, squares + average * average
+    typical = max(squares / total, _LEAST_TYPICAL_RATE)  # Weighted by rate, so that idle users add nothing.
+    for user, average in enumerate(averages):
+        past_fair_share = min(fair_shares[user] / average, 1.0) ** _PAST_FAIR_SHARE
+        priorities[user] = math.exp(-levelling * average / typical) / average * past_fair_share
+    return priorities

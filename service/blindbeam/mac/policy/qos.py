@@ -1,10 +1,13 @@
 """Proportional fairness, weighed by each flow's priority level, delay budget and guaranteed rate."""
 
+import math
+
 import numpy as np
 
 from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
 from blindbeam.mac.policy.base import Candidates, Flows
 from blindbeam.mac.policy.proportional_fair import ProportionalFair
+from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Flags, Reals
 
 _USUAL_LEVEL = LOWEST_PRIORITY + 1 - FIVE_QIS[DEFAULT_5QI].priority
@@ -27,7 +30,7 @@ class Qos(ProportionalFair):
     """
 
     guards_deadlines = True
-    _for_the_call: tuple[Reals, Reals, Reals] | None = None
+    _for_the_call: tuple[Reals, ...] | None = None
 
     def flow_priorities(self, users: Candidates, priorities: Reals, *, for_design: bool) -> Reals:
         flows = users.flows
@@ -35,12 +38,9 @@ class Qos(ProportionalFair):
             levels = (LOWEST_PRIORITY + 1 - flows.priority) / _USUAL_LEVEL
             peaks = np.maximum(users.peak_rate[flows.user], 0.1)
             self._for_the_call = levels, peaks, _admitted(flows, peaks) * levels / (_USUAL_CRITICAL * peaks)
-        levels, peaks, scales = self._for_the_call
-        fair = priorities[flows.user] * levels
-        highest = np.maximum.reduce(fair * peaks, initial=0.0, where=flows.bytes > 0)
-        urgency = np.minimum(_urgency(flows), _MOST_IN_DESIGN if for_design else _MOST)
-        values: Reals = np.maximum(fair, urgency * scales * highest)
-        return values
+        now = flows.bytes, flows.waited_ms, flows.delay_budget_ms, flows.peak_mbit_s, flows.owed_ms
+        most = _MOST_IN_DESIGN if for_design else _MOST
+        return _weighed(priorities[flows.user], *self._for_the_call, np.array(now), most)
 
 
 def _admitted(flows: Flows, peaks: Reals) -> Flags:
@@ -59,11 +59,25 @@ def _admitted(flows: Flows, peaks: Reals) -> Flags:
     return active
 
 
-def _urgency(flows: Flows) -> Reals:
+@kernel
+def _weighed(of_users: Reals, levels: Reals, peaks: Reals, scales: Reals, now: Reals, most: float) -> Reals:
+    """Each flow's fair priority, or its urgent one. The rows of `now` are the arguments of `_urgency`."""
+    values, highest = np.empty(len(levels)), 0.0
+    for flow in range(len(values)):
+        values[flow] = of_users[flow] * levels[flow]
+        if now[0, flow] > 0:
+            highest = max(highest, values[flow] * peaks[flow])
+    for flow in range(len(values)):
+        if scales[flow]:
+            urgency = _urgency(now[0, flow], now[1, flow], now[2, flow], now[3, flow], now[4, flow])
+            values[flow] = max(values[flow], min(urgency, most) * scales[flow] * highest)
+    return values
+
+
+@leaf
+def _urgency(size: float, waited_ms: float, budget_ms: float, peak_mbit_s: float, owed_ms: float) -> float:
     """It rises with the share of the time left that a flow needs, with its age, and with what it is owed."""
-    age = flows.waited_ms / flows.delay_budget_ms
-    left_ms = np.maximum(_IN_TIME - age, 0.05) * flows.delay_budget_ms
-    need = flows.bytes * 8e-3 / (left_ms * np.maximum(flows.peak_mbit_s, 1.0))
-    by_deadline = np.where(age < 1, _NEED * need**2 + _AGE * (2 * age) ** 3, _LATE) * (need < _HOPELESS)
-    urgency: Reals = by_deadline + np.expm1(np.maximum(flows.owed_ms, 0) / _OWED_MS)
-    return urgency
+    age = waited_ms / budget_ms
+    need = size * 8e-3 / (max(_IN_TIME - age, 0.05) * budget_ms * max(peak_mbit_s, 1.0))
+    by_deadline = _NEED * need**2 + _AGE * (2 * age) ** 3 if age < 1 else _LATE
+    return by_deadline * (need < _HOPELESS) + math.expm1(max(owed_ms, 0.0) / _OWED_MS)
