@@ -83,7 +83,29 @@ class _ForLinking(Compiler):  # type: ignore[misc]
 
 
 class _WithoutMachineCode(JITCodeLibrary):  # type: ignore[misc]
+    """A step's code. What it calls is linked in only if a kernel calls it, and not at each step between."""
+
     codegen = SimpleNamespace(set_env=lambda name, environment: None)
+
+    def finalize(self) -> None:
+        called: list[Any] = self._linking_libraries[:]
+        self._linking_libraries.clear()
+        # The linker takes only what is called already, so each library must come after all of its callers.
+        reached = [one for library in called for one in (library, *getattr(library, "reached", ()))]
+        self.reached = [*dict.fromkeys(reversed(reached))][::-1]
+        super().finalize()
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage.name == "external":
+                function.linkage = "linkonce_odr"
+
+    def _get_module_for_linking(self) -> Any:
+        module = self._final_module.clone()
+        for library in self.reached:
+            is_step = isinstance(library, _WithoutMachineCode)
+            module.link_in(
+                library._final_module if is_step else library._get_module_for_linking(), preserve=True
+            )
+        return module
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = str(self._codegen.target_data)

@@ -75,8 +75,8 @@ def warm_up() -> None:
 
 
 def warm_up_with(others: Mapping[str, Job], cores: int | None = None) -> None:
-    """The same, after the kernels of these jobs, and on at most so many cores."""
-    jobs = dict(others) | _JOBS
+    """The same, with the kernels of these jobs, and on at most so many cores."""
+    jobs = {"2D-NOMP": _extract, **others, **_JOBS}
     markers = {name: _marker(job) if is_writable() else None for name, job in jobs.items()}
     with _in_turn(markers["2D-NOMP"]):
         missing = {name: jobs[name] for name, path in markers.items() if path and not path.exists()}

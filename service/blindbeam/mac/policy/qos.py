@@ -30,7 +30,7 @@ class Qos(ProportionalFair):
     """
 
     guards_deadlines = True
-    _for_the_call: tuple[Reals, ...] | None = None
+    _for_the_call: tuple[Reals, Reals, Reals] | None = None
 
     def flow_priorities(self, users: Candidates, priorities: Reals, *, for_design: bool) -> Reals:
         flows = users.flows
