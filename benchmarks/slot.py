@@ -245,29 +245,31 @@ def sparse(options: argparse.Namespace) -> Iterator[Row]:
 
 def cells(options: argparse.Namespace) -> Iterator[Row]:
     """Processor time for a cell's slot, and memory, behind nginx on two replicas and Redis. Needs Linux."""
-    with tempfile.TemporaryDirectory() as folder, topology(Path(folder), log_level="warning") as testbed:
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        testbed = stack.enter_context(topology(folder, log_level="warning"))
         front, workers = Connection(testbed.nginx.port), [replica.pid for replica in testbed.replicas]
-        for count, parts in (1, 1), (options.cells, 5):
-            with loaded(front, replace(AHEAD, channels=options.channels[0], cells=count)) as traffic:
-                for _ in range(parts):
-                    pids = [*workers, *(child for pid in workers for child in _children(pid))]
-                    start, busy_s, slots, errors = time.monotonic(), sum(map(processor_s, pids)), 0, 0
-                    calls_s: list[float] = []
-                    while time.monotonic() - start < (options.seconds or 600) / (5 if count > 1 else 30):
-                        trace = drive(
-                            traffic.target, traffic.requests(80), slot_s=0, connections=1, timeout_s=30
-                        )
-                        slots, errors = slots + 80 * count, errors + int((~trace.ok).sum())
-                        calls_s += (trace.done_s - trace.sent_s)[trace.route == 0].tolist()
-                    yield {
-                        "cells": count,
-                        "s": time.monotonic() - start,
-                        "slots": slots,
-                        "errors": errors,
-                        "median call ms": 1e3 * np.median(calls_s),
-                        "processor ms a slot": 1e3 * (sum(map(processor_s, pids)) - busy_s) / slots,
-                        "workers and sidecars, MB": " ".join(f"{memory_mb(pid):.0f}" for pid in pids),
-                    }
+        many, one = (
+            stack.enter_context(loaded(front, replace(AHEAD, channels=options.channels[0], cells=count)))
+            for count in (options.cells, 1)
+        )
+        for traffic, share in [(one, 1 / 30), (many, 1 / 5)] * 5:
+            pids = [*workers, *(child for pid in workers for child in _children(pid))]
+            start, busy_s, slots, errors = time.monotonic(), sum(map(processor_s, pids)), 0, 0
+            count, calls_s = traffic.workload.cells, list[float]()
+            while time.monotonic() - start < share * (options.seconds or 600):
+                trace = drive(traffic.target, traffic.requests(80), slot_s=0, connections=1, timeout_s=30)
+                slots, errors = slots + 80 * count, errors + int((~trace.ok).sum())
+                calls_s += (trace.done_s - trace.sent_s)[trace.route == 0].tolist()
+            yield {
+                "cells": count,
+                "s": time.monotonic() - start,
+                "slots": slots,
+                "errors": errors,
+                "median call ms": 1e3 * np.median(calls_s),
+                "processor ms a slot": 1e3 * (sum(map(processor_s, pids)) - busy_s) / slots,
+                "workers and sidecars, MB": " ".join(f"{memory_mb(pid):.0f}" for pid in pids),
+            }
 
 
 def _other(checkout: Path) -> contextlib.AbstractContextManager[Connection]:
