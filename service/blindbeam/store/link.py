@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio import Redis
+from redis.asyncio import ConnectionPool
 from redis.asyncio.cluster import ClusterNode, RedisCluster
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -35,7 +35,7 @@ class Link:
         self._client: Any
         self._refreshing: asyncio.Task[None] | None = None
         try:
-            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
+            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _Server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
             # The parser's own message may quote the password.
             raise ValueError(
@@ -85,14 +85,35 @@ class Link:
         await self._client.aclose()
 
 
-def _server(url: str) -> Redis:
-    parts = urlsplit(url)
-    if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
-        raise ValueError  # redis-py would fall back to localhost, or to database 0
-    # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
-    client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, **_OPTIONS)
-    client.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # refuses unknown options now
-    return client
+class _Server:
+    """One Redis server. redis-py's client and pool would add a good part to each round trip."""
+
+    def __init__(self, url: str) -> None:
+        parts = urlsplit(url)
+        if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
+            raise ValueError  # redis-py would fall back to localhost, or to database 0
+        # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
+        options = _OPTIONS | {"retry": Retry(NoBackoff(), 0), "socket_timeout": None}
+        self._pool: Any = ConnectionPool.from_url(url, **options)
+        self._made = [self._pool.make_connection()]  # It refuses unknown options now.
+        self._idle = self._made[:]
+
+    async def execute_command(self, *command: Argument) -> Any:
+        """A connection that is interrupted closes itself, and is opened again by its next command."""
+        if not self._idle:
+            self._made.append(self._pool.make_connection())
+            self._idle.append(self._made[-1])
+        connection = self._idle.pop()
+        try:
+            await self._pool.ensure_connection(connection)
+            await connection.send_command(*command)
+            return await connection.read_response()
+        finally:
+            self._idle.append(connection)
+
+    async def aclose(self) -> None:
+        for connection in self._made:
+            await connection.disconnect()
 
 
 def _cluster(url: str, timeout_s: float) -> RedisCluster:
