@@ -107,9 +107,13 @@ def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
                     f"buffers: user '{user}' has no flow '{name[:80]}' in cell '{cell_id}' "
                     f"({suggest(name[:80], rows)}); PUT /users/{user}/flows sets them"
                 )
-            sizes[rows[name]] = size if isinstance(size, int) else size["bytes"]
-            if not isinstance(size, int) and size.get("waited_ms") is not None:
-                ages_ms[rows[name]] = size["waited_ms"]
+            if isinstance(size, int):
+                if size:
+                    sizes[rows[name]] = size
+            elif size["bytes"]:
+                sizes[rows[name]] = size["bytes"]
+                if size.get("waited_ms") is not None:
+                    ages_ms[rows[name]] = size["waited_ms"]
     if sizes:
         buffers[np.fromiter(sizes, np.int64)] = np.minimum(np.fromiter(sizes.values(), np.int64), FULL)
     if ages_ms:

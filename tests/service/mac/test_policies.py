@@ -21,7 +21,20 @@ def draw(count, rng):
     return Candidates(*users, defaultdict(), flows)
 
 
-@pytest.mark.parametrize("count", [1, 12])
+def admitted(flows, peaks):
+    """One by one, while there is room."""
+    shares = flows.gbr_mbit_s / flows.peak_mbit_s
+    loads, room, result = shares / (peaks / 2).clip(1, 3), 1.0, np.zeros(len(peaks), bool)
+    for flow in sorted(
+        np.flatnonzero(flows.critical & (shares < 0.8)), key=lambda f: (flows.priority[f], loads[f])
+    ):
+        room -= loads[flow]
+        result[flow] = room >= 0 and flows.average_mbit_s[flow] < 1.5 * flows.gbr_mbit_s[flow] + 0.1
+    assert (room < 0) == (len(peaks) > 100)
+    return result
+
+
+@pytest.mark.parametrize("count", [1, 8, 60])
 def test_priorities_follow_the_formulas_and_compile_nothing_after_the_start(count):
     startup.warm_up()
     users, policy = draw(count, np.random.default_rng(count)), qos.Qos(Options(levelling=2))
@@ -39,12 +52,8 @@ def test_priorities_follow_the_formulas_and_compile_nothing_after_the_start(coun
     urgency = np.minimum(urgency + np.expm1(flows.owed_ms.clip(0) / 6), 100)
     plain = fair[flows.user] * levels
     urgent = (
-        qos._admitted(flows, peaks)
-        * urgency
-        * levels
-        / (2.5 * peaks)
-        * max(plain * peaks * (flows.bytes > 0))
+        admitted(flows, peaks) * urgency * levels / (2.5 * peaks) * max(plain * peaks * (flows.bytes > 0))
     )
     assert (urgent > plain).any() or count == 1
     assert policy.flow_priorities(users, fair, for_design=False) == pytest.approx(np.maximum(plain, urgent))
-    assert len(proportional_fair._levelled.signatures) == len(qos._weighed.signatures) == 1
+    assert [len(one.signatures) for one in (proportional_fair._levelled, qos._terms, qos._weighed)] == [1] * 3

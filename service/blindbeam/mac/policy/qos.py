@@ -8,7 +8,7 @@ from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
 from blindbeam.mac.policy.base import Candidates, Flows
 from blindbeam.mac.policy.proportional_fair import ProportionalFair
 from blindbeam.numerics.jit import kernel, leaf
-from blindbeam.numerics.types import Flags, Reals
+from blindbeam.numerics.types import Reals
 
 _USUAL_LEVEL = LOWEST_PRIORITY + 1 - FIVE_QIS[DEFAULT_5QI].priority
 _USUAL_CRITICAL = 2.5  # times that, for a 5QI such as 3 or 89
@@ -19,6 +19,7 @@ _OVER_GBR = 1.5
 _IDLE_MS = 100.0
 _MOST_ALONE = 0.8  # of its user's peak rate, for a flow to be admitted
 _PAIRING_GAIN, _PAIRS_FROM = 3.0, 2.0  # at most, and the peak rate from which pairing makes room
+_LEVEL, _PEAK, _SCALE, _LOAD = range(4)
 
 
 class Qos(ProportionalFair):
@@ -30,47 +31,62 @@ class Qos(ProportionalFair):
     """
 
     guards_deadlines = True
-    _for_the_call: tuple[Reals, Reals, Reals] | None = None
+    _for_the_call: Reals | None = None
 
     def flow_priorities(self, users: Candidates, priorities: Reals, *, for_design: bool) -> Reals:
         flows = users.flows
         if self._for_the_call is None:
-            levels = (LOWEST_PRIORITY + 1 - flows.priority) / _USUAL_LEVEL
-            peaks = np.maximum(users.peak_rate[flows.user], 0.1)
-            self._for_the_call = levels, peaks, _admitted(flows, peaks) * levels / (_USUAL_CRITICAL * peaks)
+            self._for_the_call = _admit(flows, users.peak_rate[flows.user])
         now = flows.bytes, flows.waited_ms, flows.delay_budget_ms, flows.peak_mbit_s, flows.owed_ms
         most = _MOST_IN_DESIGN if for_design else _MOST
-        return _weighed(priorities[flows.user], *self._for_the_call, np.array(now), most)
+        return _weighed(priorities[flows.user], self._for_the_call, np.array(now), most)
 
 
-def _admitted(flows: Flows, peaks: Reals) -> Flags:
+def _admit(flows: Flows, peaks: Reals) -> Reals:
     """The critical flows that the cell can carry, by priority level and then the cheapest first.
 
     The others get plain fairness, so that a guarantee which cannot be met takes nothing from those that can.
+
+    Returns:
+        For each flow, a factor on its user's priority, its user's peak rate, a factor on its urgency
+        (0 unless it is admitted), and the share of the cell that it needs.
     """
-    active = flows.critical & (flows.idle_ms < _IDLE_MS)
-    demands = np.where(flows.gbr_mbit_s > 0, flows.gbr_mbit_s, flows.average_mbit_s)
-    shares = demands / np.where(flows.peak_mbit_s > 0, flows.peak_mbit_s, np.inf)
-    active &= shares < _MOST_ALONE
-    loads = active * shares / np.minimum(np.maximum(peaks / _PAIRS_FROM, 1), _PAIRING_GAIN)
-    order = np.lexsort((loads, flows.priority))
-    active[order] &= loads[order].cumsum() <= 1
-    active &= (flows.average_mbit_s < _OVER_GBR * demands + 0.1) | (flows.gbr_mbit_s == 0)
-    return active
+    rates = flows.gbr_mbit_s, flows.average_mbit_s, flows.peak_mbit_s
+    terms, load = _terms(np.array((flows.priority, flows.critical, flows.idle_ms, *rates, peaks)))
+    if load > 1:
+        order = np.lexsort((terms[_LOAD], flows.priority))
+        terms[_SCALE, order] *= terms[_LOAD, order].cumsum() <= 1
+    return terms
 
 
 @kernel
-def _weighed(of_users: Reals, levels: Reals, peaks: Reals, scales: Reals, now: Reals, most: float) -> Reals:
+def _terms(columns: Reals) -> tuple[Reals, float]:
+    """Those of `_admit` if the cell had room for all, and the sum of their loads."""
+    terms, total = np.empty((4, columns.shape[1])), 0.0
+    for flow in range(columns.shape[1]):
+        priority, critical, idle_ms, gbr, average, alone, peak = columns[:, flow]
+        level, peak = (LOWEST_PRIORITY + 1 - priority) / _USUAL_LEVEL, max(peak, 0.1)
+        share = (gbr or average) / alone if alone > 0 else 0.0
+        active = critical > 0 and idle_ms < _IDLE_MS and share < _MOST_ALONE
+        load = active * share / min(max(peak / _PAIRS_FROM, 1.0), _PAIRING_GAIN)
+        urgent = active and (gbr == 0 or average < _OVER_GBR * gbr + 0.1)
+        terms[_LEVEL, flow], terms[_PEAK, flow], terms[_LOAD, flow] = level, peak, load
+        terms[_SCALE, flow], total = urgent * level / (_USUAL_CRITICAL * peak), total + load
+    return terms, total
+
+
+@kernel
+def _weighed(of_users: Reals, terms: Reals, now: Reals, most: float) -> Reals:
     """Each flow's fair priority, or its urgent one. The rows of `now` are the arguments of `_urgency`."""
-    values, highest = np.empty(len(levels)), 0.0
+    values, highest = np.empty(len(of_users)), 0.0
     for flow in range(len(values)):
-        values[flow] = of_users[flow] * levels[flow]
+        values[flow] = of_users[flow] * terms[_LEVEL, flow]
         if now[0, flow] > 0:
-            highest = max(highest, values[flow] * peaks[flow])
+            highest = max(highest, values[flow] * terms[_PEAK, flow])
     for flow in range(len(values)):
-        if scales[flow]:
+        if terms[_SCALE, flow]:
             urgency = _urgency(now[0, flow], now[1, flow], now[2, flow], now[3, flow], now[4, flow])
-            values[flow] = max(values[flow], min(urgency, most) * scales[flow] * highest)
+            values[flow] = max(values[flow], min(urgency, most) * terms[_SCALE, flow] * highest)
     return values
 
 
