@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 from urllib.parse import unquote, urlsplit
 
 from redis.asyncio import ConnectionPool
@@ -94,7 +94,7 @@ class _Server:
             raise ValueError  # redis-py would fall back to localhost, or to database 0
         # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
         options = _OPTIONS | {"retry": Retry(NoBackoff(), 0), "socket_timeout": None}
-        self._pool: Any = ConnectionPool.from_url(url, **options)
+        self._pool = cast(Any, ConnectionPool.from_url(url, **options))
         self._made = [self._pool.make_connection()]  # It refuses unknown options now.
         self._idle = self._made[:]
 
