@@ -50,6 +50,14 @@ def test_priorities_follow_the_formulas_and_compile_nothing_after_the_start(coun
     need = flows.bytes * 8e-3 / left_ms / np.maximum(flows.peak_mbit_s, 1)
     urgency = np.where(age < 1, 20 * need**2 + 24 * age**3, 3) * (need < 20)
     urgency = np.minimum(urgency + np.expm1(flows.owed_ms.clip(0) / 6), 100)
+    shares = (
+        flows.bytes * 8e-3 / np.maximum(flows.peak_mbit_s, 1) / flows.delay_budget_ms / (1 - age).clip(0.2)
+    )
+    counted = admitted(flows, peaks) * shares * (shares <= 1)
+    before = (flows.priority < flows.priority[:, None]) @ counted
+    crowded_out = (before > 0) & (before + shares > 1) & (shares < 20)
+    assert (urgency[crowded_out] > 2).any() or count == 1
+    urgency[crowded_out] = urgency[crowded_out].clip(max=2)
     plain = fair[flows.user] * levels
     urgent = (
         admitted(flows, peaks) * urgency * levels / (2.5 * peaks) * max(plain * peaks * (flows.bytes > 0))
