@@ -56,8 +56,8 @@ def test_priorities_follow_the_formulas_and_compile_nothing_after_the_start(coun
     counted = admitted(flows, peaks) * shares * (shares <= 1)
     before = (flows.priority < flows.priority[:, None]) @ counted
     crowded_out = (before > 0) & (before + shares > 1) & (shares < 20)
-    assert (urgency[crowded_out] > 2).any() or count == 1
-    urgency[crowded_out] = urgency[crowded_out].clip(max=2)
+    assert (urgency[crowded_out] > 3).any() or count == 1
+    urgency[crowded_out] = urgency[crowded_out].clip(max=3)
     plain = fair[flows.user] * levels
     urgent = (
         admitted(flows, peaks) * urgency * levels / (2.5 * peaks) * max(plain * peaks * (flows.bytes > 0))
