@@ -5,6 +5,7 @@ import contextlib
 import itertools
 import re
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import httpx
@@ -178,6 +179,7 @@ def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
                 client.slots(slot + 1, {cell: {}})
             sound(web, bed.nginx, cell, "ue0").raise_for_status()
 
+    time.sleep(3)  # nginx passes over a replica that failed an earlier test for 2 s, counted in whole seconds
     homes = {}
     for cell in (f"home{index}" for index in range(16)):
         fill_cell(web, bed.nginx, cell)
