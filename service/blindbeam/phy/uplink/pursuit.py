@@ -69,13 +69,15 @@ def pursue(
         noise = max(given if given >= 0 else median, NOISE_FLOOR)
         to_enter, to_stay = _TO_ENTER, _TO_STAY if count < capacity else 1.0
         rough = floor == _CLUSTER_NOISE and not thorough  # The places of a cluster's atoms mean little.
-        freedom = max(_freedom(grid, fit.pairs, count), 1.0)
-        cost = squared_error(fit, count, solve_gains(fit, count, max(noise, floor)), max(noise, floor))
-        if rough and cost - noise * freedom < tolerated * (fit.energy - noise * freedom):
-            noise, _ = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
-            return count, noise, cost / freedom
-        least = _BY_CHANCE * grid.axes * count if rough else _CONVERGED
-        cost, settled = refine(grid, y, fit, count, noise, max(noise, floor), _ROUND_STEPS, least)
+        ridge = max(noise, floor)
+        if rough:
+            freedom = max(_freedom(grid, fit.pairs, count), 1.0)
+            cost = squared_error(fit, count, solve_gains(fit, count, ridge), ridge)
+            if cost - noise * freedom < tolerated * (fit.energy - noise * freedom):
+                noise, _ = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
+                return count, noise, cost / freedom
+            least = _BY_CHANCE * grid.axes * count
+        cost, settled = refine(grid, y, fit, count, noise, ridge, _ROUND_STEPS, least)
         settled |= rough
     while count < capacity and work < _WORK:
         noise, threshold = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
