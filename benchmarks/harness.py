@@ -133,16 +133,19 @@ class Case:
         return float(np.median([sum(stages.get(name, 0) for name in names) for stages in self.stages])) * 1e3
 
 
-def interleave(cases: Sequence[Case], rounds: int, burst: int = 20) -> None:
+def interleave(cases: Sequence[Case], rounds: int, burst: int = 20, pause_s: float = 0.0) -> None:
     """Time the cases in turns of `burst` requests, so that a drift in the machine's speed meets all alike.
 
     Each turn starts with one request that is not timed: it pays for waking a process that has sat idle.
+    To time just that, give a pause before each request.
     """
     for turn in range(rounds):
         for case in cases:
             first = turn * (burst + 1)
             case.send(first)
             for index in range(first + 1, first + 1 + burst):
+                if pause_s:
+                    time.sleep(pause_s)
                 start = time.perf_counter()
                 case.send(index)
                 case.seconds.append(time.perf_counter() - start)

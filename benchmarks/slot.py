@@ -144,12 +144,7 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
             runs[name] = Slots(link, traffic, buffers)
         for _ in range(options.rounds):
             interleave([empty], 1, burst=100)
-            for _ in range(30):
-                time.sleep(_PAUSE_S)
-                start = time.perf_counter()
-                rested.send(0)
-                rested.seconds.append(time.perf_counter() - start)
-                rested.stages.append({})
+            interleave([rested], 1, burst=30, pause_s=_PAUSE_S)
             for slots in runs.values():
                 slots.run(100)
     rows = [("empty FastAPI route", empty, 1), ("the same after a pause", rested, 1)]
