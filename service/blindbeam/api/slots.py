@@ -16,6 +16,7 @@ from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.schedule import SlotRequest
 from blindbeam.runtime import costs
 from blindbeam.station import slots
+from blindbeam.station.planned import Planned, SlotCall
 from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
 from blindbeam.web.replies import bytes_response, complex_json, json_response, npy_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
@@ -82,7 +83,7 @@ async def post_slots(call: Call) -> Response:
     return response
 
 
-def _order(cell: CellRequest, strict: bool) -> slots.SlotCall:
+def _order(cell: CellRequest, strict: bool) -> SlotCall:
     acks: list[Any] = cell.acks
     if acks and not isinstance(acks[0], dict):
         acks = list(map(vars, acks))
@@ -93,12 +94,12 @@ def _order(cell: CellRequest, strict: bool) -> slots.SlotCall:
             )
     request = SlotRequest(acks, cell.options(), cell.beam_sets == "fresh")
     repeatable = cell.beam_sets == "repeatable"
-    return slots.SlotCall(
+    return SlotCall(
         cell.cell_id, request, cell.buffers, cell.beams_after, cell.epoch, strict, repeatable, cell.weights
     )
 
 
-async def _outcomes(call: Call, cells: Sequence[slots.Planned]) -> list[dict[str, object]]:
+async def _outcomes(call: Call, cells: Sequence[Planned]) -> list[dict[str, object]]:
     """Each cell's `CellOutcome`. What a replayed slot dropped is told again only if the whole call is."""
     beams: dict[BeamSet, orjson.Fragment] = {}
     if sets := [one for cell in cells for one in cell.sets]:
@@ -125,7 +126,7 @@ async def _outcomes(call: Call, cells: Sequence[slots.Planned]) -> list[dict[str
     return answers
 
 
-def _plan_json(cell: slots.Planned, slot: int) -> dict[str, object]:
+def _plan_json(cell: Planned, slot: int) -> dict[str, object]:
     return {"slot": slot, "allocations": orjson.Fragment((cell.new.get(slot) or cell.replayed[slot]).encoded)}
 
 

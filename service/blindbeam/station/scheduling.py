@@ -23,7 +23,7 @@ from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.precoding import block_groups
 from blindbeam.station.races import back_off
-from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, enrol, fetch, reading, swap
+from blindbeam.station.state import BEAMS, PLAN, SUBBAND_STATE, enrol, fetch, reading
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Snapshot, Store
 from blindbeam.store.rules import unknown_user
@@ -75,7 +75,7 @@ async def schedule(station: Station, order: SlotOrder, watch: Stopwatch) -> tupl
         place = state.enter(plan, draft.rates)
         values = {PLAN.format(place): plan.to_bytes(), BEAMS.format(place): beams.to_bytes()}
         values[SUBBAND_STATE] = state.to_bytes()
-        if generation == snapshot.generation and await swap(store, cell_id, snapshot, values):
+        if generation == snapshot.generation and await store.write_back(cell_id, snapshot, values):
             watch.lap("store")
             return plan, beams
 
@@ -95,7 +95,7 @@ async def feedback(store: Store, cell_id: str, slot: int, reports: Sequence[Repo
         if plan and plan.slot == slot:
             applied = state.acknowledge(plan, *_flags(plan, reports))
             values = {SUBBAND_STATE: state.to_bytes(), PLAN.format(place): plan.to_bytes()}
-            if not applied or await swap(store, cell_id, snapshot, values):
+            if not applied or await store.write_back(cell_id, snapshot, values):
                 return applied
 
 

@@ -58,9 +58,3 @@ async def enrol(store: Store, cell_id: str, state: UeContexts, snapshot: Snapsho
     state.enrol(ages_s := await store.users(cell_id), deleted)
     state.roster = snapshot.user_count, snapshot.last_deletion
     return ages_s
-
-
-async def swap(store: Store, cell_id: str, read: Snapshot, values: dict[str, bytes]) -> bool:
-    """Write these, unless the state has changed since it was read."""
-    expected = {key: held.version for key, held in read.state.items()}
-    return await store.swap_state(cell_id, read.generation, expected, values)

@@ -287,6 +287,9 @@ class MemoryStore:
                 entry.state[key] = Versioned(entry.last_version, data)
         return True
 
+    async def write_back(self, cell_id: str, basis: Snapshot, values: Mapping[str, bytes]) -> Snapshot | None:
+        return basis if await self.swap_state(cell_id, basis.generation, basis.versions, values) else None
+
     async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
         try:
             return [await call for call in calls]

@@ -97,6 +97,8 @@ class Snapshot(NamedTuple):
         instant_s: The clock by which it orders soundings and deletions.
         last_deletion: Opaque; deleting a user changes it. With `user_count` it shows if anyone came or went.
         last_version: The highest that the cell's state has had, under any key and in any geometry.
+        stamp: Opaque; for `Store.write_back` to see if the cell's settings or users have changed.
+        assumed: Whether it was not read, but is what the cell would be if nothing else had changed it.
     """
 
     cell: Cell
@@ -108,6 +110,19 @@ class Snapshot(NamedTuple):
     instant_s: float
     last_deletion: float
     last_version: int
+    stamp: bytes = b""
+    assumed: bool = False
+
+    @property
+    def versions(self) -> dict[str, int]:
+        """Of the state that was asked for."""
+        return {key: held.version for key, held in self.state.items()}
+
+    def confirms(self, assumed: "Snapshot") -> bool:
+        """Whether the cell is as it was assumed to be, but for its estimates."""
+        return all(
+            getattr(self, name) == getattr(assumed, name) for name in ("generation", "stamp", "versions")
+        )
 
     def age_s(self, user_id: str) -> float:
         """The time since this user's estimate was stored."""
@@ -214,6 +229,13 @@ class Store(Protocol):
 
         Returns False unless `generation` still stands and every key of `expected` has that version.
         The caller bounds the number of keys. A full store still deletes.
+        """
+
+    async def write_back(self, cell_id: str, basis: Snapshot, values: Mapping[str, bytes]) -> Snapshot | None:
+        """As `swap_state`, over the state in a snapshot. None if that has changed since.
+
+        A store that is slow to ask returns an `assumed` snapshot, which can be the next basis without a read.
+        It is refused then unless the cell's settings and users are the same too.
         """
 
     async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:

@@ -114,8 +114,8 @@ class RedisStore:
         request = [wanted, {user_id: copy.stamp for user_id, copy in copies.items()}, list(keys)]
         blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request), overheard=overheard))
         head, found, stamps, versions = orjson.loads(next(blobs))
-        generation, user_count, now_us, deleted_us, last_version = head
-        cell = records.decode_cell(next(blobs), cell_id)
+        generation, user_count, now_us, deleted_us, last_version, written_us = head
+        cell = records.decode_cell(record := next(blobs), cell_id)
         estimates = {}
         for user_id, stamp in zip(found, stamps, strict=True):
             copy = copies.get(user_id)
@@ -140,6 +140,7 @@ class RedisStore:
             instant_s=_seconds(now_us),
             last_deletion=_seconds(deleted_us),
             last_version=int(last_version),
+            stamp=record + f" {user_count} {deleted_us} {written_us}".encode(),
         )
 
     async def users(self, cell_id: str) -> dict[str, float]:
@@ -180,20 +181,39 @@ class RedisStore:
     async def swap_state(
         self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
     ) -> bool:
+        return await self._swap(cell_id, generation, expected, values) is not None
+
+    async def write_back(self, cell_id: str, basis: Snapshot, values: Mapping[str, bytes]) -> Snapshot | None:
+        stamp = basis.stamp if basis.assumed else b""
+        if not (written := await self._swap(cell_id, basis.generation, basis.versions, values, stamp)):
+            return None
+        version, time_us = written
+        return basis._replace(
+            state=basis.state
+            | {key: Versioned(version, values[key]) for key in basis.state if key in values},
+            now_s=_seconds(time_us),
+            last_version=version,
+            stamp=b"%b %b" % (basis.stamp.rpartition(b" ")[0], time_us),
+            assumed=True,
+        )
+
+    async def _swap(
+        self,
+        cell_id: str,
+        generation: str,
+        expected: Mapping[str, int],
+        values: Mapping[str, bytes | None],
+        stamp: bytes = b"",
+    ) -> tuple[int, bytes] | None:
+        """The version and the time of the write, unless it was refused."""
         deleted = [key for key, data in values.items() if data is None]
         pairs: list[Argument] = []
         for key, data in values.items():
             if data is not None:
                 pairs += key, data
-        outcome: int = await self._run(
-            scripts.SWAP_STATE,
-            cell_id,
-            generation,
-            orjson.dumps(dict(expected)),
-            orjson.dumps(deleted),
-            *pairs,
-        )
-        return outcome == DONE
+        conditions = generation, orjson.dumps(dict(expected)), orjson.dumps(deleted), stamp
+        outcome = await self._run(scripts.SWAP_STATE, cell_id, *conditions, *pairs)
+        return None if outcome == REFUSED else tuple(outcome)
 
     async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
         if len(calls) == 1:

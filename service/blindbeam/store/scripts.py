@@ -29,7 +29,7 @@ def cell_keys(cell_id: str, overheard: bool = False) -> tuple[str, ...]:
     prefix = f"blindbeam:{{{cell_id}}}:"
     users = prefix + "overheard:" * overheard
     return (
-        prefix + "cell",  # hash: record, geometry, generation, last_version, last_time
+        prefix + "cell",  # hash: record, geometry, generation, last_version, last_time, last_write
         users + "estimates",  # hash: user -> record
         users + "times",  # sorted set: user, by time of sounding
         prefix + "state",  # hash: key -> the scheduler's bytes
@@ -57,6 +57,9 @@ end
 local function note_deletion(user)
   redis.call('ZADD', deletions, now(), user)
   redis.call('ZREMRANGEBYRANK', deletions, 0, -1 - {KEPT_DELETIONS})
+end
+local function last_deletion()
+  return redis.call('ZRANGE', deletions, -1, -1, 'WITHSCORES')[2] or '0'
 end
 local function remove_other(user)
   if redis.call('ZREM', other_times, user) == 0 then return false end
@@ -167,11 +170,11 @@ return next(skipped) and cjson.encode(skipped) or DONE
 )
 
 # JSON [users or how many of the newest, {user: time of the caller's copy}, state keys]
-# -> JSON [[generation, user count, now, last deletion, last version], users found, their times, state
-#    versions], the cell's record, the records of the users whose time is not the caller's, the state.
+# -> JSON [[generation, user count, now, last deletion, last version, last write], users found, their times,
+#    state versions], the cell's record, the records of the users whose time is not the caller's, the state.
 # The small things travel as JSON because redis-py spends microseconds on every element of a reply.
 READ = Script("""
-local head = redis.call('HMGET', cell, 'record', 'generation', 'last_version')
+local head = redis.call('HMGET', cell, 'record', 'generation', 'last_version', 'last_write')
 if not head[1] then return nil end
 local users, copies, keys = unpack(cjson.decode(ARGV[1]))
 local reply, found, found_times, key_versions = {'', head[1]}, {}, {}, {}
@@ -191,8 +194,7 @@ for _, key in ipairs(keys) do
   table.insert(reply, redis.call('HGET', state, key))
   table.insert(key_versions, redis.call('HGET', versions, key) or '0')
 end
-local deleted = redis.call('ZRANGE', deletions, -1, -1, 'WITHSCORES')[2] or '0'
-local about = {head[2], redis.call('ZCARD', times), now(), deleted, head[3] or '0'}
+local about = {head[2], redis.call('ZCARD', times), now(), last_deletion(), head[3] or '0', head[4] or '0'}
 reply[1] = cjson.encode({about, found, found_times, key_versions})
 return reply
 """)
@@ -258,24 +260,31 @@ return (redis.call('HDEL', estimates, ARGV[1]) == 1 or remove_other(ARGV[1])) an
     all_keys,
 )
 
-# generation, JSON {key: expected version}, JSON [keys to delete], then key, data, key, data...
+# generation, JSON {key: expected version}, JSON [keys to delete], an assumed stamp or '', then key, data,
+# key, data... -> REFUSED, or the version and the time of the write
+# The stamp holds the time of the last write, since versions repeat after Redis has lost some.
 SWAP_STATE = Script("""
-local generation = redis.call('HGET', cell, 'generation')
+local generation, record, written = unpack(redis.call('HMGET', cell, 'generation', 'record', 'last_write'))
 if not generation then return nil end
 if generation ~= ARGV[1] then return REFUSED end
+if ARGV[4] ~= '' then
+  local stamp = table.concat({record, redis.call('ZCARD', times), last_deletion(), written or '0'}, ' ')
+  if stamp ~= ARGV[4] then return REFUSED end
+end
 for key, expected in pairs(cjson.decode(ARGV[2])) do
   if tonumber(redis.call('HGET', versions, key) or 0) ~= expected then return REFUSED end
 end
-local version = #ARGV > 3 and redis.call('HINCRBY', cell, 'last_version', 1)
+local version, time = #ARGV > 4 and redis.call('HINCRBY', cell, 'last_version', 1), now()
+if version then redis.call('HSET', cell, 'last_write', time) end
 for _, key in ipairs(cjson.decode(ARGV[3])) do
   redis.call('HDEL', state, key)
   redis.call('HDEL', versions, key)
 end
-for i = 4, #ARGV, 2 do
+for i = 5, #ARGV, 2 do
   redis.call('HSET', state, ARGV[i], ARGV[i + 1])
   redis.call('HSET', versions, ARGV[i], version)
 end
-return DONE
+return {version, time}
 """)
 
 # The registry's scripts get REGISTRY_KEY alone.

@@ -274,6 +274,13 @@ async def test_state_changes_whole_or_not_at_all(store, generation):
     assert not await store.swap_state("c", generation, {"a": versions["a"]}, {"a": b"from before the delete"})
 
 
+async def test_state_is_written_back_only_over_what_was_read(store, generation):
+    basis = await store.read("c", (), keys=["a", "b"])
+    assert await store.write_back("c", basis, {"a": b"1", "other": b"2"})
+    assert await store.write_back("c", basis, {"a": b"late"}) is None
+    assert (await store.read("c", (), keys=["a"])).state["a"].data == b"1"
+
+
 async def test_racing_writers_lose_no_update(store, generation):
     async def increment():
         while True:
