@@ -104,6 +104,17 @@ def add_scaled_rows(factors: Array, a: Array, count: int, out: Array) -> None:
 
 
 @leaf
+def subtract_scaled(x: Array, factors: Array, a: Array, out: Array) -> None:
+    """out = x - sum_k factors[k] a[k], for plain arrays of at least `WIDTH` elements each."""
+    for start in range(0, x.size, WIDTH):
+        j = min(start, x.size - WIDTH)  # They have no margin, so the last lanes overlap.
+        rest = load(x, (j,))
+        for k in range(len(factors)):
+            rest = fma(-factors[k], load(a, (k * x.size + j,)), rest)
+        store(out, (j,), rest)
+
+
+@leaf
 def column_products(a: Array, b: Array, out: Array) -> None:
     """out[k] = a[:, k]^H b[:, k]."""
     for k in range(0, a.shape[1], WIDTH):

@@ -35,9 +35,10 @@ def matrix(rows: int, columns: int, dtype: Any) -> Array:
 
 
 @step
-def matrices(count: int, size: int, dtype: Any) -> Array:
-    """[count, size, size], uninitialised: each must be the `out` of an operation before it is read."""
-    return aligned(count * padded(size) ** 2, dtype).reshape((count, padded(size), padded(size)))
+def matrices(count: int, rows: int, columns: int, dtype: Any) -> Array:
+    """[count, rows, columns], uninitialised: each must be cleared or be the `out` of an operation first."""
+    height, width = padded(rows), padded(columns)
+    return aligned(count * height * width, dtype).reshape((count, height, width))
 
 
 @step

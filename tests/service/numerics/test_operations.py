@@ -30,7 +30,7 @@ def test_storage_is_zero_aligned_and_in_one_piece():
     assert rest.shape == matrix.shape == storage.stored(np.ones((3, 9))).shape
     first[2], rest[2, 8] = 1, 2
     assert (whole.sum(), whole.size) == (3, first.size + rest.size)
-    assert call(storage.matrices, 2, 9, storage.COMPLEX).shape == storage.stored(np.ones((2, 9, 9))).shape
+    assert call(storage.matrices, 2, 3, 9, storage.COMPLEX).shape == storage.stored(np.ones((2, 3, 9))).shape
 
 
 @SIZES
@@ -65,6 +65,14 @@ def test_zero_stays_zero_when_normalised_and_precision_is_narrowed():
     np.testing.assert_array_equal(narrow, (2 * x).astype(np.complex64), strict=True)
     chosen = [precision.precision_for(*case).dtype for case in ((100, 0.01), (1e4, 0.01), (100, 1e-6))]
     assert chosen == [np.complex64, np.complex128, np.complex128]
+
+
+@pytest.mark.parametrize("size", [3, 4])
+def test_scaled_blocks_are_subtracted_without_a_margin(size):
+    x, factors, blocks = drawn(size, size), drawn(5), drawn(6, size, size, seed=1)
+    out = np.zeros((2, size, size), complex)
+    call(products.subtract_scaled, x, factors, blocks, out[0])
+    close(out, np.stack([x - np.tensordot(factors, blocks[:5], 1), 0 * x]))
 
 
 @SIZES

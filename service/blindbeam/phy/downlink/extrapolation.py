@@ -51,7 +51,8 @@ def extrapolate(
     terms = make_terms(array, antennas, most, directions)
     derivatives = make_derivatives(array, most * (ecm == DIAGONAL))
     phases = _Phases(np.empty((most, most)), np.empty((most, 5)), np.empty(most))
-    channels, moments = matrix(len(streams), antennas, COMPLEX), matrices(len(streams), antennas, COMPLEX)
+    channels = matrix(len(streams), antennas, COMPLEX)
+    moments = matrices(len(streams), antennas, antennas, COMPLEX)
     steadiness, strongest, at = np.empty(len(streams)), 0.0, 0
     for k in range(len(streams)):
         (paths, at), moment = unpack(values, at), moments[k]

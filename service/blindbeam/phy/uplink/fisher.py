@@ -18,16 +18,19 @@ Ours: the gains are eliminated, which leaves H - Re sum_q B_q^H G^-1 B_q, [3L, 3
 are.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.numerics.cholesky import cholesky, solve, solve_lower
+from blindbeam.numerics.cholesky import cholesky, solve, solve_lower, solve_upper
 from blindbeam.numerics.jit import leaf, step
-from blindbeam.numerics.products import add_gram, subtract_real_gram
+from blindbeam.numerics.products import add_gram, add_scaled_rows, subtract_real_gram, subtract_scaled
 from blindbeam.numerics.sinusoids import Grid
-from blindbeam.numerics.storage import COMPLEX, REAL, matrix
-from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.storage import COMPLEX, REAL, matrices, matrix
+from blindbeam.numerics.types import Complexes, Integers, Reals
+from blindbeam.numerics.vectors import clear
+from blindbeam.phy.layout import GAIN_IMAG, GAIN_REAL
 from blindbeam.phy.uplink.fit import Fit, factor_gram, gain_product
 
 
@@ -36,9 +39,9 @@ class Information(NamedTuple):
 
     points: Reals  # the Cholesky factor of H - Re sum_q B_q^H G^-1 B_q, [DL, DL]
     gains: Complexes  # that of G, [L, L]
+    couplings: Complexes  # each B_q, whitened by that, [Q, L, DL]
     residuals: Complexes  # the correlations of r_q with u_l, shaped as `Fit.data`
-    observed: bool  # False if the second term was left out
-    definite: bool  # False if the factors could not be found even so
+    definite: bool  # False if the factors could not be found, even from the first term
 
 
 @step
@@ -52,18 +55,19 @@ def information(grid: Grid, fit: Fit, count: int, prior: float, ridge: float, da
     """
     size, residuals = grid.axes * count, _correlate_residual(fit, count)
     gram, definite = factor_gram(fit.overlaps, count, ridge)
-    points, coupling = matrix(size, size, REAL), matrix(count, size, COMPLEX)
+    points, couplings = matrix(size, size, REAL), matrices(fit.gains.shape[1], count, size, COMPLEX)
+    clear(couplings)
     for observed in (True, False):
         _fill_points_block(fit, residuals, observed, 1 + damping, points)
         for j in range(size):
             points[j, j] += prior * grid.shape[j % grid.axes] ** 2
-        for q in range(fit.gains.shape[1]):
-            _fill_coupling(fit, residuals, q, observed, coupling)
-            solve_lower(gram, count, coupling)
-            subtract_real_gram(coupling, count, points)
+        for q in range(len(couplings)):
+            _fill_coupling(fit, residuals, q, observed, couplings[q])
+            solve_lower(gram, count, couplings[q])
+            subtract_real_gram(couplings[q], count, points)
         if definite and cholesky(points, size):
-            return Information(points, gram, residuals, observed, True)
-    return Information(points, gram, residuals, False, False)
+            return Information(points, gram, couplings, residuals, True)
+    return Information(points, gram, couplings, residuals, False)
 
 
 @step
@@ -73,12 +77,7 @@ def _correlate_residual(fit: Fit, count: int) -> Complexes:
     out = np.empty((count, pairs, size, size), COMPLEX)
     for i in range(count):
         for q in range(pairs):
-            for a in range(size):
-                for b in range(max(a, 1), size):
-                    value = fit.data[i, q, a, b]
-                    for k in range(count):
-                        value -= fit.gains[k, q] * fit.overlaps[i, k, a, b]
-                    out[i, q, a, b] = out[i, q, b, a] = value
+            subtract_scaled(fit.data[i, q], fit.gains[:count, q], fit.overlaps[i], out[i, q])
     return out
 
 
@@ -112,80 +111,93 @@ def _fill_coupling(fit: Fit, residuals: Complexes, q: int, observed: bool, out: 
 
 
 @step
+def delay_deviations(info: Information, count: int, axes: int, noise: float) -> Reals:
+    """The standard deviation of each path's t, [L]."""
+    whitened, deviations = matrix(axes * count, count, REAL), np.empty(count)
+    for path in range(count):
+        whitened[axes * path, path] = 1.0
+    solve_lower(info.points, axes * count, whitened)
+    for path in range(count):
+        squares = 0.0
+        for j in range(axes * count):
+            squares += whitened[j, path] ** 2
+        deviations[path] = math.sqrt(noise / 2 * squares)
+    return deviations
+
+
+@step
 def covariance(
-    grid: Grid, fit: Fit, count: int, noise: float, patterns: Complexes
-) -> tuple[Reals, Complexes]:
-    """The inverse of Lemma 1, for each path's point and the factor f_l in g_lq = f_l patterns[l, q].
+    info: Information, noise: float, patterns: Complexes, jacobians: Reals, order: Integers, out: Reals
+) -> Complexes:
+    """The inverse of Lemma 1, for the parameters of the paths in `order`. Returns sigma^2 G^-1, [L, L].
 
     By the inverse of a block matrix, it is J^T C J + E: the errors of the points, of covariance
     C = sigma^2 / 2 (H - ...)^-1, move all parameters by the slopes J, and E is the gains' own error.
 
-    Returns:
-        The covariance, [(D + 2) L, (D + 2) L], of each path's (point, Re f, Im f); and sigma^2 G^-1, [L, L].
+    Args:
+        jacobians: Of each path's parameters by its point and by the real and imaginary parts of f_l, where
+            g_lq = f_l patterns[l, q]. Only the gain may depend on f_l, and as its product with a constant.
     """
-    info = information(grid, fit, count, noise / 2, noise, 0.0)
-    slopes = _slopes_by_points(fit, info, patterns, grid.axes)
-    errors = _errors_from_points(info, slopes, count, grid.axes, noise)
-    return errors, _add_errors_of_gains(info, patterns, grid.axes, noise, errors)
+    size = (jacobians.shape[1] - 2) * len(patterns)
+    slopes, errors = _slopes_by_points(info, patterns, jacobians, order), matrix(len(out), len(out), REAL)
+    solve_lower(info.points, size, slopes)
+    add_gram(slopes, size, noise / 2, errors)
+    for i in range(len(out)):
+        for j in range(len(out)):
+            out[i, j] = errors[i, j]
+    return _add_errors_of_gains(info, noise, patterns, jacobians, order, out)
 
 
 @step
-def _slopes_by_points(fit: Fit, info: Information, patterns: Complexes, axes: int) -> Reals:
-    """J = d(point, Re f, Im f) / d(points), [DL, (D + 2) L], from dg_q = -G^-1 B_q d(points).
+def _slopes_by_points(info: Information, patterns: Complexes, jacobians: Reals, order: Integers) -> Reals:
+    """J = d(parameters) / d(points), from dg_q = -G^-1 B_q d(points). It spoils the couplings.
 
     A factor follows its gains by df_l = mean_q conj(patterns[l, q]) dg_lq.
     """
-    (count, pairs), size = patterns.shape, axes * len(patterns)
-    slopes, coupling = matrix(size, (axes + 2) * count, REAL), matrix(count, size, COMPLEX)
-    for path in range(count):
-        for axis in range(axes):
-            slopes[axes * path + axis, (axes + 2) * path + axis] = 1.0
+    (count, pairs), each, axes = patterns.shape, jacobians.shape[1], jacobians.shape[1] - 2
+    slopes = matrix(axes * count, each * len(order), REAL)
+    of_gains, factor = matrix(len(order), axes * count, COMPLEX), np.empty(1, COMPLEX)
     for q in range(pairs):
-        _fill_coupling(fit, info.residuals, q, info.observed, coupling)
-        solve(info.gains, count, coupling)
-        for path in range(count):
-            real, imag = _places_of_factor(path, axes)
-            for j in range(size):
-                slope = -patterns[path, q].conjugate() * coupling[path, j] / pairs
-                slopes[j, real] += slope.real
-                slopes[j, imag] += slope.imag
+        solve_upper(info.gains, count, info.couplings[q])
+        for place, path in enumerate(order):
+            factor[0] = -_turn(jacobians, path) * patterns[path, q].conjugate() / pairs
+            add_scaled_rows(factor, info.couplings[q, path:], 1, of_gains[place])
+    for place, path in enumerate(order):
+        for j in range(axes * count):
+            slopes[j, each * place + GAIN_REAL] = of_gains[place, j].real
+            slopes[j, each * place + GAIN_IMAG] = of_gains[place, j].imag
+        for axis in range(axes):
+            for parameter in range(each):
+                slopes[axes * path + axis, each * place + parameter] += jacobians[path, parameter, axis]
     return slopes
 
 
 @step
-def _errors_from_points(info: Information, slopes: Reals, count: int, axes: int, noise: float) -> Reals:
-    """J^T C J = sigma^2 / 2 (U^-T J)^T (U^-T J), with U the factor `info.points`. It spoils J."""
-    errors = matrix((axes + 2) * count, (axes + 2) * count, REAL)
-    solve_lower(info.points, axes * count, slopes)
-    add_gram(slopes, axes * count, noise / 2, errors)
-    return errors
-
-
-@step
 def _add_errors_of_gains(
-    info: Information, patterns: Complexes, axes: int, noise: float, errors: Reals
+    info: Information, noise: float, patterns: Complexes, jacobians: Reals, order: Integers, out: Reals
 ) -> Complexes:
     """E[df_l conj(df_k)] = (sigma^2 G^-1)[l, k] sum_q conj(patterns[l, q]) patterns[k, q] / Q^2.
 
     These errors are circular, so the real and the imaginary parts get half each. Returns sigma^2 G^-1.
     """
-    count, pairs = patterns.shape
+    (count, pairs), each = patterns.shape, jacobians.shape[1]
     of_gains = matrix(count, count, COMPLEX)
     for i in range(count):
         of_gains[i, i] = noise
     solve(info.gains, count, of_gains)
-    for i in range(count):
-        for k in range(count):
-            (real_i, imag_i), (real_k, imag_k) = _places_of_factor(i, axes), _places_of_factor(k, axes)
-            half = of_gains[i, k] * gain_product(patterns, i, k) / (2 * pairs**2)
-            errors[real_i, real_k] += half.real
-            errors[imag_i, imag_k] += half.real
-            errors[imag_i, real_k] += half.imag
-            errors[real_i, imag_k] -= half.imag
+    for first, i in enumerate(order):
+        for second, k in enumerate(order):
+            row, column = each * first, each * second
+            turns = _turn(jacobians, i) * _turn(jacobians, k).conjugate()
+            half = of_gains[i, k] * gain_product(patterns, i, k) * (turns * (0.5 / pairs**2))
+            out[row + GAIN_REAL, column + GAIN_REAL] += half.real
+            out[row + GAIN_IMAG, column + GAIN_IMAG] += half.real
+            out[row + GAIN_IMAG, column + GAIN_REAL] += half.imag
+            out[row + GAIN_REAL, column + GAIN_IMAG] -= half.imag
     return of_gains
 
 
 @leaf
-def _places_of_factor(path: int, axes: int) -> tuple[int, int]:
-    """Where a path's Re f and Im f stand among the parameters."""
-    return (axes + 2) * path + axes, (axes + 2) * path + axes + 1
+def _turn(jacobians: Reals, path: int) -> complex:
+    """A path's gain over its factor."""
+    return complex(jacobians[path, GAIN_REAL, -2], jacobians[path, GAIN_IMAG, -2])

@@ -7,9 +7,8 @@ import numpy as np
 
 from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.phasors import phasor
-from blindbeam.numerics.products import add_scaled_rows
 from blindbeam.numerics.sinusoids import Grid
-from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.storage import COMPLEX
 from blindbeam.numerics.types import Complexes, Integers, Reals
 from blindbeam.numerics.vectors import abs2
 from blindbeam.phy import layout
@@ -26,7 +25,7 @@ from blindbeam.phy.layout import (
     unpack,
 )
 from blindbeam.phy.uplink.clusters import judge_paths
-from blindbeam.phy.uplink.fisher import covariance
+from blindbeam.phy.uplink.fisher import covariance, delay_deviations, information
 from blindbeam.phy.uplink.fit import Fit, power_of
 from blindbeam.phy.uplink.masks import Masks
 from blindbeam.phy.uplink.request import Request
@@ -93,12 +92,13 @@ def report(
     """The values of a `PathEstimate`. `noise` and `residual` are variances per sample."""
     pairs, each, unit = fit.gains.shape[1], grid.axes + 2, units.level**2
     factors, patterns = _split_gains(fit.gains, count)
-    errors, gain_errors = covariance(grid, fit, count, max(noise, residual), patterns)
+    variance = max(noise, residual)
+    info = information(grid, fit, count, variance / 2, variance, 0.0)
+    deviations = delay_deviations(info, count, grid.axes, variance)
     etas, moments, shares = judge_paths(grid, fit, count, request.eta)
     found, jacobians, late = np.empty((count, 5)), np.empty((count, each, each)), 0.0
     for i in range(count):
-        deviation = math.sqrt(errors[each * i, each * i])
-        _to_si_units(grid, units, fit.points[i], factors[i], deviation, found[i], jacobians[i])
+        _to_si_units(grid, units, fit.points[i], factors[i], deviations[i], found[i], jacobians[i])
         late += shares[i] / fit.pairs if found[i, DELAY_S] > request.max_delay_s else 0.0
     order = _strongest_first(found, request.max_delay_s)[: request.max_paths]
 
@@ -111,7 +111,7 @@ def report(
         power = fit.energy / (grid.measured * fit.pairs) - late - residual + unexplained
         paths.header[layout.POWER] = max(power, 1e-9) * unit * measured
         paths.header[layout.UNEXPLAINED] = unexplained * unit * measured
-    _change_variables(errors, jacobians, order, paths.covariance)
+    gain_errors = covariance(info, variance, patterns, jacobians, order, paths.covariance)
     for place in range(len(order)):
         i, row, extras = order[place], paths.rows[place], paths.extras[place]
         for j in range(4):
@@ -187,27 +187,3 @@ def _strongest_first(paths: Reals, max_delay_s: float) -> Integers:
                 at -= 1
             order[at] = i
     return order[:count]
-
-
-@step
-def _change_variables(errors: Reals, jacobians: Reals, order: Integers, out: Reals) -> None:
-    """out = T C T^T, where T takes the paths in this order and applies the Jacobian of each."""
-    each = jacobians.shape[1]
-    size, count = each * len(order), each * len(jacobians)
-    half, turned, whole = matrix(size, count, REAL), matrix(count, size, REAL), matrix(size, size, REAL)
-    _apply_blocks(jacobians, order, errors, half)
-    for i in range(size):
-        for j in range(count):
-            turned[j, i] = half[i, j]
-    _apply_blocks(jacobians, order, turned, whole)
-    for i in range(size):
-        for j in range(size):
-            out[i, j] = whole[i, j]
-
-
-@leaf
-def _apply_blocks(jacobians: Reals, order: Integers, x: Reals, out: Reals) -> None:
-    each = jacobians.shape[1]
-    for i in range(each * len(order)):
-        path = order[i // each]
-        add_scaled_rows(jacobians[path, i % each], x[each * path :], each, out[i])
