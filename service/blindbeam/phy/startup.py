@@ -71,12 +71,12 @@ _JOBS: dict[str, Job] = {
 
 def warm_up() -> None:
     """Load every kernel from disk, or compile it. Progress goes to the logger `blindbeam`."""
-    warm_up_with({})
+    warm_up_with({}, {})
 
 
-def warm_up_with(others: Mapping[str, Job], cores: int | None = None) -> None:
-    """The same, with the kernels of these jobs, and on at most so many cores."""
-    jobs = {"2D-NOMP": _extract, **others, **_JOBS}
+def warm_up_with(long: Mapping[str, Job], short: Mapping[str, Job], cores: int | None = None) -> None:
+    """The same with more jobs, on at most so many cores. Short ones go last, so that all end together."""
+    jobs = {**long, **_JOBS, **short}
     markers = {name: _marker(job) if is_writable() else None for name, job in jobs.items()}
     with _in_turn(markers["2D-NOMP"]):
         missing = {name: jobs[name] for name, path in markers.items() if path and not path.exists()}

@@ -28,7 +28,7 @@ log = logging.getLogger("blindbeam")
 
 def warm_up(cores: int | None = None) -> None:
     """Compile every kernel on at most so many cores, or load it from the cache on disk."""
-    warm_up_with({"the scheduler": mac_startup.warm_up, "the checks of soundings": inputs.warm_up}, cores)
+    warm_up_with({"the scheduler": mac_startup.warm_up}, {"the checks of soundings": inputs.warm_up}, cores)
 
 
 class Station:

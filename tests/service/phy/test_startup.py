@@ -82,7 +82,7 @@ from blindbeam.phy import startup
 logging.basicConfig(level="INFO")
 startup._JOBS = {"2D-NOMP": jobs.first}
 startup._marker = lambda job: pathlib.Path("cache", job.__name__)
-startup.warm_up_with({"the other": jobs.second})
+startup.warm_up_with({"the other": jobs.second}, {})
 """
     command = [sys.executable, "-c", script]
     workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) for _ in range(2)]
