@@ -29,10 +29,10 @@ def run(server):
 
 @pytest.fixture
 def loop(transport):
-    def summaries(source, schemes, settings, speed_m_s=0, **fields):
+    def summaries(source, schemes, settings, speed_m_s=0, draws=1, **fields):
         named = {text: dataclasses.replace(SCHEME, **fields).varied(text) for text in schemes}
         with Client(transport=transport) as client:
-            traces = Comparison(client, source, speed_m_s).run(named, settings)
+            traces = Comparison(client, source, speed_m_s, draws).run(named, settings)
         return [Summary(traces[text], settings, source.resource_blocks) for text in schemes]
 
     return summaries
@@ -94,9 +94,9 @@ def test_jains_index_runs_from_one_over_k_to_one():
 
 def test_the_loop_meets_its_targets_on_ray_traced_channels(loop):
     settings = Settings(warm_up=90, slots=60, srs_period=80, gap_db=0, ack_delay=5)
-    source = FileUsers("sample", 24)
+    source = FileUsers("sample", 24)  # Rounding alone moves one draw's rate by up to 4%.
     ours, papers, alone = loop(
-        source, ["rsma", "rsma:diagonal", "rsma:max_users=1"], settings, rb_group_size=9
+        source, ["rsma", "rsma:diagonal", "rsma:max_users=1"], settings, draws=4, rb_group_size=9
     )
     assert 0.07 <= ours.error_rate <= 0.13
     assert ours.bits_an_element.mean >= max(
