@@ -1,7 +1,6 @@
 """Getting the kernels ready before the first request."""
 
 import contextlib
-import gc
 import importlib
 import logging
 import os
@@ -16,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from blindbeam.numerics.cache import cache_marker, is_writable
+from blindbeam.numerics.compiling import run_compiler
 from blindbeam.numerics.cores import available_cores
 from blindbeam.phy.cell import Cell
 from blindbeam.phy.csit import Csit
@@ -152,12 +152,10 @@ def _serve_jobs() -> None:
 
     def run(module: str, name: str) -> None:
         try:
-            getattr(importlib.import_module(module), name)()
+            run_compiler(getattr(importlib.import_module(module), name))
         finally:
-            gc.collect(0)
             print(flush=True)
 
-    gc.disable()  # Collecting takes a good part of the compiler's time, so it is left until a job ends.
     for line in sys.stdin:
         threading.Thread(target=run, args=line.split()).start()
     os._exit(0)
