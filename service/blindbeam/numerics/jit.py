@@ -23,7 +23,7 @@ def kernel(function: _Function) -> _Function:
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
-        dispatcher = numba.njit(cache=is_writable(), **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=is_writable(), pipeline_class=_Whole, **_OPTIONS)(function)
         if not is_writable():
             dispatcher._cache = _ReadOnlyCache(function)
         return cast(_Function, dispatcher)
@@ -73,6 +73,22 @@ def _inner(function: _Function, **options: bool) -> _Function:
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: resolve([*map(numba.types.unliteral, args)], kws)
     return cast(_Function, dispatcher)
+
+
+class _Whole(Compiler):  # type: ignore[misc]
+    def __init__(self, typing: Any, target: Any, _library: Any, *rest: Any) -> None:
+        (library := _WithPrivateSteps(target.codegen(), "kernel")).enable_object_caching()
+        super().__init__(typing, target, library, *rest)
+
+
+class _WithPrivateSteps(JITCodeLibrary):  # type: ignore[misc]
+    """A kernel's code. Told that nothing else calls its steps, LLVM passes them only what they use."""
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
+                function.linkage = "internal"
+        super()._optimize_final_module()
 
 
 class _ForLinking(Compiler):  # type: ignore[misc]
