@@ -12,7 +12,7 @@ _FRAME_WORDS = 2**17 + 1
 
 
 def run_compiler(job: Callable[[], object]) -> None:
-    """Run a job that compiles. It changes how the whole process collects garbage, and how Numba infers types."""
+    """Run a job that compiles. This changes garbage collection and Numba for the whole process."""
     gc.disable()  # Collecting takes a good part of the compiler's time, so it is done only between jobs.
     gc.collect(0)
     _remember_call_types()
@@ -42,4 +42,4 @@ def _remember_call_types() -> None:
         function._impl_keys[signature.args] = implementation
         return signature
 
-    BaseFunction.get_call_type = get_call_type
+    BaseFunction.get_call_type = get_call_type  # type: ignore[assignment, method-assign]

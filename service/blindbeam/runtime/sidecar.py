@@ -66,7 +66,7 @@ class Sidecar(asyncio.SubprocessProtocol):
         self._reducers = copyreg.dispatch_table | dict.fromkeys(constants, self._once)
         self._task: asyncio.Task[None] | None = None
         self._slots, self._last_slot_s, self._ready = 0, 0.0, False
-        self._answers: deque[asyncio.Future[bytes]] = deque()
+        self._answers: deque[asyncio.Future[bytearray]] = deque()
 
     @property
     def free(self) -> bool:
@@ -134,7 +134,7 @@ class Sidecar(asyncio.SubprocessProtocol):
             raise failure
         return result
 
-    def _send(self, job: Callable[[], object]) -> asyncio.Future[bytes]:
+    def _send(self, job: Callable[[], object]) -> asyncio.Future[bytearray]:
         file = io.BytesIO()
         pickler = pickle.Pickler(file, pickle.HIGHEST_PROTOCOL)
         pickler.dispatch_table = self._reducers
@@ -143,7 +143,7 @@ class Sidecar(asyncio.SubprocessProtocol):
         except (pickle.PicklingError, AttributeError, TypeError) as error:
             self._places.clear()  # The sidecar will not get what was just noted as held.
             raise SidecarGone from error
-        self._pipe.write(file.tell().to_bytes(_LENGTH, "little") + file.getbuffer())
+        self._pipe.writelines([file.tell().to_bytes(_LENGTH, "little"), file.getvalue()])
         self._answers.append(asyncio.get_running_loop().create_future())
         return self._answers[-1]
 
@@ -163,7 +163,7 @@ class Sidecar(asyncio.SubprocessProtocol):
         received += data
         while len(received) >= (end := _LENGTH + int.from_bytes(received[:_LENGTH], "little")):
             if not (answer := self._answers.popleft()).done():
-                answer.set_result(bytes(received[_LENGTH:end]))
+                answer.set_result(received[_LENGTH:end])
             del received[:end]
             self._ready |= not self._answers and not self._transport.is_closing()
 

@@ -6,11 +6,10 @@ import logging
 import time
 from collections.abc import Awaitable, Callable
 
-import numpy as np
-
 from blindbeam.errors import BlindbeamError, refusing
 from blindbeam.mac.mu_mimo.design import MAX_COVERING_SETS, DesignRequest, Goal, Proposal, propose
 from blindbeam.mac.options import Options
+from blindbeam.mac.slot.schedule import CellSlot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import Table
 from blindbeam.phy import Cell
@@ -81,12 +80,7 @@ def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
 
 
 def claim_design(
-    cache: CellCache,
-    state: SlotState,
-    candidates: Table,
-    slots: int,
-    coordinated: bool,
-    pace: Station | None,
+    cache: CellCache, last: CellSlot, slots: int, coordinated: bool, pace: Station | None
 ) -> bool:
     """Whether this process should begin a design after so many slots. If so, the state tells the others.
 
@@ -94,20 +88,18 @@ def claim_design(
         pace: If given, designs give way to its backlog, and a caller that plans ahead is taken to run in real
             time, so renewing the pools of all cells takes only a small part of a core.
     """
-    since = state.plans - state.pool.designed
+    since = (state := last.state).plans - state.pool.designed
+    if not last.waiting:
+        return False
     if cache.designing or since < HURRIED_PERIOD or (since < PERIOD and since % HURRIED_PERIOD >= slots):
         return False
     if pace and pace.executor.is_behind and since < _LONGEST_PERIOD:
         return False
-    waiting, resting = candidates["waiting"], pace and slots > 1 and time.monotonic() < pace.rests_until_s
-    if not (count := np.count_nonzero(waiting)):
-        return False
-    coordinated = coordinated and 2 * int(count) > len(waiting)
+    resting = pace and slots > 1 and time.monotonic() < pace.rests_until_s
+    coordinated = coordinated and 2 * last.waiting > len(state.ids)
     young = len(state.pool.sets) < _YOUNG_SETS and not coordinated
     old = since >= (_LONGEST_PERIOD if resting else COORDINATED_PERIOD if coordinated else PERIOD)
-    if due := bool(
-        young or old or np.count_nonzero(waiting & (state.ues["unserved"] | ~candidates["has_beam"]))
-    ):
+    if due := young or old or last.needy > 0:
         state.pool.designed = state.plans
     return due
 

@@ -118,9 +118,7 @@ class Planned:
         if last := self.last:
             prepares, options = not last.request.afresh, last.request.options
             pace = None if self.call.repeatable else station
-            refresh = prepares and beams.claim_design(
-                cache, state, last.candidates, len(self.new), self.coordinated, pace
-            )
+            refresh = prepares and beams.claim_design(cache, last, len(self.new), self.coordinated, pace)
             self._values[SLOT_STATE] = record = state.to_bytes()
             for place, beam_set in last.new_sets.items():
                 self._values[BEAM_SET.format(place)] = beam_set.to_bytes()

@@ -1,4 +1,4 @@
-"""uvicorn's HTTP protocol, with one write for each answer.
+"""uvicorn's HTTP protocol, with one write for each answer, and a mark on each request that is whole.
 
 uvicorn writes an answer's head and its body apart. That is a second packet, which wakes the caller again.
 """
@@ -8,11 +8,18 @@ from typing import Any, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
+ARRIVED = "blindbeam.arrived"
+"""In the scope of a request whose body has all come, and so needs no timer."""
+
 
 class Connection(HttpToolsProtocol):
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
         self.transport = cast(asyncio.Transport, _Joining(transport, self.loop))
+
+    def on_message_complete(self) -> None:
+        self.scope[ARRIVED] = True  # type: ignore[literal-required]
+        super().on_message_complete()
 
 
 class _Joining:

@@ -6,6 +6,7 @@ takes `call: Call`, at most one `query: Annotated[Model, Query()]`, and ids from
 """
 
 import asyncio
+import contextlib
 import functools
 import inspect
 import re
@@ -25,6 +26,7 @@ from blindbeam.fields import ID_PATTERN, Strict, explain
 from blindbeam.inputs import decode_json
 from blindbeam.station.core import Station
 from blindbeam.station.stopwatch import Stopwatch
+from blindbeam.web.connection import ARRIVED
 from blindbeam.web.limits import BODY_TIMEOUT_S, MAX_FIELDS_BYTES, Intake
 from blindbeam.web.metrics import Metrics
 from blindbeam.web.replies import JSON, NPY
@@ -35,6 +37,7 @@ _LIST_PARAMETERS = {"users", "user_ids", "weights", "hop_positions"}
 _PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
 _SHORT_QUERY_BYTES = 200
 _JSON_S_PER_BYTE = 50e-9
+_NO_TIMER = contextlib.nullcontext()
 
 
 class Call(Request):
@@ -78,7 +81,7 @@ class Call(Request):
         chunks = []
         size = int(self.header(b"content-length") or 0)
         try:
-            async with asyncio.timeout(BODY_TIMEOUT_S):
+            async with _NO_TIMER if ARRIVED in self.scope else asyncio.timeout(BODY_TIMEOUT_S):
                 while size <= limit:
                     message = await self.receive()
                     if message["type"] == "http.disconnect":

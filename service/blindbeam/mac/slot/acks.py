@@ -16,19 +16,19 @@ from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.types import Integers
 
 UNSAID, NACK, ACK, DTX = range(-1, 3)
-"""What an acknowledgement says of a stream."""
+"""What an acknowledgement says of a stream. NACK and ACK are False and True."""
 
 _ROUND_TRIP_STEP = 0.1
-_OUTCOMES = {True: ACK, False: NACK, None: UNSAID}
 
 
 def numbered(acks: Sequence[Mapping[str, Any]], rows: Mapping[str, int]) -> Integers:
     """Acknowledgements as `take_acks` takes them."""
-    flat, row_of = list[int](), rows.get
+    flat: list[int] = []
     for ack in acks:
-        own = DTX if ack.get("dtx") else _OUTCOMES[ack.get("private")]
-        flat += ack["slot"], row_of(ack["user_id"], NOBODY), _OUTCOMES[ack.get("common")], own
-    return np.array(flat, np.int64)
+        common, own = ack.get("common"), DTX if ack.get("dtx") else ack.get("private")
+        user = rows.get(ack["user_id"], NOBODY)
+        flat += ack["slot"], user, UNSAID if common is None else common, UNSAID if own is None else own
+    return np.fromiter(flat, np.int64, len(flat))
 
 
 @step

@@ -22,6 +22,8 @@ RATE = np.dtype(
         ("urgency", "<f8"),  # what the first `urgent` bits have besides
         ("urgent", "<f8"),
         ("interference", "<f8"),  # from the cluster's other cells, over the stated noise
+        ("sinr", "<f8"),  # as link adaptation corrects it
+        ("mcs", "<i4"),  # the highest that this reaches
         ("user", "<i4"),
         ("prbs", "<i4"),  # a width at which it sends a retransmission that needs just that one, or 0
         ("fixed_metric", "<f8"),  # the whole metric of that
@@ -49,21 +51,30 @@ def achievable_rates(slot: Slot, offers: Table, rates: Table) -> None:
     """
     for beams in slot.sets:
         turn_on(slot, beams, rates)
+        for row in range(beams["first"], beams["first"] + beams["size"]):
+            beam, rate = slot.paired[row], rates[row]
+            if rate["on"]:
+                rate["interference"] = slot.ues[beam["user"]]["interference"]
+                if len(offers):
+                    rate["interference"] = offers[row]["interference"]
+                sinr, share = predicted_sinr(slot, beams, row, rates)
+                factors = slot.candidates[beam["user"]]["factors"]
+                rate["sinr"] = sinr * (
+                    beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
+                )
+    for rate in rates:  # In short loops, the processor works on many rows at once.
+        if rate["on"]:
+            rate["mcs"] = highest_mcs(slot.mcs_table, rate["sinr"])
+    for beams in slot.sets:
         neediest, most = NOBODY, -1.0
         for row in range(beams["first"], beams["first"] + beams["size"]):
             beam, rate = slot.paired[row], rates[row]
             rate["bits"] = rate["prbs"] = 0
             rate["retx"] = False
             if rate["on"]:
-                rate["interference"], discount = slot.ues[beam["user"]]["interference"], 1.0
-                if len(offers):
-                    rate["interference"], discount = offers[row]["interference"], offers[row]["discount"]
-                sinr, share = predicted_sinr(slot, beams, row, rates)
-                factors = slot.candidates[beam["user"]]["factors"]
-                sinr *= beam["factor"] * factors[beam["layers"]] / (1 + share * (factors[NOISE] - 1))
-                _fill(rate, slot, beam, sinr, discount)
+                _fill(rate, slot, beam, offers[row]["discount"] if len(offers) else 1.0)
                 if beams["size"] == 1:
-                    _note_solo_rate(slot, beam, sinr)
+                    _note_solo_rate(slot, beam, rate["mcs"])
             if rate["bits"] > 0 and not rate["retx"] and rate["metric"] > most:
                 neediest, most = row, rate["metric"]
         mcs = common_mcs(slot, beams, rates) if beams["common_layers"] and neediest != NOBODY else NOT_SENT
@@ -83,9 +94,9 @@ def turn_on(slot: Slot, beams: Any, rates: Table) -> None:
 
 
 @inlined
-def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> None:
+def _fill(rate: Any, slot: Slot, beam: Any, discount: float) -> None:
     """A retransmission comes before new data, if the band could carry enough of it in this set."""
-    candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], highest_mcs(slot.mcs_table, sinr)
+    candidate, layers, mcs = slot.candidates[rate["user"]], beam["layers"], rate["mcs"]
     bits = slot.elements * slot.mcs_table[max(mcs, 0)]["rate"]
     rate["metric"], rate["deadline"] = candidate["last_priority"] * discount, candidate["deadline"]
     rate["urgency"] = rate["urgent"] = 0.0
@@ -111,7 +122,7 @@ def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> Non
             rate["urgent"] = min(with_rounding(candidate["urgent_bits"]), rate["wanted"])
         if rate["wanted"] < rate["bits"] * slot.prbs:  # It must fit at the MCS that it will really get.
             variance = beam["local"][1] + narrow_variance(slot, math.ceil(rate["wanted"] / rate["bits"]))
-            sinr *= link_adaptation.sober_factor(
+            sinr = rate["sinr"] * link_adaptation.sober_factor(
                 slot.ues[rate["user"]], layers, variance, candidate["deviations"]
             )
             rate["bits"] = (
@@ -120,8 +131,8 @@ def _fill(rate: Any, slot: Slot, beam: Any, sinr: float, discount: float) -> Non
 
 
 @leaf
-def _note_solo_rate(slot: Slot, beam: Any, sinr: float) -> None:
-    ue, mcs = slot.ues[beam["user"]], highest_mcs(slot.mcs_table, sinr)
+def _note_solo_rate(slot: Slot, beam: Any, mcs: int) -> None:
+    ue = slot.ues[beam["user"]]
     rate = beam["layers"] * slot.mcs_table[mcs]["rate"] if mcs != NOT_SENT else _LEAST_RATE
     ue["solo_rate"] += (rate - ue["solo_rate"]) * (_SOLO_STEP if ue["solo_rate"] else 1.0)
 

@@ -1,5 +1,6 @@
 """One slot of one cell or of a cluster, from top to bottom."""
 
+import itertools
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -56,6 +57,7 @@ class CellSlot:
         buffers: The bytes that wait in each flow. What a slot grants is taken off.
         weights: The caller's factor on each user's priority.
         allocations: The last slot's result, as JSON.
+        waiting: How many users did in that slot. The `needy` among them lack a beam or a first grant.
         new_sets: By the places in which to store them.
     """
 
@@ -76,6 +78,8 @@ class CellSlot:
         self.learns = type(self.policy).update is not Policy.update
         self.new_sets: dict[int, BeamSet] = {}
         self.allocations, self.ignored_acks, self.number, self.is_first = b"", 0, 0, True
+        self.waiting = self.needy = 0
+        self._sized_for: Table | None = None
         nr, options, target = cell.nr, request.options, request.options.target_bler
         self._terms = (
             *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, nr.max_grants or 2**31),
@@ -84,17 +88,12 @@ class CellSlot:
             *(self.policy.guards_deadlines, options.table.entries, buffers, state.flows, state.slices),
         )
 
-    @property
-    def slot(self) -> tuple[Any, ...]:
-        """The fields of a `Slot`. Kernels take a plain tuple in half the time."""
-        state = self.state
-        tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
-        return (self.number, state.plans, *self._terms, *tables)
-
     def survey(self, acks: Integers = _NO_ACKS) -> tuple[int, int, int]:
         """Apply acks and find the candidates. Returns the counts of `find_candidates`."""
         state = self.state
-        ignored, dropped, counts, state.answering = _survey(self.slot, acks, state.counters, state.answering)
+        tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
+        self._slot = (self.number, state.plans, *self._terms, *tables)  # a `Slot`, but quicker to pass
+        ignored, dropped, counts, state.answering = _survey(self._slot, acks, state.counters, state.answering)
         self.ignored_acks += ignored
         if dropped:
             state.drop(state.tbs["dropped"] > 0)
@@ -107,12 +106,30 @@ class CellSlot:
         self.new_sets |= self.state.admit(await self._design(request))
         return self.survey()
 
+    def prioritise(self) -> None:
+        self._values, pool = self.state.priorities(self.policy, self.weights), self.state.pool
+        if self._sized_for is not pool.sets:
+            self._sized_for, self._granted = pool.sets, np.empty(len(self.candidates))
+            rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
+            self._work = rates, widths, self._granted, self.state.names
+
+    def plan(self, steps: int, offers: Table = _ALONE) -> None:
+        """Take these steps of `_plan`. The last ends the slot."""
+        state = self.state
+        state.tbs, allocations, self.waiting, self.needy = _plan(
+            steps, self._slot, offers, self._values, *self._work
+        )
+        if steps & _GRANT:
+            self.allocations = allocations.tobytes()
+            if self.learns:
+                self.policy.update(state.candidates(), self._granted.copy())
+            state.end_slot(self.number)
+
 
 async def schedule_slot(
     cells: Sequence[CellSlot], number: int, leakage: Callable[[], Awaitable[Leakage]] | None = None
 ) -> None:
     """Plan a slot, and enter it in the cells' states. `leakage` is asked for once the pools stand."""
-    work = []
     for cell in cells:
         state, request, acks = cell.state, cell.request, _NO_ACKS
         cell.number, cell.ignored_acks = number, 0
@@ -145,43 +162,28 @@ async def schedule_slot(
                 without_beam, *_ = await cell.design_now(Goal.COVER, "needs_beam")
 
         # 4. The policy says what a bit is worth to each of their flows.
-        values, pool = state.priorities(cell.policy, cell.weights), state.pool
-        rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-        work.append(_Work(cell.slot, values, _ALONE, rates, widths, np.zeros(len(state.ids)), state.names))
+        cell.prioritise()
 
-    # 5. A cluster chooses its cells' sets together, and tells each user what it would hear of the others.
-    #    Each cell allocates its band, and then it is known what everyone will really hear.
-    steps = _WEIGH | _ALLOCATE | _GRANT
-    if leakage:
-        net, snrs = await leakage(), 1 / np.array([cell.request.options.noise for cell in cells])
-        offers, first, steps = np.empty(sum(len(own.rates) for own in work), OFFER), 0, _GRANT
-        for index, own in enumerate(work):
-            work[index], first = own._replace(offers=offers[first:][: len(own.rates)]), first + len(own.rates)
-            _plan(_WEIGH, *work[index])
-        choose_sets(net, snrs, offers)
-        for own in work:
-            _plan(_ALLOCATE, *own)
-        sum_interference(net, snrs, offers)
+    # 5. A cell that is alone allocates its band, and writes its grants.
+    if not leakage:
+        for cell in cells:
+            cell.plan(_WEIGH | _ALLOCATE | _GRANT)
+        return
 
-    # 6. The band is allocated, if it is not yet, and the grants are written.
-    for cell, own in zip(cells, work, strict=True):
-        cell.state.tbs, allocations = _plan(steps, *own)
-        cell.allocations = allocations.tobytes()
-        if cell.learns:
-            cell.policy.update(cell.state.candidates(), own.granted)
-        cell.state.end_slot(number)
-
-
-class _Work(NamedTuple):
-    """The arguments of `_plan`."""
-
-    fields: tuple[Any, ...]
-    values: Reals
-    offers: Table
-    rates: Table
-    widths: Integers
-    granted: Reals
-    names: Text
+    # 6. A cluster first chooses its cells' sets together, and tells each user what it would hear of the
+    #    others. Once each cell has allocated its band, it is known what everyone will really hear.
+    net, snrs = await leakage(), 1 / np.array([cell.request.options.noise for cell in cells])
+    ends = list(itertools.accumulate((len(cell.state.pool.paired) for cell in cells), initial=0))
+    offers = np.empty(ends[-1], OFFER)
+    parts = [(cell, offers[first:end]) for cell, first, end in zip(cells, ends, ends[1:], strict=False)]
+    for cell, own in parts:
+        cell.plan(_WEIGH, own)
+    choose_sets(net, snrs, offers)
+    for cell, own in parts:
+        cell.plan(_ALLOCATE, own)
+    sum_interference(net, snrs, offers)
+    for cell, own in parts:
+        cell.plan(_GRANT, own)
 
 
 @kernel
@@ -198,17 +200,17 @@ def _survey(
 def _plan(
     steps: int,
     fields: tuple[Any, ...],
-    values: Reals,
     offers: Table,
+    values: Reals,
     rates: Table,
     widths: Integers,
     granted: Reals,
     names: Text,
-) -> tuple[Table, Text]:
+) -> tuple[Table, Text, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
 
     Returns:
-        The transport blocks that are then in flight, and the allocations as JSON.
+        The transport blocks that are then in flight, the allocations as JSON, and the counts of `CellSlot`.
     """
     slot = Slot(*fields)
     if steps & _WEIGH:
@@ -221,8 +223,8 @@ def _plan(
         if len(offers):
             announce(slot, rates, widths, offers)
     if not steps & _GRANT:
-        return slot.tbs, np.empty(0, np.uint8)
-    count = used = held = 0
+        return slot.tbs, np.empty(0, np.uint8), 0, 0
+    count = used = held = waiting = needy = 0
     for rate in rates:
         count += rate["on"]
     for width in widths:
@@ -237,9 +239,12 @@ def _plan(
     tbs[held:].view(np.uint8)[:] = 0
     slot = Slot(*fields[:-1], tbs)  # type: ignore[call-arg]
     take_interference(slot, rates, offers)
+    granted.fill(0)
     held = write_grants(slot, held, rates, widths, allocations, grants, granted)
     charge(slot.ues, slot.candidates["waiting"], granted, slot.plans)
     close_flows(slot)
-    for ue in slot.ues:
+    for row, ue in enumerate(slot.ues):
         ue["weight"] += _FADING * (1 - ue["weight"])
-    return tbs[:held], encode(slot, allocations, grants, names)
+        if slot.candidates[row]["waiting"]:
+            waiting, needy = waiting + 1, needy + (ue["unserved"] or not slot.candidates[row]["has_beam"])
+    return tbs[:held], encode(slot, allocations, grants, names), waiting, needy

@@ -82,9 +82,8 @@ def transmit(tb: Any, mcs: Any, elements: int, alone: bool) -> int:
 @leaf
 def in_flight(tbs: Table, slot: int, user: int) -> int:
     """The row of the transport block that an acknowledgement is for, or `NOBODY`."""
-    for row in range(len(tbs) - 1, -1, -1):
-        tb = tbs[row]
-        if tb["user"] == user != NOBODY and tb["slot"] == slot and not (tb["nacked"] or tb["dropped"]):
+    for row, tb in enumerate(tbs):
+        if tb["slot"] == slot and tb["user"] == user != NOBODY and not (tb["nacked"] or tb["dropped"]):
             return row
     return NOBODY
 
