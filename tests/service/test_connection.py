@@ -7,11 +7,13 @@ import pytest
 import uvicorn
 from uvicorn.server import ServerState
 
-from blindbeam.web.connection import Connection
+from blindbeam.web.connection import ARRIVED, Connection
 
 
-def writes_for(request, pause_s=0.0):
+def writes_for(request, pause_s=0.0, scopes=None):
     async def app(scope, receive, send):
+        if scopes is not None:
+            scopes.append(scope)
         await send({"type": "http.response.start", "status": 200, "headers": [(b"content-length", b"2")]})
         if pause_s:
             await asyncio.sleep(pause_s)
@@ -41,3 +43,17 @@ def test_a_head_does_not_wait_for_a_slow_body():
     head, body = writes_for(b"GET / HTTP/1.1\r\n\r\n", pause_s=0.001)
     assert head.endswith(b"\r\n\r\n")
     assert body == b"ok"
+
+
+@pytest.mark.parametrize(
+    ("rest", "arrived"),
+    [
+        (b"Content-Length: 2\r\n\r\n{}", True),
+        (b"Content-Length: 2\r\n\r\n{", False),
+        (b"Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n", False),
+        (b"Transfer-Encoding: chunked\r\n\r\n2\r\n{}\r\n0\r\n\r\n", True),
+    ],
+)
+def test_only_a_whole_request_goes_without_a_timer(rest, arrived):
+    writes_for(b"POST / HTTP/1.1\r\n" + rest, scopes=(scopes := []))
+    assert [ARRIVED in scope for scope in scopes] == [arrived]

@@ -18,12 +18,12 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: _Function) -> _Function:
+def kernel(function: _Function, **options: bool) -> _Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
     previous = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder(function.__module__))
     try:
-        dispatcher = numba.njit(cache=is_writable(), pipeline_class=_Whole, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=is_writable(), pipeline_class=_Whole, **_OPTIONS, **options)(function)
         if not is_writable():
             dispatcher._cache = _ReadOnlyCache(function)
         return cast(_Function, dispatcher)
@@ -31,9 +31,14 @@ def kernel(function: _Function) -> _Function:
         numba.config.CACHE_DIR = previous
 
 
+def leaf_kernel(function: _Function) -> _Function:
+    """Compile a kernel that leaves allocating to its steps and returns no array. It takes arrays quicker."""
+    return kernel(function, _nrt=False)
+
+
 def step(function: _Function) -> _Function:
     """Compile a function that only kernels call."""
-    return _inner(function)
+    return _inner(function, _nrt=True)
 
 
 def leaf(function: _Function) -> _Function:

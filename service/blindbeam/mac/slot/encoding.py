@@ -68,10 +68,14 @@ _ROOM = 1536  # for an allocation, or for a grant with its flows and its share
 _CLOSERS = ord("]"), ord("}")
 
 
+def room_for(allocations: int, grants: int) -> Text:
+    return np.empty(_ROOM * (1 + allocations + grants), np.uint8)
+
+
 @step
-def encode(slot: Slot, allocations: Table, grants: Table, names: Text) -> Text:
-    """`names` are the users', and then the flows'."""
-    out, part = np.empty(_ROOM * (1 + len(allocations) + len(grants)), np.uint8), np.empty(3, np.int64)
+def encode(slot: Slot, allocations: Table, grants: Table, names: Text, out: Text) -> int:
+    """Returns the length of the text. `names` are the users', and then the flows'."""
+    part = np.empty(3, np.int64)
     of_allocations, of_grants, first = allocations.view(np.int64), grants.view(np.int64), 0
     at, width, users = _write(out, 0, _OPEN, part, names), grants.itemsize // 8, len(slot.ues)
     for a, allocation in enumerate(allocations):
@@ -98,7 +102,7 @@ def encode(slot: Slot, allocations: Table, grants: Table, names: Text) -> Text:
                     at = _write(out, at, _FLOW, part, names)
             at = _write(out, at, _AFTER_GRANT, row, names)
         at = _write(out, at, _AFTER_ALLOCATION, row, names)
-    return out[: _write(out, at, _CLOSE, part, names)]
+    return _write(out, at, _CLOSE, part, names)
 
 
 @leaf

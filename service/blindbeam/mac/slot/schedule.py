@@ -16,7 +16,7 @@ from blindbeam.mac.slot.allocation import share_band
 from blindbeam.mac.slot.buffers import close_flows, weigh_users
 from blindbeam.mac.slot.candidates import CANDIDATE, find_candidates
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
-from blindbeam.mac.slot.encoding import Text, encode
+from blindbeam.mac.slot.encoding import Text, encode, room_for
 from blindbeam.mac.slot.grants import ALLOCATION, GRANT, write_grants
 from blindbeam.mac.slot.offers import announce, make_offers, take_interference
 from blindbeam.mac.slot.rates import RATE, achievable_rates
@@ -25,7 +25,7 @@ from blindbeam.mac.tables import NOBODY, Table, blank
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.contexts import charge
 from blindbeam.mac.ue.link_adaptation import quantile
-from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.jit import leaf_kernel, step
 from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
@@ -110,17 +110,20 @@ class CellSlot:
         self._values, pool = self.state.priorities(self.policy, self.weights), self.state.pool
         if self._sized_for is not pool.sets:
             self._sized_for, self._granted = pool.sets, np.empty(len(self.candidates))
+            self._most_grants = min(len(self.candidates), len(pool.paired))
+            self._text = room_for(len(pool.sets), self._most_grants)
             rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-            self._work = rates, widths, self._granted, self.state.names
+            self._work = rates, widths, self._granted, self.state.names, self._text
 
     def plan(self, steps: int, offers: Table = _ALONE) -> None:
         """Take these steps of `_plan`. The last ends the slot."""
         state = self.state
-        state.tbs, allocations, self.waiting, self.needy = _plan(
-            steps, self._slot, offers, self._values, *self._work
+        tbs = np.empty(len(state.tbs) + self._most_grants, harq.TB)
+        held, length, self.waiting, self.needy = _plan(
+            steps, self._slot, offers, self._values, tbs, *self._work
         )
         if steps & _GRANT:
-            self.allocations = allocations.tobytes()
+            state.tbs, self.allocations = tbs[:held], self._text[:length].tobytes()
             if self.learns:
                 self.policy.update(state.candidates(), self._granted.copy())
             state.end_slot(self.number)
@@ -186,7 +189,7 @@ async def schedule_slot(
         cell.plan(_GRANT, own)
 
 
-@kernel
+@leaf_kernel
 def _survey(
     fields: tuple[Any, ...], acks: Integers, counters: Table, answering: bool
 ) -> tuple[int, int, tuple[int, int, int], bool]:
@@ -196,21 +199,24 @@ def _survey(
     return ignored, dropped, (0, 0, 0) if dropped else find_candidates(slot, answering), answering
 
 
-@kernel
+@leaf_kernel
 def _plan(
     steps: int,
     fields: tuple[Any, ...],
     offers: Table,
     values: Reals,
+    tbs: Table,
     rates: Table,
     widths: Integers,
     granted: Reals,
     names: Text,
-) -> tuple[Table, Text, int, int]:
+    text: Text,
+) -> tuple[int, int, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
 
     Returns:
-        The transport blocks that are then in flight, the allocations as JSON, and the counts of `CellSlot`.
+        How many transport blocks it has left in `tbs`, the length of the allocations as JSON in `text`, and
+        how many users are `waiting` and `needy`.
     """
     slot = Slot(*fields)
     if steps & _WEIGH:
@@ -223,14 +229,29 @@ def _plan(
         if len(offers):
             announce(slot, rates, widths, offers)
     if not steps & _GRANT:
-        return slot.tbs, np.empty(0, np.uint8), 0, 0
+        return 0, 0, 0, 0
+    return _grant(fields, offers, tbs, rates, widths, granted, names, text)
+
+
+@step
+def _grant(
+    fields: tuple[Any, ...],
+    offers: Table,
+    tbs: Table,
+    rates: Table,
+    widths: Integers,
+    granted: Reals,
+    names: Text,
+    text: Text,
+) -> tuple[int, int, int, int]:
+    slot = Slot(*fields)
     count = used = held = waiting = needy = 0
     for rate in rates:
         count += rate["on"]
     for width in widths:
         used += width > 0
     allocations, grants = np.zeros(used, ALLOCATION), np.zeros(count, GRANT)
-    tbs = np.empty(len(slot.tbs) + count, harq.TB)
+    tbs = tbs[: len(slot.tbs) + count]
     for row, tb in enumerate(slot.tbs):
         if tb["user"] != NOBODY:
             if slot.candidates[tb["user"]]["retx"] == row:
@@ -247,4 +268,4 @@ def _plan(
         ue["weight"] += _FADING * (1 - ue["weight"])
         if slot.candidates[row]["waiting"]:
             waiting, needy = waiting + 1, needy + (ue["unserved"] or not slot.candidates[row]["has_beam"])
-    return tbs[:held], encode(slot, allocations, grants, names), waiting, needy
+    return held, encode(slot, allocations, grants, names, text), waiting, needy
