@@ -59,6 +59,8 @@ def _not_boolean(value: Any) -> Any:
 
 def _whole(value: Any) -> Any:
     """Let `1e2` through as an integer."""
+    if type(value) is int:
+        return value
     if isinstance(value, str) and not value.isdigit():
         try:
             return float(value) if "e" in value.lower() else value

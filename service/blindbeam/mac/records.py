@@ -58,10 +58,7 @@ def unpack_ids(part: memoryview) -> list[str]:
 
 def pack_state(kind: bytes, fields: Mapping[str, Any], tables: Mapping[str, Table]) -> bytes:
     columns = _described(*[(name, table.dtype) for name, table in tables.items()])
-    data: list[Any] = [
-        np.ndarray(table.nbytes, np.uint8, table) for table in tables.values()
-    ]  # no copies yet
-    return pack(kind, orjson.dumps(fields), columns, *data, version=2)
+    return pack(kind, orjson.dumps(fields), columns, *map(np.ndarray.tobytes, tables.values()), version=2)
 
 
 def unpack_state(parts: list[memoryview]) -> State:

@@ -30,6 +30,7 @@ from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
 _COVERINGS = 2  # for how many shortlists of users without a beam one slot designs
+_ROOM_SLOTS = 4
 _ALONE, _NO_ACKS = np.zeros(0, OFFER), np.zeros(0, np.int64)
 _WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
@@ -80,6 +81,7 @@ class CellSlot:
         self.allocations, self.ignored_acks, self.number, self.is_first = b"", 0, 0, True
         self.waiting = self.needy = 0
         self._sized_for: Table | None = None
+        self._tbs = state.tbs
         nr, options, target = cell.nr, request.options, request.options.target_bler
         self._terms = (
             *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, nr.max_grants or 2**31),
@@ -107,26 +109,26 @@ class CellSlot:
         return self.survey()
 
     def prioritise(self) -> None:
-        self._values, pool = self.state.priorities(self.policy, self.weights), self.state.pool
-        if self._sized_for is not pool.sets:
-            self._sized_for, self._granted = pool.sets, np.empty(len(self.candidates))
-            self._most_grants = min(len(self.candidates), len(pool.paired))
-            self._text = room_for(len(pool.sets), self._most_grants)
+        """Ask the policy, and make room for what `_plan` fills in. That serves a few slots."""
+        state, pool = self.state, self.state.pool
+        self._values, grants = (
+            state.priorities(self.policy, self.weights),
+            min(len(state.ues), len(pool.paired)),
+        )
+        if self._sized_for is not pool.sets or len(self._tbs) < len(state.tbs) + grants:
+            self._sized_for, self._tbs = pool.sets, np.empty(len(state.tbs) + _ROOM_SLOTS * grants, harq.TB)
+            self._granted, self._text = np.empty(len(state.ues)), room_for(len(pool.sets), grants)
             rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-            self._work = rates, widths, self._granted, self.state.names, self._text
+            self._work = self._tbs, rates, widths, self._granted, state.names, self._text
 
     def plan(self, steps: int, offers: Table = _ALONE) -> None:
         """Take these steps of `_plan`. The last ends the slot."""
-        state = self.state
-        tbs = np.empty(len(state.tbs) + self._most_grants, harq.TB)
-        held, length, self.waiting, self.needy = _plan(
-            steps, self._slot, offers, self._values, tbs, *self._work
-        )
+        held, length, self.waiting, self.needy = _plan(steps, self._slot, offers, self._values, *self._work)
         if steps & _GRANT:
-            state.tbs, self.allocations = tbs[:held], self._text[:length].tobytes()
+            self.state.tbs, self.allocations = self._tbs[:held], self._text[:length].tobytes()
             if self.learns:
-                self.policy.update(state.candidates(), self._granted.copy())
-            state.end_slot(self.number)
+                self.policy.update(self.state.candidates(), self._granted.copy())
+            self.state.end_slot(self.number)
 
 
 async def schedule_slot(
@@ -252,7 +254,7 @@ def _grant(
         used += width > 0
     allocations, grants = np.zeros(used, ALLOCATION), np.zeros(count, GRANT)
     tbs = tbs[: len(slot.tbs) + count]
-    for row, tb in enumerate(slot.tbs):
+    for row, tb in enumerate(slot.tbs):  # They may lie in `tbs` already.
         if tb["user"] != NOBODY:
             if slot.candidates[tb["user"]]["retx"] == row:
                 slot.candidates[tb["user"]]["retx"] = held
