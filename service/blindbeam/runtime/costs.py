@@ -45,6 +45,11 @@ def sounding_s(cell: Cell, pilots: int, ports: int = 1) -> float:
     return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + refining_s
 
 
+def confirming_s(samples: int, paths: int) -> float:
+    """Fitting the gains of paths that stand where they were, and their covariance. This is the usual time."""
+    return paths * (1e-9 * samples + 20e-9 * paths**2)
+
+
 def pooling_s(cell: Cell, users: int) -> float:
     """Pooling each user's new paths with the older ones."""
     return users * (60e-6 + 200e-9 * cell.max_paths**2)

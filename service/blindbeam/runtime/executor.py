@@ -101,12 +101,12 @@ class Executor:
     def expect_slots(self, count: int = 1) -> None:
         """Count so many slots, and keep the event loop free for a while, but for trivial and urgent jobs."""
         if self._sidecar:
-            self._sidecar.note_slots(count, steady=self._busy_with_slots)
+            self._sidecar.note_slots(count, steady=self.busy_with_slots)
         self._slots_until = perf_counter() + SLOTS_PAUSE_S
 
     async def give_way(self) -> None:
         """While slots run, go on only one to a turn of the loop, so that no slot waits for a whole burst."""
-        if self._busy_with_slots:
+        if self.busy_with_slots:
             async with self._giving_way:
                 await asyncio.sleep(0)
 
@@ -122,7 +122,7 @@ class Executor:
         if cost_s <= min(TRIVIAL_S, self.max_work_s) and not aside:
             return job()
         with self._admit(cost_s, urgent) as priority:
-            if cost_s <= INLINE_S and not aside and (urgent or not self._busy_with_slots):
+            if cost_s <= INLINE_S and not aside and (urgent or not self.busy_with_slots):
                 return await self._on_loop(job)
             if self._sidecar and not urgent and self._suits_sidecar(job, cost_s):
                 with contextlib.suppress(SidecarGone):
@@ -159,11 +159,11 @@ class Executor:
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     @property
-    def _busy_with_slots(self) -> bool:
+    def busy_with_slots(self) -> bool:
         return perf_counter() < self._slots_until
 
     def _suits_sidecar(self, job: object, cost_s: float) -> bool:
-        free = self._sidecar is not None and self._sidecar.free and self._busy_with_slots
+        free = self._sidecar is not None and self._sidecar.free and self.busy_with_slots
         return free and cost_s <= SHORT_S and isinstance(job, Portable)
 
     @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """Reading a request's samples: from a decoded body to each user's paths and warnings. Nothing is stored."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
@@ -17,6 +18,9 @@ from blindbeam.phy.uplink.tracking import LastPaths
 HopPositions = Annotated[
     list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
 ]
+
+Screened = tuple[str, inputs.Reading, LastPaths | None]
+"""A user, its samples, and the paths to start from."""
 
 
 class SoundingOptions(Strict):
@@ -77,30 +81,50 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
-def extract(
-    cell: Cell, options: SoundingOptions, screened: tuple[str, inputs.Reading, LastPaths | None]
-) -> Sounded:
+def extract(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     user_id, reading, last = screened
     with refusing(f"the sounding of user '{user_id}': "):
-        if options.max_delay_s is not None:
-            cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
-        sounding = Sounding(
-            without_collisions(reading.samples, cell) if cell.cluster else reading.samples,
-            pilot_spacing_hz=options.pilot_spacing_hz or reading.pilot_spacing_hz,
-            first_pilot_hz=options.first_pilot_hz,
-            noise_variance=options.noise_variance,
-            reciprocity=options.reciprocity,
-            gain_db=options.gain_db or 0.0,
-            receive_antennas=options.receive_antennas,
-        )
+        sounding, cell = _as_sounding(reading, cell, options)
         tracked = last and track_paths(sounding, cell, last)
         estimate = tracked or extract_paths(sounding, cell)
-    if (
-        last and tracked and last.has_noise_of(tracked)
-    ):  # It was read as the last one was, which drew no doubt.
+    if last and tracked and last.has_noise_of(tracked):  # It was read as the last, which drew no doubt.
         doubts = inputs.path_warnings(estimate, cell)
     else:
         estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
-    last = None if doubts else LastPaths.of(estimate, last if tracked else None)
+    return _sounded((user_id, reading, last if tracked else None), estimate, doubts)
+
+
+def confirm(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded | None:
+    """What `extract` would return, if the user's last paths stand as they are. That is quick to find out."""
+    _, reading, last = screened
+    with contextlib.suppress(ValueError):  # `extract` words the refusal.
+        sounding, cell = _as_sounding(reading, cell, options)
+        if (
+            last
+            and (tracked := track_paths(sounding, cell, last, may_move=False))
+            and last.has_noise_of(tracked)
+        ):
+            return _sounded(screened, tracked, inputs.path_warnings(tracked, cell))
+    return None
+
+
+def _as_sounding(reading: inputs.Reading, cell: Cell, options: SoundingOptions) -> tuple[Sounding, Cell]:
+    if options.max_delay_s is not None:
+        cell = dataclasses.replace(cell, max_delay_s=options.max_delay_s)
+    sounding = Sounding(
+        without_collisions(reading.samples, cell) if cell.cluster else reading.samples,
+        pilot_spacing_hz=options.pilot_spacing_hz or reading.pilot_spacing_hz,
+        first_pilot_hz=options.first_pilot_hz,
+        noise_variance=options.noise_variance,
+        reciprocity=options.reciprocity,
+        gain_db=options.gain_db or 0.0,
+        receive_antennas=options.receive_antennas,
+    )
+    return sounding, cell
+
+
+def _sounded(screened: Screened, estimate: PathEstimate, doubts: Sequence[str]) -> Sounded:
+    user_id, reading, tracked_from = screened
+    last = None if doubts else LastPaths.of(estimate, tracked_from)
     return Sounded(user_id, estimate, [*reading.warnings, *doubts], last=last)

@@ -7,11 +7,11 @@ from typing import cast
 from blindbeam import inputs
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
-from blindbeam.runtime.executor import Portable
+from blindbeam.runtime.executor import TRIVIAL_S, Executor, Portable
 from blindbeam.station import flows, membership
 from blindbeam.station.core import Station
 from blindbeam.station.estimate_update import Arrival, keep
-from blindbeam.station.reading import Sounded, SoundingOptions, extract, read
+from blindbeam.station.reading import Screened, Sounded, SoundingOptions, confirm, extract, read
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Skipped, Store
 
@@ -55,14 +55,12 @@ async def sound(
     readings, cost_s = await screen(station, upload, cell, users, options)
     watch.lap("decode")
 
-    plain = cast(SoundingOptions, SimpleNamespace(**vars(options)))  # It is quicker to send to the sidecar.
     known = station.last_paths
     items = [
         (user, reading, known.pop((snapshot.generation, user), None) if options.track else None)
         for user, reading in readings
     ]
-    results = await station.executor.map(Portable(extract, cell, plain), items, cost_s)
-    await station.executor.give_way()  # Those that waited behind a design all end at once.
+    results = await _extract(station.executor, cell, options, items, cost_s)
     for result in results:
         if result.last:
             known[snapshot.generation, result.user_id] = result.last
@@ -100,6 +98,27 @@ async def screen(
     cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
     station.executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
     return readings, cost_s
+
+
+async def _extract(
+    executor: Executor, cell: Cell, options: SoundingOptions, items: list[Screened], cost_s: float
+) -> list[Sounded]:
+    """Between slots, confirming a user's last paths holds the loop about as long as handing the job on."""
+    user, reading, last = items[0]
+    alone = executor.busy_with_slots and len(items) == 1 and not cell.cluster  # There, collisions are sought.
+    if (
+        alone
+        and last
+        and not last.moving
+        and costs.confirming_s(reading.samples.size, len(last.places)) <= TRIVIAL_S
+    ):
+        if result := confirm(cell, options, items[0]):
+            return [result]
+        items = [(user, reading, last._replace(moving=True))]
+    plain = cast(SoundingOptions, SimpleNamespace(**vars(options)))  # It is quicker to send to the sidecar.
+    results = await executor.map(Portable(extract, cell, plain), items, cost_s)
+    await executor.give_way()  # Those that waited behind a design all end at once.
+    return results
 
 
 async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[str, tuple[str, str]]:

@@ -6,6 +6,8 @@ import pytest
 from blindbeam.phy import Sounding, estimate_downlink, extract_paths
 from blindbeam.phy.uplink.nomp import track_paths
 from blindbeam.phy.uplink.tracking import LastPaths
+from blindbeam.runtime.executor import Executor
+from blindbeam.station import sounding as sounding_module
 from blindbeam.station.cells import CellSpec
 from blindbeam_client import options
 from blindbeam_client.channels.model import add_noise
@@ -87,3 +89,24 @@ def test_paths_at_rest_keep_their_places_and_users_are_searched_afresh_at_differ
     assert np.mean(kept) > 0.5
     assert len(runs) > 1
     assert runs <= set(range(5, 10))
+
+
+def test_between_slots_standing_paths_are_confirmed_on_the_loop_with_the_same_answers(
+    scene, start_app, monkeypatch
+):
+    rng, handed_on, extract = np.random.default_rng(4), [], sounding_module.extract
+    channels = [(f"u{user}", scene[1].at(0, [user])[0]) for _ in range(3) for user in range(4)]
+    channels += [("u0", scene[1].at(0.04 * turn, [5])[0]) for turn in range(4)]  # replaced, and then moving
+    sent = [(user, add_noise(channel, 10, rng)) for user, channel in channels]
+    monkeypatch.setattr(sounding_module, "extract", lambda *given: handed_on.append(1) or extract(*given))
+
+    def answers(busy):
+        monkeypatch.setattr(Executor, "busy_with_slots", busy)
+        ok((http := start_app()).put("/cells/default", json=scene[0]))
+        handed_on.clear()
+        return [ok(post_npy(http, samples, user_id=user)) for user, samples in sent], len(handed_on)
+
+    (idle, all_of_them), (busy, fewer) = answers(False), answers(True)
+    assert busy == idle
+    assert all_of_them == len(sent)
+    assert 5 <= fewer <= len(sent) - 6

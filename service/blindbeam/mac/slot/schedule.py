@@ -35,6 +35,10 @@ _ALONE, _NO_ACKS = np.zeros(0, OFFER), np.zeros(0, np.int64)
 _WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
 
+_Work = tuple[
+    Table, Integers, Table, Reals, Text, Text
+]  # rates, widths, blocks, what is granted, names, JSON
+
 
 class SlotRequest(NamedTuple):
     """What is known before a call's first slot.
@@ -119,11 +123,11 @@ class CellSlot:
             self._sized_for, self._tbs = pool.sets, np.empty(len(state.tbs) + _ROOM_SLOTS * grants, harq.TB)
             self._granted, self._text = np.empty(len(state.ues)), room_for(len(pool.sets), grants)
             rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-            self._work = self._tbs, rates, widths, self._granted, state.names, self._text
+            self._work = rates, widths, self._tbs, self._granted, state.names, self._text
 
     def plan(self, steps: int, offers: Table = _ALONE) -> None:
         """Take these steps of `_plan`. The last ends the slot."""
-        held, length, self.waiting, self.needy = _plan(steps, self._slot, offers, self._values, *self._work)
+        held, length, self.waiting, self.needy = _plan(steps, self._slot, offers, self._values, self._work)
         if steps & _GRANT:
             self.state.tbs, self.allocations = self._tbs[:held], self._text[:length].tobytes()
             if self.learns:
@@ -203,24 +207,15 @@ def _survey(
 
 @leaf_kernel
 def _plan(
-    steps: int,
-    fields: tuple[Any, ...],
-    offers: Table,
-    values: Reals,
-    tbs: Table,
-    rates: Table,
-    widths: Integers,
-    granted: Reals,
-    names: Text,
-    text: Text,
+    steps: int, fields: tuple[Any, ...], offers: Table, values: Reals, work: _Work
 ) -> tuple[int, int, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
 
     Returns:
-        How many transport blocks it has left in `tbs`, the length of the allocations as JSON in `text`, and
-        how many users are `waiting` and `needy`.
+        How much of the blocks and the JSON in `work` it has filled, and how many users are `waiting` and
+        `needy`.
     """
-    slot = Slot(*fields)
+    slot, (rates, widths, _, _, _, _) = Slot(*fields), work
     if steps & _WEIGH:
         weigh_users(slot, values)
         if len(offers):
@@ -232,21 +227,12 @@ def _plan(
             announce(slot, rates, widths, offers)
     if not steps & _GRANT:
         return 0, 0, 0, 0
-    return _grant(fields, offers, tbs, rates, widths, granted, names, text)
+    return _grant(fields, offers, work)
 
 
 @step
-def _grant(
-    fields: tuple[Any, ...],
-    offers: Table,
-    tbs: Table,
-    rates: Table,
-    widths: Integers,
-    granted: Reals,
-    names: Text,
-    text: Text,
-) -> tuple[int, int, int, int]:
-    slot = Slot(*fields)
+def _grant(fields: tuple[Any, ...], offers: Table, work: _Work) -> tuple[int, int, int, int]:
+    slot, (rates, widths, tbs, granted, names, text) = Slot(*fields), work
     count = used = held = waiting = needy = 0
     for rate in rates:
         count += rate["on"]

@@ -33,7 +33,7 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
         ValueError: The sounding does not fit the cell, or holds nothing that could be a channel.
     """
     samples = samples_by_pair(sounding, cell)
-    values, verdict = _extract(samples, request_of(sounding, cell), _NO_PLACES, 0.0)
+    values, verdict = _extract(samples, request_of(sounding, cell), _NO_PLACES, 0.0, True)
     if verdict == _SOUND:
         return PathEstimate(values)
     if len(broken := np.argwhere(~np.isfinite(sounding.samples))):
@@ -50,16 +50,24 @@ def extract_paths(sounding: Sounding, cell: Cell) -> PathEstimate:
     )
 
 
-def track_paths(sounding: Sounding, cell: Cell, last: LastPaths) -> PathEstimate | None:
-    """As `extract_paths`, but from the user's last paths. None if they no longer explain its sounding."""
+def track_paths(
+    sounding: Sounding, cell: Cell, last: LastPaths, *, may_move: bool = True
+) -> PathEstimate | None:
+    """As `extract_paths`, but from the user's last paths. None if they no longer explain its sounding.
+
+    Args:
+        may_move: If not, they must do so as they stand, and the answer is quick either way.
+    """
     values, _ = _extract(
-        samples_by_pair(sounding, cell), request_of(sounding, cell), last.places, last.tolerated
+        samples_by_pair(sounding, cell), request_of(sounding, cell), last.places, last.tolerated, may_move
     )
     return estimate if last.led_to(estimate := PathEstimate(values)) else None
 
 
 @kernel
-def _extract(samples: Complexes, request: Request, places: Reals, tolerated: float) -> tuple[Reals, int]:
+def _extract(
+    samples: Complexes, request: Request, places: Reals, tolerated: float, may_move: bool
+) -> tuple[Reals, int]:
     """The values of a `PathEstimate` for samples [M, Q, C R], and whether the sounding could be used."""
     masks, array = survey(samples, request.array.polarizations), request.array
     units, amplitude = units_of(request, masks), masks.amplitude
@@ -79,6 +87,6 @@ def _extract(samples: Complexes, request: Request, places: Reals, tolerated: flo
     if len(places) and not tracked:
         return blank_estimate(request, units, samples.shape[1], 0), _SOUND
     count, noise, residual = pursue(
-        grid, y, fit, tracked, tolerated, given, median, request.false_alarm_rate, request.eta > 0
+        grid, y, fit, tracked, tolerated, may_move, given, median, request.false_alarm_rate, request.eta > 0
     )
     return report(grid, fit, count, noise, residual, request, units), _SOUND

@@ -41,6 +41,7 @@ def pursue(
     fit: Fit,
     tracked: int,
     tolerated: float,
+    may_move: bool,
     given: float,
     median: float,
     false_alarm_rate: float,
@@ -54,6 +55,7 @@ def pursue(
     Args:
         tracked: How many paths `fit` holds already, with their correlations.
         tolerated: The share of the channel's power that a cluster's may leave, and yet stand as they are.
+        may_move: If not, and they do not stand, no path is returned.
         given: The noise variance; negative if unknown, and then `median` is a first estimate of it.
         thorough: Whether close atoms are true paths, and so worth refining to the end.
 
@@ -77,6 +79,8 @@ def pursue(
                 noise, _ = _noise_and_threshold(grid, fit.pairs, count, cost, given, median, level)
                 return count, noise, cost / freedom
             least = _BY_CHANCE * grid.axes * count
+        if not may_move:
+            return 0, noise, noise
         cost, settled = refine(grid, y, fit, count, noise, ridge, _ROUND_STEPS, least)
         settled |= rough
     while count < capacity and work < _WORK:

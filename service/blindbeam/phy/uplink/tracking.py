@@ -35,12 +35,14 @@ class LastPaths(NamedTuple):
         unexplained: The share of the power that the last fresh search left.
         uses: For how many more soundings they may serve. It varies, so that users who came together are not
             all searched afresh at once.
+        moving: Whether they have failed to stand as they were, since the last fresh search.
     """
 
     places: Reals
     unexplained: float
     noise_variance: float
     uses: int
+    moving: bool = False
 
     @classmethod
     def of(cls, estimate: PathEstimate, tracked_from: Self | None = None) -> Self | None:
@@ -50,7 +52,7 @@ class LastPaths(NamedTuple):
         if len(estimate) < _FEWEST_PATHS or not uses:
             return None
         left = tracked_from.unexplained if tracked_from else estimate.unexplained / estimate.power
-        return cls(estimate.places, left, noise, uses)
+        return cls(estimate.places, left, noise, uses, bool(tracked_from and tracked_from.moving))
 
     @property
     def tolerated(self) -> float:
