@@ -25,7 +25,6 @@ PERIOD, COORDINATED_PERIOD = 16, 64
 """And otherwise. The second is for a busy cell in a cluster, which lives on the joint sets."""
 
 _LONGEST_PERIOD = 256
-_REST = 4  # times as long as a design took, from its end to the next that only renews the pool
 _YOUNG_SETS = 24
 _STALE_AFTER = 256  # plans, after which a proposal is dropped
 
@@ -95,7 +94,7 @@ def claim_design(
         return False
     if pace and pace.executor.is_behind and since < _LONGEST_PERIOD:
         return False
-    resting = pace and slots > 1 and time.monotonic() < pace.rests_until_s
+    resting = pace and slots > 1 and pace.is_resting
     coordinated = coordinated and 2 * last.waiting > len(state.ids)
     young = len(state.pool.sets) < _YOUNG_SETS and not coordinated
     old = since >= (_LONGEST_PERIOD if resting else COORDINATED_PERIOD if coordinated else PERIOD)
@@ -117,7 +116,7 @@ def design_later(
             request = state.design_request(candidates["waiting"] & ~candidates["silent"], options)
             proposal = await design(station, cache, state, options, request, urgent=False)
             cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
-            station.rests_until_s = (now_s := time.monotonic()) + _REST * (now_s - began_s)
+            station.rest_after(time.monotonic() - began_s)
 
     cache.designing = in_background(work, lambda: setattr(cache, "designing", None))
 

@@ -22,6 +22,7 @@ DEFAULT_CELL = "default"
 
 _PATIENCE_S = 3.0
 _STORE_RETRY_S = 0.2
+_REST, _WORK = 4, 2  # times as long as a design took: what passes, and what is worked, before the next
 
 log = logging.getLogger("blindbeam")
 
@@ -36,7 +37,6 @@ class Station:
 
     Attributes:
         last_paths: By a cell's generation and a user, oldest first. They only say where a search starts.
-        rests_until_s: Until then, callers in real time get no design that only renews a pool.
     """
 
     def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
@@ -44,11 +44,19 @@ class Station:
         self.executor = executor
         self.caches, self.turns = CellCaches(), Turns()
         self.last_paths: OrderedDict[tuple[str, str], LastPaths] = OrderedDict()
-        self.rests_until_s = 0.0
+        self._rests_until_s = 0.0, 0.0
         self._default_cell = default_cell
         self._has_default_cell = False
         self._warm = asyncio.Event()
         self._cold_because = "starting: loading the kernels; retry shortly"
+
+    def rest_after(self, design_s: float) -> None:
+        """Hold back designs that only renew a pool. Idling earns none, or each slot would cost more."""
+        self._rests_until_s = time.monotonic() + _REST * design_s, time.process_time() + _WORK * design_s
+
+    @property
+    def is_resting(self) -> bool:
+        return time.monotonic() < self._rests_until_s[0] or time.process_time() < self._rests_until_s[1]
 
     @contextlib.asynccontextmanager
     async def running(

@@ -5,6 +5,7 @@ import re
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,7 +13,7 @@ from blindbeam.errors import Unavailable
 from blindbeam.mac.mu_mimo.design import Designer
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.phy import Cell
-from blindbeam.station import races, reading
+from blindbeam.station import core, races, reading
 from deploy import processes
 from tests.deploy.support import require
 from tests.service.api.caller import Caller, grants_of
@@ -203,3 +204,15 @@ def test_a_killed_replica_loses_no_block_in_flight(start_server, start_app, tmp_
             user: grant for answer in caller.run(4, buffers={}) for user, grant in grants_of(answer).items()
         }
     assert {user: grant["transmission"] for user, grant in resent.items()} == dict.fromkeys(failed, 2)
+
+
+def test_a_rest_from_designs_ends_only_once_time_has_passed_and_work_has_been_done(monkeypatch):
+    clock = SimpleNamespace(monotonic=lambda: now_s, process_time=lambda: worked_s)
+    monkeypatch.setattr(core, "time", clock)
+    station, now_s, worked_s = core.Station(None, None, None), 10.0, 1.0
+    assert not station.is_resting
+    station.rest_after(0.01)
+    resting = []
+    for now_s, worked_s in (10.03, 1.03), (11.0, 1.01), (10.05, 1.03):  # noqa: B007
+        resting.append(station.is_resting)
+    assert resting == [True, True, False]
