@@ -35,9 +35,8 @@ _ALONE, _NO_ACKS = np.zeros(0, OFFER), np.zeros(0, np.int64)
 _WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
 
-_Work = tuple[
-    Table, Integers, Table, Reals, Text, Text
-]  # rates, widths, blocks, what is granted, names, JSON
+_Work = tuple[Table, Integers, Table, Reals, Text, Text]
+"""Rates, the sets' widths, transport blocks, what each user is granted, names, and JSON."""
 
 
 class SlotRequest(NamedTuple):
@@ -115,10 +114,8 @@ class CellSlot:
     def prioritise(self) -> None:
         """Ask the policy, and make room for what `_plan` fills in. That serves a few slots."""
         state, pool = self.state, self.state.pool
-        self._values, grants = (
-            state.priorities(self.policy, self.weights),
-            min(len(state.ues), len(pool.paired)),
-        )
+        self._values = state.priorities(self.policy, self.weights)
+        grants = min(len(state.ues), len(pool.paired))  # at most
         if self._sized_for is not pool.sets or len(self._tbs) < len(state.tbs) + grants:
             self._sized_for, self._tbs = pool.sets, np.empty(len(state.tbs) + _ROOM_SLOTS * grants, harq.TB)
             self._granted, self._text = np.empty(len(state.ues)), room_for(len(pool.sets), grants)
