@@ -92,7 +92,8 @@ class _WithPrivateSteps(JITCodeLibrary):  # type: ignore[misc]
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage.name == "linkonce_odr" and function.name.startswith("_ZN"):
-                function.linkage = "internal"
+                # Not "internal": the loader would let that symbol stand in for the same step elsewhere.
+                function.linkage = "private"
         super()._optimize_final_module()
 
 

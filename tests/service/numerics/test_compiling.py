@@ -1,7 +1,13 @@
-"""The quicker compiler makes the same machine code."""
+"""What is changed in Numba's compiler leaves the machine code sound."""
 
+import re
 import subprocess
 import sys
+
+import numba
+
+from blindbeam.numerics import cholesky, jit
+from tests.service.numerics.calls import drawn, stored
 
 PROGRAM = """
 import re, sys
@@ -36,3 +42,13 @@ def test_remembering_types_changes_no_instruction():
     assert usual[0] == "3.25"
     assert len(usual) > 100
     assert quick == usual
+
+
+def test_a_kernels_steps_leave_no_symbol_for_other_code_to_call():
+    """They may have lost arguments, so a caller that was compiled apart would crash."""
+    factor = cholesky.cholesky
+    twice = numba.njit(pipeline_class=jit._Whole)(lambda a, n: factor(a, n) + factor(a, n - 1))
+    twice(stored(drawn(4, 4)), 4)
+    labels = re.findall(r"^\"?(\S*9blindbeam\S*):$", twice.inspect_asm(twice.signatures[0]), re.MULTILINE)
+    assert labels
+    assert [label for label in labels if label.startswith("_ZN")] == []
