@@ -1,9 +1,9 @@
-"""Record what a release promises: its interface, files and a Redis dump that it wrote, and its answers.
+"""Record what a release stores: channel files and a Redis dump that it wrote, and its answers about them.
 
     PYTHONPATH=RELEASE/service:RELEASE/clients python -m tests.compatibility.record FOLDER
 
 RELEASE is a checkout of the release. A folder is never recorded again: `first_release` is that of commit
-3aa5241, which had no panels, and `second_release` that of 0f6baa3.
+3aa5241, which had no panels, `second_release` that of 0f6baa3, and `third_release` that of 5b7cd5b.
 """
 
 import json
@@ -24,9 +24,12 @@ from blindbeam.settings import Settings
 from blindbeam_client.arrays import to_npy
 from blindbeam_client.channels.files import ChannelFile, save_channels
 from blindbeam_client.channels.model import Scenario, add_noise
+from blindbeam_client.channels.network import Network, Radio, save_network
 from blindbeam_client.channels.rays import RayFile, save_rays
-from tests.compatibility.interface import interface
-from tests.compatibility.samples import PANEL, RAYS, RESPONSES
+from tests.compatibility.samples import NETWORKS, PANEL, RADIO, RAYS, RESPONSES, acks_for, cells_of
+from tests.service.api import town
+from tests.service.api.radio import ok, post_npy
+from tests.service.view.scenes import crowd, place_users
 
 FACTORS = {"real": [1, 0.9, 0, -1], "imag": [0, 0.1, 1.1, 0]}
 CELLS = {
@@ -36,6 +39,23 @@ CELLS = {
     "window": (4, {"min_delay_s": -1 / (8 * 360e3), "element_spacing_m": 0.02, "max_age_s": 1e12}),
 }
 USERS = ("ue1", "ue2", "7")
+APART = {"ue1": (-40, 0), "ue2": (0, 0), "7": (40, 0)}
+ROW = {"array": {"columns": 4, "rows": 1, "polarizations": 1, "order": "polarization,column,row"}}
+LIMITS = {
+    "pdcch_symbols": 2,
+    "dmrs_ports": 4,
+    "max_grants": 2,
+    "harq_processes": 8,
+    "same_size_retransmissions": True,
+}
+SLICES = {"Factory-A": {"dedicated": 0.1, "min": 0.3}, "guests": {"max": 0.4}}
+FLOWS = {
+    "ue1": {
+        "web": {},
+        "game": {"five_qi": 3, "delay_budget_ms": 15, "gbr_mbit_s": 2, "slice": "Factory-A"},
+    },
+    "ue2": {"video": {"five_qi": 6, "priority": 70, "slice": "guests"}},
+}
 
 
 def fill(http):
@@ -59,26 +79,65 @@ def fill(http):
         for user in USERS if antennas < 32 else ():
             read("GET", f"/estimate?cell_id={cell_id}&user_id={user}&rb=3&ecm=diagonal").pop("age_s")
         read("GET", f"/precoder?cell_id={cell_id}&rb=3&ecm=none&method=rzf")
-        for slot in range(3):
-            named = {"cell_id": cell_id, "slot": slot}
-            plan = read("POST", "/schedule", named | {"snr_db": 30, "rb_group_size": 26})
-            acks = [
-                {"group": index, "user_id": user, "common": True, "private": user != "7"}
-                for index, group in enumerate(plan["groups"])
-                for user in group["users"]
-            ]
-            if slot < 2:
-                call("POST", "/feedback", named | {"acks": acks})
     fill_panel(call, read, rng)
+
+    crowd(http, "common")
+    for cell_id, fields in {"limited": {"nr": LIMITS}, "sliced": {"slices": SLICES}}.items():
+        place_users(http, ROW | fields, APART, cell_id)
+    for user, flows in FLOWS.items():
+        call("PUT", f"/users/{user}/flows?cell_id=sliced", {"flows": flows})
+    game = {"bytes": 125, "waited_ms": 1}
+    buffers = {"ue1": {"web": 5000, "game": game}, "ue2": 5000, "7": 5000}
+    plan(call, read, rng, {"panel": {}})
+    plan(call, read, rng, {"common": {"snr_db": 40, "method": "rsma"}})
+    plan(call, read, rng, {"limited": {"method": "sdma", "mcs_table": "qam64"}})
+    plan(call, read, rng, {"sliced": {"method": "sdma", "buffers": buffers}})
+
+    town.build(http)
+    ok(town.sound(http, "a", "rover", -0.1))
+    call("PUT", "/users/rover/flows?cell_id=a", {"flows": {"call": {"five_qi": 2, "gbr_mbit_s": 1}}})
+    ok(town.sound(http, "b", "rover", -0.1))
+    ok(town.sound(http, "a", "rover", -0.1, 0.5, served_by="b"))
+    plan(call, read, rng, {cell_id: {"method": "sdma"} for cell_id in "ab"})
+
+    call("PUT", "/cells/wide", {})
+    for user, sine in enumerate(np.linspace(-0.85, 0.85, 16)):
+        ok(post_npy(http, town.path(sine).sounding(32, snr_db=30), cell_id="wide", user_id=f"u{user}"))
+
+    for cell_id in "common", "limited", "sliced", "a", "b", "wide":
+        read("GET", f"/cells/{cell_id}")
+    for cell_id in [cell["cell_id"] for cell in call("GET", "/cells")["cells"]]:
+        roster = read("GET", f"/users?cell_id={cell_id}")
+        for user in roster["users"] + roster["overheard"]:
+            del user["age_s"]
+        for user in read("GET", f"/kpm?cell_id={cell_id}")["users"]:
+            read("GET", f"/users/{user}/flows?cell_id={cell_id}")
     return reads
 
 
-def fill_panel(call, read, rng):
-    """Pooled estimates on a panel, a warning, beam sets, and transport blocks in flight.
+def plan(call, read, rng, cells):
+    """Plan these cells together until slot 103, with the fields that each is given.
 
-    The call for slot 103 refuses slots 100 and 101, and sends the first of those again. So each user has a
-    transport block that waits to be sent again, and two that wait for their acknowledgements.
+    Slot 70 is never acknowledged, so the last plans list its transport blocks as dropped. Those of slots 100
+    and 101 are refused, and those of 102 and 103 wait for their acknowledgements.
     """
+    answers = []
+    for slot in range(104):
+        due = {71: (), 101: (), 102: (), 103: (100, 101)}.get(slot, [slot - 1] * bool(slot))
+        body = {"slot": slot, "cells": cells_of(cells, beam_sets="repeatable")}
+        for cell in body["cells"]:
+            cell |= cells[cell["cell_id"]]
+            cell["acks"] = [
+                ack | {"private": n < 100 and (n > 60 or bool(rng.random() > 0.1))}
+                for n in due
+                for ack in acks_for(answers[n], cell["cell_id"])
+            ]
+        answers.append(call("POST", "/slots", body))
+    read("POST", "/slots", {"slot": 100, "count": 4, "cells": cells_of(cells, beams_after=2**40)})
+
+
+def fill_panel(call, read, rng):
+    """Pooled estimates on a panel, with a warning."""
     call("PUT", "/cells/panel", PANEL.cell_fields() | {"memory": 4, "max_paths": 6})
     read("GET", "/cells/panel")
     uplink = PANEL.pick(np.random.default_rng(0)).uplink()
@@ -90,46 +149,25 @@ def fill_panel(call, read, rng):
     read("GET", "/estimate?cell_id=panel&user_id=ue1&rb=3").pop("age_s")
     read("GET", f"/view/paths?cell_id=panel&users={USERS[-1]}")
 
-    def acks_of(answer, decoded):
-        return [
-            {"slot": answer["slot"], "user_id": grant["user_id"], "private": decoded()}
-            for allocation in answer["allocations"]
-            for grant in allocation["grants"]
-        ]
-
-    named, acks = {"cell_id": "panel", "snr_db": 25}, []
-    for slot in range(100):
-        answer = call("POST", "/slot", named | {"slot": slot, "acks": acks})
-        acks = acks_of(answer, lambda slot=slot: slot > 80 or bool(rng.random() > 0.1))
-        time.sleep(0.005)  # lets the designs in the background get on
-    last = [call("POST", "/slot", named | {"slot": 100 + n, "acks": acks * (n == 0)}) for n in range(3)]
-    refused = [ack for answer in last[:2] for ack in acks_of(answer, lambda: False)]
-    call("POST", "/slot", named | {"slot": 103, "acks": refused})
-    for slot in range(100, 104):
-        answer = read("POST", "/slot", named | {"slot": slot, "beams_after": 2**40})
-    for set_id in answer["keep_beams"]:
-        read("GET", f"/beams/{set_id}?cell_id=panel")
-
-
-def write_lines(path, opening, lines, closing):
-    path.write_text(opening + "\n" + ",\n".join(lines) + "\n" + closing + "\n")
-
 
 def main(folder):
-    facts = sorted(interface().items())
-    write_lines(folder / "interface.json", "{", (f"{json.dumps(k)}: {json.dumps(v)}" for k, v in facts), "}")
+    folder.mkdir()
     for ending in ("npz", "mat"):
         save_rays(folder / f"rays.{ending}", RayFile(**RAYS))
         save_channels(folder / f"responses.{ending}", ChannelFile(**RESPONSES))
+        for name, fields in NETWORKS.items():
+            save_network(folder / f"{name}.{ending}", Network(**fields, radio=Radio(**RADIO)))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
     command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--loglevel", "warning"]
     with tempfile.TemporaryDirectory() as scratch, subprocess.Popen(command, cwd=scratch) as redis:
         try:
-            with TestClient(create_app(Settings(store_url=f"redis://127.0.0.1:{port}"))) as http:
+            app = create_app(Settings(store_url=f"redis://127.0.0.1:{port}", store_timeout_s=30))
+            with TestClient(app, base_url="http://localhost") as http:
                 while not http.get("/readyz").is_success:
                     time.sleep(0.2)
-                write_lines(folder / "answers.json", "[", map(json.dumps, fill(http)), "]")
+                lines = ",\n".join(map(json.dumps, fill(http)))
+            (folder / "answers.json").write_text(f"[\n{lines}\n]\n")
             Redis("127.0.0.1", port).save()
             shutil.copy(Path(scratch, "dump.rdb"), folder)
         finally:

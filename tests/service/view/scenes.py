@@ -65,10 +65,11 @@ def run_slots(http, slots, decoded=lambda slot, grant: True, **fields):
     return answers
 
 
-def crowd(http):
+def crowd(http, cell_id="default"):
     """Users whom a small array cannot part, for whom the common stream pays."""
     cell = panel(columns=4, rows=1, polarizations=1)
-    ok(http.put("/cells/default", json=cell))
+    ok(http.put(f"/cells/{cell_id}", json=cell))
     for seed in range(4):
         paths = [(300 + 500 * at, 30 * at + 9 * seed - 45, 0, 0.7 ** ((at + seed) % 3)) for at in range(3)]
-        ok(post_npy(http, sounding(cell, *paths, seed=seed), user_id=f"u{seed}", reciprocity=0.9))
+        samples = sounding(cell, *paths, seed=seed)
+        ok(post_npy(http, samples, cell_id=cell_id, user_id=f"u{seed}", reciprocity=0.9))
