@@ -1,7 +1,6 @@
 """The service as a process: uvicorn, its workers, logs, signals and interpreter tuning."""
 
 import contextlib
-import ipaddress
 import logging
 import os
 import signal
@@ -19,6 +18,7 @@ from blindbeam.api.app import open_configured_store
 from blindbeam.interpreter import freeze_heap, keep_freed_memory
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
 from blindbeam.station.cell_warnings import cell_warnings
+from blindbeam.web.access import check_exposure
 from blindbeam.web.connection import Connection
 from blindbeam.web.metrics import SHARED_DIRECTORY
 
@@ -47,13 +47,10 @@ class _NameThePages(logging.Filter):
 def serve(config: Path | None, **options: object) -> None:
     """Serve until SIGTERM or SIGINT, and then finish the requests in progress."""
     settings = load_settings(config, **options)
+    check_exposure(settings)
     open_configured_store(settings)  # A bad URL should fail here, not in each worker.
     logs.configure(settings.log_level, settings.log_format, settings.secrets())
-    for warning in [
-        *stray_variables(),
-        *exposure_warnings(settings),
-        *cell_warnings(settings.cell.to_cell()),
-    ]:
+    for warning in [*stray_variables(), *cell_warnings(settings.cell.to_cell())]:
         log.warning(warning)
     logging.getLogger("uvicorn.error").addFilter(_NameThePages())
 
@@ -95,20 +92,6 @@ def worker_app() -> ASGIApp:
     settings = load_settings(Path(config) if config else None)
     logs.configure(settings.log_level, settings.log_format, settings.secrets())
     return _tuned_app(settings)
-
-
-def exposure_warnings(settings: Settings) -> list[str]:
-    """A warning if other machines can reach the service and it asks for no key."""
-    try:
-        loopback = ipaddress.ip_address(settings.host).is_loopback
-    except ValueError:
-        loopback = settings.host.lower() == "localhost"
-    if loopback or settings.api_key:
-        return []
-    return [
-        f"serving on {settings.host}, beyond loopback, without a key: anyone who can reach the port can read "
-        f"and change every cell. Set {PREFIX}API_KEY"
-    ]
 
 
 def _tuned_app(settings: Settings) -> ASGIApp:

@@ -8,16 +8,18 @@ from typing import Annotated, Any, Literal
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict, SettingsError
 
 from blindbeam.errors import BlindbeamError, Invalid
-from blindbeam.fields import AnyCase, Maybe, Strict, explain, integer, number, suggest
+from blindbeam.fields import AnyCase, Maybe, OneOrMany, Strict, explain, integer, number, suggest
 from blindbeam.inputs import decode_text
-from blindbeam.station.cells import Array, CellSpec, NrFields
+from blindbeam.station.cells import CellSpec
 from blindbeam.store import DEFAULT_MAX_MIB
 
 PREFIX = "BLINDBEAM_"
 CONFIG_VARIABLE = f"{PREFIX}CONFIG"
+
+_IN_CELL = f"{PREFIX}CELL__"  # Each such variable is applied, or else refused.
 
 
 class Settings(Strict):
@@ -38,6 +40,10 @@ class Settings(Strict):
     store_max_mib: Annotated[float, *number(gt=0, le=2**30)] = DEFAULT_MAX_MIB
     """What the memory store may hold; past it, writes that need more are refused."""
     api_key: Maybe[SecretStr] = None
+    allow_anonymous: bool = False
+    """Whether the service may listen beyond loopback without a key."""
+    allowed_hosts: Annotated[Maybe[Annotated[list[str], OneOrMany]], NoDecode] = None
+    """Without a key, the names that a Host header may have. By default loopback's or, if anonymous, any."""
     max_queue: Annotated[int, *integer(ge=0, le=65536)] = 128
     """Jobs that may wait for a thread before further ones get a 503."""
     max_work_s: Annotated[float, *number(ge=1, le=3600)] = 20.0
@@ -90,6 +96,7 @@ def load_settings(config: Path | None = None, **options: object) -> Settings:
             f"{PREFIX}CELL and {PREFIX}CELL__ARRAY must be JSON objects; or set one field, as "
             f"{PREFIX}CELL__ANTENNAS or {PREFIX}CELL__ARRAY__ROWS"
         ) from None
+    _respell_slices(variables)
     values = _read_file(config) if config else {}
     values = _overlay(values, variables) | {
         name: value for name, value in options.items() if value is not None
@@ -110,14 +117,22 @@ def load_settings(config: Path | None = None, **options: object) -> Settings:
 def stray_variables(environ: Mapping[str, str] = os.environ) -> list[str]:
     """A warning for each `BLINDBEAM_*` variable that sets nothing. Other programs may own some."""
     known = [CONFIG_VARIABLE, *(PREFIX + name.upper() for name in Settings.model_fields)]
-    known += [f"{PREFIX}CELL__{name.upper()}" for name in CellSpec.model_fields]
-    known += [f"{PREFIX}CELL__ARRAY__{name.upper()}" for name in Array.model_fields]
-    known += [f"{PREFIX}CELL__NR__{name.upper()}" for name in NrFields.model_fields]
     return [
         f"{name} is not a setting and is ignored ({suggest(name, known)})"
         for name in sorted(environ)
-        if name.upper().startswith(PREFIX) and name.upper() not in known
+        if name.upper().startswith(PREFIX)
+        and name.upper() not in known
+        and not name.upper().startswith(_IN_CELL)
     ]
+
+
+def _respell_slices(variables: dict[str, Any]) -> None:
+    """Variables are read in lower case. A slice's name that is not all capitals stays as it was written."""
+    for variable, value in os.environ.items():
+        if value and variable.upper().startswith(f"{_IN_CELL}SLICES__"):
+            name, slices = variable.split("__")[2], variables["cell"]["slices"]
+            if not name.isupper() and name.lower() in slices:
+                slices[name] = slices.pop(name.lower())
 
 
 def _overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
@@ -140,12 +155,14 @@ def _read_file(path: Path) -> dict[str, Any]:
         raise Invalid(str(error)) from None
 
 
-def _fold_names(table: dict[str, Any]) -> dict[str, Any]:
-    """Names in any letter case and with hyphens, as variables and options have them."""
+def _fold_names(table: dict[str, Any], own_names: bool = False) -> dict[str, Any]:
+    """Settings in any letter case and with hyphens. Slices have their `own_names`, which stay."""
     folded: dict[str, Any] = {}
     for written, value in table.items():
-        name = written.strip().lower().replace("-", "_")
+        name = written if own_names else written.strip().lower().replace("-", "_")
         if name in folded:
             raise Invalid(f"the settings file gives '{name}' twice")
-        folded[name] = _fold_names(value) if isinstance(value, dict) else value
+        folded[name] = (
+            _fold_names(value, name == "slices" and not own_names) if isinstance(value, dict) else value
+        )
     return folded

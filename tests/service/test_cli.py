@@ -7,11 +7,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import pytest
-
 from blindbeam import __version__
-from blindbeam.server import exposure_warnings
-from blindbeam.settings import Settings
 from deploy import processes
 from tests.deploy.support import require
 from tests.servers import free_port, wait_until
@@ -35,19 +31,11 @@ def test_workers_on_the_memory_store_are_refused_with_the_reason():
     assert result.stderr.startswith("blindbeam: 2 workers cannot share the memory store")
 
 
-@pytest.mark.parametrize(
-    ("host", "key", "warned"),
-    [
-        ("127.0.0.1", None, False),
-        ("::1", None, False),
-        ("localhost", None, False),
-        ("0.0.0.0", None, True),
-        ("gnb.example", None, True),
-        ("0.0.0.0", "k3y", False),
-    ],
-)
-def test_serving_beyond_loopback_without_a_key_is_warned_of(host, key, warned):
-    assert bool(exposure_warnings(Settings(host=host, api_key=key))) == warned
+def test_serving_beyond_loopback_without_a_key_is_refused_with_the_reason():
+    result = run("serve", "--host", "0.0.0.0", "--port", "0", BLINDBEAM_API_KEY="")
+    assert result.returncode == 2
+    assert "BLINDBEAM_API_KEY" in result.stderr
+    assert "BLINDBEAM_ALLOW_ANONYMOUS" in result.stderr
 
 
 def test_a_stop_finishes_the_requests_in_progress(start_server, tmp_path):

@@ -98,3 +98,37 @@ def test_a_misspelt_variable_is_pointed_out():
     (warning,) = stray_variables({"BLINDBEAM_APIKEY": "k3y", "BLINDBEAM_CELL__BAND": "n1", "HOME": "/"})
     assert "did you mean 'BLINDBEAM_API_KEY'" in warning
     assert "k3y" not in warning
+
+
+def test_slices_in_a_file_keep_their_names(config):
+    text = "[CELL.Slices]\nFactory-A.MIN = 0.3\nfactory_a.max = 0.2\nslices.Max = 0.5"
+    slices = load_settings(config(text)).cell.to_cell().slices
+    assert slices == (("Factory-A", 0, 0.3, 1), ("factory_a", 0, 0, 0.2), ("slices", 0, 0, 0.5))
+
+
+@pytest.mark.parametrize(
+    ("variable", "value", "name"),
+    [
+        ("SLICES__GUESTS__MAX", "0.2", "guests"),
+        ("SLICES__Factory-A__MAX", "0.2", "Factory-A"),
+        ("SLICES__Factory-A", '{"max": 0.2}', "Factory-A"),
+        ("SLICES", '{"VIP": {"max": 0.2}}', "VIP"),
+    ],
+)
+def test_a_slice_in_a_variable_is_applied_without_a_warning(monkeypatch, variable, value, name):
+    monkeypatch.setenv(f"BLINDBEAM_CELL__{variable}", value)
+    assert load_settings().cell.to_cell().slices == ((name, 0, 0, 0.2),)
+    assert stray_variables() == []
+
+
+@pytest.mark.parametrize("variable", ["ANTENAS", "NR__PORTS", "SLICES__GUESTS__MOST"])
+def test_a_misspelt_field_of_the_cell_is_refused(monkeypatch, variable):
+    monkeypatch.setenv(f"BLINDBEAM_CELL__{variable}", "1")
+    with pytest.raises(Invalid, match="unknown setting"):
+        load_settings()
+
+
+def test_hosts_are_listed_in_a_variable_or_a_file(config, monkeypatch):
+    assert load_settings(config('allowed_hosts = ["gnb", "localhost"]')).allowed_hosts == ["gnb", "localhost"]
+    monkeypatch.setenv("BLINDBEAM_ALLOWED_HOSTS", "gnb, localhost")
+    assert load_settings().allowed_hosts == ["gnb", "localhost"]

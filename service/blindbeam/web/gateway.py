@@ -1,7 +1,5 @@
-"""What every request passes: the key, admission, the wording of failures, timing, metrics and logs."""
+"""What every request passes: access, admission, the wording of failures, timing, metrics and logs."""
 
-import hashlib
-import hmac
 import logging
 import time
 
@@ -13,17 +11,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from blindbeam.errors import BlindbeamError
 from blindbeam.settings import Settings
 from blindbeam.station.core import Station
+from blindbeam.web.access import PROBES, Access
 from blindbeam.web.limits import Intake
 from blindbeam.web.metrics import Metrics
 from blindbeam.web.replies import problem_response
 from blindbeam.web.routing import Call, RouteTable
 
 DOCS_ASSETS = "/docs/assets"
-OPEN_ROUTES = frozenset({"/", "/healthz", "/readyz", "/view", "/view/files/{name}"})
-"""Served without a key, as the docs are."""
 
 _DOCS_PATHS = frozenset({"/docs", "/docs/", "/openapi.json"})
-_ALWAYS_ADMITTED = frozenset({"/healthz", "/readyz", "/metrics"})
+_ALWAYS_ADMITTED = PROBES | {"/metrics"}
 _SPARE_REQUESTS = 256
 _CLIENT_GONE = 499
 
@@ -45,7 +42,7 @@ class Gateway:
         self._station = station
         self._metrics = metrics
         self._access_log = settings.access_log
-        self._key = _digest(settings.api_key.get_secret_value()) if settings.api_key else None
+        self._access = Access(settings)
         self._intake = Intake(2 * settings.max_queue + _SPARE_REQUESTS)
         self._routes = routes
         self._next_complaint = 0.0
@@ -83,8 +80,7 @@ class Gateway:
             return
         route, path_ids = self._routes.find(scope["method"], path)
         call.route = route.path
-        if self._key and route.path not in OPEN_ROUTES:
-            _check_key(call, self._key)
+        self._access.check(call)
         counted = route.path not in _ALWAYS_ADMITTED
         if counted:
             self._intake.enter()
@@ -112,19 +108,6 @@ class Gateway:
         if self._access_log:
             details = {"method": method, "path": call.scope["path"], "status": status}
             log.info("request", extra=details | {"ms": round(call.watch.total_s * 1e3, 3)})
-
-
-def _check_key(call: Call, expected: bytes) -> None:
-    scheme, _, key = (call.header(b"authorization") or "").partition(" ")
-    if scheme.lower() != "bearer":
-        raise HTTPException(401, "this service needs a key: send the header 'Authorization: Bearer KEY'")
-    if not hmac.compare_digest(_digest(key.strip()), expected):
-        raise HTTPException(401, "the key in 'Authorization: Bearer KEY' is not this service's")
-
-
-def _digest(key: str) -> bytes:
-    """Digests have one length, so the time of a comparison does not even tell the key's."""
-    return hashlib.sha256(key.encode()).digest()
 
 
 def _server_timing(call: Call) -> bytes:

@@ -8,7 +8,7 @@ from fastapi.openapi.utils import get_openapi
 from pydantic import BaseModel
 
 from blindbeam.fields import Strict
-from blindbeam.web.gateway import OPEN_ROUTES
+from blindbeam.web.access import OPEN_ROUTES, PROBES
 from blindbeam.web.replies import JSON, NPY, PROBLEM
 
 Responses = dict[int | str, dict[str, Any]]
@@ -17,6 +17,7 @@ BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 _MEANINGS = {
     401: "The service has a key, and the request does not carry it.",
+    403: "The service has no key, and the request names a foreign Host or Origin.",
     404: "No such cell or user.",
     408: "The body did not arrive in time.",
     409: "The stored state does not allow it: a stale estimate, a full cell, or a cell changed meanwhile.",
@@ -79,6 +80,8 @@ def describe(app: FastAPI, *, needs_key: bool) -> dict[str, Any]:
             if needs_key and path not in OPEN_ROUTES:
                 statuses.append(401)
                 operation["security"] = [{"key": []}]
+            if not needs_key and path not in PROBES:
+                statuses.append(403)
             responses = operation["responses"] | {str(status): _problem(status) for status in statuses}
             operation["responses"] = dict(sorted(responses.items()))
             parameters = operation.get("parameters", [])
