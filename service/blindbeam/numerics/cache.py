@@ -33,11 +33,11 @@ def cache_marker(module: str, name: str) -> Path:
 
 
 @cache
-def is_writable() -> bool:
-    """Whether new kernels can be kept. Those that are there are read either way."""
+def is_writable(folder: Path) -> bool:
+    """Whether new kernels can be kept in a folder, which another user may own. It is read either way."""
     try:
-        _cache_root().mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=_cache_root()).close()
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError:
         return False
     return True

@@ -20,11 +20,11 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def kernel(function: _Function, **options: bool) -> _Function:
     """Compile a function that Python calls. It releases the GIL and is cached on disk."""
-    previous = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder(function.__module__))
+    previous, folder = numba.config.CACHE_DIR, cache_folder(function.__module__)
+    numba.config.CACHE_DIR, writable = str(folder), is_writable(folder)
     try:
-        dispatcher = numba.njit(cache=is_writable(), pipeline_class=_Whole, **_OPTIONS, **options)(function)
-        if not is_writable():
+        dispatcher = numba.njit(cache=writable, pipeline_class=_Whole, **_OPTIONS, **options)(function)
+        if not writable:
             dispatcher._cache = _ReadOnlyCache(function)
         return cast(_Function, dispatcher)
     finally:

@@ -77,14 +77,13 @@ def warm_up() -> None:
 def warm_up_with(long: Mapping[str, Job], short: Mapping[str, Job], cores: int | None = None) -> None:
     """The same with more jobs, on at most so many cores. Short ones go last, so that all end together."""
     jobs = {**long, **_JOBS, **short}
-    markers = {name: _marker(job) if is_writable() else None for name, job in jobs.items()}
-    with _in_turn(markers["2D-NOMP"]):
-        missing = {name: jobs[name] for name, path in markers.items() if path and not path.exists()}
+    markers = {name: path for name, job in jobs.items() if is_writable((path := _marker(job)).parent)}
+    with _in_turn(markers.get("2D-NOMP")):
+        missing = {name: jobs[name] for name, path in markers.items() if not path.exists()}
         _compile_in_children(missing, min(cores or _MAX_PROCESSES, available_cores(), _MAX_PROCESSES))
-        for name, job in jobs.items():
-            if (marker := markers[name]) and not marker.exists():
-                job()
-                marker.parent.mkdir(exist_ok=True)
+        for name, marker in markers.items():
+            if not marker.exists():
+                jobs[name]()
                 marker.touch()
     for job in jobs.values():
         job()
@@ -107,7 +106,6 @@ def _in_turn(marker: Path | None) -> Iterator[None]:
             import fcntl
 
             if marker is not None:
-                marker.parent.mkdir(exist_ok=True)
                 fcntl.flock(stack.enter_context(marker.with_suffix(".lock").open("w")), fcntl.LOCK_EX)
         yield
 

@@ -100,10 +100,10 @@ from numba.core import event
 def refuse(*arguments, **options): raise PermissionError
 tempfile.TemporaryFile = refuse
 from blindbeam import phy
-from blindbeam.numerics.cache import is_writable
+from blindbeam.numerics.cache import cache_folder, is_writable
 with event.install_recorder("numba:compile") as compiled:
     phy.warm_up()
-print(is_writable(), phy.kernels_cached(), len(compiled.buffer))
+print(is_writable(cache_folder(phy.__name__)), phy.kernels_cached(), len(compiled.buffer))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
         "False",
