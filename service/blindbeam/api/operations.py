@@ -26,7 +26,7 @@ async def health(call: Call) -> Response:
 
 @router.get("/readyz", summary="Check that the service is ready", response_model=Health)
 async def readiness(call: Call) -> Response:
-    """The kernels are compiled and the store answers; otherwise a 503 says which is missing."""
+    """The kernels are compiled and the store takes writes; otherwise a 503 says which is missing."""
     await call.station.check()
     return json_response({"status": "ready", "version": __version__})
 

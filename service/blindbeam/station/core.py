@@ -9,7 +9,7 @@ from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 
 from blindbeam import inputs, phy
-from blindbeam.errors import Conflict, NotFound, StoreFull, Unavailable
+from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.mac import startup as mac_startup
 from blindbeam.phy.startup import warm_up_with
 from blindbeam.phy.uplink.tracking import LastPaths
@@ -95,11 +95,11 @@ class Station:
             raise Unavailable(self._cold_because) from None
 
     async def check(self) -> None:
-        """Raise `Unavailable` unless the kernels are warm and the store answers."""
+        """Raise `Unavailable` unless the kernels are warm and the store takes writes."""
         if not self._warm.is_set():
             raise Unavailable(self._cold_because)
         await self.store.ping()
-        with contextlib.suppress(StoreFull):  # The cells that it holds can be served.
+        with contextlib.suppress(Unavailable):  # If the store is full or lacks that shard, other cells go on.
             await self._make_default_cell()
 
     def _warm_up(

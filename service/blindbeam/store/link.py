@@ -12,8 +12,11 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import (
     AuthenticationError,
+    ClusterDownError,
+    ClusterError,
     NoScriptError,
     OutOfMemoryError,
+    ReadOnlyError,
     RedisClusterException,
     RedisError,
 )
@@ -26,6 +29,9 @@ Argument = str | bytes | int
 # The service's admission limit, not the pool, bounds the connections in use.
 _OPTIONS: dict[str, Any] = {"protocol": 2, "max_connections": 4096}
 
+# Keys that never exist, scattered over a cluster's hash slots.
+_PROBE_KEYS = [f"blindbeam:probe:{index}" for index in range(16)]
+
 
 class Link:
     """Runs commands. It connects on demand, so it recovers by itself when Redis comes back."""
@@ -34,6 +40,7 @@ class Link:
         self._timeout_s = timeout_s
         self._client: Any
         self._refreshing: asyncio.Task[None] | None = None
+        self._probing: set[asyncio.Task[Unavailable | None]] = set()
         try:
             self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _Server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
@@ -52,21 +59,51 @@ class Link:
 
     async def call(self, *command: Argument) -> Any:
         """Run one command within the deadline, or raise `Unavailable`."""
+        cause = "Redis did not answer"
         try:
             async with asyncio.timeout(self._timeout_s):
-                return await self._client.execute_command(*command)
+                while True:
+                    try:
+                        return await self._client.execute_command(*command)
+                    except ClusterDownError:
+                        raise
+                    except ClusterError:  # redis-py has tired of TRYAGAIN, and nothing has run.
+                        cause = "Redis did not finish migrating this cell's hash slot"
         except NoScriptError:
             raise
         except TimeoutError as error:
             if isinstance(self._client, RedisCluster) and (not self._refreshing or self._refreshing.done()):
                 self._refreshing = asyncio.create_task(self._refresh_layout())
-            raise Unavailable(f"Redis did not answer within {self._timeout_s:g} s; try again") from error
+            raise Unavailable(f"{cause} within {self._timeout_s:g} s; try again") from error
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
+        except ReadOnlyError as error:
+            raise Unavailable(
+                "Redis is a read-only replica; the store URL must lead to the primary"
+            ) from error
         except OutOfMemoryError as error:
             raise StoreFull("Redis is out of memory; raise its maxmemory, or delete users") from error
         except (RedisError, RedisClusterException, OSError) as error:
             raise Unavailable(f"Redis is not available ({type(error).__name__}: {error})") from error
+
+    async def probe(self) -> None:
+        """Raise `Unavailable` unless some node takes writes. UNLINK is a write that a full Redis allows."""
+
+        async def failure_of(key: str) -> Unavailable | None:
+            try:
+                await self.call("UNLINK", key)
+            except Unavailable as error:
+                return error
+            return None
+
+        keys = _PROBE_KEYS if isinstance(self._client, RedisCluster) else _PROBE_KEYS[:1]
+        probes = {asyncio.create_task(failure_of(key)) for key in keys}
+        self._probing = probes | {probe for probe in self._probing if not probe.done()}
+        for outcome in asyncio.as_completed(probes):  # A node that hangs must not hold up the answer.
+            if not (failure := await outcome):
+                return
+        assert failure
+        raise failure
 
     async def _refresh_layout(self) -> None:
         """Ask the cluster who holds each slot now: a silent primary may have been replaced.
@@ -79,6 +116,7 @@ class Link:
             await self._client.nodes_manager.initialize()
 
     async def close(self) -> None:
+        await asyncio.gather(*self._probing)
         if self._refreshing:
             self._refreshing.cancel()
             await asyncio.wait([self._refreshing])
@@ -105,9 +143,15 @@ class _Server:
             self._idle.append(self._made[-1])
         connection = self._idle.pop()
         try:
+            if connection.should_reconnect():
+                await connection.disconnect()
             await self._pool.ensure_connection(connection)
             await connection.send_command(*command)
             return await connection.read_response()
+        except ReadOnlyError:  # It was demoted. By now its name may lead to the new primary.
+            for stale in self._made:
+                stale.mark_for_reconnect()
+            raise
         finally:
             self._idle.append(connection)
 

@@ -242,7 +242,7 @@ class Store(Protocol):
         """Await calls on several cells, side by side if that saves time. A failure leaves none running."""
 
     async def ping(self) -> None:
-        """Return if the store answers."""
+        """Return if the store, or any of its shards, takes writes."""
 
     async def close(self) -> None:
         """Release connections."""

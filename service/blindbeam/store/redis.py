@@ -228,8 +228,7 @@ class RedisStore:
         return results
 
     async def ping(self) -> None:
-        # Unlike PING, a command with a key also fails while a cluster is down.
-        await self._link.call("EXISTS", REGISTRY_KEY)
+        await self._link.probe()
 
     async def close(self) -> None:
         await self._link.close()
