@@ -60,7 +60,12 @@ def nginx(directory: Path, replicas: Sequence[Process], port: int | None = None)
     socket.create_server(("127.0.0.1", port)).close()  # fails now if the port is someone else's
     first, second = replicas
     config = (DEPLOY / "nginx.conf").read_text()
-    addresses = {"listen 8080": port, "server replica1:8000": first.port, "server replica2:8000": second.port}
+    addresses = {
+        "server 127.0.0.1:8080": port,
+        "listen 8080": port,
+        "server replica1:8000": first.port,
+        "server replica2:8000": second.port,
+    }
     for shipped, local_port in addresses.items():
         assert shipped in config, f"nginx.conf no longer has '{shipped}'"
         config = config.replace(shipped, f"{shipped.split()[0]} 127.0.0.1:{local_port}")

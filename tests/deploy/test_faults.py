@@ -27,6 +27,7 @@ from deploy import processes
 from tests.clients.network.small import small_network
 from tests.deploy.support import (
     KEY,
+    SOUNDINGS,
     STORE_TIMEOUT_S,
     fill_cell,
     is_unavailable,
@@ -166,12 +167,35 @@ def test_nginx_sends_again_what_a_dying_replica_had_taken(bed, web):
     assert is_unavailable(sound(web, bed.nginx, cells[0], "ue0"))
 
 
-def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
-    def counts():
-        texts = (web.get(f"{replica.url}/metrics").text for replica in bed.replicas)
-        pattern = r'requests_total{[^}]*route="/(?:slots?|sounding)"[^}]*} (\S+)'
-        return np.array([sum(map(float, re.findall(pattern, text))) for text in texts])
+def counts(bed, web):
+    """How many slots and soundings each replica has answered."""
+    texts = (web.get(f"{replica.url}/metrics").text for replica in bed.replicas)
+    pattern = r'requests_total{[^}]*route="/(?:slots?|sounding)"[^}]*} (\S+)'
+    return np.array([sum(map(float, re.findall(pattern, text))) for text in texts])
 
+
+def test_a_cell_has_one_replica_however_its_id_is_percent_encoded(bed, web):
+    def sound_as(spelling):
+        url = f"{bed.nginx.url}/sounding?user_id=ue%31&cell_id={spelling}"
+        return web.post(url, content=SOUNDINGS[0])
+
+    time.sleep(3)  # nginx passes over a replica that failed an earlier test for 2 s, counted in whole seconds
+    for cell in (f"Site-{index}:z_9.{index}" for index in range(12)):
+        put_cell(web, bed.nginx, cell)
+        before, whole = counts(bed, web), "".join(f"%{byte:02X}" for byte in cell.encode())
+        for spelling in (cell, cell.replace(":", "%3A"), whole, whole.lower()):
+            assert sound_as(spelling).json()["user_id"] == "ue1"
+        web.post(f"{bed.nginx.url}/slot", json={"slot": 0, "cell_id": cell}).raise_for_status()
+        assert sorted(counts(bed, web) - before) == [0, 5]
+    for no_id in ("%2541", "a%2F..%2F..%2Fcells", "%00", "%", "a%3Fb", "a%7F", "%41" * 2000):
+        assert sound_as(no_id).status_code == 422
+    bed.replicas[0].kill()
+    assert sound_as(whole).is_success
+    bed.replicas[1].kill()
+    assert is_unavailable(sound_as(whole))
+
+
+def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
     def calls(cell, first):
         for slot in range(first, first + 4, 2):
             web.post(f"{bed.nginx.url}/slot", json={"slot": slot, "cell_id": cell}).raise_for_status()
@@ -183,9 +207,9 @@ def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
     homes = {}
     for cell in (f"home{index}" for index in range(16)):
         fill_cell(web, bed.nginx, cell)
-        before = counts()
+        before = counts(bed, web)
         calls(cell, 0)
-        served = counts() - before
+        served = counts(bed, web) - before
         assert sorted(served) == [0, 6]
         homes[served.argmax()] = cell
     bed.replicas[0].kill()
