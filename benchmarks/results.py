@@ -16,10 +16,11 @@ from pathlib import Path
 from PIL import Image
 from rich.table import Table
 
+from blindbeam.numerics.cores import available_cores
 from blindbeam_client.scoring import Interval
 from blindbeam_client.simulate import SCENARIOS, Experiment, FileUsers, Scenario
 from blindbeam_client.simulate.command import calibration_table, with_antenna_errors
-from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
+from blindbeam_client.simulate.lab import Lab, open_lab
 from blindbeam_client.simulate.plots import plot_run
 from blindbeam_client.studies.command import STUDIES
 from blindbeam_client.studies.report import Claim, claims_table

@@ -9,12 +9,13 @@ from typing import Annotated
 import typer
 from rich.table import Table
 
+from blindbeam.numerics.cores import available_cores
 from blindbeam_client import options, terminal
 from blindbeam_client.network.plots import plot_network
 from blindbeam_client.network.run import SOUNDINGS, NetworkRun, NetworkSummary, run_draw
 from blindbeam_client.network.uplink import Overhearing
 from blindbeam_client.service import own_cell
-from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
+from blindbeam_client.simulate.lab import Lab, open_lab
 from blindbeam_client.system.commands import Offer, settings_from
 from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.report import tables

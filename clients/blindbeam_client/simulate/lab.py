@@ -90,11 +90,6 @@ class Lab:
         return [[next(done) for _ in range(experiment.draws)] for experiment in experiments]
 
 
-def available_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextlib.contextmanager
 def open_lab(
     url: str | None, *, api_key: str | None = None, jobs: int = 1, scheduler: str | None = None

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
+from blindbeam.numerics.cores import available_cores
 from blindbeam_client import terminal
 from blindbeam_client.channels.sources import FileUsers
-from blindbeam_client.simulate.lab import Lab, available_cores, open_lab
+from blindbeam_client.simulate.lab import Lab, open_lab
 from blindbeam_client.studies import channels, feedback, fig1, fig2, fig3, gain, latency, splitting, table1
 from blindbeam_client.studies.report import Claim, Plan, Report, claims_table
 

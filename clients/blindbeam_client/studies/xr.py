@@ -8,12 +8,13 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from blindbeam.numerics.cores import available_cores
 from blindbeam_client import options, terminal
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.client import Client
 from blindbeam_client.network.run import SOUNDINGS, NetworkRun, run_draw
 from blindbeam_client.service import own_cell
-from blindbeam_client.simulate.lab import available_cores, count_step, open_lab
+from blindbeam_client.simulate.lab import count_step, open_lab
 from blindbeam_client.style import COLOURS, figure
 from blindbeam_client.system.cell import CellLoop
 from blindbeam_client.system.flow_report import SATISFIED, by_flow
