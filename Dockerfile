@@ -1,4 +1,4 @@
-# Any Debian-like image with Python 3.11 or later and its venv module will do.
+# Any Debian-like image with a Python that pyproject.toml allows and its venv module will do.
 ARG BASE_IMAGE=python:3.11.13-slim-bookworm
 
 FROM ${BASE_IMAGE} AS build
@@ -16,10 +16,12 @@ RUN /opt/blindbeam/bin/pip install --no-deps .
 
 
 FROM ${BASE_IMAGE}
-RUN useradd --uid 10001 --create-home blindbeam \
-    && install -d -m 1777 /var/cache/blindbeam
+# Any other user id may run it too, as OpenShift and `docker run --user` do.
+RUN useradd --uid 10001 blindbeam \
+    && install -d -m 1777 /home/blindbeam /var/cache/blindbeam
 COPY --from=build /opt/blindbeam /opt/blindbeam
 ENV PATH=/opt/blindbeam/bin:$PATH \
+    HOME=/home/blindbeam \
     PYTHONUNBUFFERED=1 \
     NUMBA_CACHE_DIR=/var/cache/blindbeam \
     BLINDBEAM_HOST=0.0.0.0 \
@@ -28,7 +30,7 @@ USER 10001
 WORKDIR /home/blindbeam
 
 # These kernels are for the processor that builds. On another, the first start compiles its own beside them.
-RUN blindbeam compile
+RUN umask 0 && blindbeam compile
 
 EXPOSE 8000
 HEALTHCHECK --interval=5s --timeout=4s --start-period=300s \

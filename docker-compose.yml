@@ -4,9 +4,8 @@
 name: blindbeam
 
 x-blindbeam: &blindbeam
-  # No `image` name: several services that build one name at once can collide, and the layers are shared anyway.
-  build:
-    context: .
+  image: blindbeam-testbed # replica1 builds it
+  pull_policy: never
   init: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
@@ -18,6 +17,9 @@ x-replica: &replica
   environment:
     BLINDBEAM_STORE_URL: redis://redis:6379
     BLINDBEAM_API_KEY: ${BLINDBEAM_API_KEY:-}
+    # A key is optional, since ports are published on loopback alone. A web page can still reach those.
+    BLINDBEAM_ALLOW_ANONYMOUS: "true"
+    BLINDBEAM_ALLOWED_HOSTS: localhost,127.0.0.1,nginx,replica1,replica2
   networks: [front, store]
   depends_on:
     redis:
@@ -51,7 +53,9 @@ services:
       timeout: 2s
       start_period: 60s
 
-  replica1: *replica
+  replica1:
+    <<: *replica
+    build: .
   replica2: *replica
 
   nginx:

@@ -4,10 +4,12 @@ import re
 import shutil
 import subprocess
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import pytest
 import yaml
+from packaging.specifiers import SpecifierSet
 
 from blindbeam.inputs.limits import MAX_BODY_BYTES
 from blindbeam.server import GRACE_S, KEEP_ALIVE_S
@@ -47,10 +49,29 @@ def test_only_loopback_ports_are_published_and_redis_is_reached_by_the_replicas_
 
 
 def test_images_are_pinned():
-    images = [service["image"] for service in SERVICES.values() if "build" not in service]
+    images = [service["image"] for service in SERVICES.values() if service.get("pull_policy") != "never"]
     images += re.findall(r"ARG BASE_IMAGE=(\S+)", DOCKERFILE)
     assert len(images) == 5
     assert all(re.search(r":v?\d+\.\d+\.\d+", image) for image in images)
+
+
+def test_the_image_is_built_once():
+    (builder,) = (service for service in SERVICES.values() if "build" in service)
+    users = {name for name, service in SERVICES.items() if service["image"] == builder["image"]}
+    assert users == {"replica1", "replica2", "simulator", "load"}
+
+
+def test_only_the_testbed_lets_callers_in_without_a_key_and_only_by_its_own_names():
+    assert "ANONYMOUS" not in DOCKERFILE
+    variables = SERVICES["replica1"]["environment"]
+    assert variables["BLINDBEAM_ALLOW_ANONYMOUS"] == "true"
+    hosts = set(variables["BLINDBEAM_ALLOWED_HOSTS"].split(","))
+    assert hosts - set(SERVICES) == {"localhost", "127.0.0.1"}
+
+
+def test_pip_refuses_a_python_for_which_a_dependency_has_no_wheels():
+    allowed = SpecifierSet(tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["requires-python"])
+    assert [minor for minor in range(8, 20) if f"3.{minor}.1" in allowed] == [11, 12, 13, 14]
 
 
 def test_up_starts_the_core_and_profiles_add_the_rest():
