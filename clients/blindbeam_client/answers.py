@@ -109,10 +109,24 @@ class Precoders:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Estimate:
-    """One user's downlink channel, [N], and the covariance `E[e e^H]` of its error, [N, N]."""
+    """One user's downlink channel, [N], and the covariance `E[e e^H]` of its error, [N, N].
+
+    Attributes:
+        ports: How many of the user's were sounded.
+        soundings: How many are pooled.
+    """
 
     channel: Complex
     error_covariance: Complex
+    frequency_hz: float
+    age_s: float
+    ports: int
+    receive_antennas: int
+    soundings: int
+
+    @classmethod
+    def from_json(cls, body: Mapping[str, Any]) -> Self:
+        return read(cls, body, **{name: from_parts(body[name]) for name in ("channel", "error_covariance")})
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

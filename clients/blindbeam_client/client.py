@@ -11,7 +11,7 @@ import orjson
 from numpy.typing import ArrayLike
 
 from blindbeam_client.answers import Ack, Estimate, Precoders, ScheduledGroup, SlotPlan, SoundingResult
-from blindbeam_client.arrays import NPY, from_npy, from_parts, to_npy, to_parts
+from blindbeam_client.arrays import NPY, from_npy, to_npy, to_parts
 from blindbeam_client.errors import UnavailableError, UnreachableError
 from blindbeam_client.grants import BeamSet, Buffer, HarqAck, SlotGrants
 from blindbeam_client.transport import Reply, Transport
@@ -128,14 +128,20 @@ class Client:
         other.cell_id = cell_id
         return other
 
-    def put_cell(self, **fields: Any) -> dict[str, Any]:
+    def put_cell(self, *, drop_users: bool = False, **fields: Any) -> dict[str, Any]:
         """Create or replace the cell, and return its fields with any `warnings` about them.
 
         Calibration factors may be complex arrays, and `array`, `nr` and `slices` are dictionaries. Cells that
         name one `cluster` spare each other's users.
+
+        Args:
+            drop_users: Allows a change that the users' estimates do not survive.
         """
-        body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
-        return dict(self._send_json("PUT", self._cell_path, body).json())
+        return self._send_cell("PUT", fields, drop_users)
+
+    def update_cell(self, *, drop_users: bool = False, **fields: Any) -> dict[str, Any]:
+        """As `put_cell`, but what is left out stays. None removes a slice, or restores a default."""
+        return self._send_cell("PATCH", fields, drop_users)
 
     def cell(self) -> dict[str, Any]:
         """The cell's fields."""
@@ -222,10 +228,7 @@ class Client:
     def estimate(self, user_id: str, rb: int, *, ecm: str | None = None) -> Estimate:
         """Fetch one user's reconstructed downlink channel and its error covariance."""
         query = self._query({"user_id": user_id, "rb": rb, "ecm": ecm})
-        body = self._link.send("GET", "/estimate", query=query).json()
-        return Estimate(
-            channel=from_parts(body["channel"]), error_covariance=from_parts(body["error_covariance"])
-        )
+        return Estimate.from_json(self._link.send("GET", "/estimate", query=query).json())
 
     def users(self) -> list[dict[str, Any]]:
         """The users of whom the cell holds an estimate."""
@@ -330,6 +333,11 @@ class Client:
     @property
     def _cell_path(self) -> str:
         return f"/cells/{_segment(self.cell_id)}"
+
+    def _send_cell(self, method: str, fields: Mapping[str, Any], drop_users: bool) -> dict[str, Any]:
+        body = {name: to_parts(value) if np.ndim(value) == 1 else value for name, value in fields.items()}
+        path = self._cell_path + ("?drop_users=true" if drop_users else "")
+        return dict(self._send_json(method, path, body).json())
 
     def _query(self, values: Mapping[str, object]) -> dict[str, object]:
         lists = {name: v.tolist() for name, v in values.items() if isinstance(v, np.ndarray)}

@@ -8,7 +8,7 @@ from blindbeam_client.answers import T, Timing, read, stacked_beams
 from blindbeam_client.arrays import Complex
 
 Buffer: TypeAlias = int | Mapping[str, int | Mapping[str, float]]
-"""What waits for a user: the bytes of its first flow or, by flow, the bytes or `{"bytes", "waited_ms"}`."""
+"""What waits for a user: the bytes of its only flow or, by flow, the bytes or `{"bytes", "waited_ms"}`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,13 +83,15 @@ class DroppedBlock:
     """A transport block that the service gave up, so that the layer above can send its bytes again.
 
     Attributes:
-        reason: `max_transmissions`, `no_ack`, `expired`, `unreachable` or `user_deleted`.
+        reason: `max_transmissions`, `no_ack`, `expired`, `unreachable` or `user_deleted`. Or `common_missed`,
+            for the user's share of the common block of `slot`, which has no `harq`.
     """
 
     user_id: str
-    harq: int
+    harq: int | None
     tb_bits: int
     reason: str
+    slot: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +139,7 @@ class SlotGrants:
         keep_beams: The ids of all sets that a plan may still name.
         ignored_acks: How many acks matched no grant.
         dropped: The transport blocks given up since the last answer.
-        replayed: The slot's number was among the recent ones, so nothing of the request was applied.
+        replayed: The slot's number was among the recent ones, so only the acks were applied.
         epoch: Changes whenever the ids of beam sets may repeat. None from an older service.
         unknown_users: Those in the `buffers` of `POST /slots` whom the cell does not serve.
     """

@@ -141,7 +141,7 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
             name: one | {"min": float(share)}
             for (name, one), share in zip(given.items(), floors + more, strict=True)
         }
-        self._cell.put_cell(**self._fields | {"slices": slices})
+        self._cell.update_cell(slices=slices)
 
     def _observe(self, loop: CellLoop, mbit_s: NDArray[np.float64]) -> dict[str, Vector]:
         queued = [np.inf if queue.full else queue.waiting for queue in loop.flows]

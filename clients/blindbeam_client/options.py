@@ -122,7 +122,7 @@ def describe(source: Source) -> str:
     return f"{panel.antennas} antennas{'' if panel.is_one_row else f' ({panel})'}, {words}"
 
 
-def warn_of(client: Client, source: Source, **cell: object) -> None:
+def warn_of(client: Client, source: Source, **cell: Any) -> None:
     """Say what is doubtful in a file, and what the service finds doubtful in its cell with these fields."""
     if isinstance(source, FileUsers):
         terminal.warn(source.warnings())

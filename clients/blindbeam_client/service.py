@@ -5,6 +5,7 @@ import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from blindbeam_client.client import Client
 from blindbeam_client.errors import ClientError, UnreachableError
@@ -46,7 +47,7 @@ def connect(url: str | None = None, *, api_key: str | None = None) -> Iterator[C
 
 
 @contextlib.contextmanager
-def own_cell(client: Client, **fields: object) -> Iterator[Client]:
+def own_cell(client: Client, **fields: Any) -> Iterator[Client]:
     """Yield a client for a new cell with these fields and a name nobody else uses, and delete it after."""
     cell = client.for_cell(f"sim-{uuid.uuid4().hex[:12]}")
     try:

@@ -83,7 +83,7 @@ def command(
             _plot(result, file.name, plot)
 
 
-def _cell_fields(settings: list[str]) -> dict[str, object]:
+def _cell_fields(settings: list[str]) -> dict[str, Any]:
     """Read NAME=VALUE. A value may be JSON, an array may be CxRxP, and `array.order` names a field of it."""
     fields: dict[str, Any] = {}
     array: dict[str, Any] = {}

@@ -163,7 +163,7 @@ def _explain_one(detail: ErrorDetails, model: type[BaseModel], noun: str) -> str
         return f"the {noun} '{name}' is required"
     if kind == "value_error":
         return f"{name or 'the request'} {detail['ctx']['error']}"
-    if kind == "model_type":
+    if kind in ("model_type", "dict_type"):
         return f"{name or 'the body'} must be an object of named fields, not {_show(sent)}"
     if kind == "string_pattern_mismatch":
         return f"{name} must be 1 to 64 letters, digits or . _ : - characters, not {_show(sent)}"
@@ -176,7 +176,7 @@ def _explain_one(detail: ErrorDetails, model: type[BaseModel], noun: str) -> str
         limit = (
             f"at least {context['min_length']}" if kind == "too_short" else f"at most {context['max_length']}"
         )
-        return f"{name} must list {limit}, not {context['actual_length']}"
+        return f"{name} must list {limit}, not {context['actual_length'] or len(sent)}"
     demand = detail["msg"].replace("Input should", "must", 1).split(", unable to")[0].split(", got")[0]
     return f"{name} {demand}, not {_show(sent)}"
 

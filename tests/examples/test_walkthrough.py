@@ -3,13 +3,16 @@
 import os
 import re
 import shutil
+import struct
 import subprocess
 import sysconfig
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from blindbeam_client.scoring import log_det_rates
+from tests.service.api.radio import draw_paths, post_npy
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs" / "walkthrough.md").read_text(encoding="utf-8")
@@ -79,3 +82,52 @@ def test_the_simulator_s_closed_loop(url):
     _, command = blocks("sh", url)
     (mbit_s,) = numbers(r"delivered, Mbit/s +(\S+)", shell(command, url))
     assert 50 < mbit_s < 400
+
+
+def curl_commands():
+    """The manual's, in the order in which the README lists its pages."""
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    names = re.findall(r"\(docs/([\w-]+\.md)", readme.partition("## Documentation")[2])
+    pages = "".join([readme, *((ROOT / "docs" / name).read_text(encoding="utf-8") for name in names)])
+    for block in re.findall(r"```sh\n(.*?)```", pages, re.DOTALL):
+        yield from filter(None, re.findall(r"^curl (?:[^\n']|\\\n|'[^']*')*(?<!\\)$", block, re.MULTILINE))
+
+
+@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
+def test_every_curl_example_of_the_manual_works_and_leaves_the_cell_whole(
+    start_server, tmp_path, monkeypatch
+):
+    def site():
+        cell = server.http.get("/cells/site").json()
+        users = [user["user_id"] for user in server.http.get("/users?cell_id=site").json()["users"]]
+        flows = server.http.get("/users/ue1/flows?cell_id=site").json()
+        slots = server.http.get("/kpm?cell_id=site").json()["slots"]
+        return (
+            {name: cell[name] for name in cell.keys() - {"nr", "data_elements", "slices"}},
+            users,
+            flows,
+            slots,
+        )
+
+    monkeypatch.chdir(tmp_path)
+    server, names = start_server(), {}
+    exec("\n".join(blocks("python", server.url)), names)
+    names["client"].close()
+    before = site()
+
+    srs = draw_paths(0).sounding()
+    assert post_npy(server.http, srs, user_id="ue2").is_success
+    for name, samples in {"srs": srs, "at_c1": srs, "at_c2": srs, "one": srs, "all": [srs] * 3}.items():
+        np.save(f"{name}.npy", samples)
+    pairs = np.rint(1e4 * np.ascontiguousarray(srs.T).view(float)).astype("<i2")
+    Path("report.bin").write_bytes(struct.pack("<B4H", 1, 32, 1, 1, len(srs)) + pairs.tobytes())
+
+    commands = list(curl_commands())
+    assert len(commands) > 25
+    for command in commands:
+        command = re.sub(r"(http://)?(localhost|127\.0\.0\.1):8000", server.url, command)
+        command = command.replace("curl", "curl -sS --fail-with-body --noproxy '*'", 1)
+        run = subprocess.run(["sh", "-c", command], capture_output=True, env=os.environ | {"URL": server.url})
+        assert run.returncode == 0, (command, run.stdout, run.stderr)
+        assert site() == before, command
+    assert (len(before[1]), list(before[2]["flows"])) == (8, ["game", "web"])

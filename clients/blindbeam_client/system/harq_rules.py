@@ -74,6 +74,8 @@ class HarqRules:
     def drop(self, slot: int, dropped: Sequence[DroppedBlock], count: int = 1) -> Iterator[str]:
         """Free the processes of an answer's `dropped`, which lists just what its `count` slots give up."""
         for each in dropped:
+            if each.harq is None:  # a share of a common block, which holds no process
+                continue
             key, name = (each.user_id, each.harq), _name(each)
             orphan = self._orphans.pop(key, None)
             if (block := orphan or self._blocks.get(key)) is None or block.grant.tb_bits != each.tb_bits:

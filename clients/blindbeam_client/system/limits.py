@@ -18,8 +18,10 @@ class Limits:
     """What a gNB can send in one slot. The defaults are the service's."""
 
     pdcch_symbols: Annotated[int, limit_option("Symbols of a slot that carry DCIs.", 1, min=1, max=3)] = 1
-    dmrs_ports: Annotated[int, limit_option("The most layers on a resource block.", 24, min=1)] = 24
-    max_grants: Annotated[int | None, limit_option("The most grants in a slot.", "no limit", min=1)] = None
+    dmrs_ports: Annotated[int, limit_option("The most layers on a resource block.", 12, min=1)] = 12
+    max_grants: Annotated[
+        int | None, limit_option("The most grants in a slot.", "what the PDCCH holds", min=1)
+    ] = None
     harq_processes: Annotated[int, limit_option("Of each user.", min=1)] = 16
     same_size_retransmissions: Annotated[bool, limit_option("Keep the MCS, the layers and the width.")] = (
         False
@@ -36,8 +38,8 @@ class Limits:
         return _SUBCARRIERS * (_SYMBOLS - _DMRS_SYMBOLS - self.pdcch_symbols)
 
     def cell_fields(self) -> dict[str, Any]:
-        """What to add to `PUT /cells`. For the defaults that is nothing, which any service takes."""
-        return {} if self == Limits() else {"nr": dict(vars(self))}
+        """What to add to `PUT /cells`."""
+        return {"nr": {name: value for name, value in vars(self).items() if value is not None}}
 
 
 RELEASE_15 = Limits(pdcch_symbols=2, dmrs_ports=12, max_grants=8)

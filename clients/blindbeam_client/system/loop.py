@@ -264,7 +264,8 @@ class ClosedLoop(abc.ABC):
             plan, acks = _Plan(self._scheduler.plan(slot, self._buffers(slot), acks), [], {}), []
             for answer, held in zip(plan.answers, self._scheduler.beams, strict=True):
                 for dropped in answer.dropped:
-                    self._finish(self._numbers[dropped.user_id], dropped.harq, False, outcome)
+                    if dropped.harq is not None:  # A common block is settled on the air.
+                        self._finish(self._numbers[dropped.user_id], dropped.harq, False, outcome)
                 plan.sets.append({one.beams: held[one.beams] for one in answer.allocations})
                 for allocation in answer.allocations:
                     self._fill(allocation, plan)

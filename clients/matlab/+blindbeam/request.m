@@ -10,7 +10,7 @@ function [answer, text] = request(url, method, route, query, body)
 %
 %   A refusal raises the error blindbeam:refused with the service's explanation. The environment
 %   variable BLINDBEAM_API_KEY, if set, is sent as the key. What the service doubts in a cell that
-%   was PUT is raised as the warning blindbeam:cell.
+%   was put or changed is raised as the warning blindbeam:cell.
 %
 %   The call goes through curl, because Octave's webwrite cannot send these bodies.
 
@@ -56,7 +56,7 @@ if status >= 300
     end
     error('blindbeam:refused', 'HTTP %d: %s', status, text);
 end
-if strcmpi(method, 'PUT') && isfield(answer, 'warnings')
+if any(strcmpi(method, {'PUT', 'PATCH'})) && isfield(answer, 'warnings')
     for i = 1:numel(answer.warnings)
         warning('blindbeam:cell', '%s', answer.warnings{i});
     end

@@ -18,7 +18,7 @@ function [answer, beams] = slot(url, number, beams, varargin)
 %             with a page for each layer. What is not sent in this slot is zeros.
 %
 %   ANSWER.dropped is a struct array of the transport blocks given up, with user_id, harq, tb_bits and
-%   reason. ANSWER.replayed is true if the slot's number was a recent one, and nothing was applied. BEAMS
+%   reason. ANSWER.replayed is true if the slot's number was a recent one, and only acks were applied. BEAMS
 %   follows ANSWER.epoch, so it stays right when the service restarts.
 
 body = blindbeam.internal.slot_fields(cell2struct(varargin(2:2:end), varargin(1:2:end), 2), beams);

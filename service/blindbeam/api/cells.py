@@ -1,22 +1,20 @@
 """Routes for cells."""
 
-import dataclasses
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Path
-from pydantic import Field
+from fastapi import APIRouter, Path, Query
+from pydantic import Field, RootModel
 from starlette.responses import Response
 
 from blindbeam.errors import Invalid
 from blindbeam.fields import ID_PATTERN, Id, Maybe, Strict
-from blindbeam.phy import Cell, Panel
-from blindbeam.phy.cell import Nr
-from blindbeam.station import cells
+from blindbeam.phy import Cell
+from blindbeam.station import cell_changes, cells
 from blindbeam.station.cell_warnings import cell_warnings
 from blindbeam.station.cells import CellFields, CellSpec, NrFields
 from blindbeam.web.openapi import json_body, problems
 from blindbeam.web.replies import json_response
-from blindbeam.web.routing import Call, LeanRoute
+from blindbeam.web.routing import Call, LeanRoute, validate
 
 router = APIRouter(route_class=LeanRoute, tags=["Cells"])
 
@@ -35,6 +33,22 @@ class CellBody(CellSpec):
     dropped_users: Annotated[int, _Echoed] = 0
     data_elements: Annotated[int, _Echoed] = 0
     warnings: Annotated[Any, _Echoed] = None
+
+    def cell_at(self, cell_id: str) -> Cell:
+        if self.cell_id not in (None, cell_id):
+            raise Invalid(
+                f"the body's cell_id is '{self.cell_id}' and the URL's is '{cell_id}'; leave the first out"
+            )
+        return self.to_cell()
+
+
+class CellPatch(RootModel[dict[str, Any]]):
+    """Any fields of a cell. What is left out stays, and null removes a slice or restores a default."""
+
+
+class ChangeQuery(Strict):
+    drop_users: bool = False
+    """Whether the change may drop the cell's users, with their flows and the scheduler's state."""
 
 
 class CellAnswer(CellFields):
@@ -76,15 +90,30 @@ class CellList(Strict):
         },
     ),
 )
-async def put_cell(call: Call, cell_id: CellId) -> Response:
-    """Create or replace a cell. Its users stay unless their estimates depend on a field that changes."""
-    body = await call.parse(CellBody)
-    if body.cell_id not in (None, cell_id):
-        raise Invalid(
-            f"the body's cell_id is '{body.cell_id}' and the URL's is '{cell_id}'; leave the first out"
-        )
-    cell = body.to_cell()
-    change = await cells.put_cell(call.station.store, cell_id, cell)
+async def put_cell(call: Call, cell_id: CellId, query: Annotated[ChangeQuery, Query()]) -> Response:
+    """Create or replace a cell. A change that its users' estimates do not survive needs `drop_users`."""
+    cell = (await call.parse(CellBody)).cell_at(cell_id)
+    change = await cell_changes.put_cell(call.station.store, cell_id, cell, query.drop_users)
+    return json_response(_cell_json(cell_id, cell) | change._asdict())
+
+
+@router.patch(
+    "/cells/{cell_id}",
+    summary="Change some fields of a cell",
+    response_model=CellPut,
+    responses=problems(404, 409),
+    openapi_extra=json_body(CellPatch, {"slices": {"guests": {"max": 0.2}}, "nr": {"harq_processes": 8}}),
+)
+async def patch_cell(call: Call, cell_id: CellId, query: Annotated[ChangeQuery, Query()]) -> Response:
+    """Merge these fields into the cell, as RFC 7396 does. Users are dropped only with `drop_users`."""
+    patch = (await call.parse(CellPatch)).root
+    cell, change = await cell_changes.patch_cell(
+        call.station.store,
+        cell_id,
+        patch,
+        lambda fields: validate(CellBody, fields).cell_at(cell_id),
+        query.drop_users,
+    )
     return json_response(_cell_json(cell_id, cell) | change._asdict())
 
 
@@ -111,14 +140,6 @@ async def delete_cell(call: Call, cell_id: CellId) -> Response:
 
 
 def _cell_json(cell_id: str, cell: Cell) -> dict[str, Any]:
-    shown = cells.spelt_out(cell)
-    fields = {name: _field_json(getattr(shown, name)) for name in CellFields.model_fields if name != "slices"}
-    fields["slices"] = {one.name: dict(zip(one._fields[1:], one[1:], strict=True)) for one in cell.slices}
+    fields = cells.as_fields(cells.spelt_out(cell))
     notes = {"min_delay_is_default": cell.min_delay_s is None, "warnings": cell_warnings(cell)}
     return {"cell_id": cell_id} | fields | {"data_elements": cell.nr.data_elements} | notes
-
-
-def _field_json(value: object) -> object:
-    if isinstance(value, tuple):
-        return {"real": [factor.real for factor in value], "imag": [factor.imag for factor in value]}
-    return dataclasses.asdict(value) if isinstance(value, Panel | Nr) else value

@@ -47,7 +47,7 @@ class FlowFields(Strict):
 
 class FlowsBody(Strict):
     flows: Maybe[Annotated[dict[TextId, FlowFields], Field(max_length=MAX_FLOWS)]]
-    """By name. A plain number in `buffers` is for the first. With none, the user has the flow `default`."""
+    """By name. With none, the user has the flow `default`."""
     cell_id: Annotated[Maybe[Id], Field(json_schema_extra={"readOnly": True})] = None
     """Ignored like `user_id`, so that an answer can be put back."""
     user_id: Annotated[Maybe[Id], Field(json_schema_extra={"readOnly": True})] = None

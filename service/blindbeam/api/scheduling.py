@@ -171,7 +171,7 @@ async def post_feedback(call: Call) -> Response:
 )
 async def delete_schedule(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """Forget a cell's fairness, outer loops, plans and beam sets, for `/slot` too. The estimates stay."""
-    await state.reset(call.station.store, query.cell_id)
+    await call.station.turns.take([query.cell_id], lambda: state.reset(call.station.store, query.cell_id))
     return Response(status_code=204)
 
 

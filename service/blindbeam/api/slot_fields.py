@@ -22,6 +22,7 @@ from blindbeam.fields import (
     AnyCase,
     Id,
     Maybe,
+    MethodName,
     OneOrMany,
     Strict,
     TextId,
@@ -108,6 +109,8 @@ _Factor = Annotated[float, *number(ge=0, le=1e9)]
 
 
 class CellRequest(OptionFields):
+    method: MethodName = "sdma"
+    """`rsma` and `fp-hfpi` split rates: they may send a common block, which no NR phone decodes."""
     buffers: Annotated[
         dict[TextId, _UserBuffer] | None,
         _plain_first(
@@ -115,8 +118,8 @@ class CellRequest(OptionFields):
             | None
         ),
     ] = None
-    """The bytes that wait for each user, besides blocks in flight: for its first flow, or by flow. One left
-    out has none. Null: all full."""
+    """The bytes that wait for each user, besides blocks in flight, by flow. A plain number is for its only
+    flow, or for the one called `default`. A user who is left out has none. Null: all full."""
     weights: Maybe[dict[TextId, _Factor]] = None
     """Factors on these users' priorities in this call; with 0 one is not served. They steer later designs."""
     acks: Annotated[list[SlotAck], Field(fail_fast=True), OneOrMany, _plain_first(list[_PlainAck])] = Field(
@@ -185,9 +188,12 @@ class Dropped(Strict):
     """A transport block that was given up, so that the layer above can send its data again."""
 
     user_id: str
-    harq: int
+    harq: int | None
+    """Null for a common block. `tb_bits` is then the user's share of it."""
     tb_bits: int
-    reason: Literal["max_transmissions", "no_ack", "expired", "unreachable", "user_deleted"]
+    reason: Literal["max_transmissions", "no_ack", "expired", "unreachable", "user_deleted", "common_missed"]
+    slot: int | None = None
+    """That of a common block."""
 
 
 class CommonBlock(Strict):
@@ -224,7 +230,7 @@ class CellOutcome(Strict):
     cell_id: str
     ignored_acks: int
     replayed: bool
-    """True if every slot's number was a recent one: these are those plans again, and nothing was applied."""
+    """True if every slot's number was a recent one: these are those plans again."""
     epoch: int
     """It changes whenever ids of beam sets may repeat."""
     dropped: list[Dropped]

@@ -108,14 +108,12 @@ async def _outcomes(call: Call, cells: Sequence[Planned]) -> list[dict[str, obje
         beams = await executor.run(lambda: {one: _encoded(one) for one in sets}, cost_s, urgent=True)
     answers = []
     for cell in cells:
-        ignored, dropped = 0, []
-        for plan in cell.new.values() or sorted(cell.replayed.values()):
-            ignored += plan.ignored_acks
-            dropped += orjson.loads(plan.dropped)
+        plans = cell.new.values() or sorted(cell.replayed.values())
+        dropped = [block for plan in plans for block in orjson.loads(plan.dropped)]
         answers.append(
             {
                 "cell_id": cell.call.cell_id,
-                "ignored_acks": ignored,
+                "ignored_acks": cell.ignored_acks,
                 "replayed": not cell.new,
                 "epoch": cell.epoch,
                 "dropped": dropped,

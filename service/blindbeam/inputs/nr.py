@@ -6,6 +6,7 @@ from blindbeam.errors import Invalid
 
 _RELEASE = 19
 _SUBCARRIERS_PER_BLOCK = 12
+_CYCLIC_PREFIX = 144 / 2048  # of a symbol, TS 38.211 5.3.1
 # TS 38.101-1, table 5.3.2-1: resource blocks by subcarrier spacing in kHz and channel bandwidth in MHz.
 _BLOCKS: dict[float, dict[float, int]] = {
     15: {3: 15, 5: 25, 10: 52, 15: 79, 20: 106, 25: 133, 30: 160, 35: 188, 40: 216, 45: 242, 50: 270},
@@ -18,7 +19,7 @@ _UNPAIRED = {"SDL": "a supplementary downlink (SDL)", "SUL": "a supplementary up
 
 
 def nr_cell_fields(band: str | int, bandwidth_mhz: float, scs_khz: float) -> dict[str, float]:
-    """Carriers, block count and spacings for one channel of an FDD band, with one pilot per block.
+    """Carriers, blocks, spacings and cyclic prefix of one channel of an FDD band, with a pilot a block.
 
     The channel lies in the middle of the band. Where the two directions differ in width (n66, n70), it lies
     in the middle of their paired part, counted from the lower edges, which keeps the band's duplex spacing.
@@ -42,6 +43,7 @@ def nr_cell_fields(band: str | int, bandwidth_mhz: float, scs_khz: float) -> dic
         "resource_blocks": blocks[bandwidth_mhz],
         "rb_spacing_hz": spacing_hz,
         "pilot_spacing_hz": spacing_hz,
+        "cyclic_prefix_s": _CYCLIC_PREFIX / (scs_khz * 1e3),
     }
 
 

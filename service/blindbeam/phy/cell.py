@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from blindbeam.phy.array import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
 from blindbeam.phy.array import Geometry, Panel, geometry_of
@@ -14,6 +14,7 @@ class _Default(int):
 
 
 _DEFAULT_ANTENNAS = _Default(32)
+_RBS_IN_A_CCE = 6  # on one symbol (TS 38.211 7.3.2.2); a DCI takes at least one CCE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,8 +22,8 @@ class Nr:
     """What a base station's stack can send. `station.cells.NrFields` describes the fields."""
 
     pdcch_symbols: int = 1
-    dmrs_ports: int = 24
-    max_grants: int | None = None
+    dmrs_ports: int = 12
+    max_grants: int | Literal["pdcch"] | None = "pdcch"  # as many as that holds
     harq_processes: int = 16
     same_size_retransmissions: bool = False
 
@@ -58,6 +59,7 @@ class Cell:
         dl_element_spacing_m: The columns' spacing downlink, if it differs; the rows' scales alike.
         memory: About how many of a user's soundings make its estimate; see `remember`.
         max_delay_s: Later paths belong to someone else. None is the window's end.
+        cyclic_prefix_s: Without `max_delay_s`, paths far beyond it belong to someone else. None is unknown.
         nr: The limits on the scheduler's grants.
         cluster: The cells that share this name spare each other's users.
         slices: The scheduler's.
@@ -82,6 +84,7 @@ class Cell:
     dl_element_spacing_m: float | None = None
     memory: int = 1
     max_delay_s: float | None = None
+    cyclic_prefix_s: float | None = None
     nr: Nr = Nr()
     cluster: str | None = None
     slices: tuple[Slice, ...] = ()
@@ -141,6 +144,13 @@ class Cell:
         if self.element_spacing_m is not None:
             return self.element_spacing_m
         return SPEED_OF_LIGHT_M_S / self.ul_carrier_hz / 2
+
+    @property
+    def max_grants(self) -> int | None:
+        """The most in a slot, given or by default. None is any number."""
+        if self.nr.max_grants == "pdcch":
+            return max(self.resource_blocks // _RBS_IN_A_CCE * self.nr.pdcch_symbols, 1)
+        return self.nr.max_grants
 
     @property
     def slot_ms(self) -> float:

@@ -36,11 +36,12 @@ class PathEstimate:
 
     Attributes:
         values: Everything in one flat array, from which `PathEstimate(values)` is rebuilt.
+        digests: Of the last soundings that are pooled in it, by which its keeper knows one that comes again.
     """
 
-    __slots__ = ("_count", "_kind", "_prefix", "_start", "values")
+    __slots__ = ("_count", "_kind", "_prefix", "_start", "digests", "values")
 
-    def __init__(self, values: Reals) -> None:
+    def __init__(self, values: Reals, digests: tuple[int, ...] = ()) -> None:
         if values.dtype != np.float64 or values.ndim != 1 or len(values) < HEADER:
             raise ValueError(f"a path estimate is a flat float64 array of at least {HEADER} values")
         extended = values.item(layout.MARK) == layout.EXTENDED and len(values) >= PREFIX + HEADER
@@ -50,7 +51,7 @@ class PathEstimate:
         if not (count >= 0 and count.is_integer() and len(values) == self._length(count)):
             raise ValueError(f"{len(values)} values are not those of an estimate with {count:g} paths")
         self.values, self._count = np.ascontiguousarray(values), int(count)
-        self._kind = _PLAIN_KIND
+        self._kind, self.digests = _PLAIN_KIND, digests
         if extended:
             _, ports, polarizations, antennas, parameters = map(int, self._prefix[: layout.SOUNDINGS])
             self._kind = Kind(

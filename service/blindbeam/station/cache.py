@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 
 from blindbeam.mac.cluster.overheard import Leaks, Overheard
 from blindbeam.mac.mu_mimo.design import Proposal
-from blindbeam.mac.mu_mimo.pool import MAX_NEW_SETS, BeamSet, Design, Place
+from blindbeam.mac.mu_mimo.pool import BeamSet, Design, Place
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.station.state import BEAM_SET, SLOT_STATE, reading
 from blindbeam.store import Snapshot, Store
 
 _IDLE_S = 60.0
+_IDS_IN_A_WRITE = 2048  # more than the sets that the slots of one call can take in
 _UNDISTURBED = 8  # calls in a row, after which the next is expected to find the cell as the last left it
 
 
@@ -80,7 +81,7 @@ class CellCache:
         record = snapshot.state[SLOT_STATE].data
         state, self._state = self._state, None
         if record is None:  # Earlier ids are not used again, as each write brought only so many.
-            return SlotState(snapshot.last_version * MAX_NEW_SETS)
+            return SlotState(snapshot.last_version * _IDS_IN_A_WRITE)
         if state is not None and record == self._record:
             return state
         with reading(self.cell_id):

@@ -1,13 +1,12 @@
 """A cell as people describe it, in a request body or in the settings."""
 
 import cmath
-import contextlib
 import dataclasses
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from blindbeam.errors import Conflict, Invalid, NotFound, refusing
+from blindbeam.errors import Invalid, refusing
 from blindbeam.fields import (
     BlockCount,
     Fraction,
@@ -25,14 +24,10 @@ from blindbeam.fields import (
 from blindbeam.inputs import nr_cell_fields
 from blindbeam.phy import Cell, Panel
 from blindbeam.phy.cell import Nr, Slice
-from blindbeam.station import membership
-from blindbeam.store import CellChange, Store
 
 MAX_ANTENNAS = 256
 MAX_MEMORY = 256
 MAX_SLICES = 32
-
-T = TypeVar("T", Cell, Panel)
 
 CarrierHz = Annotated[float, *number(ge=1e6, le=1e13)]
 SpacingM = Annotated[float, *number(ge=1e-6, le=1e3)]
@@ -95,8 +90,8 @@ class NrFields(Strict):
     """With two DMRS symbols, a resource block then has 132, 120 or 108 data elements."""
     dmrs_ports: Annotated[int, *integer(ge=1, le=128)] = Nr.dmrs_ports
     """The most layers on one resource block. Release 15 has 12, and Release 18 has 24."""
-    max_grants: Maybe[Annotated[int, *integer(ge=1, le=4096)]] = None
-    """The most grants in a slot; null is any number."""
+    max_grants: Maybe[Annotated[int, *integer(ge=1, le=4096)]] = Field(default_factory=lambda: None)
+    """The most grants in a slot; null is any number. If left out, as many as the PDCCH holds."""
     harq_processes: Annotated[int, *integer(ge=1, le=32)] = Nr.harq_processes
     """For each user."""
     same_size_retransmissions: bool = Nr.same_size_retransmissions
@@ -168,7 +163,9 @@ class CellFields(Strict):
     """About how many of a user's soundings make its estimate; 1 is the newest alone."""
     max_delay_s: Maybe[DelayS] = None
     """Later paths belong to someone else. Null is the end of the delay window."""
-    nr: Maybe[NrFields] = NrFields()
+    cyclic_prefix_s: Maybe[Annotated[float, *number(gt=0, le=1)]] = None
+    """`band` gives it. Without `max_delay_s`, paths far beyond it are taken to be someone else's."""
+    nr: Maybe[NrFields] = None
     cluster: Maybe[Id] = None
     """Cells of one cluster share their bands, and spare each other's users in `POST /slots`."""
     slices: Maybe[Slices] = None
@@ -191,7 +188,7 @@ class CellSpec(CellFields):
         """The cell described; `Invalid` if the fields do not fit together."""
         given = {name: getattr(self, name) for name in self.model_fields_set & CellFields.model_fields.keys()}
         given |= {name: value.factors() for name, value in given.items() if isinstance(value, Calibration)}
-        given["nr"] = Nr(**vars(self.nr or NrFields()))
+        given["nr"] = Nr(**(self.nr or NrFields()).model_dump(exclude_unset=True))
         given["slices"] = tuple(Slice(name, **vars(one)) for name, one in (self.slices or {}).items())
         with refusing():
             if self.array:
@@ -211,7 +208,7 @@ class CellSpec(CellFields):
 
 
 def spelt_out(cell: Cell) -> Cell:
-    """The cell with numbers for the spacings and the start of the delay window.
+    """The cell with numbers for the spacings, the start of the delay window and the most grants.
 
     The other defaults stay null, so that they follow when a caller changes one field of an answer.
     """
@@ -219,39 +216,38 @@ def spelt_out(cell: Cell) -> Cell:
         cell.array, row_spacing_m=cell.array.row_spacing_m or cell.spacing_m
     )
     start_s = cell.window_start_s(cell.pilot_spacing_hz)
-    return dataclasses.replace(cell, element_spacing_m=cell.spacing_m, min_delay_s=start_s, array=array)
+    nr = dataclasses.replace(cell.nr, max_grants=cell.max_grants)
+    return dataclasses.replace(
+        cell, element_spacing_m=cell.spacing_m, min_delay_s=start_s, array=array, nr=nr
+    )
 
 
-async def put_cell(store: Store, cell_id: str, cell: Cell) -> CellChange:
-    """Create or replace a cell. One that was read and is put back keeps its users."""
-    with contextlib.suppress(NotFound, Conflict):  # An unreadable record is mended by a put.
-        cell = _unrounded(cell, spelt_out((await store.read(cell_id, ())).cell))
-    await membership.check_joining(store, cell_id, cell)
-    return await store.put_cell(cell_id, cell)
+def as_fields(cell: Cell) -> dict[str, Any]:
+    """A body that describes this cell."""
+    fields = {name: _field_json(getattr(cell, name)) for name in CellFields.model_fields if name != "slices"}
+    if cell.nr.max_grants == "pdcch":
+        del fields["nr"]["max_grants"]
+    shares = {one.name: {"dedicated": one.dedicated, "min": one.min, "max": one.max} for one in cell.slices}
+    return fields | {"slices": shares}
+
+
+def _field_json(value: object) -> Any:
+    if isinstance(value, tuple):
+        return {"real": [factor.real for factor in value], "imag": [factor.imag for factor in value]}
+    return dataclasses.asdict(value) if isinstance(value, Panel | Nr) else value
 
 
 def _without_echoed_delay(cell: Cell) -> Cell:
     default = dataclasses.replace(cell, min_delay_s=None, max_delay_s=None)
-    if _same(cell.min_delay_s, default.window_start_s(cell.pilot_spacing_hz)):
+    if same(cell.min_delay_s, default.window_start_s(cell.pilot_spacing_hz)):
         return dataclasses.replace(cell, min_delay_s=None)
     return cell
 
 
-def _unrounded(new: T, old: T) -> T:
-    """Give their last digits back to the values that repeat old ones to 15 digits, as MATLAB writes them."""
-    restored: dict[str, Any] = {}
-    for field in dataclasses.fields(new):
-        value, old_value = getattr(new, field.name), getattr(old, field.name)
-        if isinstance(value, Panel) and old_value:
-            restored[field.name] = _unrounded(value, old_value)
-        elif _same(value, old_value):
-            restored[field.name] = old_value
-    return dataclasses.replace(new, **restored)
-
-
-def _same(first: object, second: object) -> bool:
+def same(first: object, second: object) -> bool:
+    """Whether these are numbers that agree as far as 15 digits can."""
     if isinstance(first, tuple) and isinstance(second, tuple):
-        return len(first) == len(second) and all(map(_same, first, second))
+        return len(first) == len(second) and all(map(same, first, second))
     if isinstance(first, float | complex) and isinstance(second, float | complex):
         return cmath.isclose(first, second, rel_tol=1e-12)
     return False

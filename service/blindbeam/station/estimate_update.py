@@ -1,7 +1,8 @@
 """From a sounding's paths to the user's stored estimate: alone, or pooled with the cell's memory.
 
 Soundings count in the order in which they reached the service, however long each took. A pooled estimate is
-written only over the one that it was made from, so two replicas that pool at once lose neither sounding.
+written only over the one that it was made from, so two replicas that pool at once lose neither sounding. One
+that comes again, as after a lost answer, is not pooled twice.
 """
 
 import contextlib
@@ -17,6 +18,8 @@ from blindbeam.station.races import back_off
 from blindbeam.store import Skipped, UserStatus
 
 Warnings = Mapping[str, Sequence[str]]
+
+_KEPT_DIGESTS = 8
 
 
 class Arrival(NamedTuple):
@@ -96,10 +99,18 @@ def _pool(
     if earlier is None or earlier.estimate is None or now_s - earlier.time_s > (cell.max_age_s or math.inf):
         return new
     stored = earlier.estimate
+    if set(new.digests) & set(stored.digests):
+        return stored
     if earlier.arrival_s <= arrival.instant_s:
-        return remember(stored, new, cell)
-    if (pooled := remember(new, stored, cell)) is not stored:
+        return _remember(stored, new, cell)
+    if (pooled := _remember(new, stored, cell)) is not stored:
         return pooled
     # A full memory takes nothing older, so a sounding that was only just overtaken enters as the newest.
-    pooled = remember(stored, new, cell)
+    pooled = _remember(stored, new, cell)
     return None if pooled is new else pooled
+
+
+def _remember(older: PathEstimate, newer: PathEstimate, cell: Cell) -> PathEstimate:
+    if (pooled := remember(older, newer, cell)) is not newer:
+        pooled.digests = (older.digests + newer.digests)[-_KEPT_DIGESTS:]
+    return pooled

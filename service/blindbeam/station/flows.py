@@ -1,7 +1,7 @@
 """Users' flows: setting them, carrying them along in a handover, and reading a call's buffers by them."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -57,7 +57,7 @@ async def put_flows(store: Store, cell_id: str, user_id: str, flows: Mapping[str
         if flow.slice not in known:
             raise Invalid(
                 f"flow '{name}' names the slice '{flow.slice}', which cell '{cell_id}' does not have "
-                f"({suggest(flow.slice, known)}); add it to `slices` with PUT /cells/{cell_id}"
+                f"({suggest(flow.slice, known)}); add it to `slices` with PATCH /cells/{cell_id}"
             )
     await _check_held(store, cell_id, user_id)
     await change(store, cell_id, {user_id: flows})
@@ -77,20 +77,28 @@ async def change(store: Store, cell_id: str, changes: Mapping[str, Mapping[str, 
             return
 
 
-async def hand_over(store: Store, source: str, target: str, users: Iterable[str]) -> None:
-    """Move these users' flows to the cell that serves them now. Any that it was given itself stand."""
+async def copy(store: Store, user_id: str, source: str, target: str) -> bool:
+    """Give a user in the target cell its flows of the source. False if it has none there.
+
+    Those that the target was given since it took the user over stand.
+    """
     with contextlib.suppress(NotFound):
-        if not (held := stored_flows(await store.read(source, (), keys=[FLOWS]), source)):
-            return
-        if moving := {user: held[user] for user in users if user in held}:
-            own = stored_flows(await store.read(target, (), keys=[FLOWS]), target)
-            await change(store, target, {user: flows for user, flows in moving.items() if user not in own})
-            await change(store, source, {user: {} for user in moving})
+        if own := stored_flows(await store.read(source, (), keys=[FLOWS]), source).get(user_id):
+            snapshot = await store.read(target, [user_id], keys=[FLOWS])
+            if not (snapshot.estimates and user_id in stored_flows(snapshot, target)):
+                await change(store, target, {user_id: own})
+            return True
+    return False
+
+
+async def forget(store: Store, user_id: str, cell_id: str) -> None:
+    with contextlib.suppress(NotFound):
+        await change(store, cell_id, {user_id: {}})
 
 
 def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
     """The bytes in each flow, of users who are all known. The ages that are given go into the state."""
-    buffers, first_flows = np.zeros(len(state.flows), np.int64), state.first_flows
+    buffers, plain_flows = np.zeros(len(state.flows), np.int64), state.plain_flows
     if given is None:
         buffers.fill(FULL)
         return buffers
@@ -98,7 +106,13 @@ def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
     ages_ms: dict[int, float] = {}
     for user, own in given.items():
         if isinstance(own, int):
-            sizes[first_flows[user]] = own
+            if user in plain_flows:
+                sizes[plain_flows[user]] = own
+            elif own:
+                raise Invalid(
+                    f"buffers: user '{user}' has the flows {', '.join(sorted(state.flow_rows[user]))}, and a "
+                    f"number does not say which is meant; give the bytes by flow, or call one '{DEFAULT}'"
+                )
             continue
         rows = state.flow_rows[user]
         for name, size in own.items():

@@ -54,6 +54,6 @@ async def check_served_by(store: Store, cell_id: str, cell: Cell, served_by: str
         here, there = (f"cluster '{one.cluster}'" if one.cluster else "no cluster" for one in (cell, serving))
         raise Conflict(
             f"served_by must be a cell of the same cluster, but '{cell_id}' is in {here} and '{served_by}' "
-            f"in {there}; give both one `cluster` with PUT /cells"
+            f"in {there}; give both one `cluster` with PATCH /cells"
         )
     check_bands(cell_id, cell, served_by, serving)

@@ -1,7 +1,8 @@
 """One cell's part in a call for slots: from a snapshot to a state that can be planned on, and back."""
 
 import functools
-from collections.abc import Mapping
+import zlib
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -29,6 +30,7 @@ from blindbeam.store.rules import unknown_user
 T = TypeVar("T")
 
 _PLAN_KEYS = [SLOT_PLAN.format(place) for place in range(KEPT_PLANS)]
+_HIGHEST_ID = 2**48  # that a caller may claim to hold; MATLAB writes 15 digits
 
 
 class SlotCall(NamedTuple):
@@ -56,6 +58,7 @@ class Planned:
     Attributes:
         replayed: The plans that its slots had already, by number; `new` are those of the others.
         kept: The ids of the sets that a plan may still name; `sets` are those that are new to the caller.
+        ignored_acks: How many of the call's matched no grant.
     """
 
     def __init__(self, station: Station, call: SlotCall, snapshot: Snapshot, watch: Stopwatch) -> None:
@@ -65,6 +68,8 @@ class Planned:
         self.replayed: dict[int, PastPlan] = {}
         self.new: dict[int, PastPlan] = {}
         self.unknown_users: list[str] = []
+        self.ignored_acks, self._changed = 0, False
+        self._acks_digest = zlib.crc32(orjson.dumps(call.request.acks)).to_bytes(4)
         self.kept: list[int] = []
         self.sets: list[BeamSet] = []
         self.epoch, self.is_done = self.state.epoch, False
@@ -78,7 +83,8 @@ class Planned:
         state, call, store = self.state, self.call, self._station.store
         # A caller who holds an id that was never given out has sets from a state that is lost.
         ahead, same_epoch = call.beams_after >= state.pool.next_id, call.epoch == state.epoch
-        self._after = -1 if ahead or not (same_epoch or call.epoch is None) else call.beams_after
+        foreign = ahead or call.beams_after == state.pool.skipped_id
+        self._after = -1 if foreign or not (same_epoch or call.epoch is None) else call.beams_after
         for number in set(numbers).intersection(state.slots):
             plan = await fetch(
                 store, call.cell_id, _PLAN_KEYS[state.slots.index(number)], PastPlan.from_bytes
@@ -86,19 +92,35 @@ class Planned:
             if not plan or plan.slot != number or self.snapshot.assumed:  # A replay has no write to check it.
                 return False
             self.replayed[number] = plan
-        if len(self.replayed) < len(numbers):
-            if ahead and same_epoch:
-                state.new_epoch()
-            request, self._prepared = call.request, self.cache.prepared[:]
-            if self._prepared:
-                request = request._replace(prepared=beams.prepared_for(self.cache, state))
-            # A bound method would make a cycle, and the collector's pauses are many slots long.
-            design = functools.partial(
-                _design, self._station, self.cache, state, request.options, self._watch
+        request, self._prepared = call.request, []
+        # A bound method would make a cycle, and the collector's pauses are many slots long.
+        design = functools.partial(_design, self._station, self.cache, state, request.options, self._watch)
+        if len(self.replayed) == len(numbers):
+            self._acknowledge_again(design)
+            return True
+        if ahead and call.beams_after < _HIGHEST_ID:  # Should this answer be lost, no id may pass for those.
+            state.pool.skipped_id, state.pool.next_id = call.beams_after, call.beams_after + 1
+        if ahead and same_epoch:
+            state.new_epoch()
+        if prepared := self.cache.prepared[:]:
+            request, self._prepared = (
+                request._replace(prepared=beams.prepared_for(self.cache, state)),
+                prepared,
             )
-            buffers, weights = self._demands(await self._bring_in_line())
-            self.last = CellSlot(state, request, buffers, self.snapshot.cell, design, weights)
+        buffers, weights = self._demands(await self._bring_in_line())
+        self.last = CellSlot(state, request, buffers, self.snapshot.cell, design, weights)
         return True
+
+    def _acknowledge_again(self, design: Callable[[DesignRequest], Awaitable[Proposal]]) -> None:
+        """A call with no new slot may still bring new acks. One that is only repeated gets its old count."""
+        request, plans = self.call.request, self.replayed.values()
+        if same := [plan.ignored_acks for plan in plans if plan.acks_digest == self._acks_digest]:
+            self.ignored_acks = sum(same)
+        elif request.acks:
+            buffers = np.zeros(len(self.state.flows), np.int64)
+            slot = CellSlot(self.state, request, buffers, self.snapshot.cell, design)
+            slot.acknowledge()
+            self.ignored_acks, self._changed = slot.ignored_acks, True
 
     def note(self, slot: CellSlot) -> None:
         """Keep the plan of a slot that has just been scheduled."""
@@ -107,8 +129,9 @@ class Planned:
             dropped, state.dropped = orjson.dumps(state.dropped), []
         times_s = self.snapshot.now_s, self._watch.total_s
         self.new[slot.number] = plan = PastPlan(
-            slot.number, slot.ignored_acks, *times_s, slot.allocations, dropped
+            slot.number, slot.ignored_acks, *times_s, slot.allocations, dropped, self._acks_digest
         )
+        self.ignored_acks, self._changed = self.ignored_acks + slot.ignored_acks, True
         self._values[_PLAN_KEYS[(state.plans - 1) % KEPT_PLANS]] = plan.to_bytes()
 
     async def commit(self) -> None:
@@ -119,9 +142,10 @@ class Planned:
             prepares, options = not last.request.afresh, last.request.options
             pace = None if self.call.repeatable else station
             refresh = prepares and beams.claim_design(cache, last, len(self.new), self.coordinated, pace)
-            self._values[SLOT_STATE] = record = state.to_bytes()
             for place, beam_set in last.new_sets.items():
                 self._values[BEAM_SET.format(place)] = beam_set.to_bytes()
+        if self._changed:
+            self._values[SLOT_STATE] = record = state.to_bytes()
             if not (written := await station.store.write_back(cache.cell_id, self.snapshot, self._values)):
                 return
             cache.leave(self.snapshot, written)
@@ -168,6 +192,10 @@ class Planned:
         """The bytes in each flow, and each user's weight."""
         state, call, weights = self.state, self.call, None
         buffers = queued(state, call.buffers and self._of_known_users(call.buffers, "buffers"), call.cell_id)
+        for plan in self.replayed.values():  # The buffers have drained over those slots too.
+            for user, flow, size in plan.new_bytes():
+                if (row := state.flow_rows.get(user, {}).get(flow)) is not None:
+                    buffers[row] = max(buffers[row] - size, 0)
         if stale:
             buffers[[row for user in stale for row in state.flow_rows[user].values()]] = STALE
         if call.weights is not None:

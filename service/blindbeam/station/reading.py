@@ -2,14 +2,17 @@
 
 import contextlib
 import dataclasses
+import zlib
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
+import numpy as np
 from pydantic import Field
 
 from blindbeam import inputs
 from blindbeam.errors import refusing
 from blindbeam.fields import AnyCase, Fraction, Maybe, OneOrMany, SnrDb, SpacingHz, Strict, integer, number
+from blindbeam.inputs.diagnosis.delays import own_delay_limit_s
 from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
 from blindbeam.phy.uplink.collisions import without_collisions
 from blindbeam.phy.uplink.nomp import track_paths
@@ -21,6 +24,11 @@ HopPositions = Annotated[
 
 Screened = tuple[str, inputs.Reading, LastPaths | None]
 """A user, its samples, and the paths to start from."""
+
+_LEFT_OUT = (
+    "paths later than {:.3g} s were left out: they lie far beyond the cyclic prefix, as those of a user on "
+    "another cyclic shift do. Set max_delay_s to say where this user's end"
+)
 
 
 class SoundingOptions(Strict):
@@ -81,6 +89,12 @@ def read(
     return list(zip(users, upload.soundings(cell, users, arrangement), strict=True))
 
 
+def digest(reading: inputs.Reading, options: SoundingOptions) -> int:
+    """Equal for a sounding that is sent again."""
+    fields = [getattr(options, name) for name in SoundingOptions.model_fields]
+    return zlib.crc32(np.ascontiguousarray(reading.samples).data, zlib.crc32(repr(fields).encode()))
+
+
 def extract(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded:
     """One user's paths, with all that is worth a warning."""
     user_id, reading, last = screened
@@ -92,6 +106,10 @@ def extract(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded
         doubts = inputs.path_warnings(estimate, cell)
     else:
         estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
+    limit_s = own_delay_limit_s(estimate, cell)
+    if limit_s and doubts == inputs.path_warnings(estimate, cell):  # A misread's delays mean nothing.
+        estimate = extract_paths(sounding, dataclasses.replace(cell, max_delay_s=limit_s))
+        doubts = [_LEFT_OUT.format(limit_s), *doubts]
     return _sounded((user_id, reading, last if tracked else None), estimate, doubts)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import cast
+from typing import NamedTuple, cast
 
 from blindbeam import inputs
 from blindbeam.phy import Cell
@@ -11,7 +11,7 @@ from blindbeam.runtime.executor import TRIVIAL_S, Executor, Portable
 from blindbeam.station import flows, membership
 from blindbeam.station.core import Station
 from blindbeam.station.estimate_update import Arrival, keep
-from blindbeam.station.reading import Screened, Sounded, SoundingOptions, confirm, extract, read
+from blindbeam.station.reading import Screened, Sounded, SoundingOptions, confirm, digest, extract, read
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.store import Skipped, Store
 
@@ -21,6 +21,11 @@ _NOT_STORED = {
 }
 _TRACKED_USERS = 2**15  # of under a kilobyte each
 _NO_PATH = "no path was found in the latest sounding, so the estimate is from an earlier one"
+
+
+class _Handover(NamedTuple):
+    source: str
+    target: str
 
 
 async def receive(
@@ -74,10 +79,15 @@ async def sound(
         for result in results
         if result.warnings or result.user_id not in found
     }
+    if cell.memory > 1:
+        for result, (_, reading) in zip(results, readings, strict=True):
+            result.estimate.digests = (digest(reading, options),)
     moves = await _handovers(station.store, arrival, list(found)) if cell.cluster and found else {}
+    # Once the estimate is stored, nothing shows a handover any more. So the flows go ahead of it.
+    copied = [user for user, move in moves.items() if await flows.copy(station.store, user, *move)]
     skipped = await keep(station, arrival, found, warnings)
-    for user in moves.keys() - skipped:
-        await flows.hand_over(station.store, *moves[user], [user])
+    for user in copied:
+        await flows.forget(station.store, user, moves[user].target if user in skipped else moves[user].source)
     watch.lap("store")
     return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
 
@@ -121,15 +131,15 @@ async def _extract(
     return results
 
 
-async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[str, tuple[str, str]]:
+async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[str, _Handover]:
     """From and to which cell each of these users goes, if its sounding hands it over."""
     cell_id, served_by = arrival.cell_id, arrival.served_by
     if not (moving := (await store.census(cell_id, users, overheard=not served_by)).users):
         return {}
     if served_by:
-        return dict.fromkeys(moving, (cell_id, served_by))
+        return dict.fromkeys(moving, _Handover(cell_id, served_by))
     servers = await store.overheard(cell_id)
-    return {user: (servers[user].served_by, cell_id) for user in moving if user in servers}
+    return {user: _Handover(servers[user].served_by, cell_id) for user in moving if user in servers}
 
 
 def _superseded(result: Sounded, why: Skipped) -> Sounded:

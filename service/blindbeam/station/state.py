@@ -4,11 +4,13 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from blindbeam.errors import Conflict
+from blindbeam.errors import Conflict, StoreFull
 from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.pool import PLACES
+from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.mac.ue.contexts import UeContexts
+from blindbeam.station.races import back_off
 from blindbeam.store import Snapshot, Store
 
 T = TypeVar("T")
@@ -26,9 +28,22 @@ FLOWS = "flows"
 async def reset(store: Store, cell_id: str) -> None:
     """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Estimates and flows stay."""
     rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
-    keys = [SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))]
-    generation = (await store.read(cell_id, ())).generation
-    await store.swap_state(cell_id, generation, {}, dict.fromkeys(keys))  # A new geometry drops them too.
+    nothing = dict.fromkeys([SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))])
+    attempt = 0
+    while True:
+        attempt = await back_off(attempt, f"the schedule of cell '{cell_id}'")
+        snapshot, values = await store.read(cell_id, (), keys=[SLOT_STATE]), nothing
+        if record := snapshot.state[SLOT_STATE].data:
+            with contextlib.suppress(RecordError):
+                values = nothing | {SLOT_STATE: SlotState.from_bytes(record).afresh().to_bytes()}
+        try:
+            if await store.swap_state(cell_id, snapshot.generation, snapshot.versions, values):
+                return
+        except StoreFull:  # It takes the little that stays only once the rest has gone.
+            await store.swap_state(cell_id, snapshot.generation, {}, nothing)
+            with contextlib.suppress(StoreFull):
+                await store.swap_state(cell_id, snapshot.generation, {SLOT_STATE: 0}, values)
+            return
 
 
 async def fetch(store: Store, cell_id: str, key: str, decode: Callable[[bytes], T]) -> T | None:

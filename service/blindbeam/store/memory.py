@@ -139,14 +139,26 @@ class MemoryStore:
             self._warnings_room -= size
             users.warnings[user_id] = kept
 
-    async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
+    async def put_cell(
+        self,
+        cell_id: str,
+        cell: Cell,
+        *,
+        replace: bool = True,
+        drop_users: bool = True,
+        over: Cell | None = None,
+    ) -> CellChange | None:
         old = self._entries.get(cell_id)
+        if over is not None and self._entry(cell_id).cell != over:
+            return None
         if old is None:
             if len(self._entries) >= rules.MAX_CELLS:
                 raise rules.too_many_cells()
             self._entries[cell_id] = _Entry(cell)
             return CellChange(created=True, dropped_users=0)
-        if replace and rules.geometry(old.cell) not in rules.compatible_geometries(cell):
+        if replace and (changed := rules.changed_geometry(old.cell, cell)):
+            if old.writes and not drop_users:
+                raise rules.would_drop_users(cell_id, changed)
             self._release(old)
             self._entries[cell_id] = _Entry(cell, last_version=old.last_version)
             return CellChange(created=False, dropped_users=len(old.served.estimates))

@@ -143,10 +143,23 @@ class Store(Protocol):
     reads those instead when given `overheard`.
     """
 
-    async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
+    async def put_cell(
+        self,
+        cell_id: str,
+        cell: Cell,
+        *,
+        replace: bool = True,
+        drop_users: bool = True,
+        over: Cell | None = None,
+    ) -> CellChange | None:
         """Create or change a cell. A new geometry drops its estimates and state.
 
-        With `replace=False` a cell that exists stays as it is. Raises `Conflict` past `MAX_CELLS`.
+        Args:
+            replace: If not, a cell that exists stays as it is.
+            over: If given and the cell is no longer this one, nothing is changed, and None is returned.
+
+        Raises:
+            Conflict: There are `MAX_CELLS` already, or users would be dropped without `drop_users`.
         """
 
     async def cells(self) -> dict[str, Cell]:

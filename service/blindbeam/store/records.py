@@ -1,10 +1,10 @@
 """The bytes that Redis holds.
 
-After the header comes a payload. That of an estimate is `PathEstimate.values` as little-endian float64; a
-cell's is JSON, and that of a user's warnings a JSON list of texts.
+After the header comes a payload. A cell's is JSON, and that of a user's warnings a JSON list of texts. An
+estimate's is `PathEstimate.values` as little-endian float64, in the short layout (version 1) or the extended
+one (2). Version 3 is for one with digests, and has their count and them as u32 before either layout.
 
-Each version of a cell has `_ADDED` fields, and version 2 of an estimate is its extended layout. A record is
-written in the lowest version that can hold it, so that an earlier release reads whatever it could serve.
+Each version of a cell added fields, and an older record is read with their defaults of that time.
 """
 
 import dataclasses
@@ -23,25 +23,24 @@ from blindbeam.store import rules
 
 _CELL, _ESTIMATE, _WARNINGS = b"BBCL", b"BBPE", b"BBWN"
 _CALIBRATIONS = ("ul_calibration", "dl_calibration")
-_ADDED = {
-    2: ("array", "beam_squint", "dl_element_spacing_m", "memory", "max_delay_s"),
-    3: ("nr",),
-    4: ("cluster",),
-    5: ("slices",),
-}
+_CELL_VERSION = 6
+_NR_UNSTATED = {"dmrs_ports": 24, "max_grants": None}  # what a record from before `nr` stands for
 
 
 def encode_estimate(estimate: PathEstimate) -> bytes:
-    return (
-        HEADER.pack(_ESTIMATE, 2 if estimate.extended else 1)
-        + estimate.values.astype("<f8", copy=False).tobytes()
-    )
+    values = estimate.values.astype("<f8", copy=False).tobytes()
+    if digests := estimate.digests:
+        return HEADER.pack(_ESTIMATE, 3) + np.array([len(digests), *digests], "<u4").tobytes() + values
+    return HEADER.pack(_ESTIMATE, 2 if estimate.extended else 1) + values
 
 
 def decode_estimate(record: bytes, user_id: str) -> PathEstimate:
     try:
-        version_of(record, _ESTIMATE, 2)
-        return PathEstimate(np.frombuffer(record, "<f8", offset=HEADER.size).astype(np.float64))
+        start, digests = HEADER.size, []
+        if version_of(record, _ESTIMATE, 3) == 3:
+            count = int(np.frombuffer(record, "<u4", 1, start)[0])
+            start, digests = start + 4 + 4 * count, np.frombuffer(record, "<u4", count, start + 4).tolist()
+        return PathEstimate(np.frombuffer(record, "<f8", offset=start).astype(np.float64), tuple(digests))
     except ValueError as error:
         raise Conflict(
             f"the stored estimate of user '{user_id}' cannot be read ({error}); sound that user again"
@@ -72,19 +71,13 @@ def encode_cell(cell: Cell) -> bytes:
     if cell.array:
         fields["array"] = dataclasses.asdict(cell.array)
     fields["slices"] = list(map(tuple, cell.slices))
-    used = (
-        n for n, names in _ADDED.items() if any(getattr(cell, name) != getattr(Cell, name) for name in names)
-    )
-    version = max(used, default=1)
-    for later in range(version + 1, max(_ADDED) + 1):
-        fields = {name: value for name, value in fields.items() if name not in _ADDED[later]}
-    return HEADER.pack(_CELL, version) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
+    return HEADER.pack(_CELL, _CELL_VERSION) + orjson.dumps(fields, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 @functools.lru_cache(maxsize=rules.MAX_CELLS)  # every request reads its cell, which seldom changes
 def decode_cell(record: bytes, cell_id: str) -> Cell:
     try:
-        version_of(record, _CELL, max(_ADDED))
+        version_of(record, _CELL, _CELL_VERSION)
         fields = orjson.loads(record[HEADER.size :])
         for name in _CALIBRATIONS:
             if fields[name] is not None:
@@ -92,7 +85,7 @@ def decode_cell(record: bytes, cell_id: str) -> Cell:
         if fields.get("array") is not None:
             fields["array"] = Panel(**fields["array"])
         fields["slices"] = tuple(map(Slice._make, fields.get("slices", ())))
-        return Cell(**fields | {"nr": Nr(**fields.get("nr", {}))})
+        return Cell(**fields | {"nr": Nr(**fields.get("nr", _NR_UNSTATED))})
     except (ValueError, TypeError, KeyError) as error:
         raise Conflict(
             f"the stored record of cell '{cell_id}' cannot be read ({error}); PUT the cell again"

@@ -51,15 +51,35 @@ class RedisStore:
             raise rules.unknown_cell(cell_id)
         return reply
 
-    async def put_cell(self, cell_id: str, cell: Cell, *, replace: bool = True) -> CellChange:
+    async def put_cell(
+        self,
+        cell_id: str,
+        cell: Cell,
+        *,
+        replace: bool = True,
+        drop_users: bool = True,
+        over: Cell | None = None,
+    ) -> CellChange | None:
+        basis = (await self._run(scripts.GET_CELL, cell_id))[0] if over else b""
+        if over and records.decode_cell(basis, cell_id) != over:
+            return None
         if not await self._register(cell_id, rules.MAX_CELLS):
             await self._unregister_abandoned()
             if not await self._register(cell_id, rules.MAX_CELLS):
                 raise rules.too_many_cells()
         record, geometries = records.encode_cell(cell), map(records.digest, rules.compatible_geometries(cell))
-        created, dropped = await self._run(
-            scripts.PUT_CELL, cell_id, record, rules.new_generation(), int(replace), *geometries
+        terms = int(replace), int(drop_users), basis
+        outcome = await self._run(
+            scripts.PUT_CELL, cell_id, record, rules.new_generation(), *terms, *geometries
         )
+        if outcome == REFUSED:
+            return None
+        if isinstance(outcome, bytes):
+            changed = []
+            with contextlib.suppress(Conflict):  # That record cannot be read.
+                changed = rules.changed_geometry(records.decode_cell(outcome, cell_id), cell)
+            raise rules.would_drop_users(cell_id, changed)
+        created, dropped = outcome
         await self._register(cell_id)
         return CellChange(bool(created), dropped)
 

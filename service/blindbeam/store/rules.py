@@ -27,6 +27,7 @@ _READ_AFTER_SOUNDING = {
     "dl_calibration",
     "dl_element_spacing_m",
     "memory",
+    "cyclic_prefix_s",
     "nr",
     "cluster",
     "slices",
@@ -52,6 +53,12 @@ def compatible_geometries(cell: Cell) -> list[Geometry]:
     if cell.min_delay_s not in (None, default_s):
         return [own]
     return [own, own | {"min_delay_s": default_s if cell.min_delay_s is None else None}]
+
+
+def changed_geometry(old: Cell, new: Cell) -> list[str]:
+    """The fields whose change makes a cell's estimates useless."""
+    before, after = geometry(old), compatible_geometries(new)
+    return [name for name in before if all(before[name] != one[name] for one in after)]
 
 
 def _layout(cell: Cell) -> tuple[float, ...] | None:
@@ -93,6 +100,14 @@ def unknown_user(cell_id: str, user_id: str) -> NotFound:
 def changed_cell(cell_id: str) -> Conflict:
     return Conflict(
         f"cell '{cell_id}' was changed during this sounding, so nothing was stored; send it again"
+    )
+
+
+def would_drop_users(cell_id: str, fields: Sequence[str]) -> Conflict:
+    return Conflict(
+        f"a change of {', '.join(fields) or 'the geometry'} would drop the users of cell '{cell_id}', with "
+        "their flows and its scheduler's state, so nothing was changed. PUT resets the fields that it leaves "
+        "out, and PATCH keeps them. To drop the users, add ?drop_users=true"
     )
 
 

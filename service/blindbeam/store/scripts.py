@@ -80,16 +80,21 @@ class Script:
         self.sha = hashlib.sha1(self.source.encode(), usedforsecurity=False).hexdigest()
 
 
-# record, a fresh generation, replace (0 or 1), geometry, compatible geometries... -> created, dropped users
+# record, a fresh generation, replace (0 or 1), drop users (0 or 1), the record to replace or '', geometry,
+# compatible geometries... -> created and dropped users, REFUSED, or the old record if it holds users
 PUT_CELL = Script(
     """
-local geometry = redis.call('HGET', cell, 'geometry')
+local geometry, record = unpack(redis.call('HMGET', cell, 'geometry', 'record'))
 if geometry and ARGV[3] == '0' then return {0, 0} end
-redis.call('HSET', cell, 'record', ARGV[1], 'geometry', ARGV[4])
-for i = 4, #ARGV do
-  if geometry == ARGV[i] then return {0, 0} end
-end
+if ARGV[5] ~= '' and record ~= ARGV[5] then return REFUSED end
+local same = false
+for i = 6, #ARGV do same = same or geometry == ARGV[i] end
 local dropped = redis.call('ZCARD', times)
+if geometry and not same and ARGV[4] == '0' and dropped + redis.call('ZCARD', other_times) > 0 then
+  return record
+end
+redis.call('HSET', cell, 'record', ARGV[1], 'geometry', ARGV[6])
+if same then return {0, 0} end
 redis.call('HSET', cell, 'generation', ARGV[2])
 redis.call('UNLINK', unpack(KEYS, 2))
 return {geometry and 0 or 1, dropped}

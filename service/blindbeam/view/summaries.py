@@ -165,4 +165,5 @@ def kept_plans(store: Store, cell_id: str, snapshot: Snapshot) -> SlotPlans | Sc
     key = max(STATE_KEYS, key=lambda key: snapshot.state[key].version)
     if (record := snapshot.state[key].data) is None:
         return None
-    return (SlotPlans if key == SLOT_STATE else SchedulePlans)(store, cell_id, record)
+    kept = (SlotPlans if key == SLOT_STATE else SchedulePlans)(store, cell_id, record)
+    return kept if kept.state.plans else None

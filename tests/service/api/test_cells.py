@@ -44,12 +44,13 @@ def test_the_default_cell_has_the_documented_defaults(http):
             "dl_element_spacing_m": None,
             "memory": 1,
             "max_delay_s": None,
+            "cyclic_prefix_s": None,
             "cluster": None,
             "slices": {},
             "nr": {
                 "pdcch_symbols": 1,
-                "dmrs_ports": 24,
-                "max_grants": None,
+                "dmrs_ports": 12,
+                "max_grants": 8,
                 "harq_processes": 16,
                 "same_size_retransmissions": False,
             },
@@ -112,7 +113,8 @@ def test_an_answer_that_is_put_back_keeps_the_users(http):
 )
 def test_users_are_dropped_only_if_their_estimates_depend_on_the_change(http, change, dropped):
     sound_users(http, 2)
-    assert ok(http.put("/cells/default", json=change))["dropped_users"] == dropped
+    assert http.put("/cells/default", json=change).status_code == (409 if dropped else 200)
+    assert ok(http.put("/cells/default?drop_users=true", json=change))["dropped_users"] == dropped
     assert user_count(http) == 2 - dropped
 
 

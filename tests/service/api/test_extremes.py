@@ -51,7 +51,7 @@ def test_extreme_fields_give_a_finite_answer_or_a_refusal(http, seed):
 
     for _ in range(15):
         cell = {"antennas": rng.choice([2, 3, 8])} | some(CELL)
-        if not answer(http.put("/cells/default", json=cell)):
+        if not answer(http.put("/cells/default?drop_users=true", json=cell)):
             continue
         for user in range(3):
             samples = draw_paths(user).sounding(rng.choice([8, 33]), cell["antennas"], rng.choice([10, 300]))

@@ -35,7 +35,7 @@ def as_dtx(caller):
 
 
 def test_a_cell_tells_its_limits_and_keeps_its_users_when_they_change(http, caller):
-    usual = {"pdcch_symbols": 1, "dmrs_ports": 24, "max_grants": None, "harq_processes": 16}
+    usual = {"pdcch_symbols": 1, "dmrs_ports": 12, "max_grants": 8, "harq_processes": 16}
     cell = ok(http.get("/cells/default"))
     assert (cell["nr"], cell["data_elements"]) == (usual | {"same_size_retransmissions": False}, 132)
     for symbols, elements in ((2, 120), (3, 108)):
@@ -203,14 +203,16 @@ def test_a_write_that_the_store_lost_leaves_no_two_sets_under_one_id(start_app):
         other.post("/slot", json={"slot": 2, "buffers": {"u1": 9}, "beams_after": lost, "epoch": epoch})
     )
     assert answer["epoch"] != epoch
-    assert answer["beams"][str(lost)]["users"] == ok(one.get(f"/beams/{lost}"))["users"] == ["u1"]
+    (new,) = answer["keep_beams"]
+    assert new > lost
+    assert answer["beams"][str(new)]["users"] == ok(one.get(f"/beams/{new}"))["users"] == ["u1"]
 
 
 @pytest.mark.parametrize(
     ("users", "antennas", "fields"), [(300, 32, {"snr_db": 0}), (300, 4, {}), (150, 32, {"max_users": 1})]
 )
 def test_a_crowd_of_first_packets_is_served_as_soon_as_the_manual_says(http, users, antennas, fields):
-    ok(http.put("/cells/default", json={"antennas": antennas}))
+    ok(http.put("/cells/default", json={"antennas": antennas, "nr": {"dmrs_ports": 24, "max_grants": None}}))
     for user in range(users):
         ok(post_npy(http, draw_paths(user).sounding(16, antennas), user_id=f"u{user}"))
     caller, waiting, sizes = Caller(http, **fields), {f"u{user}": 100 for user in range(users)}, []

@@ -85,8 +85,8 @@ def test_unknown_routes_methods_and_parameters_are_problems(http):
     assert refusal(http.get("/docs/assets/none.js"), 404)
     assert http.head("/healthz").status_code == http.get("/cells/").status_code == 200
     response = http.post("/cells/default")
-    assert "takes DELETE, GET, PUT" in refusal(response, 405)
-    assert response.headers["Allow"] == "DELETE, GET, PUT"
+    assert "takes DELETE, GET, PATCH, PUT" in refusal(response, 405)
+    assert response.headers["Allow"] == "DELETE, GET, PATCH, PUT"
     for path in ("/cells", "/cells/default", "/users", "/healthz"):
         assert "unknown parameter 'cell'" in refusal(http.get(path, params={"cell": "a"}), 422)
 

@@ -67,7 +67,7 @@ def test_flows_fill_a_block_by_priority_and_a_retransmission_repeats_them(pair):
     ok(put_flows(pair[1], "u0", web={"priority": 1}, game=GAME))
     again = {user: grant for one in caller.run(3, buffers={}) for user, grant in grants_of(one).items()}
     assert (again["u0"]["transmission"], again["u0"]["flows"]) == (2, {"web": size - 340, "game": 300})
-    assert grants_of(caller.step(buffers={"u0": 77}))["u0"]["flows"] == {"web": 77}
+    assert grants_of(caller.step(buffers={"u0": {"web": 77}}))["u0"]["flows"] == {"web": 77}
     assert grants_of(caller.step(buffers={"u1": 78}))["u1"]["flows"] == {"default": 78}
 
 

@@ -201,7 +201,7 @@ def test_a_new_band_keeps_the_state_and_a_new_geometry_drops_it(http):
     assert [group["num_rbs"] for group in schedule(http, 1)["groups"]] == [10]
     assert schedule(http, 0) == plan
     assert ok(feedback(http, plan))["applied"]
-    ok(http.put("/cells/default", json={"antennas": 8}))
+    ok(http.put("/cells/default?drop_users=true", json={"antennas": 8}))
     refusal(feedback(http, plan), 404)
     assert served(schedule(http, 0)) == set()
 

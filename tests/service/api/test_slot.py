@@ -45,6 +45,7 @@ def test_full_buffers_fill_the_band_and_share_it_fairly(caller, table):
 
 @pytest.mark.parametrize(("users", "max_users"), [(32, None), (320, None), (30, 1)])
 def test_every_first_packet_is_served_within_four_slots(http, users, max_users):
+    ok(http.put("/cells/default", json={"nr": {"dmrs_ports": 24, "max_grants": None}}))
     sound_users(http, users, pilots=16)
     answers = Caller(http, max_users=max_users).run(4)
     assert len({user for answer in answers for user in grants_of(answer)}) == users
@@ -54,6 +55,16 @@ def test_a_newcomer_is_served_within_four_slots_however_weak(http, caller):
     caller.run(60)
     ok(post_npy(http, 1e-3 * draw_paths(50).sounding(), user_id="new"))
     assert any("new" in grants_of(answer) for answer in caller.run(4))
+
+
+@pytest.mark.parametrize("max_users", [None, 1])
+def test_first_packets_use_every_grant_that_the_pdcch_holds(http, max_users):
+    sound_users(http, 32, pilots=16)
+    caller, waiting = Caller(http, max_users=max_users), {f"u{user}": 100 for user in range(32)}
+    for _ in range(4):
+        for user in grants_of(caller.step(buffers=waiting)):
+            del waiting[user]
+    assert waiting == {}
 
 
 def test_small_packets_share_the_band_and_each_fits_one_block(caller):
@@ -268,7 +279,7 @@ def test_any_snr_gives_a_plan(caller, snr_db):
 def test_the_common_stream_carries_what_the_private_blocks_leave(http):
     ok(http.put("/cells/default", json={"antennas": 4, "reciprocity": 0.97}))
     sound_users(http, 4, antennas=4, scale=4)
-    caller = Caller(http, snr_db=40)
+    caller = Caller(http, snr_db=40, method="rsma")
     commons = [a["common"] for answer in caller.run(100) for a in answer["allocations"]]
     assert any(commons)
     assert all(sum(common["shares"].values()) == common["tb_bits"] for common in commons if common)
@@ -326,6 +337,6 @@ def test_ids_grow_on_after_a_reset_and_after_a_new_geometry(http, caller):
     caller.slot = 0
     assert min(caller.step(None)["keep_beams"]) > before
     before = caller.newest
-    ok(http.put("/cells/default", json={"antennas": 8}))
+    ok(http.put("/cells/default?drop_users=true", json={"antennas": 8}))
     sound_users(http, 2, antennas=8)
     assert min(caller.step()["keep_beams"]) > before

@@ -13,6 +13,7 @@ def test_n1(band):
         "resource_blocks": 51,
         "rb_spacing_hz": 360e3,
         "pilot_spacing_hz": 360e3,
+        "cyclic_prefix_s": 144 / 61.44e6,  # in samples at 20 MHz
     }
 
 

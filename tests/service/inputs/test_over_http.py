@@ -123,7 +123,7 @@ def test_calibration_corrects_soundings_and_precoders(http):
 
     def beam(channel, **cell):
         parts = {name: {"real": v.real.tolist(), "imag": v.imag.tolist()} for name, v in cell.items()}
-        http.put("/cells/default", json=parts).raise_for_status()
+        http.put("/cells/default?drop_users=true", json=parts).raise_for_status()
         assert_paths(sound(http, channel))
         private = http.get("/precoder", params={"rb": 0, "method": "mrt"}).json()["private"]
         return np.array(private["real"][0]) + 1j * np.array(private["imag"][0])

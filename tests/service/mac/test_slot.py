@@ -19,6 +19,7 @@ from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, COMMON_STREAM, ONE_LAYER, quantile
 from blindbeam.phy import Cell, Sounding, extract_paths
+from blindbeam.phy.cell import Nr
 from tests.service.api.radio import Paths
 from tests.service.mac.test_records import record
 
@@ -59,9 +60,9 @@ def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
 
 
 def test_the_band_is_shared_nearly_as_well_as_by_trying_every_split():
-    shares = []
+    shares, cell = [], Cell(resource_blocks=12, nr=Nr(max_grants=None))
     for seed in range(60):
-        rng, state, prbs = np.random.default_rng(seed), state_of(6, cell := Cell(resource_blocks=12)), 12
+        rng, state, prbs = np.random.default_rng(seed), state_of(6, cell), 12
         sets = [{user: rng.integers(2, 26) for user in rng.permutation(6)[:3]} for _ in range(4)]
         for members in sets:
             offer(state, members)
@@ -236,14 +237,17 @@ def test_a_state_that_points_outside_its_tables_is_refused():
         SlotState.from_bytes(slot_record(paired_user=1))
 
 
-def test_version_1_of_a_set_and_of_a_plan():
+def test_each_version_of_a_set_and_of_a_plan():
     stored = record(b"BBSW", struct.pack("<q", 140), b"ue1", struct.pack("<8f", *range(8)))
     beams = BeamSet.from_bytes(stored)
     assert (beams.id, beams.users, beams.to_bytes()) == (140, ["ue1"], stored)
     assert beams.weights.tolist() == [[[1j], [2 + 3j]], [[4 + 5j], [6 + 7j]]]
     stored = record(b"BBSG", struct.pack("<2q2d", 812, 2, 1.7e9, 3e-4), b"[]")
-    assert PastPlan.from_bytes(stored) == (812, 2, 1.7e9, 3e-4, b"[]", b"[]")
-    assert PastPlan.from_bytes(stored).to_bytes() == stored
-    second = PastPlan(812, 2, 1.7e9, 3e-4, b"[]", b"[1]").to_bytes()
-    assert second == b"BBSG\2" + stored[5:] + b"\3\0\0\0[1]"
-    assert PastPlan.from_bytes(second).dropped == b"[1]"
+    assert PastPlan.from_bytes(stored) == (812, 2, 1.7e9, 3e-4, b"[]", b"[]", b"")
+    second = b"BBSG\2" + stored[5:] + b"\3\0\0\0[1]"
+    assert PastPlan.from_bytes(second) == (812, 2, 1.7e9, 3e-4, b"[]", b"[1]", b"")
+    third, plan = (
+        b"BBSG\3" + second[5:] + b"\4\0\0\0abcd",
+        PastPlan(812, 2, 1.7e9, 3e-4, b"[]", b"[1]", b"abcd"),
+    )
+    assert (PastPlan.from_bytes(third), plan.to_bytes()) == (plan, third)

@@ -118,7 +118,10 @@ def test_the_order_of_the_antennas_only_permutes_the_weights(panel):
     expected = sum_rate(beams_of(precoder(panel, layers=2)))
     listed = np.arange(32).reshape(2, 8, 2).transpose(1, 2, 0).ravel()
     assert (
-        ok(panel.put("/cells/default", json={"array": ARRAY | {"order": "quadriga"}}))["dropped_users"] == 3
+        ok(panel.put("/cells/default?drop_users=true", json={"array": ARRAY | {"order": "quadriga"}}))[
+            "dropped_users"
+        ]
+        == 3
     )
     sound(panel, listed)
     assert sum_rate(beams_of(precoder(panel, layers=2))[..., listed.argsort()]) == pytest.approx(
@@ -169,7 +172,7 @@ def test_a_sounding_that_does_not_fit_is_refused_and_the_estimate_stays(site, sh
 def test_a_bad_array_or_count_of_layers_is_refused_and_the_estimates_stay(site):
     before = precoder(site, layers=2)
     assert "'nokia' is unknown" in refusal(
-        site.put("/cells/default", json={"array": ARRAY | {"order": "nokia"}}), 422
+        site.put("/cells/default?drop_users=true", json={"array": ARRAY | {"order": "nokia"}}), 422
     )
     assert "layers must be at most 2" in refusal(site.get("/precoder?rb=0&layers=3"), 422)
     assert precoder(site, layers=2) == before

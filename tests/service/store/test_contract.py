@@ -38,6 +38,7 @@ DOWNLINK = {
     "dl_calibration": (0.1, -1j),
     "dl_element_spacing_m": 0.03,
     "memory": 8,
+    "cyclic_prefix_s": 2e-6,
     "nr": Nr(pdcch_symbols=2, max_grants=8),
     "cluster": "town",
     "slices": (Slice("guests", max=0.2),),

@@ -8,7 +8,7 @@ import pytest
 
 from blindbeam.errors import Conflict
 from blindbeam.phy import Panel, layout
-from blindbeam.phy.cell import Cell, Nr
+from blindbeam.phy.cell import Cell, Nr, Slice
 from blindbeam.store import records
 from blindbeam.store.rules import geometry
 from tests.service.store.estimates import estimate
@@ -26,6 +26,7 @@ CELL = Cell(
     pilot_spacing_hz=120e3,
     reciprocity=0.9,
     ul_calibration=(1 + 0j, 0.5 - 0.25j),
+    nr=Nr(dmrs_ports=24, max_grants=None),  # the limits of a record that states none
 )
 
 ESTIMATE_V1 = b"BBPE\x01\x00\x00\x00" + struct.pack(
@@ -70,13 +71,21 @@ def test_version_2_of_an_estimate():
     assert records.encode_estimate(decoded) == ESTIMATE_V2
 
 
+ESTIMATE_V3 = b"BBPE\x03\x00\x00\x00" + struct.pack("<3I", 2, 7, 2**32 - 1) + ESTIMATE_V2[8:]
+
+
+def test_version_3_of_an_estimate():
+    decoded = records.decode_estimate(ESTIMATE_V3, "u")
+    assert (decoded.digests, decoded.values.tobytes()) == ((7, 2**32 - 1), ESTIMATE_V2[8:])
+    assert records.encode_estimate(decoded) == ESTIMATE_V3
+
+
 def test_version_1_of_a_cell():
     assert records.decode_cell(CELL_V1, "c") == CELL
-    assert records.encode_cell(CELL) == CELL_V1
     assert records.digest(geometry(CELL)) == "10c5ff000b8d240d20ae0d756ddd08fd"
 
 
-def test_versions_2_and_3_of_a_cell():
+def test_later_versions_of_a_cell():
     record = (
         b"BBCL\x02\x00\x00\x00"
         + CELL_V1[8:-1]
@@ -93,7 +102,6 @@ def test_versions_2_and_3_of_a_cell():
     )
     assert cell.panel.in_standard_order
     assert records.decode_cell(record, "c") == cell
-    assert records.encode_cell(cell) == record
 
     limits = b'"pdcch_symbols":2,"dmrs_ports":12,"max_grants":8,"harq_processes":16,'
     limits += b'"same_size_retransmissions":false'
@@ -101,10 +109,19 @@ def test_versions_2_and_3_of_a_cell():
         b"BBCL\x03" + record[5:-1] + b',"nr":{%b}}' % limits,
         replace(cell, nr=Nr(pdcch_symbols=2, dmrs_ports=12, max_grants=8)),
     )
-    assert (records.decode_cell(third, "c"), records.encode_cell(cell)) == (cell, third)
+    assert records.decode_cell(third, "c") == cell
 
     fourth, cell = b"BBCL\x04" + third[5:-1] + b',"cluster":"town"}', replace(cell, cluster="town")
-    assert (records.decode_cell(fourth, "c"), records.encode_cell(cell)) == (cell, fourth)
+    assert records.decode_cell(fourth, "c") == cell
+
+    fifth = b"BBCL\x05" + fourth[5:-1] + b',"slices":[["guests",0.0,0.1,0.2]]}'
+    cell = replace(cell, slices=(Slice("guests", 0.0, 0.1, 0.2),))
+    assert records.decode_cell(fifth, "c") == cell
+
+    sixth = b"BBCL\x06" + fifth[5:].replace(b'"nr"', b'"cyclic_prefix_s":0.002,"nr"')
+    sixth = sixth.replace(b'"max_grants":8', b'"max_grants":"pdcch"')
+    cell = replace(cell, cyclic_prefix_s=0.002, nr=Nr(pdcch_symbols=2))
+    assert (records.decode_cell(sixth, "c"), records.encode_cell(cell)) == (cell, sixth)
 
 
 def test_the_digest_agrees_with_the_geometry():
@@ -140,7 +157,7 @@ def test_estimates_come_back_bit_for_bit(count):
 
 def test_every_truncated_record_is_refused():
     record = records.encode_estimate(estimate(0, paths=1))
-    estimates = [(records.decode_estimate, whole) for whole in (record, ESTIMATE_V2)]
+    estimates = [(records.decode_estimate, whole) for whole in (record, ESTIMATE_V2, ESTIMATE_V3)]
     for decode, whole in (*estimates, (records.decode_cell, CELL_V1)):
         for length in range(len(whole)):
             with pytest.raises(Conflict, match="'name' cannot be read"):
@@ -149,7 +166,7 @@ def test_every_truncated_record_is_refused():
 
 def test_a_record_of_a_later_release_or_another_kind_is_refused():
     record = records.encode_estimate(estimate(0))
-    with pytest.raises(Conflict, match="format version 3, and this release reads up to 2"):
-        records.decode_estimate(record[:4] + struct.pack("<I", 3) + record[8:], "u")
+    with pytest.raises(Conflict, match="format version 4, and this release reads up to 3"):
+        records.decode_estimate(record[:4] + struct.pack("<I", 4) + record[8:], "u")
     with pytest.raises(Conflict, match="not a blindbeam record"):
         records.decode_estimate(CELL_V1, "u")

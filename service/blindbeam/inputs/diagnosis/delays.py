@@ -17,6 +17,22 @@ _PRECURSOR = 1 / 8
 # A pattern counts only if delays spread evenly over the window would show it less often than this. A cell
 # that sets `min_delay_s` has said where its delays lie, and is doubted less readily.
 _CHANCE, _CHANCE_IN_A_SET_WINDOW = 0.2, 0.003
+_FAINT = 0.01  # of the strongest path's power; weaker ones do not say whose a sounding is
+_LATEST = 1.5  # cyclic prefixes. On a comb of 4, half the window is 1.78 of them.
+
+
+def own_delay_limit_s(estimate: PathEstimate, cell: Cell) -> float | None:
+    """Where the user's own paths end, if others lie far beyond the cyclic prefix.
+
+    A user who is late as a whole, as without timing advance, has a prefix from its first path on.
+    """
+    prefix_s, delays_s = cell.cyclic_prefix_s, estimate.delays_s
+    if prefix_s is None or cell.max_delay_s is not None or delays_s.max(initial=0) < _LATEST * prefix_s:
+        return None
+    powers = (abs(estimate.all_gains) ** 2).sum(axis=(1, 2))
+    strong_s = delays_s[powers >= _FAINT * powers.max()]
+    limit_s = max(_LATEST * prefix_s, float(strong_s.min()) + prefix_s)
+    return limit_s if strong_s.max() > limit_s else None
 
 
 def path_warnings(estimate: PathEstimate, cell: Cell) -> list[str]:

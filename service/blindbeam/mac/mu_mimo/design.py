@@ -290,7 +290,7 @@ class Designer:
 def most_paired(cell: Cell, options: Options, layers: int) -> int:
     """How many users of up to so many layers the call and the cell's limits allow in one set."""
     by_ports = cell.nr.dmrs_ports if layers == 1 else round(cell.nr.dmrs_ports * _USERS_A_PORT)
-    return min(options.most_paired(cell.antennas), by_ports, cell.nr.max_grants or by_ports)
+    return min(options.most_paired(cell.antennas), by_ports, cell.max_grants or by_ports)
 
 
 def precode_for(csit: Csit, priorities: Reals, method: str, options: Options) -> Precoders:

@@ -16,7 +16,6 @@ from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers
 from blindbeam.phy import Cell
-from blindbeam.phy.cell import Nr
 
 INTERFERERS = 4
 
@@ -61,6 +60,7 @@ PLACES = MAX_SETS + MAX_NEW_SETS * (KEPT_PLANS + 2)
 _FEWEST_SETS = 48
 _MAX_WEIGHTS = 2**19  # of the sets in use, unless that would leave too few to cover newcomers
 _SNR_TOLERANCE_DB = 3.0
+_UNLIMITED = 24, None  # DMRS ports and grants, which stored digests leave out
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,11 +120,13 @@ class Pool:
 
     Attributes:
         paired: Set by set.
+        skipped_id: The last that was passed over, since a caller held it from a state that is lost.
         designed: The cell's count of plans when a design in the background was last begun.
         purpose: A digest of what the sets in use were designed for, at roughly `snr_db`.
     """
 
     next_id: int = 0
+    skipped_id: int = -1
     designed: int = 0
     purpose: int = 0
     snr_db: float = 0.0
@@ -221,7 +223,7 @@ def paired_row(sets: Table, paired: Table, set_id: int, user: int) -> int:
 def _purpose(cell: Cell, *options: object) -> int:
     """A digest of all that beams depend on, but for the estimates and the SNR."""
     band = cell.dl_carrier_hz, cell.resource_blocks, cell.rb_spacing_hz, cell.dl_element_spacing_m or 0
-    if (cell.nr.dmrs_ports, cell.nr.max_grants) != (Nr.dmrs_ports, None):
-        options += cell.nr.dmrs_ports, cell.nr.max_grants
+    if (limits := (cell.nr.dmrs_ports, cell.max_grants)) != _UNLIMITED:
+        options += limits
     numbers = np.array([*band, *(cell.dl_calibration or ())], "<c16")
     return int.from_bytes(hashlib.sha256(numbers.tobytes() + repr(options).encode()).digest()[:7], "little")

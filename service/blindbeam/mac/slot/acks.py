@@ -32,24 +32,31 @@ def numbered(acks: Sequence[Mapping[str, Any]], rows: Mapping[str, int]) -> Inte
 
 
 @step
-def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int]:
+def take_acks(slot: Slot, acks: Integers, counters: Table, lost_shares: Integers) -> int:
     """Apply acknowledgements, each of four numbers: the slot, the user's row and the two streams' outcomes.
 
+    Args:
+        lost_shares: For each, it gets the user's bits in a common block that it did not decode.
+
     Returns:
-        How many matched nothing, and how many transport blocks are to be `dropped`.
+        How many matched nothing.
     """
     scratch, local, ignored = np.zeros(1, harq.TB)[0], np.zeros(2, np.float32), 0
-    for ack in acks.reshape(-1, 4):
+    for index, ack in enumerate(acks.reshape(-1, 4)):
         row = harq.in_flight(slot.tbs, ack[0], ack[1])
         ignored += row == NOBODY
         if row != NOBODY:
             tb, ue = slot.tbs[row], slot.ues[ack[1]]
-            if ack[2] != UNSAID and ack[3] != DTX and not math.isnan(tb["common_excess_db"]):
-                local[0], local[1] = 0.0, link_adaptation.BEAM_VARIANCE
-                _take_common(slot, tb, ue, ack[2] == ACK, scratch, local)
-                counters[0]["acked_bits"] += tb["share"] * ack[2]
-                fate = kpm.DELIVERED if ack[2] == ACK else kpm.LOST
+            if (ack[2] != UNSAID or ack[3] != UNSAID) and not math.isnan(tb["common_excess_db"]):
+                if ack[2] != UNSAID and ack[3] != DTX:
+                    local[0], local[1] = 0.0, link_adaptation.BEAM_VARIANCE
+                    _take_common(slot, tb, ue, ack[2] == ACK, scratch, local)
+                # Whoever decodes its own block has decoded the common one first.
+                decoded = ack[2] == ACK or (ack[2] == UNSAID and ack[3] == ACK)
+                counters[0]["acked_bits"] += tb["share"] * decoded
+                fate = kpm.DELIVERED if decoded else kpm.LOST
                 buffers.count(slot, ue["first_flow"] + tb["share_flow"], fate, tb["share"] / 8)
+                lost_shares[index], tb["common_excess_db"] = 0 if decoded else tb["share"], np.nan
             if ack[3] != UNSAID:
                 local[0], local[1] = 0.0, link_adaptation.BEAM_VARIANCE
                 beam = paired_row(slot.sets, slot.paired, tb["set"], tb["user"])
@@ -58,13 +65,19 @@ def take_acks(slot: Slot, acks: Integers, counters: Table) -> tuple[int, int]:
                 else:
                     _take_own(slot, tb, ue, ack[3], slot.paired[beam]["local"], counters[0])
                     slot.paired[beam]["factor"] = 10 ** (slot.paired[beam]["local"][0] / 10)
+    return ignored
+
+
+@leaf
+def expire(slot: Slot) -> int:
+    """Give up the transport blocks that have waited too long. Returns how many are to be `dropped` in all."""
     dropped = 0
     for tb in slot.tbs:
         if tb["user"] != NOBODY:
             if not tb["dropped"]:
                 harq.expire(tb, slot.ues[tb["user"]], slot.plans, slot.same_size, slot.processes)
             dropped += tb["dropped"] > 0
-    return ignored, dropped
+    return dropped
 
 
 @leaf
@@ -72,7 +85,7 @@ def _take_common(slot: Slot, tb: Any, ue: Any, acked: bool, report: Any, local: 
     report["excess_db"], report["noise_share"] = tb["common_excess_db"], tb["noise_share"]
     report["variance"], report["kind"], report["aimed"] = tb["variance"], link_adaptation.COMMON_STREAM, True
     link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target, 1.0)
-    tb["common_excess_db"], tb["missed_common"] = np.nan, not acked
+    tb["missed_common"] = not acked
 
 
 @leaf

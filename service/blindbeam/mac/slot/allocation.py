@@ -80,18 +80,24 @@ def _steepest(
             )
             if not 0 < more <= left:
                 continue
-            gain, joined, until = _gain(rates[first:stop], choices, widths[s] + more, grants)
-            slope = gain / max(more, joined * left / max(grants, 1)) * (1.0 if more == left else _SPLIT)
+            gain, joined, until, full = _gain(rates[first:stop], choices, widths[s] + more, grants)
+            share = joined * left / max(grants, 1)
+            reach = min(max(math.ceil(until - widths[s]), more), left) if option == first - 1 else more
+            if option == first - 2 and full - widths[s] < _SPLIT * left and left > grain:
+                continue  # The rest would be padding.
+            if option == first - 1 and share > more:  # Up to its share of the grants, width costs nothing.
+                more = reach = max(reach, math.ceil(min(share, full - widths[s])))
+                gain = _gain(rates[first:stop], choices, widths[s] + more, grants)[0]
+            slope = gain / max(more, share) * (1.0 if more == left else _SPLIT)
             if slope > best_slope * (1 + 1e-9):
-                reach = min(max(math.ceil(until - widths[s]), more), left)
-                best, best_slope, best_more = s, slope, reach if option == first - 1 else more
+                best, best_slope, best_more = s, slope, reach
     return best, best_more
 
 
 @leaf
-def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float, int, float]:
-    """What a set adds at this width, the grants that it takes, and where the first buffer runs out."""
-    gain, new, joining, until = 0.0, 0.0, 0, 1e9
+def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float, int, float, float]:
+    """What a set adds at this width, the grants that it takes, and where the first and last buffer end."""
+    gain, new, joining, until, full = 0.0, 0.0, 0, 1e9, 0.0
     for rate in rates:
         if _serves(rate, width):
             choice = choices[rate["user"]]
@@ -99,12 +105,13 @@ def _gain(rates: Table, choices: Table, width: int, grants: int) -> tuple[float,
             if more > 0:
                 wanted = rate["urgent"] if rate["bits"] * width < rate["urgent"] else rate["wanted"]
                 until = min(until, width if rate["prbs"] == width else wanted / rate["bits"])
+                full = max(full, width if rate["prbs"] == width else rate["wanted"] / rate["bits"])
                 if choice["paired"] == NOBODY:
                     new, joining = new + more, joining + 1
                 else:
                     gain += more
     joined = min(joining, grants)
-    return gain + new * joined / max(joining, 1), joined, until
+    return gain + new * joined / max(joining, 1), joined, until, full
 
 
 @leaf

@@ -1,6 +1,7 @@
 """What is kept of a slot that has been planned, so that it can be asked for again or looked at."""
 
 import struct
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import orjson
@@ -17,6 +18,7 @@ class PastPlan(NamedTuple):
         time_s: When it was planned, by the store's clock.
         service_s: How long the service had been at the request by then.
         encoded: Its allocations as JSON, like the transport blocks that were `dropped`.
+        acks_digest: Of the acks of the call that it was planned in.
     """
 
     slot: int
@@ -25,17 +27,25 @@ class PastPlan(NamedTuple):
     service_s: float
     encoded: bytes
     dropped: bytes = b"[]"
+    acks_digest: bytes = b""
 
     @property
     def allocations(self) -> list[dict[str, Any]]:
         return list(orjson.loads(self.encoded))
 
+    def new_bytes(self) -> Iterator[tuple[str, str, int]]:
+        """The user, the flow and the bytes of all that it sends for the first time."""
+        for allocation in self.allocations:
+            grants = (grant for grant in allocation["grants"] if grant["transmission"] == 1)
+            sent = [(grant["user_id"], grant.get("flows", {})) for grant in grants]
+            for user, flows in [*sent, *(allocation["common"] or {}).get("flows", {}).items()]:
+                yield from ((user, flow, size) for flow, size in flows.items())
+
     def to_bytes(self) -> bytes:
-        """Version 2 adds `dropped`, and is written only if there are any."""
-        parts = self[4:5] if self.dropped == b"[]" else self[4:]
-        return records.pack(b"BBSG", _HEAD.pack(*self[:4]), *parts, version=len(parts))
+        """Version 2 added `dropped`, and 3 `acks_digest`."""
+        return records.pack(b"BBSG", _HEAD.pack(*self[:4]), *self[4:], version=3)
 
     @classmethod
     def from_bytes(cls, record: bytes) -> Self:
-        with records.unpacking(record, b"BBSG", 2) as (head, *parts):
+        with records.unpacking(record, b"BBSG", 3) as (head, *parts):
             return cls(*_HEAD.unpack(head), *map(bytes, parts))

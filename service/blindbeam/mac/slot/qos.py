@@ -60,9 +60,10 @@ class QosContexts(UeContexts):
         }
 
     @functools.cached_property
-    def first_flows(self) -> dict[str, int]:
-        """The row of each user's flow that was given first."""
-        return {user: next(iter(rows.values())) for user, rows in self.flow_rows.items()}
+    def plain_flows(self) -> dict[str, int]:
+        """The row that a plain number of bytes is for: a user's only flow, or else its `DEFAULT`."""
+        only = {user: min(rows.values()) for user, rows in self.flow_rows.items() if len(rows) == 1}
+        return only | {user: rows[DEFAULT] for user, rows in self.flow_rows.items() if DEFAULT in rows}
 
     @functools.cached_property
     def names(self) -> Text:
@@ -112,6 +113,12 @@ class QosContexts(UeContexts):
         weighted: Reals = values * self.ues["weight"]
         return weighted
 
+    def count(self, row: int, counter: int, amount: float) -> None:
+        """Add to a counter of a flow, and to those of its user and its slice."""
+        flow = self.flows[row]
+        for owner in flow, self.ues[flow["user"]], self.slices[flow["slice"]]:
+            owner["kpm"][counter] += amount
+
     def count_lost(self, tbs: Table) -> None:
         for tb in tbs:
             ue = self.ues[tb["user"]]
@@ -145,7 +152,7 @@ class QosContexts(UeContexts):
             self.flows[flows.SETTINGS] = settings
         self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0
         self.ues["flows"], self.ues["first_flow"] = counts, np.cumsum(counts) - counts
-        for name in "flow_rows", "first_flows", "names":
+        for name in "flow_rows", "plain_flows", "names":
             vars(self).pop(name, None)
 
     def _move_in_flight(self, user: int, places: list[int]) -> None:

@@ -11,7 +11,7 @@ from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import Policy, policy_for
-from blindbeam.mac.slot.acks import numbered, take_acks
+from blindbeam.mac.slot.acks import expire, numbered, take_acks
 from blindbeam.mac.slot.allocation import share_band
 from blindbeam.mac.slot.buffers import close_flows, weigh_users
 from blindbeam.mac.slot.candidates import CANDIDATE, find_candidates
@@ -31,7 +31,7 @@ from blindbeam.phy import Cell
 
 _COVERINGS = 2  # for how many shortlists of users without a beam one slot designs
 _ROOM_SLOTS = 4
-_ALONE, _NO_ACKS = np.zeros(0, OFFER), np.zeros(0, np.int64)
+_ALONE = np.zeros(0, OFFER)
 _WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
 
@@ -87,23 +87,37 @@ class CellSlot:
         self._tbs = state.tbs
         nr, options, target = cell.nr, request.options, request.options.target_bler
         self._terms = (
-            *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, nr.max_grants or 2**31),
+            *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, cell.max_grants or 2**31),
             *(nr.harq_processes, nr.same_size_retransmissions, options.noise, target),
             *(quantile(target), quantile(COMMON_TARGET * target), cell.slot_ms),
             *(self.policy.guards_deadlines, options.table.entries, buffers, state.flows, state.slices),
         )
 
-    def survey(self, acks: Integers = _NO_ACKS) -> tuple[int, int, int]:
-        """Apply acks and find the candidates. Returns the counts of `find_candidates`."""
+    def acknowledge(self) -> None:
+        """Apply the request's acks."""
         state = self.state
-        tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
-        self._slot = (self.number, state.plans, *self._terms, *tables)  # a `Slot`, but quicker to pass
-        ignored, dropped, counts, state.answering = _survey(self._slot, acks, state.counters, state.answering)
-        self.ignored_acks += ignored
+        state.use_table(self.request.options.mcs_table)
+        if given := self.request.acks:
+            acks, lost_shares = numbered(given, state.rows), np.zeros(len(given), np.int64)
+            self.ignored_acks = _acknowledge(self._fields(), acks, state.counters, lost_shares)
+            state.answering |= self.ignored_acks < len(given)
+            for index in lost_shares.nonzero()[0].tolist():
+                state.drop_share(given[index]["user_id"], given[index]["slot"], int(lost_shares[index]))
+
+    def survey(self) -> tuple[int, int, int]:
+        """Drop what has expired, and find the candidates. Returns the counts of `find_candidates`."""
+        state, self._slot = self.state, self._fields()
+        dropped, counts = _survey(self._slot, state.answering)
         if dropped:
             state.drop(state.tbs["dropped"] > 0)
             return self.survey()
         return counts
+
+    def _fields(self) -> tuple[Any, ...]:
+        """Those of a `Slot`, which are quicker to pass."""
+        state = self.state
+        tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
+        return self.number, state.plans, *self._terms, *tables
 
     async def design_now(self, goal: Goal, users: str) -> tuple[int, int, int]:
         """Design for the candidates with this flag, and survey them again."""
@@ -137,13 +151,11 @@ async def schedule_slot(
 ) -> None:
     """Plan a slot, and enter it in the cells' states. `leakage` is asked for once the pools stand."""
     for cell in cells:
-        state, request, acks = cell.state, cell.request, _NO_ACKS
+        state, request = cell.state, cell.request
         cell.number, cell.ignored_acks = number, 0
 
         # 1. The pool gives up the beam sets that are out of date, and takes in those that are ready.
         if cell.is_first:
-            cell.is_first, acks = False, numbered(request.acks, state.rows)
-            state.use_table(request.options.mcs_table)
             if state.pool.repurpose(cell.cell, request.options, state.plans):
                 state.ues["backlogged"] = False  # so that nobody waits for the background
             elif not request.afresh:
@@ -154,7 +166,10 @@ async def schedule_slot(
 
         # 2. Acknowledgements free HARQ processes or ask for retransmissions, and teach link adaptation.
         #    The candidates are then the users with data or a retransmission.
-        without_beam, returned, recalls = cell.survey(acks)
+        if cell.is_first:
+            cell.is_first = False
+            cell.acknowledge()
+        without_beam, returned, recalls = cell.survey()
 
         # 3. Those who need a beam now get one.
         if returned:
@@ -193,13 +208,15 @@ async def schedule_slot(
 
 
 @leaf_kernel
-def _survey(
-    fields: tuple[Any, ...], acks: Integers, counters: Table, answering: bool
-) -> tuple[int, int, tuple[int, int, int], bool]:
+def _acknowledge(fields: tuple[Any, ...], acks: Integers, counters: Table, lost_shares: Integers) -> int:
+    return take_acks(Slot(*fields), acks, counters, lost_shares)
+
+
+@leaf_kernel
+def _survey(fields: tuple[Any, ...], answering: bool) -> tuple[int, tuple[int, int, int]]:
     slot = Slot(*fields)
-    ignored, dropped = take_acks(slot, acks, counters)
-    answering |= len(acks) > 4 * ignored
-    return ignored, dropped, (0, 0, 0) if dropped else find_candidates(slot, answering), answering
+    dropped = expire(slot)
+    return dropped, (0, 0, 0) if dropped else find_candidates(slot, answering)
 
 
 @leaf_kernel

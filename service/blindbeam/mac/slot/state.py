@@ -2,11 +2,11 @@
 
 import secrets
 from collections.abc import Collection
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from blindbeam.mac import records
+from blindbeam.mac import kpm, records
 from blindbeam.mac.mu_mimo.design import Demand, DesignRequest, Goal, Proposal
 from blindbeam.mac.mu_mimo.pool import PAIRED, SET, BeamSet, Pool
 from blindbeam.mac.nr.mcs import MCS_TABLES, McsTableName
@@ -38,7 +38,7 @@ class SlotState(qos.QosContexts):
         epoch: Within one, an id never stands for two beam sets.
         answering: Whether the caller has ever acknowledged a grant.
         mcs_table: The one that the transport blocks' MCS are of, if known.
-        dropped: Those given up in the slot that is being planned, as the API lists them. They are not stored.
+        dropped: What has been given up since the last plan, as the API lists it.
     """
 
     KIND, NEWCOMER = b"BBSS", newcomer(*_COLUMNS, *qos.COLUMNS)
@@ -57,6 +57,14 @@ class SlotState(qos.QosContexts):
         """It is random, since the last may have been lost, and fits any client's integers."""
         self.epoch = secrets.randbits(30) + 1
 
+    def afresh(self) -> Self:
+        """A new state, with only what outlives it outside: the callers' ids of sets, and the phones' NDIs."""
+        state = type(self)(self.pool.next_id)
+        state.enrol(self.ids)
+        state.roster, state.ues["ndis"] = self.roster, self.ues["ndis"]
+        harq.release(take(self.tbs, self.tbs["user"] != NOBODY), state.ues)
+        return state
+
     def use_table(self, name: McsTableName) -> None:
         if name != self.mcs_table:
             harq.change_table(self.tbs, MCS_TABLES[self.mcs_table or name], MCS_TABLES[name])
@@ -71,6 +79,15 @@ class SlotState(qos.QosContexts):
         for user, process, bits, own in gone[["user", "harq", "bits", "dropped"]].tolist():
             why = harq.REASONS[own or reason]
             self.dropped.append({"user_id": self.ids[user], "harq": process, "tb_bits": bits, "reason": why})
+        for tb in gone[(gone["share"] > 0) & ~np.isnan(gone["common_excess_db"])]:
+            self.count(self.ues["first_flow"][tb["user"]] + tb["share_flow"], kpm.LOST, tb["share"] / 8)
+            self.drop_share(self.ids[tb["user"]], int(tb["slot"]), int(tb["share"]))
+
+    def drop_share(self, user: str, slot: int, bits: int) -> None:
+        """List a user's bits in a slot's common block as lost."""
+        self.dropped.append(
+            {"user_id": user, "harq": None, "tb_bits": bits, "reason": "common_missed", "slot": slot}
+        )
 
     def _renumber(self, before: Integers) -> None:
         """The beams of those who left go unused."""
@@ -154,6 +171,7 @@ class SlotState(qos.QosContexts):
             "epoch": self.epoch,
             "answering": self.answering,
             "mcs_table": self.mcs_table,
+            "dropped": self.dropped,
         }
         return fields, tables | own | {"counters": self.counters}
 
@@ -165,6 +183,7 @@ class SlotState(qos.QosContexts):
         )
         self.pool, self.counters = Pool(**fields["pool"], sets=sets, paired=paired), counters.reshape(1)
         self.epoch, self.answering, self.mcs_table = fields["epoch"], fields["answering"], fields["mcs_table"]
+        self.dropped = fields.get("dropped", [])
         rows = np.concatenate([paired["user"], self.tbs["user"], [NOBODY]])
         if not (self.pool.is_whole() and rows.min() >= NOBODY and rows.max() < len(self.ids)):
             raise ValueError("an index lies outside its table")
