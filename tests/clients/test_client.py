@@ -132,3 +132,24 @@ def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(client
     assert client.slots(10, {"west": {"acks": acks}}, snr_db=25)["west"][0].ignored_acks == 1
     with pytest.raises(ValueError, match="snr_db"):
         client.slots(11, {"west": {"snr_db": float("nan")}})
+
+
+def test_a_cell_is_updated_and_drops_its_users_only_on_request(transport):
+    with bb.Client(transport=transport) as client:
+        client.sound("ue1", np.exp(-0.3j * np.arange(64))[:, None] * np.exp(1j * np.arange(32)))
+        client.update_cell(slices={"guests": {"max": 0.2}, "factory": {}}, memory=4)
+        cell = client.update_cell(slices={"factory": None})
+        assert (list(cell["slices"]), cell["memory"], len(client.users())) == (["guests"], 4, 1)
+        for change in client.put_cell, client.update_cell:
+            with pytest.raises(bb.ConflictError, match="antennas"):
+                change(antennas=8)
+        assert client.update_cell(antennas=8, drop_users=True)["dropped_users"] == 1
+
+
+def test_an_estimate_has_every_field_of_its_answer(transport):
+    srs = np.exp(-0.3j * np.arange(64))[:, None, None] * np.exp(1j * np.outer([1, 2], np.arange(32)))
+    with bb.Client(transport=transport) as client:
+        client.sound("ue1", srs, receive_antennas=4)
+        estimate = client.estimate("ue1", 25)
+    assert (estimate.ports, estimate.receive_antennas, estimate.soundings) == (2, 4, 1)
+    assert (estimate.frequency_hz, estimate.age_s >= 0) == (7.75e9, True)

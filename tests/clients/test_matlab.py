@@ -218,3 +218,18 @@ def test_flows_weights_and_counters(server):
     """
     run = octave(script)
     assert run.stdout.split() == ["30", "30", "70", "30", "1"], run.stderr
+
+
+def test_a_cell_is_updated(start_server):
+    url = start_server().url
+    script = f"""
+        blindbeam.sound('{url}', 'ue1', exp(-1i * ((1:16).' * 0.5 + (1:32))));
+        update = @(varargin) blindbeam.update_cell('{url}', 'default', varargin{{:}});
+        update(struct('memory', 4, 'slices', struct('a', struct(), 'b', struct())));
+        got = update(struct('slices', struct('a', NaN)));
+        printf('%d %s\\n', got.memory, fieldnames(got.slices){{:}});
+        try; update(struct('antennas', 8)); catch e; disp(e.message(1:8)); end
+        disp(update(struct('antennas', 8), 'drop_users', true).dropped_users);
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["4 b", "HTTP 409", "1"], run.stderr

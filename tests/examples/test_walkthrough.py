@@ -90,7 +90,7 @@ def curl_commands():
     names = re.findall(r"\(docs/([\w-]+\.md)", readme.partition("## Documentation")[2])
     pages = "".join([readme, *((ROOT / "docs" / name).read_text(encoding="utf-8") for name in names)])
     for block in re.findall(r"```sh\n(.*?)```", pages, re.DOTALL):
-        yield from filter(None, re.findall(r"^curl (?:[^\n']|\\\n|'[^']*')*(?<!\\)$", block, re.MULTILINE))
+        yield from re.findall(r"^curl .*(?:\n +.*)*", block, re.MULTILINE)  # with their indented lines
 
 
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
