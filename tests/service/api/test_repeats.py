@@ -115,22 +115,23 @@ class Failing(MemoryStore):
 @pytest.mark.parametrize("takes_effect", [False, True])
 @pytest.mark.parametrize("write", [1, 2, 3])
 @pytest.mark.parametrize("old_cell_first", [False, True])
-def test_flows_follow_a_handover_whichever_write_fails(start_app, old_cell_first, write, takes_effect):
+@pytest.mark.parametrize("user", ["b0", "b1"])  # The new cell has overheard only the first.
+def test_flows_follow_a_handover_whichever_write_fails(start_app, user, old_cell_first, write, takes_effect):
     http = start_app(store=(store := Failing()))
     town.build(http)
 
     def hand_over(source, target):
         soundings = [(target, {}), (source, {"served_by": target})]
         for cell, query in soundings[::-1] if old_cell_first else soundings:
-            if town.sound(http, cell, "b0", 0.1, **query).status_code == 503:
-                ok(town.sound(http, cell, "b0", 0.1, **query))
-        return list(ok(http.get("/users/b0/flows", params={"cell_id": target}))["flows"])
+            if town.sound(http, cell, user, 0.1, **query).status_code == 503:
+                ok(town.sound(http, cell, user, 0.1, **query))
+        return list(ok(http.get(f"/users/{user}/flows", params={"cell_id": target}))["flows"])
 
-    ok(http.put("/users/b0/flows?cell_id=b", json={"flows": {"game": {}}}))
+    ok(http.put(f"/users/{user}/flows?cell_id=b", json={"flows": {"game": {}}}))
     store.countdown, store.takes_effect = write, takes_effect
     assert hand_over("b", "a") == ["game"]
     store.countdown = -1
-    ok(http.put("/users/b0/flows?cell_id=a", json={"flows": {"voice": {}}}))
+    ok(http.put(f"/users/{user}/flows?cell_id=a", json={"flows": {"voice": {}}}))
     assert hand_over("a", "b") == ["voice"]
 
 
