@@ -59,7 +59,8 @@ class Overheard(NamedTuple):
         parts = (weights / calibration)[..., self.cell.panel.positions.reshape(-1, size)]
         parts = parts.reshape(len(weights), -1, size).astype(np.complex64)
         sent = np.ascontiguousarray(parts.mT.conj() @ parts).reshape(len(weights), -1)
-        powers = sent.view(np.float32) @ self.moments.reshape(-1, size**2).view(np.float32).T
+        moments = np.ascontiguousarray(self.moments).reshape(-1, size**2)
+        powers = sent.view(np.float32) @ moments.view(np.float32).T
         return np.asarray(np.nan_to_num(powers, copy=False).clip(0, _MOST_POWER))
 
     def on_streams(self, rows: Sequence[int], elements: bool) -> NDArray[Any]:
