@@ -1,8 +1,10 @@
 """What the live page reads of a cluster: who overhears whom, and how far a cell's beams spare them."""
 
 import asyncio
+import functools
 from collections import Counter
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query
@@ -14,6 +16,8 @@ from blindbeam.mac.cluster.overheard import Overheard, element_moments
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.station import membership
+from blindbeam.station.clusters import MOST_SPARED
+from blindbeam.store import protocol
 from blindbeam.view.page import TAG
 from blindbeam.view.users import UserPaths, paths_json
 from blindbeam.web.openapi import problems
@@ -23,7 +27,8 @@ from blindbeam.web.schemas import CellQuery
 
 router = APIRouter(route_class=LeanRoute, tags=[TAG])
 
-_READ, _SHOWN = 48, 8  # of the overheard users: those who sounded last, and the strongest of them
+_DRAWN = 8  # of the spared users, so many have their paths drawn
+_USERS_PER_TURN = 8
 
 
 class ClusterCell(Strict):
@@ -33,14 +38,26 @@ class ClusterCell(Strict):
     """How many of each other cell's users."""
 
 
+class OverheardUser(Strict):
+    user_id: str
+    served_by: str
+    age_s: float
+    status: Literal["spared", "stale", "over the limit"]
+    """A cell spares a limited number of users: those who sounded last, unless they are stale."""
+
+
 class ClusterAnswer(Strict):
     cluster: str | None
     cells: list[ClusterCell]
     """Empty if the cell is in no cluster."""
+    overheard: list[OverheardUser]
+    """All whom this cell overhears."""
 
 
-class SparedUser(UserPaths):
-    served_by: str
+class SparedUser(Strict):
+    user_id: str
+    paths: UserPaths | None
+    """Only of the eight whom the cell hears best."""
     leak_db: float
     """What these beams bring it, over what the cell's whole power would if it went everywhere alike."""
 
@@ -52,36 +69,62 @@ class SparedUser(UserPaths):
     responses=problems(404, 409),
 )
 async def view_cluster(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
-    """Sorted by id."""
-    store, cells = call.station.store, []
-    if (cluster := (await store.read(query.cell_id, ())).cell.cluster) is not None:
+    """Both lists are sorted by id."""
+    store, cells, listed = call.station.store, [], []
+    cell = (await store.read(query.cell_id, ())).cell
+    if cell.cluster is not None:
         counts = await store.user_counts()
-        for cell_id in await membership.members(store, cluster):
+        for cell_id in await membership.members(store, cell.cluster):
             await asyncio.sleep(0)
-            overhears = Counter(user.served_by for user in (await store.overheard(cell_id)).values())
+            heard = await store.overheard(cell_id)
+            overhears = Counter(user.served_by for user in heard.values())
             cells.append({"cell_id": cell_id, "users": counts.get(cell_id, 0), "overhears": overhears})
-    return json_response({"cluster": cluster, "cells": cells})
+            if cell_id == query.cell_id:
+                listed = _overheard_users(heard, cell.max_age_s or np.inf)
+    return json_response({"cluster": cell.cluster, "cells": cells, "overheard": listed})
+
+
+def _overheard_users(heard: Mapping[str, protocol.Overheard], max_age_s: float) -> list[dict[str, Any]]:
+    newest = set(sorted(heard, key=lambda user: heard[user].age_s)[:MOST_SPARED])
+    return [
+        {
+            "user_id": user,
+            "served_by": served_by,
+            "age_s": round(age_s, 1),
+            "status": "stale" if age_s > max_age_s else "spared" if user in newest else "over the limit",
+        }
+        for user, (served_by, age_s) in heard.items()
+    ]
 
 
 async def spared_users(call: Call, cell_id: str, cell: Cell, weights: NDArray[Any]) -> list[dict[str, Any]]:
-    """The `SparedUser`s that a cell hears best, under the beams of one allocation, [B, layers, N]."""
+    """A cell's `SparedUser`s, the strongest first, under the beams of one allocation, [B, layers, N]."""
     if cell.cluster is None:
         return []
-    servers = await call.station.store.overheard(cell_id)
-    snapshot = await call.station.store.read(cell_id, None, limit=_READ, overheard=True)
-    heard = {user: one.estimate for user, one in snapshot.estimates.items() if user in servers}
-    users = sorted(heard, key=lambda user: -np.linalg.norm(heard[user].all_gains))[:_SHOWN]
-    if not users or snapshot.cell != cell:
+    snapshot = await call.station.store.read(cell_id, None, limit=MOST_SPARED, overheard=True)
+    heard = {user: one.estimate for user, one in snapshot.estimates.items() if not snapshot.is_stale(user)}
+    if not heard or snapshot.cell != cell:
         return []
 
-    def leaks_db() -> list[float]:
+    def measure(users: list[str]) -> list[tuple[float, str, float]]:
+        """Each one's power and leak."""
         moments = element_moments([heard[user] for user in users], cell)
-        moments = moments / np.einsum("knn->k", moments).real.clip(1e-300)[:, None, None]
-        leaks = Overheard(cell, [], moments.astype(np.complex64)).leaks(weights).sum(axis=0, dtype=float)
-        return list((10 * np.log10((cell.panel.elements * leaks).clip(1e-6))).round(1).tolist())
+        powers = np.einsum("knn->k", moments).real.clip(1e-300)
+        unit = (moments / powers[:, None, None]).astype(np.complex64)
+        leaks = Overheard(cell, [], unit).leaks(weights).sum(axis=0, dtype=float)
+        levels = (10 * np.log10((cell.panel.elements * leaks).clip(1e-6))).round(1)
+        return list(zip(powers.tolist(), users, levels.tolist(), strict=True))
 
-    levels = await call.station.executor.run(leaks_db, costs.estimating_s(cell, len(users)))
+    measured = []
+    for first in range(0, len(heard), _USERS_PER_TURN):
+        await asyncio.sleep(0)
+        job = functools.partial(measure, list(heard)[first : first + _USERS_PER_TURN])
+        measured += await call.station.executor.run(job, costs.estimating_s(cell, _USERS_PER_TURN))
     return [
-        paths_json(user, heard[user], ()) | {"served_by": servers[user].served_by, "leak_db": level}
-        for user, level in zip(users, levels, strict=True)
+        {
+            "user_id": user,
+            "paths": paths_json(user, heard[user], ()) if rank < _DRAWN else None,
+            "leak_db": db,
+        }
+        for rank, (_, user, db) in enumerate(sorted(measured, reverse=True))
     ]

@@ -1,4 +1,4 @@
-"""What the live page reads of a cell's scheduler: its last plans, and the latest one's beams.
+"""What the live page reads of a cell's scheduler: its counters, its last plans, and some of their beams.
 
 Slots pass on the same event loop, so the work is bounded, and cut into pieces that each give the loop back.
 """
@@ -12,7 +12,7 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.fields import Block, Strict, TextId
+from blindbeam.fields import Block, OneOrMany, Strict, TextId
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.phy import Cell
 from blindbeam.station.state import reading
@@ -20,7 +20,7 @@ from blindbeam.view import directions
 from blindbeam.view.cluster import SparedUser, spared_users
 from blindbeam.view.directions import Axis
 from blindbeam.view.page import TAG
-from blindbeam.view.summaries import STATE_KEYS, Sent, SlotSummary, Source, kept_plans
+from blindbeam.view.summaries import STATE_KEYS, Sent, SlotPlans, SlotSummary, Source, kept_plans
 from blindbeam.web.openapi import problems
 from blindbeam.web.replies import json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
@@ -42,12 +42,15 @@ class PlansQuery(CellQuery):
     rb: Block | None = None
     """The block whose beams are wanted."""
     user_id: TextId | None = None
-    """Without `rb`, the beams are of the largest allocation (users times blocks), this user's first."""
+    """Without `rb`, the beams are this user's last, or else those of the largest allocation."""
+    users: Annotated[list[TextId], Field(max_length=16), OneOrMany] = Field(default_factory=list)
+    """Those whose counters are wanted. Unknown ones are left out."""
     axis: Axis = "angle"
 
 
 class BeamPatterns(Strict):
-    slot: int
+    slot: int | None
+    """Null for a set that is ready for `user_id`, who has no grant in the kept plans."""
     first_rb: int
     num_rbs: int
     users: list[str]
@@ -63,24 +66,42 @@ class BeamPatterns(Strict):
     """[users][directions]: the power sent from -90 to 90 degrees in equal steps, averaged over the other
     direction. One antenna with all the power would give 1."""
     spared: list[SparedUser]
-    """In a cluster: up to eight of the other cells' users, those whom this one hears best."""
+    """In a cluster: the other cells' users whom this one spares, those that it hears best first."""
 
 
 class SliceTally(Strict):
     name: str
+    dedicated: float
+    """As it was in the last slot, like `min` and `max`."""
+    min: float
+    max: float
     used_prbs: float
     delivered_bytes: float
 
 
-class SlotTally(Strict):
-    """Since the cell's scheduler was last reset."""
+class UserTally(Strict):
+    user_id: str
+    delivered_bytes: float
+    busy_slots: float
+    new_tbs: float
+    first_nacks: float
+    mcs_sum: float
+    """Over the new transport blocks, like `rank_sum`."""
+    rank_sum: float
 
+
+class SlotTally(Strict):
+    """Since the cell's scheduler was last reset, or since the slice or the user came."""
+
+    epoch: int
+    """Counters of different epochs cannot be compared."""
     slots: int
     acked_bits: int
     first_acks: int
     first_nacks: int
     lost_blocks: int
     slices: list[SliceTally]
+    users: list[UserTally]
 
 
 class PlansAnswer(Strict):
@@ -92,12 +113,12 @@ class PlansAnswer(Strict):
     plans: list[SlotSummary]
     """Up to the last 32, oldest first, and fewer if they are large."""
     beams: BeamPatterns | None
-    """Of the last of `plans`."""
+    """Null unless there are `plans`."""
 
 
 @router.get(
     "/view/plans",
-    summary="Get a cell's last plans, and the latest one's beam patterns",
+    summary="Get a cell's counters, its last plans, and the beam patterns of one allocation",
     response_model=PlansAnswer,
     responses=problems(404, 409),
 )
@@ -117,14 +138,20 @@ async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Respo
                 break
             plans.insert(0, plan)
             grants += len(plan.user)
-        allocation = _choose(plans[-1], query) if plans else None
-        if allocation is not None and (sent := await kept.sent(count - 1, allocation)):
+        sent, tally = None, None
+        if plans and (allocation := _choose(plans[-1], query)) is not None:
+            sent = await kept.sent(count - 1, allocation)
+        if isinstance(kept, SlotPlans):
+            tally = kept.tally(query.users)
+            if plans and query.user_id and query.rb is None and not (sent and query.user_id in sent.users):
+                sent = await kept.last_beams(query.user_id, snapshot.cell) or sent
+        if sent:
             await asyncio.sleep(0)
-            beams = await _patterns(call, snapshot.cell, plans[-1], allocation, sent, query.axis)
+            beams = await _patterns(call, snapshot.cell, sent, query.axis)
             beams["spared"] = await spared_users(call, query.cell_id, snapshot.cell, sent.weights)
     listed = [vars(plan) for plan in plans]
     return json_response(
-        {"source": kept.source, "count": count, "tally": kept.tally, "plans": listed, "beams": beams}
+        {"source": kept.source, "count": count, "tally": tally, "plans": listed, "beams": beams}
     )
 
 
@@ -139,13 +166,11 @@ def _choose(plan: SlotSummary, query: PlansQuery) -> int | None:
     return max(busy, key=lambda at: plan.grants[at] * plan.num_rbs[at], default=None)
 
 
-async def _patterns(
-    call: Call, cell: Cell, plan: SlotSummary, index: int, sent: Sent, axis: Axis
-) -> dict[str, Any]:
-    """One allocation's `BeamPatterns`."""
+async def _patterns(call: Call, cell: Cell, sent: Sent, axis: Axis) -> dict[str, Any]:
+    """Their `BeamPatterns`."""
     axes = directions.axes_of(cell)
     axis = axis if axis in axes else axes[0]
-    first_rb, num_rbs, first = plan.first_rb[index], plan.num_rbs[index], sum(plan.grants[:index])
+    first_rb, num_rbs = sent.prbs.start, len(sent.prbs)
     cost_s = 1e-9 * (sent.weights.size + 8 * cell.antennas) * directions.direction_count(cell, axis)
     gains = await call.station.executor.run(
         lambda: directions.beam_gains(sent.weights, cell, first_rb + (num_rbs - 1) / 2, axis).round(3), cost_s
@@ -157,10 +182,10 @@ async def _patterns(
         private.append(orjson.Fragment(to_json(row)))
     common, total = (float(np.vdot(weights, weights).real) for weights in (sent.weights[0], sent.weights))
     return {
-        "slot": plan.slot,
+        "slot": sent.slot,
         "first_rb": first_rb,
         "num_rbs": num_rbs,
-        "users": [plan.users[user] for user in plan.user[first : first + plan.grants[index]]],
+        "users": sent.users,
         "axis": axis,
         "common_power": common and common / total,
         "common_bits": sent.common_bits,

@@ -1,6 +1,7 @@
 """The plans of `/slot` and of `/schedule` in one form, for the live page."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +14,25 @@ from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.subband.plan import Beams, Plan
 from blindbeam.mac.subband.state import SubbandState
-from blindbeam.mac.tables import COMMON, KEPT_PLANS, PRIVATE
+from blindbeam.mac.tables import COMMON, KEPT_PLANS, NOBODY, PRIVATE
 from blindbeam.mac.ue.harq import COUNTERS
+from blindbeam.phy import Cell
 from blindbeam.station.state import BEAM_SET, BEAMS, PLAN, SLOT_PLAN, SLOT_STATE, SUBBAND_STATE, fetch
 from blindbeam.store import Snapshot, Store
 
 Source = Literal["/slot", "/schedule"]
 
 STATE_KEYS = SLOT_STATE, SUBBAND_STATE
+
+_OF_SLICES = {"used_prbs": kpm.PRBS, "delivered_bytes": kpm.DELIVERED}
+_OF_USERS = {
+    "delivered_bytes": kpm.DELIVERED,
+    "busy_slots": kpm.BUSY,
+    "new_tbs": kpm.FIRST_TBS,
+    "first_nacks": kpm.FIRST_ERRORS,
+    "mcs_sum": kpm.MCS,
+    "rank_sum": kpm.RANK,
+}
 
 
 class SlotSummary(Strict):
@@ -46,13 +58,17 @@ class SlotSummary(Strict):
 
 
 class Sent(NamedTuple):
-    """What one allocation sends.
+    """What one allocation sends, or what a beam set would on the whole band.
 
     Attributes:
-        weights: [grants + 1, layers, antennas], the common beam first, with zeros for what is not sent.
+        slot: None for such a set.
+        weights: [users + 1, layers, antennas], the common beam first, with zeros for what is not sent.
         common_bits: The common stream's share of the allocation's bits.
     """
 
+    slot: int | None
+    prbs: range
+    users: list[str]
     weights: NDArray[np.complex64]
     common_bits: float
 
@@ -64,12 +80,23 @@ class SlotPlans:
 
     def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
         self._store, self._cell_id, self.state = store, cell_id, SlotState.from_bytes(record)
-        counted = zip(COUNTERS.names or (), self.state.counters.item(), strict=True)
+
+    def tally(self, users: Sequence[str]) -> dict[str, Any]:
+        """The counters of the cell, of its slices and of these users."""
+        state = self.state
         slices = [
-            {"name": name, "used_prbs": counters[kpm.PRBS], "delivered_bytes": counters[kpm.DELIVERED]}
-            for name, counters in zip(self.state.slice_names, self.state.slices["kpm"].tolist(), strict=True)
+            {"name": name, **{share: float(one[share]) for share in ("dedicated", "min", "max")}}
+            | {counter: float(one["kpm"][at]) for counter, at in _OF_SLICES.items()}
+            for name, one in zip(state.slice_names, state.slices, strict=True)
         ]
-        self.tally = dict(counted, slots=self.state.plans, slices=slices)
+        own = [
+            {"user_id": user}
+            | {counter: float(state.ues["kpm"][row, at]) for counter, at in _OF_USERS.items()}
+            for user, row in zip(users, state.rows_of(users), strict=True)
+            if row != NOBODY
+        ]
+        counted = zip(COUNTERS.names or (), state.counters.item(), strict=True)
+        return dict(counted, epoch=state.epoch, slots=state.plans, slices=slices, users=own)
 
     async def fetch(self, numbers: range) -> None:
         """Read these plans at once. They are small, and slots would soon write over the oldest."""
@@ -99,16 +126,39 @@ class SlotPlans:
         if (plan := self._plan(number)) is None:
             return None
         allocation = plan.allocations[index]
-        place = self.state.pool.places().get(allocation["beams"])
-        key = BEAM_SET.format(place and place.number)
-        beams = await fetch(self._store, self._cell_id, key, BeamSet.from_bytes)
-        if beams is None or beams.id != allocation["beams"]:
+        if (beams := await self._beam_set(allocation["beams"])) is None:
             return None
         tbs = [allocation["common"] or {"layers": 0, "tb_bits": 0}, *allocation["grants"]]
-        rows = [0, *(1 + beams.users.index(grant["user_id"]) for grant in allocation["grants"])]
+        users = [grant["user_id"] for grant in allocation["grants"]]
         used = np.array([[layer < tb["layers"] for layer in range(2)] for tb in tbs])
+        weights = beams.weights[[0, *(1 + beams.users.index(user) for user in users)]] * used[..., None]
         bits = [tb["tb_bits"] for tb in tbs]
-        return Sent(beams.weights[rows] * used[..., None], bits[0] and bits[0] / sum(bits))
+        prbs = range(allocation["first_rb"], allocation["first_rb"] + allocation["num_rbs"])
+        return Sent(plan.slot, prbs, users, weights, bits[0] and bits[0] / sum(bits))
+
+    async def last_beams(self, user: str, cell: Cell) -> Sent | None:
+        """Those of a user's last grant, if its plan is kept. Or else the newest set that is ready for it."""
+        state = self.state
+        if (row := state.rows.get(user)) is None:
+            return None
+        if (number := int(state.ues["granted"][row])) >= state.plans - KEPT_PLANS:
+            await self.fetch(range(number, number + 1))
+            for index, allocation in enumerate(plan.allocations if (plan := self._plan(number)) else ()):
+                if any(grant["user_id"] == user for grant in allocation["grants"]):
+                    return await self.sent(number, index)
+        newest = state.pool.set_ids[state.pool.paired["user"] == row].max(initial=-1)
+        if (beams := await self._beam_set(int(newest))) is None:
+            return None
+        users = [one for one in beams.users if one in state.rows]
+        weights = beams.weights[[0, *(1 + beams.users.index(one) for one in users)]]
+        weights[0] = 0
+        return Sent(None, range(cell.resource_blocks), users, weights, 0)
+
+    async def _beam_set(self, set_id: int) -> BeamSet | None:
+        place = self.state.pool.places().get(set_id)
+        key = BEAM_SET.format(place and place.number)
+        beams = await fetch(self._store, self._cell_id, key, BeamSet.from_bytes)
+        return beams if beams and beams.id == set_id else None
 
     def _plan(self, number: int) -> PastPlan | None:
         record = self._records[SLOT_PLAN.format(number % KEPT_PLANS)].data
@@ -120,7 +170,6 @@ class SchedulePlans:
     """The plans of `/schedule`, likewise."""
 
     source: Source = "/schedule"
-    tally = None
 
     def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
         self._store, self._cell_id, self.state = store, cell_id, SubbandState.from_bytes(record)
@@ -157,7 +206,9 @@ class SchedulePlans:
         weights[np.append(mcs[0, COMMON], mcs[:, PRIVATE]) == NOT_SENT] = 0
         rates = plan.table.rates[mcs]
         common = float(rates[0, COMMON])
-        return Sent(weights[:, None], common and common / (common + float(rates[:, PRIVATE].sum())))
+        share = common and common / (common + float(rates[:, PRIVATE].sum()))
+        users = [plan.users[user] for user in plan.grants["user"][own]]
+        return Sent(plan.slot, plan.groups[index], users, weights[:, None], share)
 
 
 def kept_plans(store: Store, cell_id: str, snapshot: Snapshot) -> SlotPlans | SchedulePlans | None:

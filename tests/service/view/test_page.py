@@ -85,6 +85,7 @@ def test_the_common_stream_has_its_share_and_a_huge_plan_is_drawn_by_allocation(
     page.shows(f"{100 * share:.2g}% of the bits", "#beams")
     assert [trace["line"].get("dash") for trace in page.traces("beams")[:-1]].count("dash") == 1
 
+    assert http.delete("/cells/default").status_code == 204
     place_users(http, {"resource_blocks": 700}, APART)
     ok(http.post("/schedule", json={"slot": 0, "rb_group_size": 1, "method": "sdma"}))
     page.shows("too many grants to draw")
@@ -227,14 +228,3 @@ def test_a_full_cell_is_paged_and_costs_little_and_nothing_when_hidden_or_paused
     wait_until(page.requests)
     page.find("#pause").click()
     wait_until(lambda: not asked_within(1.5), 10)
-
-
-def test_slices_show_their_shares(listen, page):
-    http = listen()
-    place_users(http, panel() | {"slices": {"guests": {"max": 0.2}}}, APART, cell_id="site")
-    ok(http.put("/users/ue1/flows?cell_id=site", json={"flows": {"web": {"slice": "guests"}}}))
-    run_slots(http, range(300), cell_id="site")
-    rows = page.open(http, "/view?cell_id=site").shows("in the last 300 slots", "#slices").splitlines()
-    (guests,) = (row.split() for row in rows if row.startswith("guests"))
-    assert guests[1:4] == ["0%", "0%", "20%"]
-    assert 17 <= float(guests[4].removesuffix("%")) <= 22

@@ -9,7 +9,7 @@ const chart = byId("beams-chart");
 const MOST_NAMED = 16;
 const SPARED = "#7b8794";
 
-export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
+export function showBeams({ cell, source, beams, beamsUser, paths }, selected, onSelect) {
   byId("beam-controls").hidden = !source;
   byId("axis").hidden = axesOf(cell).length < 2;
   byId("rb").max = cell.resource_blocks - 1;
@@ -24,16 +24,8 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
     setText(byId("beams-about"), "");
     return clear(chart);
   }
-  const common = beams.common
-    ? `The common stream (dashed) has ${percent(beams.common_power)} of the power and ${percent(beams.common_bits)} of the bits.`
-    : "The common stream is off (0% of the power).";
-  const spared = beams.spared.length
-    ? " Grey rows are other cells' users, with what they get of these beams against an unsteered cell."
-    : "";
-  setText(
-    byId("beams-about"),
-    `Slot ${beams.slot}, ${blocks(beams.first_rb, beams.num_rbs)}, ${count(beams.users.length, "user")}. ${common}${spared}`,
-  );
+  const drawn = beams.spared.filter((one) => one.paths);
+  setText(byId("beams-about"), about(beams, beamsUser, drawn.length));
 
   const lobes = beams.users.map((user, at) => ({
     ...lobe(beams.private[at], plain(user)),
@@ -46,9 +38,9 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
     lobes.push({ ...lobe(beams.common, "common stream"), line: { color: INK, width: 1.5, dash: "dash" } });
   const listed = [
     ...beams.users.map((user) => ({ user, name: label(user), own: paths.get(user), colour: colourOf(user) })),
-    ...beams.spared.map((own) => ({
-      name: `${label(own.user_id)}, ${whole(own.leak_db)} dB`,
-      about: `${plain(own.user_id)} of ${plain(own.served_by)}`,
+    ...drawn.map(({ user_id, leak_db, paths: own }) => ({
+      name: `${label(user_id)}, ${whole(leak_db)} dB`,
+      about: `${plain(user_id)} of another cell`,
       own,
       colour: SPARED,
     })),
@@ -73,6 +65,21 @@ export function showBeams({ cell, source, beams, paths }, selected, onSelect) {
     uirevision: beams.axis,
   };
   draw(chart, [...lobes, directions(beams.axis, listed)], layout, ({ user }) => user && onSelect(user));
+}
+
+function about(beams, user, greyRows) {
+  const { slot, first_rb, num_rbs, users, common, spared } = beams;
+  const share = common
+    ? `The common stream (dashed) has ${percent(beams.common_power)} of the power and ${percent(beams.common_bits)} of the bits.`
+    : "The common stream is off (0% of the power).";
+  const what =
+    slot === null
+      ? `“${user}” has had no grant of late. This set is ready for it, with ${count(users.length, "user")}.`
+      : `Slot ${slot}, ${blocks(first_rb, num_rbs)}, ${count(users.length, "user")}. ${share}`;
+  const lacking = user && !users.includes(user) ? `“${user}” has no beam now. ` : "";
+  const some = greyRows < spared.length ? `the ${greyRows} strongest of the ${whole(spared.length)}` : "the";
+  const grey = ` Grey rows are ${some} other cells' users whom this cell spares, with the leak to each.`;
+  return lacking + what + (greyRows ? grey : "");
 }
 
 function lobe(gains, name) {

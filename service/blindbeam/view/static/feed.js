@@ -3,6 +3,7 @@
 
 import { get } from "./api.js";
 import { colourOf } from "./colours.js";
+import { wentBack } from "./counters.js";
 
 const SLOW_MS = 5000;
 const MANY_USERS = 256;
@@ -11,7 +12,7 @@ const KEPT_HISTORY = 180;
 const KEPT_PATHS = 256;
 const PATHS_AT_ONCE = 4;
 const PATHS_AN_UPDATE = 16;
-const { compare } = new Intl.Collator("en", { numeric: true });
+export const { compare } = new Intl.Collator("en", { numeric: true });
 
 export class Feed {
   cell = null;
@@ -25,14 +26,19 @@ export class Feed {
   count = 0;
   plans = [];
   beams = null;
-  /** For each update that brought slots: the tally then, and those slots' times. */
+  /** The user whose beams those were asked to be, if any. */
+  beamsUser = null;
+  /** For each update that brought slots: the tally then, and those slots' plans. */
   history = [];
+  /** Why the history last started again, if it has. */
+  restarted = "";
 
   #cellDue = 0;
   #rosterDue = 0;
   #rosterTag = null;
   #beamsFor = "";
   #counts = "";
+  #band = "";
 
   constructor(cellId) {
     this.cellId = cellId;
@@ -69,7 +75,8 @@ export class Feed {
     const { user_count, warned_count, users } = await this.#get("users", { users: asked.join() });
     this.statuses = new Map(users.map((status) => [status.user_id, status]));
     const counts = `${user_count} ${warned_count}`;
-    const changed = counts !== this.#counts || listed.some((user) => !this.statuses.has(user));
+    const changed =
+      counts !== this.#counts || asked.some((user) => !this.statuses.has(user) && this.roster.users.includes(user));
     if (changed) this.#rosterDue -= user_count > MANY_USERS ? SLOW_MS / 2 : SLOW_MS;
     this.#counts = counts;
 
@@ -89,27 +96,45 @@ export class Feed {
     for (const user of [...this.paths.keys()].slice(0, -KEPT_PATHS)) this.paths.delete(user);
   }
 
-  /** The plans since the last update, and the latest one's beams where `choice` says. */
-  async updatePlans(choice) {
-    const beamsFor = JSON.stringify(choice);
-    const held = this.source && {
-      source: this.source,
-      after: this.count - (beamsFor === this.#beamsFor ? 0 : 1),
-    };
-    const { source, count, tally, plans, beams } = await this.#get("plans", { ...choice, ...held });
-    this.#beamsFor = beamsFor;
-    if (source !== this.source || count < this.count) {
-      Object.assign(this, { source, count: 0, plans: [], beams: null, history: [] });
+  /** The plans since the last update, the counters of some `users`, and the beams that `choice` names. */
+  async updatePlans(choice, users) {
+    const { source, count, tally, plans } = await this.#fetchPlans(choice, users);
+    const band = `${this.cell.resource_blocks} ${this.cell.rb_spacing_hz}`;
+    const before = this.history.at(-1)?.tally;
+    const reset = before && tally && (tally.epoch !== before.epoch || wentBack(before, tally));
+    if (this.source && (source !== this.source || count < this.count || reset || band !== this.#band)) {
+      const cause = band === this.#band ? "The scheduler was reset" : "The cell's band changed";
+      const switched = source && source !== this.source;
+      this.restarted = switched ? "" : `${cause}, so the curves began again.`;
+      Object.assign(this, { source: null, count: 0, plans: [], beams: null, history: [] });
+      return this.updatePlans(choice, users);
     }
-    if (!plans.length) return;
+    [this.source, this.#band] = [source, band];
     const added = count - this.count;
-    this.beams = beams;
-    if (!added) return;
-    this.plans = (plans.length < added ? plans : [...this.plans, ...plans.slice(-added)]).slice(-KEPT_PLANS);
-    this.count = count;
-    if (tally)
-      this.history = [...this.history, { tally, times_s: plans.map((plan) => plan.service_s) }].slice(
-        -KEPT_HISTORY,
-      );
+    if (added && plans.length) {
+      const fresh = plans.slice(-added);
+      this.plans = (fresh.length < added ? fresh : [...this.plans, ...fresh]).slice(-KEPT_PLANS);
+      this.count = count;
+      if (tally) this.history = [...this.history, { tally, plans: fresh }].slice(-KEPT_HISTORY);
+    } else if (before && !added && JSON.stringify(tally) !== JSON.stringify(before)) {
+      this.history = this.history.with(-1, { ...this.history.at(-1), tally }); // of other users
+    }
+    if (before && sharesOf(before) !== sharesOf(tally)) this.#cellDue = 0;
+  }
+
+  /** Only the beams, and only if `choice` names others. The plans and the curves stay as they are. */
+  async updateBeams(choice) {
+    if (JSON.stringify(choice) !== this.#beamsFor) await this.#fetchPlans(choice, []);
+  }
+
+  async #fetchPlans(choice, users) {
+    const beamsFor = JSON.stringify(choice);
+    const after = Math.max(0, this.count - (beamsFor === this.#beamsFor ? 0 : 1));
+    const answer = await this.#get("plans", { ...choice, users: users.join(), source: this.source, after });
+    this.#beamsFor = beamsFor;
+    if (answer.plans.length) [this.beams, this.beamsUser] = [answer.beams, choice.rb ? null : choice.user_id];
+    return answer;
   }
 }
+
+const sharesOf = ({ slices }) => slices.map(({ name, dedicated, min, max }) => [name, dedicated, min, max]).join();

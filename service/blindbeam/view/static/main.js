@@ -7,9 +7,12 @@ import { showCell, showCells } from "./cell.js";
 import { showCluster } from "./cluster.js";
 import { DropZone } from "./drop.js";
 import { Feed } from "./feed.js";
+import { showLink } from "./link.js";
 import { showFailure, showNotice } from "./notice.js";
+import { showOverheard } from "./overheard.js";
 import { showPaths } from "./paths.js";
 import { Poller } from "./poller.js";
+import { Selection } from "./selection.js";
 import { byId, setText } from "./text.js";
 import { showSlices } from "./slices.js";
 import { showTrends } from "./trends.js";
@@ -28,7 +31,7 @@ let feed = null;
 let cells = [];
 let cellsDue = 0;
 let ready = false;
-let wantsPlans = false; // even while paused
+let selection = null;
 
 function choose(choice) {
   const given = Object.entries(Object.assign(chosen, choice)).filter(([, value]) => value);
@@ -76,24 +79,24 @@ async function updateCell() {
     return false;
   }
   if (feed?.cellId !== cellId) {
-    [feed, wantsPlans] = [new Feed(cellId), true];
+    [feed, selection] = [new Feed(cellId), new Selection()];
     document.title = `${cellId} · blindbeam`;
     byId("rb").value = "";
     dropZone.read();
   }
   await feed.updateRoster();
   await feed.updateCell();
-  const { users } = feed.roster;
-  const user = users.includes(chosen.user_id) ? chosen.user_id : (users[0] ?? null);
+  const user = selection.update(chosen.user_id, feed.roster.users);
+  const [selected, listed] = [user ? [user] : [], table.pageOf(feed.roster)];
   const rb = byId("rb").validity.valid ? byId("rb").value : "";
+  const choice = { user_id: chosen.user_id && user, rb, axis: byId("axis").value };
+  const planned =
+    poller.paused && feed.source
+      ? feed.updateBeams(choice)
+      : feed.updatePlans(choice, [...new Set([...selected, ...listed])]);
   let unreadable = null; // A scheduler's record that cannot be read should not hide the users.
-  if (!poller.paused || wantsPlans) {
-    wantsPlans = false;
-    await feed
-      .updatePlans({ user_id: user, rb, axis: byId("axis").value })
-      .catch((error) => (unreadable = error));
-  }
-  await feed.updateUsers(table.pageOf(feed.roster), [...(user ? [user] : []), ...(feed.beams?.users ?? [])]);
+  await planned.catch((error) => (unreadable = error));
+  await feed.updateUsers(listed, [...selected, ...(feed.beams?.users ?? [])]);
   show(user);
   if (unreadable) throw unreadable;
   return true;
@@ -106,17 +109,20 @@ function busiest() {
 }
 
 function show(user) {
-  const { cell, paths, plans, beams, source } = feed;
+  const { cell, paths, plans, beams, source, history, cluster } = feed;
   main.hidden = false;
   showCell(cell);
   table.show(feed.roster, feed.statuses, user, cell.max_age_s);
+  selection.show(cluster);
   const beamPaths = (beams?.users ?? []).map((id) => paths.get(id));
   ifChanged(showPaths, [cell, paths.get(user)], cell, paths.get(user));
   ifChanged(showBeams, [cell, source, beams, user, ...beamPaths], feed, user, selectUser);
   ifChanged(showBlocks, [cell, plans, user, main.clientWidth], feed, user, selectUser);
+  ifChanged(showLink, [cell, history, user], feed, user);
   ifChanged(showTrends, [cell, plans], feed);
-  ifChanged(showSlices, [cell, plans], feed);
-  ifChanged(showCluster, [cell, feed.cluster], feed, selectCell);
+  ifChanged(showSlices, [cell, history], feed);
+  ifChanged(showCluster, [cell, cluster], feed, selectCell);
+  ifChanged(showOverheard, [cluster, beams], feed, choose);
 }
 
 /** Draw a part only if something that it is made from is new. */
@@ -158,10 +164,7 @@ byId("key-form").onsubmit = (event) => {
 };
 byId("pause").onclick = () => setPaused(!poller.paused);
 byId("cell").onchange = (event) => selectCell(event.target.value);
-byId("rb").oninput = byId("axis").onchange = () => {
-  wantsPlans = true;
-  poller.now();
-};
+byId("rb").oninput = byId("axis").onchange = () => poller.now();
 
 if (window.Plotly) poller.now();
 else showNotice("The charts did not load.", "Reload this page. The service needs the Python package plotly.");

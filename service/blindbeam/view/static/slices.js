@@ -1,6 +1,7 @@
 // Each slice's shares as they are set, beside what it has had of late.
 
 import { slotSeconds } from "./cell.js";
+import { gained } from "./counters.js";
 import { byId, digits, element, percent, setText, whole } from "./text.js";
 
 const WINDOW = 200; // slots
@@ -10,22 +11,26 @@ export function showSlices({ cell, history }) {
   const given = new Map(Object.entries(cell?.slices ?? {}));
   byId("slices").hidden = !given.size;
   if (!given.size) return;
-  const now = history.at(-1)?.tally;
-  const before = history.findLast(({ tally }) => tally.slots <= now.slots - WINDOW)?.tally;
-  const slots = (now?.slots ?? 0) - (before?.slots ?? 0);
-  const since = (name, counter) => {
-    const [first, last] = [before, now].map((tally) => tally?.slices.find((one) => one.name === name)?.[counter] ?? 0);
-    return Math.max(last - first, 0) / slots;
-  };
+  const all = [...new Set([...given.keys(), "default"])].map((name) => ({ name, ...(given.get(name) ?? UNLIMITED) }));
+  const underTheseShares = ({ slices }) =>
+    slices.length === all.length &&
+    all.every((set) => slices.some((one) => Object.entries(set).every(([field, value]) => one[field] === value)));
+  const gains = all.map(({ name }) => {
+    const pick = (tally) => underTheseShares(tally) && tally.slices.find((one) => one.name === name);
+    return gained(history, history.length - 1, WINDOW, pick);
+  });
+  const slots = gains.at(-1)?.slots;
   setText(
     byId("slices-about"),
-    `Shares of the resource blocks: as set, and as used${slots ? ` in the last ${whole(slots)} slots` : ""}.`,
+    slots
+      ? `Shares of the resource blocks: as set, and as used in the last ${whole(slots)} slots.`
+      : "Shares of the resource blocks, as set. Their use shows once this page has seen slots pass under them.",
   );
-  const rows = [...new Set([...given.keys(), "default"])].map((name) => {
-    const { dedicated, min, max } = given.get(name) ?? UNLIMITED;
-    const used = since(name, "used_prbs") / cell.resource_blocks;
-    const mbps = (8e-6 * since(name, "delivered_bytes")) / slotSeconds(cell);
-    const measured = slots ? [percent(used), digits(mbps)] : ["–", "–"];
+  const rows = all.map(({ name, dedicated, min, max }, at) => {
+    const perSlot = (counter) => gains[at][counter] / gains[at].slots;
+    const used = () => percent(perSlot("used_prbs") / cell.resource_blocks);
+    const mbps = () => digits((8e-6 * perSlot("delivered_bytes")) / slotSeconds(cell));
+    const measured = gains[at] ? [used(), mbps()] : ["–", "–"];
     const texts = [name, ...[dedicated, min, max].map((share) => percent(share)), ...measured];
     return element("tr", ...texts.map((text) => element("td", text)));
   });

@@ -17,7 +17,7 @@ export function setList(list, texts) {
   if (list.textContent !== texts.join("")) list.replaceChildren(...texts.map((text) => element("li", text)));
 }
 
-export const whole = (value) => Math.round(value).toLocaleString("en");
+export const whole = (value) => (Math.round(value) + 0).toLocaleString("en");
 export const digits = (value, most = 3) => value.toLocaleString("en", { maximumSignificantDigits: most });
 export const fixed = (value) => (Math.round(value * 10) / 10 + 0).toFixed(1);
 export const percent = (share) => `${digits(100 * share, 2)}%`;

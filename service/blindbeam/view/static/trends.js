@@ -2,7 +2,8 @@
 
 import { slotSeconds } from "./cell.js";
 import { ACCENT, axis, clear, draw } from "./charts.js";
-import { byId, digits, element, percent, setText, whole } from "./text.js";
+import { gained } from "./counters.js";
+import { byId, digits, element, percent, setList, setText, whole } from "./text.js";
 
 const chart = byId("trends-chart");
 const NONE = "–";
@@ -16,13 +17,15 @@ const decades = (values) => [
   Math.ceil(Math.log10(Math.max(...values))),
 ];
 
-/** The rates between two tallies; null where nothing was counted. */
-function ratesOf(cell, tally, before = {}) {
-  const since = (name) => tally[name] - (before[name] ?? 0);
-  const acks = since("first_acks") + since("first_nacks");
+const errorsOf = ({ first_acks, first_nacks }) =>
+  first_acks + first_nacks ? first_nacks / (first_acks + first_nacks) : null;
+
+/** A `rate` of what the counters that `pick` finds have gained, at each reading that has enough before it. */
+export function curve(history, pick, rate) {
+  const gains = history.map((_, at) => gained(history, at, LEAST_SLOTS, pick));
   return {
-    mbps: since("acked_bits") / (since("slots") * slotSeconds(cell)) / 1e6,
-    errors: acks ? since("first_nacks") / acks : null,
+    x: history.map(({ tally }) => tally.slots),
+    y: gains.map((gain) => (gain?.slots >= LEAST_SLOTS ? rate(gain) : null)),
   };
 }
 
@@ -37,14 +40,20 @@ export function showTrends(feed) {
     );
   }
   setText(byId("trends-about"), about);
+  setList(byId("restarted"), feed.restarted ? [feed.restarted] : []);
   byId("no-trends").hidden = rows.length > 0;
-  if (!rows.length) return clear(chart);
+  if (rows.length) drawRows(chart, rows, feed.cell.cell_id);
+  else clear(chart);
+}
 
+/** Curves above each other, over the slots planned. */
+export function drawRows(target, rows, uirevision) {
   const suffix = (row) => (row ? row + 1 : "");
-  const ticks = rows[0].x.at(-1) - rows[0].x[0] < 6 ? { dtick: 1 } : { nticks: 6 };
+  const slots = rows.flatMap(({ lines }) => lines.flatMap((line) => line.x));
+  const ticks = Math.max(...slots) - Math.min(...slots) < 4 ? { dtick: 1 } : { nticks: 5 };
   const xaxis = axis("Slots planned", { anchor: `y${suffix(rows.length - 1)}`, tickformat: ",d", ...ticks });
-  const layout = { xaxis, uirevision: feed.cell.cell_id };
-  const traces = rows.flatMap(({ title, x, lines, scale }, row) => {
+  const layout = { xaxis, uirevision };
+  const traces = rows.flatMap(({ title, lines, scale }, row) => {
     const top = 1 - row / rows.length;
     const most = Math.max(...lines.flatMap((line) => line.y));
     const domain = [Math.max(0, top - 1 / rows.length), top - (row ? 0.07 : 0)];
@@ -53,7 +62,7 @@ export function showTrends(feed) {
       fixedrange: true,
       ...(scale ?? { range: [0, 1.2 * most || 1], nticks: 4 }),
     });
-    return lines.map(({ y, name, colour }) => ({
+    return lines.map(({ x, y, name, colour }) => ({
       mode: x.length > 20 ? "lines" : "lines+markers",
       x,
       y,
@@ -63,23 +72,21 @@ export function showTrends(feed) {
       hovertemplate: `${name} %{y:.3~r}<extra></extra>`,
     }));
   });
-  draw(chart, traces, layout);
+  draw(target, traces, layout);
 }
 
 function ofSlots({ cell, history, plans }) {
   const { tally } = history.at(-1);
-  const rates = history.map((now) => {
-    const before = history.findLast((earlier) => earlier.tally.slots <= now.tally.slots - LEAST_SLOTS);
-    return ratesOf(cell, now.tally, before?.tally);
-  });
-  const x = history.map((now) => now.tally.slots);
-  const overall = ratesOf(cell, tally);
-  const milliseconds = (pick) => history.map((now) => 1e3 * pick(now.times_s));
+  const mbps = ({ acked_bits, slots }) => acked_bits / (slots * slotSeconds(cell)) / 1e6;
+  const ofCell = (rate) => curve(history, (counters) => counters, rate);
+  const errors = ofCell((gain) => errorsOf(gain) && 100 * errorsOf(gain));
+  const times = history.map((now) => now.plans.map((plan) => 1e3 * plan.service_s));
+  const latency = (pick) => ({ x: errors.x, y: times.map(pick) });
   return {
     tiles: [
       ["Slots planned", whole(tally.slots)],
-      ["Mean throughput", `${digits(overall.mbps)} Mbit/s`],
-      ["First-transmission errors", overall.errors === null ? NONE : percent(overall.errors)],
+      ["Mean throughput", `${digits(mbps(tally))} Mbit/s`],
+      ["First-transmission errors", errorsOf(tally) === null ? NONE : percent(errorsOf(tally))],
       ["Transport blocks lost", whole(tally.lost_blocks)],
       ["Median slot latency", `${digits(1e3 * median(plans.map((plan) => plan.service_s)), 2)} ms`],
     ],
@@ -87,27 +94,14 @@ function ofSlots({ cell, history, plans }) {
       `Acknowledged bits over air time, at ${digits(1e3 * slotSeconds(cell))} ms a slot; first transmissions that failed; ` +
       "and how long the service takes to plan a slot (median, and longest in grey).",
     rows: [
-      {
-        title: "Throughput<br>(Mbit/s)",
-        x,
-        lines: [{ y: rates.map((rate) => rate.mbps), name: "Mbit/s:", colour: ACCENT }],
-      },
-      {
-        title: "Block errors<br>(%)",
-        x,
-        lines: [{ y: rates.map(({ errors }) => errors && 100 * errors), name: "errors:", colour: "#d55e00" }],
-      },
+      { title: "Throughput<br>(Mbit/s)", lines: [{ ...ofCell(mbps), name: "Mbit/s:", colour: ACCENT }] },
+      { title: "Block errors<br>(%)", lines: [{ ...errors, name: "errors:", colour: "#d55e00" }] },
       {
         title: "Latency<br>(ms)",
-        scale: {
-          type: "log",
-          dtick: 1,
-          range: decades(history.flatMap((now) => now.times_s).map((seconds) => 1e3 * seconds)),
-        },
-        x,
+        scale: { type: "log", dtick: 1, range: decades(times.flat()) },
         lines: [
-          { y: milliseconds((times) => Math.max(...times)), name: "longest:", colour: "#b9c2cc" },
-          { y: milliseconds(median), name: "median:", colour: "#009e73" },
+          { ...latency((own) => Math.max(...own)), name: "longest:", colour: "#b9c2cc" },
+          { ...latency(median), name: "median:", colour: "#009e73" },
         ],
       },
     ],
@@ -123,6 +117,6 @@ function ofSchedule({ count, plans }) {
       ["Granted in the latest slot", `${digits(y.at(-1))} bit/s/Hz`],
     ],
     about: "What each plan granted, decoded or not. Only POST /slot keeps count of block errors and latency.",
-    rows: [{ title: "Granted rate (bit/s/Hz)", x, lines: [{ y, name: "bit/s/Hz:", colour: ACCENT }] }],
+    rows: [{ title: "Granted rate (bit/s/Hz)", lines: [{ x, y, name: "bit/s/Hz:", colour: ACCENT }] }],
   };
 }
