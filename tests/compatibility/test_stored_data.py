@@ -11,7 +11,6 @@ from redis import Redis
 
 from blindbeam.formats import HEADER
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.subband.plan import Beams, Plan
 from blindbeam.store import records, rules
 from blindbeam.store.scripts import cell_keys
 from blindbeam_client.channels.files import load_channels
@@ -20,7 +19,7 @@ from blindbeam_client.channels.rays import load_rays
 from deploy import processes
 from tests.compatibility.samples import NETWORKS, PANEL, RADIO, RAYS, RESPONSES, acks_for, cells_of
 from tests.deploy.support import require
-from tests.service.api import slots, town
+from tests.service.api import town
 from tests.service.api.caller import grants_of
 from tests.service.api.radio import draw_paths, from_parts, ok, post_npy
 from tests.service.api.town import grants_in
@@ -32,7 +31,8 @@ BYTES = "sent_bytes", "delivered_bytes", "lost_bytes"
 class Release:
     def __init__(self, name):
         self.folder = Path(__file__).parent / name
-        self.reads = json.loads((self.folder / "answers.json").read_text())
+        reads = json.loads((self.folder / "answers.json").read_text())
+        self.reads = [read for read in reads if read["path"] != "/schedule"]  # That route's state is ignored.
         cells = [read["answer"] for read in self.reads if read["path"].startswith("/cells/")]
         self.cells = {cell["cell_id"]: cell for cell in cells}
 
@@ -49,7 +49,7 @@ def of_releases(*names):
     return pytest.mark.parametrize("release", [f"{name}_release" for name in names], indirect=True)
 
 
-with_schedule, with_slots = of_releases("first", "second"), of_releases("second", "third")
+with_slots = of_releases("second", "third")
 with_flows = of_releases("third")
 
 
@@ -134,28 +134,6 @@ def test_a_cell_that_was_stored_without_limits_keeps_those_of_its_release(http):
         "harq_processes": 16,
         "same_size_retransmissions": False,
     }
-
-
-@with_schedule
-def test_the_plans_of_schedule_are_written_again_byte_for_byte(connection, release):
-    kinds = {b"plan": Plan, b"beams": Beams}
-    for cell_id in release.cells.keys() - {"panel"}:
-        state = connection.hgetall(cell_keys(cell_id)[3])
-        del state[b"scheduler"]
-        assert len(state) == 6
-        for key, record in state.items():
-            assert kinds[key.partition(b":")[0]].from_bytes(record).to_bytes() == record
-
-
-@with_schedule
-def test_schedule_goes_on_where_it_was(http, release):
-    first, _, unacknowledged = release.answers("/schedule")[:3]
-    assert ok(slots.feedback(http, first))["applied"] == 0
-    assert ok(slots.feedback(http, unacknowledged))["applied"] == len(slots.acks_for(unacknowledged)) > 0
-    continued = slots.schedule(http, 3)
-    assert slots.served(continued)
-    http.delete("/schedule")
-    assert slots.schedule(http, 3) != continued
 
 
 def test_old_users_can_be_sounded_and_deleted_in_a_cell_that_gains_a_memory(http):

@@ -9,9 +9,9 @@ import sys
 import numpy as np
 import pytest
 
-from blindbeam_client.answers import Ack
 from blindbeam_client.arrays import NPY
 from blindbeam_client.client import Client
+from blindbeam_client.grants import HarqAck
 from deploy.processes import DEPLOY
 from tests.deploy.support import KEY, SCENARIO, fill_cell, precoder, put_cell, require, sound
 
@@ -31,12 +31,13 @@ def test_each_replica_serves_the_sounding_that_the_other_has_just_acknowledged(b
 def test_the_scheduler_runs_across_replicas(bed, web):
     """nginx sends a POST twice when a replica dies, so the second must change nothing."""
     fill_cell(web, bed.nginx, "slots")
-    first, second = (f"{replica.url}/schedule" for replica in bed.replicas)
+    first, second = (f"{replica.url}/slot" for replica in bed.replicas)
     body = {"cell_id": "slots", "slot": 0, "snr_db": 20}
     plan = web.post(first, json=body).raise_for_status().json()
+    nack = HarqAck(slot=0, user_id=plan["allocations"][0]["grants"][0]["user_id"], private=False)
     with Client(bed.replicas[1].url, cell_id="slots", api_key=KEY) as client:
-        client.feedback(0, [Ack(group=0, user_id=plan["groups"][0]["users"][0], common=True, private=False)])
-    assert web.post(second, json=body).json() == plan
+        assert client.slot(1, acks=[nack]).ignored_acks == 0
+    assert web.post(second, json=body).json()["allocations"] == plan["allocations"]
 
 
 def test_nginx_passes_the_largest_lists_of_users_and_bodies_over_its_memory_buffer(bed, web):

@@ -15,33 +15,43 @@ from pydantic import (
 )
 from typing_extensions import TypedDict
 
-from blindbeam.api.scheduling import OptionFields, Outcomes, SlotFields, SlotNumber
 from blindbeam.fields import (
     A_NUMBER,
     AN_OBJECT,
+    MAX_PRECODER_USERS,
     AnyCase,
+    EcmName,
     Id,
     Maybe,
     MethodName,
     OneOrMany,
+    SnrDb,
     Strict,
     TextId,
     integer,
     number,
 )
+from blindbeam.mac.nr.mcs import McsTableName
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import POLICIES, policy_names
 from blindbeam.mac.ue.flows import MAX_FLOWS
+from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.store import MAX_CELLS
 from blindbeam.web.schemas import ComplexCube, ComplexMatrix
 
 MAX_COUNT = 16
 
+SlotNumber = Annotated[int, *integer(ge=0, le=2**53)]
 
-class SlotAck(Outcomes):
+
+class SlotAck(Strict):
     slot: SlotNumber
     """The slot of the transmission."""
     user_id: Id
+    common: Maybe[bool] = None
+    """Whether the common block was decoded; null says nothing of it."""
+    private: Maybe[bool] = None
+    """Likewise for the user's own block."""
     dtx: Maybe[bool] = None
     """True if the user never got the grant, or the slot was not sent."""
 
@@ -108,9 +118,21 @@ else:
 _Factor = Annotated[float, *number(ge=0, le=1e9)]
 
 
-class CellRequest(OptionFields):
-    method: MethodName = "sdma"
+class CellRequest(Strict):
+    cell_id: Id = DEFAULT_CELL
+    snr_db: SnrDb = Options.snr_db
+    """Total power over noise in each block, in the units of the soundings."""
+    method: MethodName = Options.method
     """`rsma` and `fp-hfpi` split rates: they may send a common block, which no NR phone decodes."""
+    ecm: EcmName = Options.ecm
+    max_users: Maybe[Annotated[int, *integer(ge=1, le=MAX_PRECODER_USERS)]] = None
+    """The most that share a resource block. By default half the antennas, from 4 to 64."""
+    levelling: Annotated[float, *number(ge=0, le=10)] = Options.levelling
+    """How firmly users who are ahead are held back. 0 is plain proportional fairness."""
+    target_bler: Annotated[float, *number(ge=0.001, le=0.5)] = Options.target_bler
+    """The share of first transmissions that should fail."""
+    mcs_table: Annotated[McsTableName, AnyCase] = Options.mcs_table
+    """TS 38.214 Table 5.1.3.1-1 (`qam64`) or 5.1.3.1-2 (`qam256`)."""
     buffers: Annotated[
         dict[TextId, _UserBuffer] | None,
         _plain_first(
@@ -138,8 +160,14 @@ class CellRequest(OptionFields):
     policy: Annotated[str, Field(max_length=64), AnyCase, AfterValidator(_known_policy)] = Options.policy
     """What gives the users their priorities: `qos`, `pf`, `round_robin`, `max_rate`, or an installed one."""
 
+    def options(self) -> Options:
+        given = vars(self)
+        return Options(**{name: given[name] for name in Options.__annotations__ if name in given})
 
-class SlotBody(CellRequest, SlotFields): ...
+
+class SlotBody(CellRequest):
+    slot: SlotNumber
+    """Names the plan. A number that is among the cell's last 32 plans is that slot again."""
 
 
 def _each_once(cells: list[CellRequest]) -> list[CellRequest]:

@@ -15,7 +15,7 @@ from blindbeam.fields import AnyCase
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.schedule import SlotRequest
 from blindbeam.runtime import costs
-from blindbeam.station import slots
+from blindbeam.station import slots, state
 from blindbeam.station.planned import Planned, SlotCall
 from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
 from blindbeam.web.replies import bytes_response, complex_json, json_response, npy_response, to_json
@@ -81,6 +81,15 @@ async def post_slots(call: Call) -> Response:
     response = json_response({"cells": answers})
     call.watch.lap("encode")
     return response
+
+
+@router.delete(
+    "/schedule", summary="Start a cell's scheduler afresh", status_code=204, responses=problems(404)
+)
+async def delete_schedule(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
+    """Forget a cell's fairness, link adaptation, plans and beam sets. The estimates and flows stay."""
+    await call.station.turns.take([query.cell_id], lambda: state.reset(call.station.store, query.cell_id))
+    return Response(status_code=204)
 
 
 def _order(cell: CellRequest, strict: bool) -> SlotCall:

@@ -8,14 +8,14 @@ from blindbeam.phy import Ecm
 
 @dataclass(kw_only=True)
 class Options:
-    """The fields of that name in `api.scheduling` and `api.slots`.
+    """The fields of that name in `api.slot_fields`.
 
     Attributes:
         max_iterations: Of each precoder; None is the method's.
     """
 
     snr_db: float = 20.0
-    method: str = "rsma"
+    method: str = "sdma"
     ecm: Ecm = "structured"
     max_users: int | None = None
     levelling: float = 1.0

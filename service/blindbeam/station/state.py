@@ -15,11 +15,8 @@ from blindbeam.store import Snapshot, Store
 
 T = TypeVar("T")
 
-SUBBAND_STATE, PLAN, BEAMS = "scheduler", "plan:{}", "beams:{}"
-"""Those of `/schedule`. The last two take a place in the ring of plans."""
-
 SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
-"""Those of `/slot`. The last takes a set's place."""
+"""The second takes a place in the ring of plans, and the third a set's place."""
 
 FLOWS = "flows"
 """The users' flows. They are settings, and outlast a reset."""
@@ -27,8 +24,8 @@ FLOWS = "flows"
 
 async def reset(store: Store, cell_id: str) -> None:
     """Forget a cell's contexts, plans, beam sets and transport blocks in flight. Estimates and flows stay."""
-    rings = (key.format(place) for key in (PLAN, BEAMS, SLOT_PLAN) for place in range(KEPT_PLANS))
-    nothing = dict.fromkeys([SUBBAND_STATE, SLOT_STATE, *rings, *map(BEAM_SET.format, range(PLACES))])
+    keys = [SLOT_STATE, *map(SLOT_PLAN.format, range(KEPT_PLANS)), *map(BEAM_SET.format, range(PLACES))]
+    nothing = dict.fromkeys(keys)
     attempt = 0
     while True:
         attempt = await back_off(attempt, f"the schedule of cell '{cell_id}'")

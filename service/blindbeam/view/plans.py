@@ -13,14 +13,15 @@ from pydantic import Field
 from starlette.responses import Response
 
 from blindbeam.fields import Block, OneOrMany, Strict, TextId
+from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.phy import Cell
-from blindbeam.station.state import reading
+from blindbeam.station.state import SLOT_STATE, reading
 from blindbeam.view import directions
 from blindbeam.view.cluster import SparedUser, spared_users
 from blindbeam.view.directions import Axis
 from blindbeam.view.page import TAG
-from blindbeam.view.summaries import STATE_KEYS, Sent, SlotPlans, SlotSummary, Source, kept_plans
+from blindbeam.view.summaries import Sent, SlotPlans, SlotSummary
 from blindbeam.web.openapi import problems
 from blindbeam.web.replies import json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
@@ -35,8 +36,6 @@ _GAINS_PER_TURN = 4096
 
 
 class PlansQuery(CellQuery):
-    source: Source | None = None
-    """With `after`: that of the last answer."""
     after: Annotated[int, Field(ge=0)] = 0
     """The last answer's `count`. Only later plans are sent."""
     rb: Block | None = None
@@ -105,10 +104,8 @@ class SlotTally(Strict):
 
 
 class PlansAnswer(Strict):
-    source: Source | None
-    """The route that planned last; null if neither has."""
     count: int
-    """How many plans it has made."""
+    """How many plans the cell has made."""
     tally: SlotTally | None
     plans: list[SlotSummary]
     """Up to the last 32, oldest first, and fewer if they are large."""
@@ -123,46 +120,42 @@ class PlansAnswer(Strict):
     responses=problems(404, 409),
 )
 async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Response:
-    """The plans are those of `POST /slot` or of `POST /schedule`, whichever was called last."""
-    snapshot = await call.station.store.read(query.cell_id, (), keys=STATE_KEYS)
+    """`GET /precoder` keeps no plan, so its beams are not among them."""
+    snapshot = await call.station.store.read(query.cell_id, (), keys=[SLOT_STATE])
     plans: list[SlotSummary] = []
     with reading(query.cell_id):
-        if (kept := kept_plans(call.station.store, query.cell_id, snapshot)) is None:
-            return json_response({"source": None, "count": 0, "tally": None, "plans": [], "beams": None})
-        count, grants, beams = kept.state.plans, 0, None
-        held = query.after if query.source == kept.source and query.after <= count else 0
+        state = SlotState.from_bytes(record) if (record := snapshot.state[SLOT_STATE].data) else SlotState()
+        if not state.plans:
+            return json_response({"count": 0, "tally": None, "plans": [], "beams": None})
+        kept, count, grants, beams = SlotPlans(call.station.store, query.cell_id, state), state.plans, 0, None
+        held = query.after if query.after <= count else 0
         await kept.fetch(numbers := range(max(held, count - KEPT_PLANS), count))
         for number in reversed(numbers):
             await asyncio.sleep(0)
-            if grants >= MOST_GRANTS or (plan := await kept.summary(number)) is None:
+            if grants >= MOST_GRANTS or (plan := kept.summary(number)) is None:
                 break
             plans.insert(0, plan)
-            grants += len(plan.user)
-        sent, tally = None, None
+            grants += len(plan.users)
+        sent = None
         if plans and (allocation := _choose(plans[-1], query)) is not None:
             sent = await kept.sent(count - 1, allocation)
-        if isinstance(kept, SlotPlans):
-            tally = kept.tally(query.users)
-            if plans and query.user_id and query.rb is None and not (sent and query.user_id in sent.users):
-                sent = await kept.last_beams(query.user_id, snapshot.cell) or sent
+        if plans and query.user_id and query.rb is None and not (sent and query.user_id in sent.users):
+            sent = await kept.last_beams(query.user_id, snapshot.cell) or sent
         if sent:
             await asyncio.sleep(0)
             beams = await _patterns(call, snapshot.cell, sent, query.axis)
             beams["spared"] = await spared_users(call, query.cell_id, snapshot.cell, sent.weights)
     listed = [vars(plan) for plan in plans]
-    return json_response(
-        {"source": kept.source, "count": count, "tally": tally, "plans": listed, "beams": beams}
-    )
+    return json_response({"count": count, "tally": kept.tally(query.users), "plans": listed, "beams": beams})
 
 
 def _choose(plan: SlotSummary, query: PlansQuery) -> int | None:
     """The allocation at the resource block asked for. Or else the largest of the user's, or of all."""
-    busy = [index for index, grants in enumerate(plan.grants) if grants]
+    busy = range(len(plan.grants))
     if query.rb is not None:
         return next((at for at in busy if 0 <= query.rb - plan.first_rb[at] < plan.num_rbs[at]), None)
     if query.user_id in plan.users:
-        allocations = np.repeat(np.arange(len(plan.grants)), plan.grants)
-        busy = allocations[np.equal(plan.user, plan.users.index(query.user_id))].tolist() or busy
+        return int(np.repeat(busy, plan.grants)[plan.users.index(query.user_id)])
     return max(busy, key=lambda at: plan.grants[at] * plan.num_rbs[at], default=None)
 
 

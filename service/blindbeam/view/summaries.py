@@ -1,7 +1,7 @@
-"""The plans of `/slot` and of `/schedule` in one form, for the live page."""
+"""The kept plans of a cell, in the form that they have on the live page."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,20 +9,13 @@ from numpy.typing import NDArray
 from blindbeam.fields import Strict
 from blindbeam.mac import kpm
 from blindbeam.mac.mu_mimo.pool import BeamSet
-from blindbeam.mac.nr.mcs import NOT_SENT
 from blindbeam.mac.slot.history import PastPlan
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.subband.plan import Beams, Plan
-from blindbeam.mac.subband.state import SubbandState
-from blindbeam.mac.tables import COMMON, KEPT_PLANS, NOBODY, PRIVATE
+from blindbeam.mac.tables import KEPT_PLANS, NOBODY
 from blindbeam.mac.ue.harq import COUNTERS
 from blindbeam.phy import Cell
-from blindbeam.station.state import BEAM_SET, BEAMS, PLAN, SLOT_PLAN, SLOT_STATE, SUBBAND_STATE, fetch
-from blindbeam.store import Snapshot, Store
-
-Source = Literal["/slot", "/schedule"]
-
-STATE_KEYS = SLOT_STATE, SUBBAND_STATE
+from blindbeam.station.state import BEAM_SET, SLOT_PLAN, fetch
+from blindbeam.store import Store
 
 _OF_SLICES = {"used_prbs": kpm.PRBS, "delivered_bytes": kpm.DELIVERED}
 _OF_USERS = {
@@ -39,22 +32,18 @@ class SlotSummary(Strict):
     """Who got which resource blocks in one slot."""
 
     slot: int
-    users: list[str]
     first_rb: list[int]
     """One for each allocation, like `num_rbs` and `grants`."""
     num_rbs: list[int]
     grants: list[int]
     """How many grants each allocation has."""
-    user: list[int]
-    """One for each grant, allocation by allocation: the user's place in `users`."""
+    users: list[str]
+    """One for each grant, allocation by allocation, like the next three."""
     mcs: list[int]
-    """Of each grant's private stream; -1 if that is not sent."""
-    layers: list[int] | None
-    transmission: list[int] | None
-    service_s: float | None
-    """How long the service took to plan the slot. Null for `/schedule`, like the two before."""
-    granted: float | None
-    """For `/schedule`, what the plan brings if all is decoded, in bit/s/Hz."""
+    layers: list[int]
+    transmission: list[int]
+    service_s: float
+    """How long the service took to plan the slot."""
 
 
 class Sent(NamedTuple):
@@ -74,12 +63,10 @@ class Sent(NamedTuple):
 
 
 class SlotPlans:
-    """The plans of `/slot`, each numbered by those before it. A method gives None for one that has gone."""
+    """The plans, each numbered by those before it. A method gives None for one that has gone."""
 
-    source: Source = "/slot"
-
-    def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
-        self._store, self._cell_id, self.state = store, cell_id, SlotState.from_bytes(record)
+    def __init__(self, store: Store, cell_id: str, state: SlotState) -> None:
+        self._store, self._cell_id, self.state = store, cell_id, state
 
     def tally(self, users: Sequence[str]) -> dict[str, Any]:
         """The counters of the cell, of its slices and of these users."""
@@ -103,7 +90,7 @@ class SlotPlans:
         keys = [SLOT_PLAN.format(number % KEPT_PLANS) for number in numbers]
         self._records = (await self._store.read(self._cell_id, (), keys=keys)).state
 
-    async def summary(self, number: int) -> SlotSummary | None:
+    def summary(self, number: int) -> SlotSummary | None:
         if (plan := self._plan(number)) is None:
             return None
         allocations = plan.allocations
@@ -114,12 +101,10 @@ class SlotPlans:
             first_rb=[allocation["first_rb"] for allocation in allocations],
             num_rbs=[allocation["num_rbs"] for allocation in allocations],
             grants=[len(allocation["grants"]) for allocation in allocations],
-            user=list(range(len(grants))),
             mcs=[grant["mcs"] for grant in grants],
             layers=[grant["layers"] for grant in grants],
             transmission=[grant["transmission"] for grant in grants],
             service_s=plan.service_s,
-            granted=None,
         )
 
     async def sent(self, number: int, index: int) -> Sent | None:
@@ -164,57 +149,3 @@ class SlotPlans:
         record = self._records[SLOT_PLAN.format(number % KEPT_PLANS)].data
         plan = PastPlan.from_bytes(record) if record else None
         return plan if plan and plan.slot == self.state.slots[number % KEPT_PLANS] else None
-
-
-class SchedulePlans:
-    """The plans of `/schedule`, likewise."""
-
-    source: Source = "/schedule"
-
-    def __init__(self, store: Store, cell_id: str, record: bytes) -> None:
-        self._store, self._cell_id, self.state = store, cell_id, SubbandState.from_bytes(record)
-
-    async def fetch(self, numbers: range) -> None:
-        """These plans may be large, so each is read when it is wanted."""
-
-    async def _plan(self, number: int) -> Plan | None:
-        plan = await fetch(self._store, self._cell_id, PLAN.format(number % KEPT_PLANS), Plan.from_bytes)
-        return plan if plan and plan.slot == self.state.slots[number % KEPT_PLANS] else None
-
-    async def summary(self, number: int) -> SlotSummary | None:
-        if (plan := await self._plan(number)) is None:
-            return None
-        return SlotSummary(
-            slot=plan.slot,
-            users=plan.users,
-            first_rb=[prbs.start for prbs in plan.groups],
-            num_rbs=[len(prbs) for prbs in plan.groups],
-            grants=np.diff(plan.bounds()).tolist(),
-            user=plan.grants["user"].tolist(),
-            mcs=plan.grants["mcs"][:, PRIVATE].tolist(),
-            **dict.fromkeys(("layers", "transmission", "service_s")),
-            granted=float(plan.throughputs().sum()),
-        )
-
-    async def sent(self, number: int, index: int) -> Sent | None:
-        beams = await fetch(self._store, self._cell_id, BEAMS.format(number % KEPT_PLANS), Beams.from_bytes)
-        if beams is None or (plan := await self._plan(number)) is None:
-            return None
-        own = slice(*plan.bounds()[index : index + 2])
-        mcs = plan.grants["mcs"][own]
-        weights = np.vstack([beams.common[index], beams.private[own]])
-        weights[np.append(mcs[0, COMMON], mcs[:, PRIVATE]) == NOT_SENT] = 0
-        rates = plan.table.rates[mcs]
-        common = float(rates[0, COMMON])
-        share = common and common / (common + float(rates[:, PRIVATE].sum()))
-        users = [plan.users[user] for user in plan.grants["user"][own]]
-        return Sent(plan.slot, plan.groups[index], users, weights[:, None], share)
-
-
-def kept_plans(store: Store, cell_id: str, snapshot: Snapshot) -> SlotPlans | SchedulePlans | None:
-    """Those of the route that was called last, from the state under `STATE_KEYS`."""
-    key = max(STATE_KEYS, key=lambda key: snapshot.state[key].version)
-    if (record := snapshot.state[key].data) is None:
-        return None
-    kept = (SlotPlans if key == SLOT_STATE else SchedulePlans)(store, cell_id, record)
-    return kept if kept.state.plans else None

@@ -240,6 +240,8 @@ def test_a_space_inside_an_id_is_refused_and_not_dropped(http, users):
     for user in ("1", "2", "3", "12"):
         ok(post_npy(http, draw_paths(0).sounding(), user_id=user))
     assert "users[0] must be 1 to 64" in refusal(http.get(f"/precoder?rb=0&users={users}"), 422)
-    assert "users[0] must be" in refusal(http.post("/schedule", json={"slot": 0, "users": "1 2"}), 422)
+    assert "user_ids[0] must be" in refusal(
+        http.post("/soundings", json={"user_ids": "1 2", "srs": {"real": [[1]], "imag": [[1]]}}), 422
+    )
     assert "weights[0]" in refusal(http.get("/precoder?rb=0&users=1&weights=1+2"), 422)
     assert ok(http.get("/precoder?rb=0&users=1,+2"))["users"] == ["1", "2"]

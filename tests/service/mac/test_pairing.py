@@ -1,15 +1,14 @@
 import numpy as np
 import pytest
-from scipy.optimize import minimize
 
+from blindbeam.mac.mu_mimo.design import propose
 from blindbeam.mac.mu_mimo.pairing import choose_users
 from blindbeam.mac.options import Options
-from blindbeam.mac.subband.scheduler import Draft
-from blindbeam.mac.subband.state import SubbandState
-from blindbeam.mac.subband.streams import share_out
-from blindbeam.mac.tables import PRIVATE
+from blindbeam.mac.slot.buffers import FULL
+from blindbeam.mac.ue.link_adaptation import ONE_LAYER
 from blindbeam.phy import Cell, Sounding, estimate_downlink, extract_paths, precode
 from tests.service.api.radio import Paths, draw_paths
+from tests.service.mac.made_up import offer, plan, state_of
 
 CELL = Cell()
 PRBS = range(24, 28)
@@ -20,41 +19,49 @@ def at_sines(*sines, gain=32**-0.5):
     return [extract_paths(Sounding(one.sounding(seed=seed)), CELL) for seed, one in enumerate(paths)]
 
 
-def pick(estimates, averages=1.0, factors=((1.0,),), groups=None, levelling=0.0, **options):
-    """The users of each group. `factors` are those of link adaptation, by group and user."""
-    state, users, groups = SubbandState(), list(map(str, range(len(estimates)))), groups or len(factors)
-    state.enrol(users)
-    state.ues["average_rate"] = averages
-    wanted_db = np.repeat(10 * np.log10(factors), 16 // len(factors), axis=0).T
-    state.ues["locals"][:, PRIVATE, :, 0] = wanted_db - state.offsets_db(np.arange(1), 0.1)[0, PRIVATE]
-    bands = [range(first, first + 48 // groups) for first in range(0, 48, 48 // groups)]
-    options = Options(snr_db=25, levelling=levelling, **options)
-    draft = Draft(state, dict(zip(users, estimates, strict=True)), CELL, bands, options)
-    return [row.nonzero()[0].tolist() for row in draft._priorities]
+def pick(estimates, averages=1.0, factors=1.0, levelling=0.0, **options):
+    """The users of the best set. `factors` are those of link adaptation on their SINRs."""
+    state, options = state_of(len(estimates)), Options(snr_db=25, levelling=levelling, **options)
+    state.ues["average_rate"], state.ues["belief_db"][:, ONE_LAYER] = averages, 10 * np.log10(factors)
+    request = state.design_request(np.ones(len(estimates), bool), options)
+    (design,) = propose(request, dict(zip(state.ids, estimates, strict=True)), CELL, options, {}, {}).designs
+    return [*map(int, design.users)]
 
 
 def test_users_in_one_direction_are_kept_apart_and_the_needier_is_served():
     estimates = at_sines(-0.5, -0.5, 0.0, 0.0, 0.5)
-    assert pick(estimates, [1, 0.9, 0.9, 1, 1], max_users=5) == [[1, 2, 4]]
+    assert pick(estimates, [1, 0.9, 0.9, 1, 1], max_users=5) == [1, 2, 4]
 
 
-def test_a_slots_groups_go_round_equal_users():
-    groups = pick(at_sines(0.1, 0.1, 0.1), [0, 0, 0], groups=6, max_users=1)
-    assert sorted(groups) == [[0], [0], [1], [1], [2], [2]]
+def test_slots_go_round_equal_users():
+    state = state_of(3)
+    state.ues["average_rate"] = 0
+    for user in range(3):
+        offer(state, {user: 10})
+    served = [
+        grant["user_id"] for _ in range(6) for one in plan(state, [FULL] * 3) for grant in one["grants"]
+    ]
+    assert sorted(served) == ["0", "0", "1", "1", "2", "2"]
 
 
-def test_users_get_the_groups_where_link_adaptation_has_done_well():
-    assert pick(at_sines(0.1, 0.1), factors=[[0.1, 1], [1, 0.1]], max_users=1) == [[1], [0]]
+def test_of_two_like_users_the_one_whose_link_has_done_well_is_taken():
+    assert [pick(at_sines(0.1, 0.1), 1, each, max_users=1) for each in ([0.1, 1], [1, 0.1])] == [[1], [0]]
 
 
 def test_a_user_under_the_lowest_rate_is_left_out_however_needy():
-    assert pick(at_sines(-0.4, 0.4), [0, 2], [[1e-4, 1]], max_users=2) == [[1]]
+    assert pick(at_sines(-0.4, 0.4), [0, 2], [1e-4, 1], max_users=2) == [1]
 
 
 def test_levelling_holds_back_a_strong_user_who_is_ahead():
-    case = at_sines(0.1, 0.1), [1, 0.5], [[1, 0.03]]
-    assert pick(*case, max_users=1) == [[0]]
-    assert pick(*case, max_users=1, levelling=1.0) == [[1]]
+    def served(levelling):
+        state = state_of(2)
+        state.ues["average_rate"] = 1, 0.5
+        for user, mcs in enumerate([27, 12]):
+            offer(state, {user: mcs})
+        (allocation,) = plan(state, [FULL] * 2, options=Options(levelling=levelling))
+        return allocation["grants"][0]["user_id"]
+
+    assert (served(0.0), served(1.0)) == ("0", "1")
 
 
 def test_the_chosen_users_beat_as_many_at_random():
@@ -75,16 +82,3 @@ def test_the_chosen_users_beat_as_many_at_random():
 @pytest.mark.parametrize(("gain", "snr_db"), [(1e-9, -300), (1e6, 300), (1e-9, 190), (0.2, -20)])
 def test_somebody_is_chosen_at_any_level(gain, snr_db):
     assert set(choose_users(at_sines(-0.3, 0.3, gain=gain), CELL, PRBS, snr_db)) in ({0}, {1}, {0, 1})
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_shares_maximise_the_proportional_fair_utility(seed):
-    averages, amount = np.random.default_rng(seed).uniform(0.1, 1, 5), 0.5
-    best = minimize(
-        lambda shares: -np.log(averages + amount * shares).sum(),
-        np.full(5, 0.2),
-        bounds=[(0, 1)] * 5,
-        constraints={"type": "eq", "fun": lambda shares: shares.sum() - 1},
-        tol=1e-12,
-    )
-    assert share_out(averages, amount) == pytest.approx(best.x, abs=1e-4)

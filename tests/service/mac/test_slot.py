@@ -1,62 +1,27 @@
 """The steps of a slot on made-up sets: against dense equations, an exhaustive search, and pinned bytes."""
 
-import asyncio
 import itertools
-import json
 import struct
 
 import numpy as np
 import pytest
 
-from blindbeam.mac.mu_mimo.design import Proposal, propose
-from blindbeam.mac.mu_mimo.pool import PAIRED, BeamSet, Design
-from blindbeam.mac.nr.mcs import MCS_TABLES
+from blindbeam.mac.mu_mimo.design import propose
+from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.options import Options
 from blindbeam.mac.records import RecordError
 from blindbeam.mac.slot.buffers import FULL
 from blindbeam.mac.slot.history import PastPlan
-from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, COMMON_STREAM, ONE_LAYER, quantile
+from blindbeam.mac.ue.link_adaptation import COMMON_STREAM, ONE_LAYER
 from blindbeam.phy import Cell, Sounding, extract_paths
 from blindbeam.phy.cell import Nr
 from tests.service.api.radio import Paths
-from tests.service.mac.test_records import record
-
-OPTIONS = Options(snr_db=20, levelling=0)
-TABLE = MCS_TABLES["qam256"]
+from tests.service.mac.made_up import TABLE, offer, plan, state_of
 
 
-def state_of(users, cell=Cell(), options=OPTIONS):  # noqa: B008
-    """Users of equal priority, whose link adaptation adds nothing and who have been served before."""
-    state = SlotState()
-    state.enrol([str(user) for user in range(users)])
-    state.pool.repurpose(cell, options, 0)
-    ues = state.ues
-    ues["average_rate"], ues["backlogged"], ues["belief_db"], ues["covariance"] = 1, True, 0, 1e-9 * np.eye(4)
-    ues["caution_db"] = 0.6 - quantile(0.1) * np.sqrt(ues["chance"][0] + BEAM_VARIANCE / 2)
-    return state
-
-
-def offer(state, mcs_by_user):
-    """Add a set without interference, in which these users just reach these MCS."""
-    paired = np.zeros(len(mcs_by_user), PAIRED)
-    paired["sinr"][:, 1] = 1.01 * 10 ** (TABLE.thresholds_db[list(mcs_by_user.values())] / 10)
-    paired["factor"] = paired["layers"] = paired["noise_share"] = 1
-    paired["local"] = 0, BEAM_VARIANCE / 2
-    weights = np.zeros((len(paired) + 1, 2, 4), np.complex64)
-    design = Design([str(user) for user in mcs_by_user], weights, paired, 0, 0.01, 0.0)
-    return state.admit(Proposal([design]))
-
-
-def plan(state, buffers, acks=(), cell=Cell(), options=OPTIONS):  # noqa: B008
-    async def design_nothing(request):
-        return Proposal()
-
-    request = SlotRequest(acks, options)
-    result = CellSlot(state, request, np.array(buffers), cell, design_nothing)
-    asyncio.run(schedule_slot([result], state.plans))
-    return json.loads(result.allocations)
+def record(kind, *parts):
+    return kind + b"\x01\x00\x00\x00" + b"".join(struct.pack("<I", len(part)) + part for part in parts)
 
 
 def test_the_band_is_shared_nearly_as_well_as_by_trying_every_split():

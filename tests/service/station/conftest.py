@@ -2,7 +2,6 @@ import asyncio
 
 import pytest
 
-from blindbeam.mac.subband.state import SubbandState
 from blindbeam.store import MemoryStore
 
 
@@ -16,11 +15,6 @@ class Interrupted(MemoryStore):
         if rival:
             await asyncio.to_thread(rival)
         return await super().swap_state(*arguments)
-
-    def subband_state(self):
-        return SubbandState.from_bytes(
-            asyncio.run(self.read("default", keys=["scheduler"])).state["scheduler"].data
-        )
 
 
 @pytest.fixture

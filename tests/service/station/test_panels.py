@@ -7,6 +7,7 @@ import pytest
 
 from blindbeam.api.precoding import BandAnswer, BlockAnswer
 from blindbeam.phy import METHODS
+from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import (
     DL_HZ,
     NPY,
@@ -19,7 +20,6 @@ from tests.service.api.radio import (
     precoder,
     refusal,
 )
-from tests.service.api.slots import feedback, schedule, served
 
 ARRAY = {"columns": 8, "rows": 2, "polarizations": 2}
 USERS = ["a", "b", "c"]
@@ -139,20 +139,17 @@ def test_the_estimate_spans_the_true_channel(site):
 
 
 @pytest.mark.parametrize("ecm", ["structured", "diagonal"])
-def test_the_scheduler_sends_one_layer_on_a_panel_and_takes_feedback(site, ecm):
-    plans = []
-    for slot in range(3):
-        plans.append(schedule(site, slot, ecm=ecm))
-        assert ok(feedback(site, plans[-1]))["applied"]
-    assert set().union(*map(served, plans)) == set(USERS)
-    for group in plans[-1]["groups"]:
-        private = from_parts(group["private"])
-        assert private.shape == (len(group["users"]), 32)
+def test_the_scheduler_sends_one_layer_on_a_panel_and_takes_acks(site, ecm):
+    caller = Caller(site, ecm=ecm, layers=1, beam_sets="repeatable")
+    answers = caller.run(4)
+    assert not any(answer["ignored_acks"] for answer in answers)
+    assert set().union(*map(grants_of, answers)) == set(USERS)
+    for users, weights in caller.sets.values():
+        assert weights.shape == (len(users) + 1, 2, 32)
+        assert not weights[:, 1].any()
         if ecm == "structured":
-            heard = [
-                np.linalg.norm(downlink(USERS.index(user)) @ private.T, axis=0) for user in group["users"]
-            ]
-            assert np.argmax(heard, axis=0).tolist() == list(range(len(private)))
+            heard = [np.linalg.norm(downlink(USERS.index(user)) @ weights[1:, 0].T, axis=0) for user in users]
+            assert np.argmax(heard, axis=0).tolist() == list(range(len(users)))
 
 
 @pytest.mark.parametrize(

@@ -216,3 +216,11 @@ def test_a_rest_from_designs_ends_only_once_time_has_passed_and_work_has_been_do
     for now_s, worked_s in (10.03, 1.03), (11.0, 1.01), (10.05, 1.03):  # noqa: B007
         resting.append(station.is_resting)
     assert resting == [True, True, False]
+
+
+def test_a_race_that_is_never_won_ends_in_a_503(http, store, monkeypatch):
+    async def lose(*arguments):
+        return False
+
+    monkeypatch.setattr(store, "swap_state", lose)
+    assert "at once" in refusal(http.post("/slot", json={"slot": 0}), 503)

@@ -17,7 +17,6 @@ from deploy import processes
 from tests.deploy.support import require
 from tests.servers import wait_until
 from tests.service.api.radio import ok, precoder, sound_users
-from tests.service.api.slots import schedule
 from tests.service.store.conftest import admin, cluster_is_up, cluster_of, cluster_url
 from tests.service.store.estimates import estimate, holds, sound
 
@@ -204,7 +203,7 @@ def test_a_replica_that_starts_on_a_full_redis_is_ready_and_serves(start_app, se
     first = start_app(store_url=server.url, store_timeout_s=30)
     ok(first.put("/cells/c", json={}))
     sound_users(first, 2, cell_id="c")
-    schedule(first, 0, cell_id="c")
+    ok(first.post("/slot", json={"slot": 0, "cell_id": "c"}))
     if not has_default:
         first.delete("/cells/default")
     with full(server):

@@ -73,3 +73,18 @@ def crowd(http, cell_id="default"):
         paths = [(300 + 500 * at, 30 * at + 9 * seed - 45, 0, 0.7 ** ((at + seed) % 3)) for at in range(3)]
         samples = sounding(cell, *paths, seed=seed)
         ok(post_npy(http, samples, cell_id=cell_id, user_id=f"u{seed}", reciprocity=0.9))
+
+
+def run_until_a_common_block(http):
+    """The last answer, and its allocation that has one."""
+    for slot in range(32):
+        (answer,) = run_slots(http, [slot], snr_db=30, method="rsma", beam_sets="repeatable")
+        for allocation in answer["allocations"]:
+            if allocation["common"]:
+                return answer, allocation
+    raise AssertionError("no common block was sent")
+
+
+def common_share(allocation):
+    bits = allocation["common"]["tb_bits"]
+    return bits / (bits + sum(grant["tb_bits"] for grant in allocation["grants"]))

@@ -16,7 +16,16 @@ from tests.deploy.support import require
 from tests.servers import wait_until
 from tests.service.api.radio import ok, post_npy, to_npy
 from tests.service.api.test_operations import FailingStore
-from tests.service.view.scenes import crowd, panel, place_users, run_slots, sounding, with_dead_antenna
+from tests.service.view.scenes import (
+    common_share,
+    crowd,
+    panel,
+    place_users,
+    run_slots,
+    run_until_a_common_block,
+    sounding,
+    with_dead_antenna,
+)
 
 APART = {"ue1": (-40, 20), "ue2": (5, -25), "ue10": (35, 0)}
 MARKUP = '<img src=x onerror="window.ran=1"><a href="docs">%{x}</a>'
@@ -63,35 +72,23 @@ def test_a_cell_shows_its_users_paths_beams_and_slots_and_follows_them(listen, p
     finally:
         page.driver.set_window_size(1440, 1000)
 
-    ok(http.post("/schedule", json={"cell_id": "site", "slot": 77}))
-    page.shows("plan of POST /schedule")
+    ok(http.post("/slot", json={"cell_id": "site", "slot": 77}))
     page.find("#rb").send_keys("50")
-    page.shows("Slot 77, blocks 48 to 50", "#beams")
+    page.shows("Slot 77, blocks 0 to 50", "#beams")
     http.delete("/cells/site")
     assert "ue1" not in page.shows("There is no cell “site”. Choose another")
     page.find("#cell option[value=busy]").click()
     page.shows("other", "#users")
 
 
-def test_the_common_stream_has_its_share_and_a_huge_plan_is_drawn_by_allocation(listen, page):
+def test_the_common_stream_has_its_share(listen, page):
     http = listen()
     crowd(http)
-    for slot in range(8):
-        groups = ok(http.post("/schedule", json={"slot": slot, "snr_db": 30}))["groups"]
-    group = max(groups, key=lambda group: group["common_rate"])
-    page.open(http).shows("Slot 7", "#beams")
-    page.find("#rb").send_keys(str(group["first_rb"]))
-    share = group["common_rate"] / (group["common_rate"] + sum(group["private_rates"]))
-    page.shows(f"{100 * share:.2g}% of the bits", "#beams")
+    answer, allocation = run_until_a_common_block(http)
+    page.open(http).shows(f"Slot {answer['slot']}", "#beams")
+    page.find("#rb").send_keys(str(allocation["first_rb"]))
+    page.shows(f"{100 * common_share(allocation):.2g}% of the bits", "#beams")
     assert [trace["line"].get("dash") for trace in page.traces("beams")[:-1]].count("dash") == 1
-
-    assert http.delete("/cells/default").status_code == 204
-    place_users(http, {"resource_blocks": 700}, APART)
-    ok(http.post("/schedule", json={"slot": 0, "rb_group_size": 1, "method": "sdma"}))
-    page.shows("too many grants to draw")
-    page.shows("ue1", "#paths-user")
-    users = [stripe.get("user") for stripe in page.traces("blocks")[0]["customdata"]]
-    assert (users.count(None), set(users)) == (700, {None, "ue1"})
 
 
 def test_a_dropped_file_is_read_with_the_options_given_and_not_stored(listen, page, tmp_path):

@@ -84,7 +84,7 @@ def expire(slot: Slot) -> int:
 def _take_common(slot: Slot, tb: Any, ue: Any, acked: bool, report: Any, local: Any) -> None:
     report["excess_db"], report["noise_share"] = tb["common_excess_db"], tb["noise_share"]
     report["variance"], report["kind"], report["aimed"] = tb["variance"], link_adaptation.COMMON_STREAM, True
-    link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target, 1.0)
+    link_adaptation.learn(ue, local, report, acked, COMMON_TARGET * slot.target)
     tb["missed_common"] = not acked
 
 
@@ -104,7 +104,7 @@ def _take_own(slot: Slot, tb: Any, ue: Any, outcome: int, local: Any, totals: An
     # Behind a missed common block it never had its chance.
     if (acked or not tb["missed_common"]) and tb["kind"] != link_adaptation.OUTDATED:
         if first:
-            by_floor = link_adaptation.learn(ue, local, tb, acked, slot.target, 1.0)
+            by_floor = link_adaptation.learn(ue, local, tb, acked, slot.target)
         else:
             by_floor = link_adaptation.learn_from_retransmission(ue, local, tb, acked)
         harq.combine(tb, link_adaptation.believed_db(ue, local, tb)[0], 1 - by_floor)

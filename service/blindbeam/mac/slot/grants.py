@@ -13,21 +13,26 @@ from blindbeam.mac.slot.context import Slot
 from blindbeam.mac.slot.rates import common_mcs, common_sinr, narrow_variance, predicted_sinr
 from blindbeam.mac.tables import Table
 from blindbeam.mac.ue import harq, link_adaptation
+from blindbeam.mac.ue.flows import MAX_FLOWS
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers, Reals
 
 
-def _whole_numbers(names: str) -> np.dtype[np.void]:
-    return np.dtype([(name, "<i8") for name in names.split()])
+def _whole_numbers(names: str) -> list[tuple[str, str]]:
+    return [(name, "<i8") for name in names.split()]
 
 
-ALLOCATION = _whole_numbers("first_rb num_rbs beams grants mcs layers tb_bits port second_port")
-"""`grants` counts its grants, and the rest after it are the common block's."""
+ALLOCATION = np.dtype(_whole_numbers("first_rb num_rbs beams grants mcs layers tb_bits port"))
+"""`grants` counts its grants, and the rest after it are the common block's. `port` is the first."""
 
-GRANT = _whole_numbers(
-    "user harq transmission mcs layers tb_bits dci_mcs rv ndi port second_port share paired tb"
+GRANT = np.dtype(
+    [
+        *_whole_numbers("user harq transmission mcs layers tb_bits dci_mcs rv ndi port"),
+        *_whole_numbers("share share_flow paired tb"),
+        ("flow_bytes", "<i8", MAX_FLOWS),
+    ]
 )
-"""`share` is the user's bits in the common block. The last two are rows."""
+"""`share` is the user's bits in the common block. `paired` and `tb` are rows."""
 
 _PAST_THE_TOP = 1.3  # about one step of an MCS table
 
@@ -99,6 +104,8 @@ def _grant(slot: Slot, beams: Any, rates: Table, width: int, grant: Any) -> floa
     )
     grant["harq"], grant["transmission"], grant["ndi"] = tb["harq"], tb["transmission"], tb["ndi"]
     grant["mcs"], grant["tb_bits"] = tb["mcs"], tb["bits"]
+    for j in range(MAX_FLOWS):
+        grant["flow_bytes"][j] = tb["flow_bytes"][j]
     return float(charged)
 
 
@@ -154,6 +161,7 @@ def _grant_common(
         share = min(left, candidate["bits"], 8 * buffers.allowed_bytes(slot, first + tb["share_flow"]))
         buffers.take(slot, first + tb["share_flow"], share // 8)
         grant["share"] = tb["share"] = share
+        grant["share_flow"] = tb["share_flow"]
         wanted, candidate["bits"] = wanted - candidate["bits"], 0
         granted[grant["user"]] += share / (slot.elements * slot.prbs)
         left -= share
@@ -165,10 +173,10 @@ def _name_ports(allocation: Any, grants: Table) -> None:
     port = 0
     for layers in (2, 1):
         if allocation["layers"] == layers:
-            allocation["port"], allocation["second_port"], port = port, port + 1, port + layers
+            allocation["port"], port = port, port + layers
         for grant in grants:
             if grant["layers"] == layers:
-                grant["port"], grant["second_port"], port = port, port + 1, port + layers
+                grant["port"], port = port, port + layers
 
 
 @leaf

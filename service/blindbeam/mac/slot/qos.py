@@ -10,7 +10,6 @@ from blindbeam.mac import kpm, records
 from blindbeam.mac.policy import Policy
 from blindbeam.mac.policy.slices import SLICE
 from blindbeam.mac.slot.buffers import NO_FLOW
-from blindbeam.mac.slot.encoding import Text, as_texts
 from blindbeam.mac.tables import NOBODY, Table, blank, join, take
 from blindbeam.mac.ue import flows, harq
 from blindbeam.mac.ue.contexts import UeContexts
@@ -66,10 +65,9 @@ class QosContexts(UeContexts):
         return only | {user: rows[DEFAULT] for user, rows in self.flow_rows.items() if DEFAULT in rows}
 
     @functools.cached_property
-    def names(self) -> Text:
-        """The users', and then the flows'."""
-        of_flows = [name for rows in self.flow_rows.values() for name in sorted(rows, key=rows.__getitem__)]
-        return as_texts(self.ids + of_flows)
+    def flow_names(self) -> list[list[str]]:
+        """Each user's, in the order of their rows."""
+        return [_by_priority(self.flows_of(user)) for user in self.ids]
 
     def enrol(self, users: Collection[str], deleted: Collection[str] = ()) -> None:
         ids = self.ids
@@ -152,7 +150,7 @@ class QosContexts(UeContexts):
             self.flows[flows.SETTINGS] = settings
         self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0
         self.ues["flows"], self.ues["first_flow"] = counts, np.cumsum(counts) - counts
-        for name in "flow_rows", "plain_flows", "names":
+        for name in "flow_rows", "plain_flows", "flow_names":
             vars(self).pop(name, None)
 
     def _move_in_flight(self, user: int, places: list[int]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import orjson
 
 from blindbeam.mac.cluster.coordination import OFFER, Leakage, choose_sets, sum_interference
 from blindbeam.mac.mu_mimo.design import DesignRequest, Goal, Proposal
@@ -16,7 +17,7 @@ from blindbeam.mac.slot.allocation import share_band
 from blindbeam.mac.slot.buffers import close_flows, weigh_users
 from blindbeam.mac.slot.candidates import CANDIDATE, find_candidates
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
-from blindbeam.mac.slot.encoding import Text, encode, room_for
+from blindbeam.mac.slot.encoding import describe
 from blindbeam.mac.slot.grants import ALLOCATION, GRANT, write_grants
 from blindbeam.mac.slot.offers import announce, make_offers, take_interference
 from blindbeam.mac.slot.rates import RATE, achievable_rates
@@ -35,8 +36,8 @@ _ALONE = np.zeros(0, OFFER)
 _WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
 
-_Work = tuple[Table, Integers, Table, Reals, Text, Text]
-"""Rates, the sets' widths, transport blocks, what each user is granted, names, and JSON."""
+_Work = tuple[Table, Integers, Table, Reals, Table, Table]
+"""Rates, the sets' widths, transport blocks, what each user is granted, allocations, and grants."""
 
 
 class SlotRequest(NamedTuple):
@@ -132,18 +133,26 @@ class CellSlot:
         grants = min(len(state.ues), len(pool.paired))  # at most
         if self._sized_for is not pool.sets or len(self._tbs) < len(state.tbs) + grants:
             self._sized_for, self._tbs = pool.sets, np.empty(len(state.tbs) + _ROOM_SLOTS * grants, harq.TB)
-            self._granted, self._text = np.empty(len(state.ues)), room_for(len(pool.sets), grants)
+            self._granted = np.empty(len(state.ues))
             rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-            self._work = rates, widths, self._tbs, self._granted, state.names, self._text
+            self._allocations, self._grants = np.empty(len(pool.sets), ALLOCATION), np.empty(grants, GRANT)
+            self._work = rates, widths, self._tbs, self._granted, self._allocations, self._grants
 
     def plan(self, steps: int, offers: Table = _ALONE) -> None:
         """Take these steps of `_plan`. The last ends the slot."""
-        held, length, self.waiting, self.needy = _plan(steps, self._slot, offers, self._values, self._work)
+        state = self.state
+        held, used, count, self.waiting, self.needy = _plan(
+            steps, self._slot, offers, self._values, self._work
+        )
         if steps & _GRANT:
-            self.state.tbs, self.allocations = self._tbs[:held], self._text[:length].tobytes()
+            tables = self._allocations[:used], self._grants[:count]
+            state.tbs, self.allocations = (
+                self._tbs[:held],
+                orjson.dumps(describe(*tables, state.ids, state.flow_names)),
+            )
             if self.learns:
-                self.policy.update(self.state.candidates(), self._granted.copy())
-            self.state.end_slot(self.number)
+                self.policy.update(state.candidates(), self._granted.copy())
+            state.end_slot(self.number)
 
 
 async def schedule_slot(
@@ -222,11 +231,11 @@ def _survey(fields: tuple[Any, ...], answering: bool) -> tuple[int, tuple[int, i
 @leaf_kernel
 def _plan(
     steps: int, fields: tuple[Any, ...], offers: Table, values: Reals, work: _Work
-) -> tuple[int, int, int, int]:
+) -> tuple[int, int, int, int, int]:
     """The band goes to the sets in which the users' rates, times their priorities, are highest.
 
     Returns:
-        How much of the blocks and the JSON in `work` it has filled, and how many users are `waiting` and
+        How many blocks, allocations and grants in `work` it has filled, and how many users are `waiting` and
         `needy`.
     """
     slot, (rates, widths, _, _, _, _) = Slot(*fields), work
@@ -240,19 +249,20 @@ def _plan(
         if len(offers):
             announce(slot, rates, widths, offers)
     if not steps & _GRANT:
-        return 0, 0, 0, 0
+        return 0, 0, 0, 0, 0
     return _grant(fields, offers, work)
 
 
 @step
-def _grant(fields: tuple[Any, ...], offers: Table, work: _Work) -> tuple[int, int, int, int]:
-    slot, (rates, widths, tbs, granted, names, text) = Slot(*fields), work
+def _grant(fields: tuple[Any, ...], offers: Table, work: _Work) -> tuple[int, int, int, int, int]:
+    slot, (rates, widths, tbs, granted, allocations, grants) = Slot(*fields), work
     count = used = held = waiting = needy = 0
     for rate in rates:
         count += rate["on"]
     for width in widths:
         used += width > 0
-    allocations, grants = np.zeros(used, ALLOCATION), np.zeros(count, GRANT)
+    allocations[:used].view(np.uint8)[:] = 0
+    grants[:count].view(np.uint8)[:] = 0
     tbs = tbs[: len(slot.tbs) + count]
     for row, tb in enumerate(slot.tbs):  # They may lie in `tbs` already.
         if tb["user"] != NOBODY:
@@ -270,4 +280,4 @@ def _grant(fields: tuple[Any, ...], offers: Table, work: _Work) -> tuple[int, in
         ue["weight"] += _FADING * (1 - ue["weight"])
         if slot.candidates[row]["waiting"]:
             waiting, needy = waiting + 1, needy + (ue["unserved"] or not slot.candidates[row]["has_beam"])
-    return held, encode(slot, allocations, grants, names, text), waiting, needy
+    return held, used, count, waiting, needy

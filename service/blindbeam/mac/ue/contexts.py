@@ -16,7 +16,7 @@ from blindbeam.mac.policy import Candidates, Flows
 from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
 from blindbeam.mac.ue import link_adaptation, version_1
 from blindbeam.mac.ue.flows import FLOW
-from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Flags, Integers, Reals
 
 SHORTLIST = 64
@@ -33,7 +33,7 @@ _LEAST_RATE = 1e-3  # added to every average, so that a newcomer's priority is f
 
 
 def newcomer(*own: tuple[Any, ...]) -> Table:
-    """The context of a user who has just come, with a route's own columns. See `Candidates`."""
+    """The context of a user who has just come, with further columns. See `Candidates`."""
     columns = [
         ("average_rate", "<f8"),
         ("peak_rate", "<f8"),
@@ -49,11 +49,11 @@ def newcomer(*own: tuple[Any, ...]) -> Table:
 
 
 class UeContexts:
-    """The state that `/slot` and `/schedule` each keep for a cell.
+    """The part of a cell's state that is about its users.
 
     Attributes:
         ids: The users, by their rows in `ues`.
-        flows: Those of the users. Only slots have any.
+        flows: Those of the users.
         roster: The store's count of users and its last deletion, when the contexts last matched its users.
         slots: A ring of the last slots planned: plan number n is at `n % KEPT_PLANS`.
     """
@@ -120,16 +120,11 @@ class UeContexts:
         self.ues["fair_share_rate"][rows[here]] = fair_share_rates[here]
         self.ues["considered"][rows[here]] = self.plans + 1
 
-    def place_of(self, slot: int) -> int | None:
-        """Where in the ring a slot's plan is, if it is still kept."""
-        return self.slots.index(slot) if slot in self.slots else None
-
-    def end_slot(self, slot: int) -> int:
-        """Count a plan, and return its place in the ring."""
+    def end_slot(self, slot: int) -> None:
+        """Count a plan, and note its slot in the ring."""
         place = self.plans % KEPT_PLANS
         self.plans += 1
         self.slots[place : place + 1] = [slot]
-        return place
 
     def to_bytes(self) -> bytes:
         fields, tables = self._own_state()
@@ -164,7 +159,7 @@ class UeContexts:
         """The reverse. It raises `ValueError` if they do not fit together."""
 
 
-@kernel
+@leaf
 def charge(ues: Table, waiting: Flags, granted_rate: Reals, plans: int) -> None:
     """Charge the users for a plan, whether or not they decode it.
 

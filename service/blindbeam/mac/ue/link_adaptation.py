@@ -5,9 +5,9 @@ In dB, a transmission's SINR is taken to be
     predicted - 10 log10(1 + share (10^(noise / 10) - 1)) + offset + local offset + chance
 
 `noise` is what a user hears above the noise that the caller states, which is that `share` of its disturbance.
-It has an `offset` for one layer, for two, and for the common stream. The local offset is that of one beam
-or, in `/schedule`, of one subband. The block is decoded if this SINR reaches what it needs, but for an *error
-floor* of failures that no MCS would cure.
+It has an `offset` for one layer, for two, and for the common stream. The local offset is that of one beam.
+The block is decoded if this SINR reaches what it needs, but for an *error floor* of failures that no MCS
+would cure.
 
 The belief in the noise and the offsets is Gaussian, and each report updates it by assumed-density filtering.
 An MCS is chosen at the quantile of that belief which the target error rate names. Sudden changes break the
@@ -54,7 +54,7 @@ REPORT = [
 ]
 """The columns that say what was hoped of a transmission."""
 
-BEAM_VARIANCE, SUBBAND_VARIANCE = 0.8, 9.0
+BEAM_VARIANCE = 0.8
 """Of a local offset of which nothing is known."""
 
 _START_DB = np.array([0.0, -2.0, -1.5, -1.5])
@@ -155,12 +155,8 @@ def wants_probe(ue: Any) -> bool:
 
 
 @leaf
-def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: float) -> float:
-    """Take in what became of a first transmission. Returns the probability that the floor made it fail.
-
-    Args:
-        weight: For the caution, and as evidence of a fall: under 1 where a slot brings many reports.
-    """
+def learn(ue: Any, local: Any, report: Any, acked: bool, target: float) -> float:
+    """Take in what became of a first transmission. Returns the probability that the floor made it fail."""
     kind = report["kind"]
     mean, variance, slope = believed_db(ue, local, report)
     if report["probe"] and acked:
@@ -179,7 +175,7 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: 
 
     by_floor = 0.0 if acked else ue["floor"] / failure
     if report["aimed"]:
-        caution_db = ue["caution_db"][kind] + weight * _CAUTION_STEP_DB * (
+        caution_db = ue["caution_db"][kind] + _CAUTION_STEP_DB * (
             (not acked) - by_floor - target * (1 - ue["floor"])
         )
         ue["caution_db"][kind] = min(max(caution_db, -_MOST_CAUTION_DB), _MOST_CAUTION_DB)
@@ -189,7 +185,7 @@ def learn(ue: Any, local: Any, report: Any, acked: bool, target: float, weight: 
     ue["chance"] = min(max(chance, _LEAST_CHANCE), _MOST_CHANCE)
     if not acked:
         ue["luck"], ue["probe_db"] = ue["luck"] * by_floor, _FIRST_PROBE_DB
-        _suspect(ue, -weight * math.log(failure), slope)
+        _suspect(ue, -math.log(failure), slope)
     elif report["probe"]:
         ue["luck"], ue["probe_db"], ue["alarm"] = 2 * _LUCK, min(2 * ue["probe_db"], _MOST_PROBE_DB), 0
     else:

@@ -6,13 +6,16 @@ import numpy as np
 
 from blindbeam.mac.records import State, unpack_ids
 from blindbeam.mac.tables import Table
-from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, ONE_LAYER, SUBBAND_VARIANCE
-from blindbeam.numerics.types import Reals
+from blindbeam.mac.ue.link_adaptation import BEAM_VARIANCE, ONE_LAYER
 
 _MARGIN_DB = 1.0  # Its offsets were those at which the target was met, and so lay under the mean.
 
-_UE = [("average_rate", "<f8"), ("peak_rate", "<f4"), ("passed_over", "<u4"), ("considered", "<i8")]
-_SLOT_UE = [("fair_share_rate", "<f4"), ("sounded_s", "<f8"), ("backlogged", "?"), ("unserved", "?")]
+_OLLA = [("offset_db", "<f4"), ("reports", "u1"), ("failed", "?")]
+_UE = [
+    *[("average_rate", "<f8"), ("peak_rate", "<f4"), ("passed_over", "<u4"), ("considered", "<i8")],
+    ("olla", _OLLA, 2),
+    *[("fair_share_rate", "<f4"), ("sounded_s", "<f8"), ("backlogged", "?"), ("unserved", "?")],
+]
 _SLOT_TABLES = {
     "head": "tbs:<i8 next_id:<i8 designed:<i8 purpose:<i8 snr_db:<f8 user_count:<i8 last_deletion:<f8 "
     "acked_bits:<i8 first_acks:<i8 first_nacks:<i8 lost_blocks:<i8",
@@ -25,21 +28,14 @@ _SLOT_TABLES = {
 
 
 def read(parts: list[memoryview]) -> State:
-    """The state of `/schedule` or of `/slot`, as `records.unpack_state` gives a later one."""
+    """The state, as `records.unpack_state` gives a later one."""
     counters, ids, contexts, *own = parts
     plans, *slots = np.frombuffer(counters, "<i8").tolist()
     fields = {"plans": plans, "slots": slots, "ids": unpack_ids(ids), "roster": [0, 0.0]}
-    subbands = 1 if own else 16
-    olla = [("offsets_db", "<f4", (subbands,)), ("reports", "u1", (subbands,)), ("failed", "?")]
-    ues = np.frombuffer(contexts, [*_UE, ("olla", olla, 2), *_SLOT_UE * bool(own)])
+    ues = np.frombuffer(contexts, _UE)
     columns = _columns(ues)
-    offsets_db = ues["olla"]["offsets_db"]
-    common_db, private_db = (means_db := offsets_db.mean(axis=2)).T + _MARGIN_DB
+    common_db, private_db = ues["olla"]["offset_db"].T + _MARGIN_DB
     columns["belief_db"] = np.column_stack([0 * private_db, private_db, private_db, common_db])
-    if not own:
-        columns["locals"] = _locals(offsets_db - means_db[..., None], SUBBAND_VARIANCE)
-        return fields, {"ues": _table(columns)}
-
     columns["fair_share_rate"] = np.where(ues["fair_share_rate"], ues["fair_share_rate"], np.inf)
     head, sets, paired, tbs = (
         np.frombuffer(part, [tuple(column.split(":")) for column in layout.split()])
@@ -48,15 +44,12 @@ def read(parts: list[memoryview]) -> State:
     fields["pool"] = {name: head[name].item() for name in ("next_id", "designed", "purpose", "snr_db")}
     fields["roster"] = [head["user_count"].item(), head["last_deletion"].item()]
     fields |= {"epoch": 0, "answering": False, "mcs_table": None}
-    beams = _columns(paired) | {"local": _locals(10 * np.log10(paired["factor"]), BEAM_VARIANCE)}
+    local = np.column_stack([10 * np.log10(paired["factor"]), np.full(len(paired), BEAM_VARIANCE)])
+    beams = _columns(paired) | {"local": local}
     blocks = _columns(tbs) | {"kind": np.full(len(tbs), ONE_LAYER), "heard": np.ones(len(tbs), np.int64)}
     blocks["gathered"] = tbs["bits"] / 2  # It did not say how much the user holds.
     tables = {"ues": columns, "paired": beams, "tbs": blocks}
     return fields, {"sets": sets, "counters": head} | {name: _table(each) for name, each in tables.items()}
-
-
-def _locals(offsets_db: Reals, variance: float) -> Reals:
-    return np.stack([offsets_db, np.full_like(offsets_db, variance)], axis=-1)
 
 
 def _columns(table: Table) -> dict[str, Any]:

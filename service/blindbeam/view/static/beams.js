@@ -9,8 +9,8 @@ const chart = byId("beams-chart");
 const MOST_NAMED = 16;
 const SPARED = "#7b8794";
 
-export function showBeams({ cell, source, beams, beamsUser, paths }, selected, onSelect) {
-  byId("beam-controls").hidden = !source;
+export function showBeams({ cell, count: planned, beams, beamsUser, paths }, selected, onSelect) {
+  byId("beam-controls").hidden = !planned;
   byId("axis").hidden = axesOf(cell).length < 2;
   byId("rb").max = cell.resource_blocks - 1;
   byId("no-beams").hidden = Boolean(beams);
@@ -19,7 +19,7 @@ export function showBeams({ cell, source, beams, beamsUser, paths }, selected, o
       "The latest plan sends nothing here. Beams appear once a user with a fresh sounding has data waiting.";
     setText(
       byId("no-beams"),
-      source ? idle : "Beams appear with the first call of POST /slot or POST /schedule.",
+      planned ? idle : "Beams appear with the first call of POST /slot.",
     );
     setText(byId("beams-about"), "");
     return clear(chart);

@@ -11,30 +11,26 @@ const SLOT_WIDTH = 0.88;
 const LETTER_PIXELS = { high: 9, wide: 7 };
 const PLOT_PIXELS = 280; // the least height of the band
 
-export function showBlocks({ cell, source, plans }, selected, onSelect) {
+export function showBlocks({ cell, plans }, selected, onSelect) {
   byId("no-blocks").hidden = plans.length > 0;
   if (!plans.length) {
     setText(byId("blocks-about"), "");
     return clear(chart);
   }
   const shown = newest(plans, Math.floor(chart.parentElement.clientWidth / SLOT_PIXELS));
-  const crowded = shown[0].user.length > MOST_STRIPES;
-  const stripes = shown.flatMap((plan, column) => stripesOf(plan, column, crowded ? selected : undefined));
+  const stripes = shown.flatMap(stripesOf);
   const again = stripes.filter((stripe) => stripe.transmission > 1);
   setText(
     byId("blocks-about"),
-    `The last ${shown.length > 1 ? count(shown.length, "plan") : "plan"} of POST ${source}. ` +
-      (crowded
-        ? "There are too many grants to draw, so only the selected user's have a colour."
-        : "Stripes side by side are users who share those blocks. The selected user's are darker.") +
-      (source === "/slot" ? " A dot is a retransmission." : ""),
+    `The last ${shown.length > 1 ? count(shown.length, "plan") : "plan"}. ` +
+      "Stripes side by side are users who share those blocks. The selected user's are darker. " +
+      "A dot is a retransmission.",
   );
 
   const slotPixels = (chart.parentElement.clientWidth - 90) / shown.length;
   const nameOf = ({ user, width, size }) => {
     const [wide, high] = [width * slotPixels, (size / cell.resource_blocks) * PLOT_PIXELS];
-    const fits =
-      user && wide >= LETTER_PIXELS.high && high >= (Math.min(user.length, 12) + 2) * LETTER_PIXELS.wide;
+    const fits = wide >= LETTER_PIXELS.high && high >= (Math.min(user.length, 12) + 2) * LETTER_PIXELS.wide;
     return fits ? label(user) : "";
   };
   const column = (read) => stripes.map(read);
@@ -54,7 +50,7 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
     hovertext: column((stripe) => stripe.about),
     hoverinfo: "text",
     marker: {
-      color: column(({ user }) => (user ? colourOf(user, user === selected ? 1 : 0.42) : "#cfd6dd")),
+      color: column(({ user }) => colourOf(user, user === selected ? 1 : 0.42)),
       line: { color: "white", width: 0.5 },
     },
   };
@@ -79,7 +75,7 @@ export function showBlocks({ cell, source, plans }, selected, onSelect) {
     yaxis: axis("Resource block", { range: [-0.5, cell.resource_blocks - 0.5] }),
     uirevision: cell.cell_id,
   };
-  draw(chart, [bars, dots], layout, ({ user }) => user && onSelect(user));
+  draw(chart, [bars, dots], layout, ({ user }) => onSelect(user));
 }
 
 /** As many of the last plans as there is room for, and at least one. */
@@ -88,36 +84,22 @@ function newest(plans, most) {
   const fitting = plans
     .slice(-most)
     .reverse()
-    .filter((plan, at) => (stripes += plan.user.length) <= MOST_STRIPES || !at);
+    .filter((plan, at) => (stripes += plan.users.length) <= MOST_STRIPES || !at);
   return fitting.reverse();
 }
 
-/** With `only`, each allocation is one grey box, with a stripe for that user alone. */
-function stripesOf(plan, column, only) {
+function stripesOf(plan, column) {
   let end = 0;
   return plan.grants.flatMap((grants, allocation) => {
     const [rb, size, start] = [plan.first_rb[allocation], plan.num_rbs[allocation], end];
     end += grants;
     const where = `slot ${plain(plan.slot)}, ${blocks(rb, size)}`;
     const width = SLOT_WIDTH / grants;
-    const stripes = plan.user.slice(start, end).flatMap((index, place) => {
-      const [user, mcs] = [plan.users[index], plan.mcs[start + place]];
-      if (only !== undefined && user !== only) return [];
-      const [layers, transmission] = [plan.layers?.[start + place], plan.transmission?.[start + place]];
-      const link = mcs < 0 ? "common stream only" : `MCS ${mcs}`;
-      const more = layers ? `, ${count(layers, "layer")}, transmission ${transmission}` : "";
+    return plan.users.slice(start, end).map((user, place) => {
+      const [mcs, layers, transmission] = [plan.mcs, plan.layers, plan.transmission].map((all) => all[start + place]);
+      const link = `MCS ${mcs}, ${count(layers, "layer")}, transmission ${transmission}`;
       const x = column - SLOT_WIDTH / 2 + (place + 0.5) * width;
-      return {
-        user,
-        rb,
-        size,
-        x,
-        width,
-        transmission,
-        about: `${plain(user)}<br>${where}<br>${link}${more}`,
-      };
+      return { user, rb, size, x, width, transmission, about: `${plain(user)}<br>${where}<br>${link}` };
     });
-    const box = { rb, size, x: column, width: SLOT_WIDTH, about: `${count(grants, "user")}<br>${where}` };
-    return only !== undefined && grants ? [box, ...stripes] : stripes;
   });
 }

@@ -21,8 +21,7 @@ export class Feed {
   statuses = new Map();
   /** By user, those fetched longest ago first. */
   paths = new Map();
-  /** The route that planned last, how many plans it has made, and the last of them with no gaps. */
-  source = null;
+  /** How many plans the cell has made, and the last of them with no gaps. */
   count = 0;
   plans = [];
   beams = null;
@@ -98,24 +97,23 @@ export class Feed {
 
   /** The plans since the last update, the counters of some `users`, and the beams that `choice` names. */
   async updatePlans(choice, users) {
-    const { source, count, tally, plans } = await this.#fetchPlans(choice, users);
+    const { count, tally, plans } = await this.#fetchPlans(choice, users);
     const band = `${this.cell.resource_blocks} ${this.cell.rb_spacing_hz}`;
     const before = this.history.at(-1)?.tally;
     const reset = before && tally && (tally.epoch !== before.epoch || wentBack(before, tally));
-    if (this.source && (source !== this.source || count < this.count || reset || band !== this.#band)) {
+    if (this.count && (count < this.count || reset || band !== this.#band)) {
       const cause = band === this.#band ? "The scheduler was reset" : "The cell's band changed";
-      const switched = source && source !== this.source;
-      this.restarted = switched ? "" : `${cause}, so the curves began again.`;
-      Object.assign(this, { source: null, count: 0, plans: [], beams: null, history: [] });
+      this.restarted = `${cause}, so the curves began again.`;
+      Object.assign(this, { count: 0, plans: [], beams: null, history: [] });
       return this.updatePlans(choice, users);
     }
-    [this.source, this.#band] = [source, band];
+    this.#band = band;
     const added = count - this.count;
     if (added && plans.length) {
       const fresh = plans.slice(-added);
       this.plans = (fresh.length < added ? fresh : [...this.plans, ...fresh]).slice(-KEPT_PLANS);
       this.count = count;
-      if (tally) this.history = [...this.history, { tally, plans: fresh }].slice(-KEPT_HISTORY);
+      this.history = [...this.history, { tally, plans: fresh }].slice(-KEPT_HISTORY);
     } else if (before && !added && JSON.stringify(tally) !== JSON.stringify(before)) {
       this.history = this.history.with(-1, { ...this.history.at(-1), tally }); // of other users
     }
@@ -130,7 +128,7 @@ export class Feed {
   async #fetchPlans(choice, users) {
     const beamsFor = JSON.stringify(choice);
     const after = Math.max(0, this.count - (beamsFor === this.#beamsFor ? 0 : 1));
-    const answer = await this.#get("plans", { ...choice, users: users.join(), source: this.source, after });
+    const answer = await this.#get("plans", { ...choice, users: users.join(), after });
     this.#beamsFor = beamsFor;
     if (answer.plans.length) [this.beams, this.beamsUser] = [answer.beams, choice.rb ? null : choice.user_id];
     return answer;

@@ -22,7 +22,7 @@ export function showLink({ cell, history }, user) {
   const rates = curve(history, pick, (gain) => mbps(gain.delivered_bytes, gain.slots));
   const grants = history.flatMap(({ tally, plans }) =>
     plans.flatMap((plan, at) => {
-      const grant = plan.user.indexOf(plan.users.indexOf(user));
+      const grant = plan.users.indexOf(user);
       const x = tally.slots - plans.length + 1 + at;
       return plan.transmission[grant] === 1 ? [{ x, y: plan.mcs[grant] }] : [];
     }),

@@ -91,7 +91,7 @@ async function updateCell() {
   const rb = byId("rb").validity.valid ? byId("rb").value : "";
   const choice = { user_id: chosen.user_id && user, rb, axis: byId("axis").value };
   const planned =
-    poller.paused && feed.source
+    poller.paused && feed.count
       ? feed.updateBeams(choice)
       : feed.updatePlans(choice, [...new Set([...selected, ...listed])]);
   let unreadable = null; // A scheduler's record that cannot be read should not hide the users.
@@ -109,14 +109,14 @@ function busiest() {
 }
 
 function show(user) {
-  const { cell, paths, plans, beams, source, history, cluster } = feed;
+  const { cell, paths, plans, beams, history, cluster } = feed;
   main.hidden = false;
   showCell(cell);
   table.show(feed.roster, feed.statuses, user, cell.max_age_s);
   selection.show(cluster);
   const beamPaths = (beams?.users ?? []).map((id) => paths.get(id));
   ifChanged(showPaths, [cell, paths.get(user)], cell, paths.get(user));
-  ifChanged(showBeams, [cell, source, beams, user, ...beamPaths], feed, user, selectUser);
+  ifChanged(showBeams, [cell, feed.count > 0, beams, user, ...beamPaths], feed, user, selectUser);
   ifChanged(showBlocks, [cell, plans, user, main.clientWidth], feed, user, selectUser);
   ifChanged(showLink, [cell, history, user], feed, user);
   ifChanged(showTrends, [cell, plans], feed);

@@ -30,9 +30,7 @@ export function curve(history, pick, rate) {
 }
 
 export function showTrends(feed) {
-  const chosen = { "/slot": ofSlots, "/schedule": ofSchedule }[feed.source];
-  const { tiles, about, rows } =
-    chosen && feed.plans.length ? chosen(feed) : { tiles: [], about: "", rows: [] };
+  const { tiles, about, rows } = feed.plans.length ? ofSlots(feed) : { tiles: [], about: "", rows: [] };
   const list = byId("tiles");
   if (list.textContent !== tiles.flat().join("")) {
     list.replaceChildren(
@@ -105,18 +103,5 @@ function ofSlots({ cell, history, plans }) {
         ],
       },
     ],
-  };
-}
-
-function ofSchedule({ count, plans }) {
-  const y = plans.map((plan) => plan.granted);
-  const x = plans.map((_, at) => count - plans.length + 1 + at);
-  return {
-    tiles: [
-      ["Slots planned", whole(count)],
-      ["Granted in the latest slot", `${digits(y.at(-1))} bit/s/Hz`],
-    ],
-    about: "What each plan granted, decoded or not. Only POST /slot keeps count of block errors and latency.",
-    rows: [{ title: "Granted rate (bit/s/Hz)", lines: [{ x, y, name: "bit/s/Hz:", colour: ACCENT }] }],
   };
 }
