@@ -4,9 +4,6 @@ A body goes bytes -> `Upload` -> `Reading`. It takes two steps because a JSON bo
 cell decides which axis is the antennas. Bad input raises `Invalid`, `TooLarge` or `UnknownFormat`.
 """
 
-from blindbeam.inputs import diagnosis, survey
-from blindbeam.inputs.diagnosis import diagnose
-from blindbeam.inputs.diagnosis.delays import path_warnings
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_PILOTS, MAX_SAMPLES, MIN_PILOTS
 from blindbeam.inputs.nr import nr_cell_fields
 from blindbeam.inputs.sniff import MEDIA_TYPES, is_quick
@@ -28,15 +25,6 @@ __all__ = [
     "decode_json",
     "decode_text",
     "decode_upload",
-    "diagnose",
     "is_quick",
     "nr_cell_fields",
-    "path_warnings",
-    "warm_up",
 ]
-
-
-def warm_up() -> None:
-    """Compile this package's kernels, or load them from the cache on disk."""
-    survey.warm_up()
-    diagnosis.warm_up()

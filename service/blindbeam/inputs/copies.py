@@ -10,11 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.inputs.limits import Array
-from blindbeam.inputs.survey import DEAD, is_noise_free
 from blindbeam.inputs.wording import runs
 from blindbeam.phy.array import Panel
 
+DEAD = -1
+
 _RUN_PILOTS = 96
+_RANK_GAP = 1e-3  # of the amplitude
 _REGULAR_SHARE = 0.75  # of the pairs that lie as far apart; the rest may have a fault of their own
 
 
@@ -23,23 +25,51 @@ class _Verdict(NamedTuple):
     warnings: tuple[str, ...]
 
 
+def twins_of(columns: Array, pilot: int) -> tuple[int, ...]:
+    """For each column of [pilots, columns], the first that is identical to it; `DEAD` if it is all zero.
+
+    Mostly, the samples of one live `pilot` are enough to show that there are neither.
+    """
+    row = columns[pilot].tolist()
+    if len({0, *row}) > len(row):
+        return tuple(range(len(row)))
+    whole = np.add(columns.T, 0, order="C")  # The sum turns -0.0 into 0.0.
+    firsts = {bytes(whole[0].nbytes): DEAD}
+    return tuple(firsts.setdefault(column.tobytes(), at) for at, column in enumerate(whole))
+
+
 def drop_copies(samples: Array, twins: tuple[int, ...], live_pilots: bytes, panel: Panel) -> tuple[str, ...]:
     """Zero every antenna of [pilots, ports, antennas] that has a twin, unless a wave explains the twins.
 
     Args:
-        twins: As `survey` gives them.
-        live_pilots: Its flags, as bytes.
+        twins: As `twins_of` gives them.
+        live_pilots: A byte for each pilot, which is 0 if it is all zero.
     """
     repeated = next((twin for at, twin in enumerate(twins) if twin not in (at, DEAD)), None)
     if repeated is None:
         return ()
     port, antenna = divmod(repeated, panel.antennas)
     verdict = _judge(
-        twins, panel, is_noise_free(samples[_even_run(live_pilots), port, antenna].astype(complex))
+        twins, panel, _is_noise_free(samples[_even_run(live_pilots), port, antenna].astype(complex))
     )
     if verdict.dropped:
         samples[:, :, verdict.dropped] = 0
     return verdict.warnings
+
+
+def _is_noise_free(run: Array) -> bool:
+    """Whether evenly spaced pilots are a few paths and nothing else, so that their Hankel matrix lacks rank.
+
+    Its Gram matrix, less a small share of its trace, then has no Cholesky factor.
+    """
+    size = len(run) // 3 + 1
+    hankel = run[np.arange(size)[:, None] + np.arange(len(run) - size + 1)]
+    gram = hankel @ hankel.conj().T
+    try:
+        np.linalg.cholesky(gram - _RANK_GAP**2 * gram.trace().real * np.eye(size))
+    except np.linalg.LinAlgError:
+        return True
+    return False
 
 
 @functools.lru_cache(maxsize=256)

@@ -9,9 +9,8 @@ import functools
 import numpy as np
 
 from blindbeam.errors import Invalid
-from blindbeam.inputs.copies import drop_copies
+from blindbeam.inputs.copies import DEAD, drop_copies, twins_of
 from blindbeam.inputs.limits import Array
-from blindbeam.inputs.survey import DEAD, survey
 from blindbeam.inputs.wording import runs
 from blindbeam.phy.array import Panel
 
@@ -28,10 +27,11 @@ def screen(samples: Array, panel: Panel) -> tuple[str, ...]:
     if len({0, *first}) > len(first) and first[0].real * first[0].imag != 0 and samples[:, :, 0].all():
         return ()
 
-    warnings = _match_ports(samples, panel) if samples.shape[1] > 1 and not samples.all() else []
-    flags, marks = np.empty(len(samples), np.bool_), np.empty(len(first), np.int64)
-    has_real, has_imag = survey(samples.reshape(len(samples), -1), flags, marks)
-    live_pilots, twins = flags.tobytes(), tuple(marks.tolist())
+    warnings = _match_ports(samples, panel) if samples.shape[1] > 1 else []
+    columns = samples.reshape(len(samples), -1)
+    flags = (columns.view(columns.real.dtype) != 0).any(axis=1)
+    first_live = int(flags.argmax())
+    live_pilots, twins = flags.tobytes(), twins_of(columns, first_live)
     pilots, pilot_warnings = _live_pilots(live_pilots)
     antennas, antenna_warnings = _live_antennas(twins, panel.antennas)
     if not pilots:
@@ -42,10 +42,17 @@ def screen(samples: Array, panel: Panel) -> tuple[str, ...]:
             f"delays and angles take at least {_MIN_LIVE_PILOTS} and 2 that are not all zero"
         )
     warnings += [*pilot_warnings, *antenna_warnings, *drop_copies(samples, twins, live_pilots, panel)]
-    if has_real != has_imag and np.count_nonzero((values := samples[samples != 0]) != values[:1]):
-        part = "real" if has_imag else "imaginary"
-        warnings.append(f"every {part} part is zero: if it was lost, each path appears with a mirror image")
+    if not ((sample := columns.item(first_live, 0)).real and sample.imag):
+        warnings += _lost_part(samples)
     return tuple(warnings)
+
+
+def _lost_part(samples: Array) -> list[str]:
+    has_real, has_imag = samples.real.any(), samples.imag.any()
+    if has_real == has_imag or ((values := samples[samples != 0]) == values[0]).all():
+        return []
+    part = "real" if has_imag else "imaginary"
+    return [f"every {part} part is zero: if it was lost, each path appears with a mirror image"]
 
 
 def _check_levels(samples: Array) -> None:
@@ -67,6 +74,8 @@ def _check_levels(samples: Array) -> None:
 def _match_ports(samples: Array, panel: Panel) -> list[str]:
     """Make the live ports share their pilots and antennas, since a zero on one port would be fitted."""
     live = samples != 0
+    if (live == live[:, :1]).all():
+        return []
     pilots = np.asarray(live.any(axis=2))
     counts = pilots.sum(axis=0)
     warnings = []

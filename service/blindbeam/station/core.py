@@ -8,14 +8,14 @@ import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Callable
 
-from blindbeam import inputs, phy
+from blindbeam import phy
 from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.mac import startup as mac_startup
 from blindbeam.phy.startup import warm_up_with
-from blindbeam.phy.uplink.tracking import LastPaths
 from blindbeam.runtime.executor import Executor
 from blindbeam.station.cache import CellCaches
 from blindbeam.station.races import Turns
+from blindbeam.station.reading import History
 from blindbeam.store import Store
 
 DEFAULT_CELL = "default"
@@ -29,21 +29,21 @@ log = logging.getLogger("blindbeam")
 
 def warm_up(cores: int | None = None) -> None:
     """Compile every kernel on at most so many cores, or load it from the cache on disk."""
-    warm_up_with({"the scheduler": mac_startup.warm_up}, {"the checks of soundings": inputs.warm_up}, cores)
+    warm_up_with({"the scheduler": mac_startup.warm_up}, {}, cores)
 
 
 class Station:
     """One process of the service.
 
     Attributes:
-        last_paths: By a cell's generation and a user, oldest first. They only say where a search starts.
+        histories: By a cell's generation and a user, oldest first. They only save time.
     """
 
     def __init__(self, store: Store, executor: Executor, default_cell: phy.Cell) -> None:
         self.store = store
         self.executor = executor
         self.caches, self.turns = CellCaches(), Turns()
-        self.last_paths: OrderedDict[tuple[str, str], LastPaths] = OrderedDict()
+        self.histories: OrderedDict[tuple[str, str], History] = OrderedDict()
         self._rests_until_s = 0.0, 0.0
         self._default_cell = default_cell
         self._has_default_cell = False

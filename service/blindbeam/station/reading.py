@@ -12,7 +12,9 @@ from pydantic import Field
 from blindbeam import inputs
 from blindbeam.errors import refusing
 from blindbeam.fields import AnyCase, Fraction, Maybe, OneOrMany, SnrDb, SpacingHz, Strict, integer, number
-from blindbeam.inputs.diagnosis.delays import own_delay_limit_s
+from blindbeam.inputs.diagnosis import Diagnosis, diagnose
+from blindbeam.inputs.diagnosis.baseline import Baseline
+from blindbeam.inputs.diagnosis.delays import own_delay_limit_s, path_warnings
 from blindbeam.phy import Cell, PathEstimate, Sounding, extract_paths
 from blindbeam.phy.uplink.collisions import without_collisions
 from blindbeam.phy.uplink.nomp import track_paths
@@ -21,9 +23,6 @@ from blindbeam.phy.uplink.tracking import LastPaths
 HopPositions = Annotated[
     list[Annotated[int, *integer(ge=0, lt=inputs.MAX_PILOTS)]], Field(max_length=inputs.MAX_PILOTS), OneOrMany
 ]
-
-Screened = tuple[str, inputs.Reading, LastPaths | None]
-"""A user, its samples, and the paths to start from."""
 
 _LEFT_OUT = (
     "paths later than {:.3g} s were left out: they lie far beyond the cyclic prefix, as those of a user on "
@@ -62,18 +61,25 @@ class SoundingOptions(Strict):
     """Whether the search may start from the user's last paths, which is quicker. False searches afresh."""
 
 
-class Sounded(NamedTuple):
-    """What one sounding showed. It was stored if it has a path and was not superseded.
+class History(NamedTuple):
+    """What makes a user's next sounding quicker. Without it, that is searched afresh and checked in full."""
 
-    Attributes:
-        last: Where the user's next sounding can start.
-    """
+    paths: LastPaths | None
+    baseline: Baseline
+
+
+Screened = tuple[str, inputs.Reading, History | None]
+"""A user, its samples, and what its last soundings showed."""
+
+
+class Sounded(NamedTuple):
+    """What one sounding showed. It was stored if it has a path and was not superseded."""
 
     user_id: str
     estimate: PathEstimate
     warnings: list[str]
+    history: History
     superseded: bool = False
-    last: LastPaths | None = None
 
 
 def read(
@@ -97,33 +103,39 @@ def digest(reading: inputs.Reading, options: SoundingOptions) -> int:
 
 def extract(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded:
     """One user's paths, with all that is worth a warning."""
-    user_id, reading, last = screened
+    user_id, reading, history = screened
+    last = history.paths if history and options.track else None
     with refusing(f"the sounding of user '{user_id}': "):
         sounding, cell = _as_sounding(reading, cell, options)
         tracked = last and track_paths(sounding, cell, last)
         estimate = tracked or extract_paths(sounding, cell)
-    if last and tracked and last.has_noise_of(tracked):  # It was read as the last, which drew no doubt.
-        doubts = inputs.path_warnings(estimate, cell)
+    baseline = history.baseline if history else None
+    fits_as_last = last and tracked and last.has_noise_of(tracked)  # Only undoubted paths are tracked.
+    if baseline and (fits_as_last or baseline.covers(reading, estimate)):
+        diagnosis, baseline = Diagnosis(estimate, []), baseline.after_unchecked()
     else:
-        estimate, doubts = inputs.diagnose(sounding, cell, estimate, reading.places, reading.guessed_ports)
-    limit_s = own_delay_limit_s(estimate, cell)
-    if limit_s and doubts == inputs.path_warnings(estimate, cell):  # A misread's delays mean nothing.
+        diagnosis = diagnose(reading, sounding, cell, estimate)
+        baseline = Baseline.of(reading, estimate, bool(diagnosis.warnings), baseline)
+
+    estimate, doubts = diagnosis.estimate, diagnosis.warnings
+    hints = path_warnings(estimate, cell) if diagnosis.has_true_delays else []
+    if not doubts and (limit_s := own_delay_limit_s(estimate, cell)):  # A misread's delays mean nothing.
         estimate = extract_paths(sounding, dataclasses.replace(cell, max_delay_s=limit_s))
-        doubts = [_LEFT_OUT.format(limit_s), *doubts]
-    return _sounded((user_id, reading, last if tracked else None), estimate, doubts)
+        doubts = [_LEFT_OUT.format(limit_s)]
+    return _sounded(screened, estimate, doubts + hints, last if tracked else None, baseline)
 
 
 def confirm(cell: Cell, options: SoundingOptions, screened: Screened) -> Sounded | None:
     """What `extract` would return, if the user's last paths stand as they are. That is quick to find out."""
-    _, reading, last = screened
+    _, reading, history = screened
+    if not (history and history.paths):
+        return None
+    last, baseline = history.paths, history.baseline.after_unchecked()
     with contextlib.suppress(ValueError):  # `extract` words the refusal.
         sounding, cell = _as_sounding(reading, cell, options)
-        if (
-            last
-            and (tracked := track_paths(sounding, cell, last, may_move=False))
-            and last.has_noise_of(tracked)
-        ):
-            return _sounded(screened, tracked, inputs.path_warnings(tracked, cell))
+        tracked = track_paths(sounding, cell, last, may_move=False)
+        if tracked and last.has_noise_of(tracked):
+            return _sounded(screened, tracked, path_warnings(tracked, cell), last, baseline)
     return None
 
 
@@ -142,7 +154,13 @@ def _as_sounding(reading: inputs.Reading, cell: Cell, options: SoundingOptions) 
     return sounding, cell
 
 
-def _sounded(screened: Screened, estimate: PathEstimate, doubts: Sequence[str]) -> Sounded:
-    user_id, reading, tracked_from = screened
-    last = None if doubts else LastPaths.of(estimate, tracked_from)
-    return Sounded(user_id, estimate, [*reading.warnings, *doubts], last=last)
+def _sounded(
+    screened: Screened,
+    estimate: PathEstimate,
+    doubts: list[str],
+    tracked_from: LastPaths | None,
+    baseline: Baseline,
+) -> Sounded:
+    user_id, reading, _ = screened
+    paths = None if doubts or baseline.passes_due else LastPaths.of(estimate, tracked_from)
+    return Sounded(user_id, estimate, [*reading.warnings, *doubts], History(paths, baseline))

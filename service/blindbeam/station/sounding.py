@@ -60,15 +60,11 @@ async def sound(
     readings, cost_s = await screen(station, upload, cell, users, options)
     watch.lap("decode")
 
-    known = station.last_paths
-    items = [
-        (user, reading, known.pop((snapshot.generation, user), None) if options.track else None)
-        for user, reading in readings
-    ]
+    known = station.histories
+    items = [(user, reading, known.pop((snapshot.generation, user), None)) for user, reading in readings]
     results = await _extract(station.executor, cell, options, items, cost_s)
     for result in results:
-        if result.last:
-            known[snapshot.generation, result.user_id] = result.last
+        known[snapshot.generation, result.user_id] = result.history
     while len(known) > _TRACKED_USERS:
         known.popitem(last=False)
     watch.lap("extract")
@@ -96,7 +92,7 @@ async def delete_user(station: Station, cell_id: str, user_id: str) -> None:
     """Forget a user. Whoever comes under its id is a newcomer."""
     await flows.change(station.store, cell_id, {user_id: {}})
     await station.store.delete_user(cell_id, user_id)
-    station.last_paths.pop(((await station.store.read(cell_id, ())).generation, user_id), None)
+    station.histories.pop(((await station.store.read(cell_id, ())).generation, user_id), None)
 
 
 async def screen(
@@ -114,17 +110,19 @@ async def _extract(
     executor: Executor, cell: Cell, options: SoundingOptions, items: list[Screened], cost_s: float
 ) -> list[Sounded]:
     """Between slots, confirming a user's last paths holds the loop about as long as handing the job on."""
-    user, reading, last = items[0]
+    user, reading, history = items[0]
     alone = executor.busy_with_slots and len(items) == 1 and not cell.cluster  # There, collisions are sought.
     if (
         alone
-        and last
+        and options.track
+        and history
+        and (last := history.paths)
         and not last.moving
         and costs.confirming_s(reading.samples.size, len(last.places)) <= TRIVIAL_S
     ):
         if result := confirm(cell, options, items[0]):
             return [result]
-        items = [(user, reading, last._replace(moving=True))]
+        items = [(user, reading, history._replace(paths=last._replace(moving=True)))]
     plain = cast(SoundingOptions, SimpleNamespace(**vars(options)))  # It is quicker to send to the sidecar.
     results = await executor.map(Portable(extract, cell, plain), items, cost_s)
     await executor.give_way()  # Those that waited behind a design all end at once.

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from blindbeam.inputs.diagnosis.continuity import Continuity, continuity_of
-from blindbeam.inputs.diagnosis.precheck import A_REMAINDER, EVERYTHING, NOTHING, precheck
-from blindbeam.inputs.diagnosis.taps import Taps, take_taps
-from blindbeam.inputs.limits import MIN_PILOTS, Array
+from blindbeam.inputs.diagnosis.splits import splits_of
+from blindbeam.inputs.diagnosis.taps import Taps, taps_of
+from blindbeam.inputs.limits import Array
 from blindbeam.phy import Cell, Panel, PathEstimate, Sounding, extract_paths
 from blindbeam.phy.cell import SPEED_OF_LIGHT_M_S
 
@@ -33,91 +33,76 @@ class Finding(NamedTuple):
 class Case:
     """One sounding and its paths. The checks see only the comb of pilots that carries samples.
 
-    Every sounding pays for making one, so that is a few calls of kernels and hardly any of NumPy.
-
     Attributes:
         places: Where each pilot that was sent lies in the samples; None if none was moved.
         width: Ports times antennas, and `size` the samples on live pilots.
-        comb: The pilots from the first live one to the last, `spacing_hz` apart.
+        comb: The pilots from the first live one to the last, `spacing_hz` apart, and `powers` each one's.
+        delays: The paths', in resolution cells.
         turns_per_sine: The phase from one column to the next at the carrier, in turns, for a sine of 1.
-        shared: The bits of `precheck`; all of them if the paths are too many or leave too much.
+        fits_badly: Whether the paths are too many, or leave too much, to say which checks are worth asking.
     """
-
-    _continuity: Continuity | None = None
-    _taps: Taps | None = None
-    _lines: tuple[Array, Array] | None = None
 
     def __init__(self, sounding: Sounding, cell: Cell, estimate: PathEstimate, places: Array | None) -> None:
         self.sounding, self.cell, self.estimate, self.places = sounding, cell, estimate, places
         self.samples: Array = sounding.samples
         self._trials = iter(range(MAX_TRIALS))
-        self._columns = np.ascontiguousarray(self.samples, np.complex128).reshape(len(self.samples), -1)
-        self._paths = np.array((estimate.delays_s, estimate.sines))
-        self.width = self._columns.shape[1]
-        self.turns_per_sine = cell.spacing_m * cell.ul_carrier_hz / SPEED_OF_LIGHT_M_S
-        spacing_hz = float(sounding.pilot_spacing_hz or cell.pilot_spacing_hz)
-        first, last, step, self.live_pilots, self._power, peak, shared, self._aslant = precheck(
-            self._columns,
-            self._paths,
-            spacing_hz,
-            self.turns_per_sine,
-            cell.panel.columns,
-            cell.panel.rows > 1,
-        )
-        self.comb, self.spacing_hz = range(first, last + 1, step), step * spacing_hz
+        columns = np.asarray(self.samples, complex).reshape(len(self.samples), -1)
+        energies = np.vecdot(columns, columns).real
+        (live,) = energies.nonzero()
+        self.comb = range(len(columns))
+        if 1 < len(live) < len(columns):
+            self.comb = range(live[0], live[-1] + 1, np.gcd.reduce(live - live[0]))
+        on_comb = slice(self.comb.start, self.comb.stop, self.comb.step)
+        self.live_pilots, self.width = len(live), columns.shape[1]
         self.size = self.live_pilots * self.width
-        if len(self.comb) < len(self._columns):
-            self._columns = np.ascontiguousarray(self._columns[first : last + 1 : step])
-        self.has_a_loud_pilot = peak > _LOUD_PILOT * self._power
-        noise, power = estimate.noise_variance, estimate.power
-        self.noise_share = noise / (noise + power + 1e-300)
-        self.unexplained_share = estimate.unexplained / (noise + power + 1e-300)
-        if self.live_pilots < MIN_PILOTS:
-            shared = NOTHING
-        elif self.has_a_loud_pilot or len(estimate) >= cell.max_paths:
-            shared = EVERYTHING
-        elif (remainder := self.unexplained_share - 0.1 * self.noise_share) > _SMALL_REMAINDER:
-            shared |= EVERYTHING if remainder > _LARGE_REMAINDER else A_REMAINDER
-        self.shared = shared
+        energy = float(energies.sum()) / len(live) if len(live) else 1.0
+        self.powers: Array = energies[on_comb] / energy
+        self._columns, self._scale = columns[on_comb], math.sqrt(self.width / energy)
 
-    # Not `cached_property`, which in Python 3.11 holds one lock for all instances and threads.
-    @property
+        self.spacing_hz = self.comb.step * float(sounding.pilot_spacing_hz or cell.pilot_spacing_hz)
+        self.turns_per_sine = cell.spacing_m * cell.ul_carrier_hz / SPEED_OF_LIGHT_M_S
+        self.delays: list[float] = (estimate.delays_s * (self.spacing_hz * len(self.comb))).tolist()
+        per_sine = self.turns_per_sine * cell.panel.columns
+        self.splits = splits_of(self.delays, estimate.sines.tolist(), len(self.comb), per_sine, cell.panel)
+
+        total = estimate.noise_variance + estimate.power + 1e-300
+        self.noise_share = estimate.noise_variance / total
+        self.unexplained_share = estimate.unexplained / total
+        remainder = self.unexplained_share - 0.1 * self.noise_share
+        self.has_a_loud_pilot = bool(self.powers.max() > _LOUD_PILOT)
+        self.fits_badly = (
+            self.has_a_loud_pilot or len(estimate) >= cell.max_paths or remainder > _LARGE_REMAINDER
+        )
+        self.has_a_remainder = self.fits_badly or remainder > _SMALL_REMAINDER
+        self.doubts_pilots = self.fits_badly or self.splits.in_delay
+
+    @functools.cached_property
+    def columns(self) -> Array:
+        """[comb, ports * antennas], of unit power."""
+        return np.asarray(self._columns * self._scale)
+
+    @functools.cached_property
+    def calibrated(self) -> Array:
+        """The same with the cell's `ul_calibration`."""
+        if self.cell.ul_calibration is None:
+            return self.columns
+        factors = np.tile(self.cell.ul_calibration, self.width // self.cell.antennas)
+        return np.asarray(self.columns * (factors / np.sqrt(np.mean(abs(factors) ** 2))))
+
+    @functools.cached_property
     def continuity(self) -> Continuity:
         """How well each pilot follows from its neighbours."""
-        if self._continuity is None:
-            self._continuity = continuity_of(self._columns, self._power**-0.5)
-        return self._continuity
+        return continuity_of(self.columns)
 
-    @property
+    @functools.cached_property
     def taps(self) -> Taps:
-        """What each antenna receives at the strongest paths' delays."""
-        if self._taps is None:
-            band = self._power**-0.5, self._paths, self._aslant, self.spacing_hz, self.turns_per_sine
-            noise, factors = self.noise_share / len(self.comb), _factors(self.cell.ul_calibration, self.width)
-            self._taps = Taps(*take_taps(self._columns, *band, noise, factors, self.lines[0]))
-        return self._taps
-
-    @property
-    def aslant_sine(self) -> float:
-        """That of the strongest path off broadside that may have been split; 0 if there is none."""
-        return 0.0 if self._aslant < 0 else float(self._paths.item(1, self._aslant))
+        """What each antenna receives at the strongest paths' delays. There must be a path."""
+        return taps_of(self.calibrated, self.delays, self.noise_share)
 
     @property
     def lines(self) -> tuple[Array, Array]:
         """The lines along the cell's columns, and those along its rows: indices into ports * antennas."""
-        if self._lines is None:
-            self._lines = _lines_of(self.cell.panel, self.width)
-        return self._lines
-
-    @property
-    def columns(self) -> Array:
-        """[comb, ports * antennas], of unit power."""
-        return np.asarray(self._columns * self._power**-0.5)
-
-    @property
-    def powers(self) -> Array:
-        """[comb], each pilot's."""
-        return np.asarray(np.vecdot(self._columns, self._columns).real / (self._power * self.width))
+        return _lines_of(self.cell.panel, self.width)
 
     def as_sent(self, pilots: Array) -> list[int]:
         """The indices that these pilots of the comb had in the request, sorted."""
@@ -166,9 +151,3 @@ def lines_along(grid: Array, axis: int) -> Array:
 def _lines_of(panel: Panel, width: int) -> tuple[Array, Array]:
     grid = np.arange(0, width, panel.antennas)[:, None, None, None] + panel.positions
     return lines_along(grid, 2), lines_along(grid, 3)
-
-
-@functools.lru_cache(maxsize=64)
-def _factors(calibration: tuple[complex, ...] | None, width: int) -> Array:
-    factors = np.resize(np.array(calibration or 1, np.complex128), width)
-    return np.asarray(factors / np.sqrt(np.mean(abs(factors) ** 2)))

@@ -4,12 +4,14 @@ Such noise fills the delays around zero, from every direction, and leaves the re
 peaks pass for paths, and the empty part for a high SNR. Pilots far enough apart have white noise again.
 """
 
+import functools
+
 import numpy as np
 
 from blindbeam.inputs.diagnosis.case import Case, Finding
-from blindbeam.inputs.diagnosis.taps import LEAD_CELLS
 from blindbeam.inputs.limits import MIN_PILOTS, Array
 
+_LEAD_CELLS = 4  # before zero delay: no path lies there, and the window's main lobe has ended
 _TILT = 4.0
 _LEAST_NOISE = 1e-5
 _WHITE, _NEARLY_WHITE = 0.1, 0.3  # correlations; linear interpolation leaves a quarter at its own step
@@ -18,11 +20,11 @@ _PATTERN = 0.08
 
 def check(case: Case) -> Finding | None:
     """Keep one pilot in so many, if the noise of neighbouring pilots is correlated."""
-    if (
-        case.taps.early < _TILT * case.taps.far + _LEAST_NOISE
-        or len(case.comb) < 3 * MIN_PILOTS
-        or not case.taps.own
-    ):
+    if not case.has_a_remainder or len(case.comb) < 3 * MIN_PILOTS or not case.delays:
+        return None
+    probed = _probes(len(case.comb)) @ case.calibrated
+    *early, far = (np.vecdot(probed, probed).real / case.width).tolist()
+    if min(early) < _TILT * far + _LEAST_NOISE:
         return None
     correlations = _noise_correlations(case)
     if correlations is None or correlations[1] < _NEARLY_WHITE:
@@ -42,6 +44,16 @@ def check(case: Case) -> Finding | None:
     return Finding(f"{found}, so snr_db is too high and weak paths may be noise. {advice}")
 
 
+@functools.lru_cache(maxsize=16)
+def _probes(pilots: int) -> Array:
+    """[3, pilots]: filters of unit energy for two delays just before zero, and the window's far side."""
+    turns = -_LEAD_CELLS / pilots, -(_LEAD_CELLS + 1) / pilots, 0.5
+    window = np.blackman(pilots + 2)[1:-1]
+    return np.asarray(
+        np.exp(2j * np.pi * np.outer(turns, np.arange(pilots))) * window / np.linalg.norm(window)
+    )
+
+
 def _noise_correlations(case: Case) -> Array | None:
     """The noise's correlation by lag; None if what lies before zero delay is waves, not noise."""
     pilots, panel = len(case.comb), case.cell.panel
@@ -51,7 +63,7 @@ def _noise_correlations(case: Case) -> Array | None:
     spectra = spectra.reshape(pilots, -1)
     # Paths fill few directions, and the delays on one side of zero; noise fills all, on both sides.
     floor = np.median(spectra, axis=1)
-    early = slice(LEAD_CELLS, LEAD_CELLS + 2)
+    early = slice(_LEAD_CELLS, _LEAD_CELLS + 2)
     if floor[early].mean() < 0.3 * spectra[early].mean():
         return None
     floor[1:] = np.where(np.arange(1, pilots) <= pilots // 2, floor[1:], floor[:0:-1])

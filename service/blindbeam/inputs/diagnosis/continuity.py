@@ -9,14 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.numerics.jit import kernel, leaf
-from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.inputs.limits import Array
 
 _ORDER, _SHORT_ORDER, _SHORT_BAND = 4, 2, 24
 _ENOUGH_COLUMNS = 32
 _LOADING = 0.01  # of the power: the noise that is assumed at least, so that tiny errors are not compared
-
-_Quarters = tuple[complex, complex, complex, complex]
 
 
 class Continuity(NamedTuple):
@@ -24,26 +21,18 @@ class Continuity(NamedTuple):
 
     Attributes:
         errors: [2, pilots], the error power when a pilot is predicted from those below it, and those above.
-        band: [pilots, lags], the mean of each pilot times the conjugate of the one so far below.
+        steps: [pilots - 1], the mean of each pilot's conjugate times the one above.
         predictor: The error filter: 1, and then the weights of the pilots below.
         mean: Of the errors, and `typical` their harmonic mean, which a few large ones do not move.
-        worst_seam: The largest of `seams`.
-        quarters: For k from 0 to 3, the mean of `band[4 i + k, 1]`.
+        seams: [pilots - 1], the error across each gap between pilots, in units of `typical`; 0 if unknown.
     """
 
-    errors: Reals
-    band: Complexes
-    predictor: Complexes
+    errors: Array
+    steps: Array
+    predictor: Array
     mean: float
     typical: float
-    worst_seam: float
-    quarters: _Quarters
-
-    @property
-    def seams(self) -> Reals:
-        """[pilots - 1]: the error across each gap between two pilots, in units of `typical`; 0 if unknown."""
-        errors = np.minimum(self.errors[0, 1:], self.errors[1, :-1])
-        return np.where(errors < math.inf, errors / self.typical, 0.0)
+    seams: Array
 
 
 def seam_level(columns: int) -> float:
@@ -52,113 +41,29 @@ def seam_level(columns: int) -> float:
     return 1.5 + 4.5 / math.sqrt(columns) + 12 / columns
 
 
-def continuity_of(columns: Complexes, scale: float = 1.0, order: int = _ORDER) -> Continuity:
-    """Measure [pilots, columns], which `scale` brings to unit power, with a predictor of up to 4 pilots."""
-    return Continuity(
-        *_predict(columns, scale, order if len(columns) >= _SHORT_BAND else min(order, _SHORT_ORDER))
-    )
+def continuity_of(columns: Array, order: int = _ORDER) -> Continuity:
+    """Measure [pilots, columns] of unit power, with one least-squares filter for both directions."""
+    pilots, y = len(columns), columns[:, :: max(columns.shape[1] // _ENOUGH_COLUMNS, 1)]
+    order = order if pilots >= _SHORT_BAND else min(order, _SHORT_ORDER)
+    lags = np.arange(order + 1)
+    band = np.zeros((pilots, 2 * order + 1), complex)  # [m, order + lag] is the mean of y[m] conj(y[m - lag])
+    for lag in range(order + 1):
+        products = np.vecdot(y[: pilots - lag], y[lag:]) / y.shape[1]
+        band[lag:, order + lag], band[: pilots - lag, order - lag] = products, products.conj()
 
+    # A window is order + 1 live pilots in a row. Read backwards, it has its Gram matrix turned about.
+    (ends,) = np.nonzero(np.convolve(band[:, order].real > 0, np.ones(order + 1)) > order)
+    grams = band[:, order + lags - lags[:, None]][ends[:, None] - lags, lags]
+    forward = grams.sum(axis=0) / max(len(ends), 1)
+    inverse = np.linalg.inv((forward + forward[::-1, ::-1].T) / 2 + _LOADING * np.eye(order + 1))
+    predictor = inverse[0] / inverse[0, 0]
+    weights = predictor[:, None] * predictor.conj()
+    both_ways = np.array([weights, weights[::-1, ::-1].T]).reshape(2, -1)
+    known = (both_ways @ grams.reshape(-1, weights.size).T + _LOADING * weights.trace()).real
 
-@kernel
-def _predict(
-    columns: Complexes, scale: float, order: int
-) -> tuple[Reals, Complexes, Complexes, float, float, float, _Quarters]:
-    pilots, size = len(columns), order + 1
-    band, errors = np.empty((pilots, _ORDER + 1), np.complex128), np.empty((2, pilots))
-    _correlate(columns, scale, band)
-    work = np.empty((size + 1, size), np.complex128)
-    for i in range(size + 1):
-        for k in range(size):
-            work[i, k] = 0
-    run = windows = 0
-    for m in range(pilots):
-        errors[0, m] = errors[1, m] = math.inf
-        run = run + 1 if band[m, 0].real > 0 else 0
-        if run >= size:
-            errors[0, m], windows = 0.0, windows + 1
-    for i in range(size):
-        for k in range(i, size):
-            total_product = 0j
-            for m in range(size - 1, pilots):
-                total_product += (
-                    band[np.uint64(m - i), np.uint64(k - i)] if errors[0, np.uint64(m)] == 0 else 0j
-                )
-            work[i, k] += total_product
-            work[size - 1 - k, size - 1 - i] += total_product  # the same, read backwards
-    floor = _solve(work, (2 * windows + 1e-9) * _LOADING)
-
-    for m in range(size - 1, pilots):
-        errors[0, m] = errors[1, m - size + 1] = errors[0, m] + floor
-    for i in range(size):
-        for k in range(i, size):
-            forward, backward = work[i, k], work[size - 1 - k, size - 1 - i]
-            for first_pilot in range(pilots - order):
-                product = band[np.uint64(first_pilot + order - i), np.uint64(k - i)]
-                errors[0, np.uint64(first_pilot + order)] += (forward * product).real
-                errors[1, first_pilot] += (backward * product).real
-    total, inverse, worst = 1e-9, 1e-9, 0.0
-    for m in range(pilots):
-        for way in range(2):
-            if errors[way, m] < math.inf:
-                total, inverse = total + errors[way, m], inverse + 1 / errors[way, m]
-    for m in range(1, pilots):
-        seam = errors[0, m] if errors[0, m] < errors[1, m - 1] else errors[1, m - 1]
-        worst = seam if worst < seam < math.inf else worst
-    typical = (2 * windows + 1e-9) / inverse
-    first = second = third = fourth = 0j
-    for m in range(4, pilots, 4):
-        first, second, third, fourth = (
-            first + band[m, 1],
-            second + band[m - 3, 1],
-            third + band[m - 2, 1],
-            fourth + band[m - 1, 1],
-        )
-    share = 1 / ((pilots - 1) // 4)
-    quarters = share * first, share * second, share * third, share * fourth
-    return errors, band, work[size], total / (2 * windows + 1e-9), typical, worst / typical, quarters
-
-
-@leaf
-def _correlate(columns: Complexes, scale: float, band: Complexes) -> None:
-    """band[m, lag] = mean over n of y[m, n] conj(y[m - lag, n]). Lags past the first pilot wrap round."""
-    stride = columns.shape[1] // _ENOUGH_COLUMNS or 1
-    count = columns.shape[1] // stride
-    share = scale * scale / count
-    for m in range(len(columns)):
-        power, lag1, lag2, lag3, lag4 = 0.0, 0j, 0j, 0j, 0j
-        for i in range(count):
-            n = np.uint64(i * stride)  # unsigned, which spares a test for negative indices
-            y = columns[m, n]
-            power += y.real * y.real + y.imag * y.imag
-            lag1 += y * columns[m - 1, n].conjugate()
-            lag2 += y * columns[m - 2, n].conjugate()
-            lag3 += y * columns[m - 3, n].conjugate()
-            lag4 += y * columns[m - 4, n].conjugate()
-        band[m, 0], band[m, 1], band[m, 2] = share * power, share * lag1, share * lag2
-        band[m, 3], band[m, 4] = share * lag3, share * lag4
-
-
-@leaf
-def _solve(work: Complexes, loading: float) -> float:
-    """Turn the upper triangle of a covariance into the weights that its entries have in the error power.
-
-    The last row gets the filter a that minimises the loaded error, with a[0] = 1. Returns the error that the
-    loading stands for.
-    """
-    size = work.shape[1]
-    for i in range(size):
-        work[i, i] += loading
-    for pivot in range(size - 1, 0, -1):
-        for i in range(pivot):
-            for k in range(i, pivot):
-                work[i, k] -= work[i, pivot] * work[k, pivot].conjugate() * (1 / work[pivot, pivot].real)
-    a, gain = work[size], 1.0
-    a[0] = 1
-    for k in range(1, size):
-        for i in range(k):
-            a[k] -= a[i] * work[i, k] * (1 / work[k, k].real)
-        gain += (a[k] * a[k].conjugate()).real
-    for i in range(size):
-        for k in range(i, size):
-            work[i, k] = (1 if i == k else 2) * a[i] * a[k].conjugate()
-    return _LOADING * gain
+    errors = np.full((2, pilots), math.inf)
+    errors[0, ends], errors[1, ends - order] = known
+    mean, typical = (known.sum() / known.size, known.size / (1 / known).sum()) if known.size else (1.0, 1.0)
+    seams = np.minimum(errors[0, 1:], errors[1, :-1]) / typical
+    seams[seams == math.inf] = 0
+    return Continuity(errors, band[1:, order + 1], predictor, mean, typical, seams)

@@ -26,6 +26,8 @@ _FAR_ROWS = 3.5  # wavelengths; tall subarrays fade apart in a cluster, so their
 
 def check(case: Case) -> Finding | None:
     """Name the array or order that fits the antennas, or else calibration, if the cell's own does not."""
+    if not case.delays or not (case.fits_badly or case.splits.in_angle):
+        return None
     panel, taps = case.cell.panel, case.taps
     rows_m = panel.row_spacing_m or case.cell.spacing_m
     has_near_rows = rows_m * case.cell.ul_carrier_hz < _FAR_ROWS * SPEED_OF_LIGHT_M_S
@@ -34,12 +36,12 @@ def check(case: Case) -> Finding | None:
         for lines in (case.lines if has_near_rows else case.lines[:1])
         if lines.shape[1] >= _SHORTEST_LINE
     ]
-    if not measures or not taps.own:
+    if not measures:
         return None
     # What chance alone gains grows as the antennas and the taps get fewer.
     chance = (case.width * max(1.0, taps.own_weight)) ** -0.5 + 20 / case.width**2
     level = (0.1 + 1.1 * chance) * (1 if panel.columns == panel.antennas else _BENEFIT_OF_A_PANEL)
-    blocks, shared_phases, own_phases, prediction, _ = map(max, measures[0], measures[-1])
+    blocks, shared_phases, own_phases, prediction = map(max, measures[0], measures[-1])
     has_chain_phases = shared_phases > 0.2 + 2.5 * chance or own_phases > 1.0 + 6 * chance
     is_shuffled = panel.columns >= _LONG_LINE and prediction < _LEAST_PREDICTION and taps.own_weight > 2
 
@@ -47,8 +49,7 @@ def check(case: Case) -> Finding | None:
         lengths, left = _best_fit(taps, panel, 0.8 * level)
         if left < 0.6 * blocks and (better := _named(taps, lengths, panel)):
             return Finding(_suggestion(better, panel))
-    has_unlike_rows = has_near_rows and panel.rows == 2 and 2 * measures[0].unlike_pairs > _UNLIKE_ROWS
-    if has_unlike_rows and (better := _with_rows_as_polarisations(taps, panel)):
+    if has_near_rows and panel.rows == 2 and (better := _with_rows_as_polarisations(taps, panel)):
         return Finding(_suggestion(better, panel))
     if has_chain_phases or is_shuffled or blocks > 3 * level:
         calibration = "Send the cell's" if case.cell.ul_calibration is None else "Check the cell's"
@@ -148,8 +149,10 @@ def _with_rows_as_polarisations(taps: Taps, panel: Panel) -> Panel | None:
         .reshape(len(taps.values), -1, panel.antennas)[:, :, panel.positions]
         .sum(axis=3)
     )
+    if (of_rows := _imbalances(taps, powers)) < _UNLIKE_ROWS:
+        return None
     least = 2 * _imbalances(taps, powers.swapaxes(2, 3)) + 0.1 if panel.polarizations == 2 else 0.7
-    if _imbalances(taps, powers) < least + 1 / panel.columns:
+    if of_rows < least + 1 / panel.columns:
         return None
     names = ("row", "column", "polarization")
     strides = [int(np.diff(panel.positions, axis=axis).max(initial=0)) for axis in range(3)]

@@ -20,7 +20,9 @@ _UNPREDICTABLE, _MANY_PILOTS, _MANY_COLUMNS = 0.75, 16, 8
 
 def check(case: Case) -> Finding | None:
     """Name the order that makes the channel continuous, or else the places where it jumps."""
-    level, worst = seam_level(case.width), case.continuity.worst_seam
+    if not case.doubts_pilots:
+        return None
+    level, worst = seam_level(case.width), case.continuity.seams.max()
     if _has_stray_phases(case):
         return Finding(
             "the phase jumps from each pilot to the next, on all antennas alike: divide the pilots by the "
@@ -35,7 +37,7 @@ def check(case: Case) -> Finding | None:
         if (
             trial
             and trial.is_better_than(case)
-            and continuity_of(trial.columns).worst_seam < max(1.5 * level, worst / 8)
+            and continuity_of(trial.columns).seams.max() < max(1.5 * level, worst / 8)
         ):
             return Finding(_advice(order, hops, len(sent)))
     if worst < _PLAIN_SEAM * level:
@@ -53,7 +55,7 @@ def _has_stray_phases(case: Case) -> bool:
     """Whether neighbouring pilots are alike but for a phase, and yet no predictor finds it."""
     if case.continuity.mean < _UNPREDICTABLE or case.live_pilots < _MANY_PILOTS or case.width < _MANY_COLUMNS:
         return False
-    steps = case.continuity.band[1:, 1]
+    steps = case.continuity.steps
     return bool(np.abs(steps).sum() > 0.5 * case.live_pilots + abs(steps.sum()))
 
 

@@ -15,8 +15,10 @@ _MOST_SHARE = 0.45
 
 def check(case: Case) -> Finding | None:
     """Leave out the pilots that follow from neither side, if the rest then fit much better."""
+    if not case.doubts_pilots:
+        return None
     level = seam_level(case.width)
-    if case.continuity.worst_seam < level and not case.has_a_loud_pilot:
+    if case.continuity.seams.max() < level and not case.has_a_loud_pilot:
         return None
     suspects = _suspects(case, level)
     trial = _without(case, suspects)
@@ -39,7 +41,7 @@ def _suspects(case: Case, level: float) -> Array:
     powers, errors = case.powers, case.continuity.errors.min(axis=0)
     live = powers > 0
     unpredicted = (errors > level * case.continuity.typical) & (errors < math.inf)
-    if case.continuity.worst_seam < level and not unpredicted.any():  # the peak of a fading channel
+    if case.continuity.seams.max() < level and not unpredicted.any():  # the peak of a fading channel
         return np.asarray(unpredicted)
     ordinary = np.median(powers[live])
     return np.asarray(live & (unpredicted | (powers < _SILENT * ordinary) | (powers > _LOUD * ordinary)))

@@ -20,10 +20,12 @@ _EARLIEST_TURNS = 1 / 8
 
 def check(case: Case) -> Finding | None:
     """Put the ramp back, if the pilots come in flat groups and then fit much better."""
-    if case.comb.step > 1 or len(case.comb) < 12:
+    if not case.doubts_pilots or case.comb.step > 1 or len(case.comb) < 12:
         return None
-    quarters, shift = case.continuity.quarters, -case.comb.start % 4
-    first, second, third, fourth = quarters[shift:] + quarters[:shift]
+    steps, start = case.continuity.steps, case.comb.start
+    quarters = (steps[: len(steps) // 4 * 4].reshape(-1, 4).sum(axis=0) / (len(steps) // 4)).tolist()
+    # The mean step into the first pilot of every four, into the second, and so on.
+    first, second, third, fourth = (quarters[(pilot - start - 1) % 4] for pilot in range(4))
     for group, across, within in (
         (2, (first + third) / 2, (second + fourth) / 2),
         (4, first, (second + third + fourth) / 3),
@@ -34,7 +36,7 @@ def check(case: Case) -> Finding | None:
         least = _LEAST_STEP_RAD + _DEVIATIONS * math.sqrt(abs(1 / size**2 - 1) * group / case.size)
         if abs(across - within) < least * size:
             continue
-        joints = case.continuity.band[group - case.comb.start % group :: group, 1]
+        joints = steps[group - start % group - 1 :: group]
         if np.median(abs(np.angle(joints / within))) < least / 2:  # a few seams, not one at every joint
             continue
         trials = filter(
@@ -55,7 +57,7 @@ def _with_ramps(case: Case, group: int, step: complex) -> list[Array]:
     """The samples with one ramp for all groups, and with each group's own, which a fading channel needs."""
     pilots = len(case.samples)
     steps = np.zeros(-(-pilots // group) * group + 1, complex)
-    steps[case.comb.start + 1 : case.comb.stop] = case.continuity.band[1:, 1]
+    steps[case.comb.start + 1 : case.comb.stop] = case.continuity.steps
     turns = (-cmath.phase(step) / (2 * math.pi) + _EARLIEST_TURNS) % 1 - _EARLIEST_TURNS
     # The ramp starts at a group's first subcarrier, so the step out of a group is its own whole ramp.
     joints = steps[group::group]

@@ -1,24 +1,14 @@
-"""The checks' kernels against literal equations, their false alarms, and soundings of every odd shape."""
+"""The checks' measures against literal equations, and soundings of every odd shape."""
 
 import numpy as np
 import pytest
 
-from blindbeam import inputs
 from blindbeam.errors import Invalid
 from blindbeam.inputs.diagnosis import case as case_module
-from blindbeam.inputs.diagnosis import continuity, evenness, ports, precheck, taps
+from blindbeam.inputs.diagnosis import continuity, evenness, squint, taps
 from blindbeam.phy import Cell, Panel, extract_paths
-from blindbeam.station.cells import CellSpec
-from blindbeam.station.reading import SoundingOptions, extract, read
-from blindbeam_client.channels.model import add_noise
-from blindbeam_client.channels.sources import FileUsers
-from tests.service.inputs.bodies import clean, noisy, npy, on_panel
-
-
-def warnings_of(samples, cell):
-    options = SoundingOptions()
-    (screened,) = read(inputs.decode_upload(npy(samples), None), cell, "a", options)
-    return extract(cell, options, (*screened, None)).warnings
+from tests.service.inputs.bodies import clean, noisy, on_panel
+from tests.service.inputs.diagnosis.faults import warnings_of
 
 
 def test_prediction_errors_are_those_of_the_loaded_least_squares_filter():
@@ -63,41 +53,11 @@ def test_the_gain_of_blocks_is_that_of_separate_least_squares_predictors():
 
 def test_taps_are_the_inverse_dft_at_the_paths_and_the_twist_is_the_squint():
     h = clean(paths=[(1, 700e-9, 50)])
-    path, row = np.array([[700e-9], [np.sin(np.radians(50))]]), np.arange(32)[None]
-    found = taps.Taps(*taps.take_taps(h, 1.0, path, 0, 360e3, 0.5, 0.0, np.ones(32, complex), row))
+    delay = 700e-9 * 360e3 * 64
+    found = taps.taps_of(h, [delay], 0.0)
     np.testing.assert_allclose(found.values, np.fft.ifft(h, axis=0)[[16, 17, 15, 18, 14]], atol=1e-5)
-    assert found.twist == pytest.approx(
-        np.pi * np.sin(np.radians(50)) * 360e3 / 7.25e9 * 64 * 32 / 12, rel=0.02
-    )
-
-
-def users_of(name, array, ports_each, **fields):
-    source = FileUsers(name, 24, array=array, user_antennas=ports_each, **fields)
-    return source.pick(np.random.default_rng(0)).uplink(), CellSpec(**source.cell_fields()).to_cell()
-
-
-@pytest.mark.parametrize("name", ["munich", "uma"])
-def test_rich_channels_are_seldom_warned_of_and_a_panel_sent_to_one_row_is(name):
-    rng = np.random.default_rng(1)
-    said = []
-    for array in (("32x1x1", 1), ("8x2x2", 2)):
-        uplinks, cell = users_of(name, *array)
-        said += [warnings_of(h, cell) for snr_db in (10, np.inf) for h in add_noise(uplinks, snr_db, rng)]
-    assert sum(map(bool, said)) < 0.03 * len(said)
-
-    row = users_of(name, "32x1x1", 1)[1]
-    for array in ("16x1x2", "8x2x2", "16x2x1", "8x4x1"):
-        soundings = add_noise(users_of(name, array, 1)[0], 10, rng)
-        assert sum("`array`" in str(warnings_of(h, row)) for h in soundings) >= 20
-
-
-@pytest.mark.parametrize("wavelengths", [3.2, 4.2, 6.4])
-def test_rows_that_are_subarrays_are_seldom_warned_of(wavelengths):
-    rng, said = np.random.default_rng(1), []
-    for array in ("8x2x2", "4x4x2", "8x2x1"):
-        uplinks, cell = users_of("uma", array, 2, row_spacing_m=0.14 * wavelengths)
-        said += [warnings_of(h, cell) for h in add_noise(uplinks, 20, rng)]
-    assert sum(map(bool, said)) < 0.03 * len(said)
+    _, twist = squint.twist_of(h[:, None], delay, np.sin(np.radians(50)) / 2)
+    assert twist == pytest.approx(np.pi * np.sin(np.radians(50)) * 360e3 / 7.25e9 * 64 * 32 / 12, rel=0.02)
 
 
 def odd_sounding(rng):
@@ -128,8 +88,7 @@ def odd_sounding(rng):
     return h.astype(rng.choice(["c8", "c16"])), cell
 
 
-def test_no_sounding_breaks_a_check_compiles_it_again_or_is_extracted_without_end(monkeypatch):
-    inputs.warm_up()
+def test_no_sounding_breaks_a_check_or_is_extracted_without_end(monkeypatch):
     extractions = []
     monkeypatch.setattr(
         case_module, "extract_paths", lambda *job: extractions.append(1) or extract_paths(*job)
@@ -143,5 +102,3 @@ def test_no_sounding_breaks_a_check_compiles_it_again_or_is_extracted_without_en
             continue
         assert len(extractions) <= case_module.MAX_TRIALS
     assert warned > 200
-    kernels = precheck.precheck, continuity._predict, taps.take_taps, evenness._gains, ports.compare_ports
-    assert [len(kernel.signatures) for kernel in kernels] == [1] * 5

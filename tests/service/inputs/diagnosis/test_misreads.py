@@ -15,9 +15,13 @@ THREE = ((1, 100e-9, 20), (0.5j, 450e-9, -35), (-0.3, 800e-9, 5))
 ROW, PANEL = Panel(columns=32), Panel(columns=8, rows=2, polarizations=2)
 
 
+def put_cell(http, fields):
+    http.put("/cells/default?drop_users=true", json=fields).raise_for_status()
+
+
 def put_array(http, panel, **fields):
     array = {name: getattr(panel, name) for name in ("columns", "rows", "polarizations", "order")}
-    http.put("/cells/default", json={"array": array} | fields).raise_for_status()
+    put_cell(http, {"array": array} | fields)
 
 
 @pytest.fixture(params=[(ROW, 1), (PANEL, 2)], ids=["one row", "a panel with two ports"])
@@ -141,7 +145,7 @@ def test_max_delay_leaves_out_another_cyclic_shift(http, channel, in_the_cell):
     assert len(sound(http, sent)["paths"]) == 6
     if in_the_cell:
         cell = http.get("/cells/default").json()
-        http.put("/cells/default", json={"array": cell["array"], "max_delay_s": 1.2e-6}).raise_for_status()
+        put_cell(http, {"array": cell["array"], "max_delay_s": 1.2e-6})
     assert_mended(sound(http, sent, **{} if in_the_cell else {"max_delay_s": 1.2e-6}))
     assert len(sound(http, sent, max_delay_s=2.4e-6)["paths"]) == 6
     assert "no path was found up to max_delay_s" in only_warning(sound(http, sent, max_delay_s=1e-8))
@@ -163,10 +167,10 @@ def test_max_delay_leaves_out_another_cyclic_shift(http, channel, in_the_cell):
 @pytest.mark.parametrize("snr_db", [10, np.inf])
 def test_a_panel_sent_to_one_row_is_told_its_array(http, panel, snr_db):
     sent = noisy(on_panel(panel, 1, 72, THREE), snr_db)
-    http.put("/cells/default", json={"antennas": panel.antennas}).raise_for_status()
+    put_cell(http, {"antennas": panel.antennas})
     array = json.loads(re.search("`array`.*({.*})", only_warning(sound(http, sent)))[1])
     np.testing.assert_array_equal(Panel(**array).positions, panel.positions)
-    http.put("/cells/default", json={"array": array}).raise_for_status()
+    put_cell(http, {"array": array})
     assert_mended(sound(http, sent))
 
 
@@ -189,7 +193,7 @@ def test_raw_receive_chains(http, channel, spread_rad):
     assert re.search("another order.*ul_calibration", only_warning(sound(http, sent)))
     factors = {"real": chains.real.tolist(), "imag": (-chains.imag).tolist()}
     array = http.get("/cells/default").json()["array"]
-    http.put("/cells/default", json={"array": array, "ul_calibration": factors}).raise_for_status()
+    put_cell(http, {"array": array, "ul_calibration": factors})
     assert_mended(sound(http, sent))
 
 
