@@ -22,7 +22,6 @@ from pydantic import (
 )
 from pydantic_core import ErrorDetails
 
-from blindbeam.inputs import as_list
 from blindbeam.phy import METHODS, Ecm
 
 T = TypeVar("T")
@@ -79,7 +78,7 @@ def _listed(value: Any) -> Any:
     if isinstance(value, str):
         items = value.split(",") if value else []
         return [item.strip() for item in items] if " " in value else items
-    return as_list(value)
+    return value if value is None or isinstance(value, list | tuple) else [value]
 
 
 def _distinct(ids: list[str]) -> list[str]:

@@ -1,5 +1,7 @@
 """The settings. The command line wins over `BLINDBEAM_*` variables, and those over the TOML file."""
 
+import codecs
+import io
 import os
 import tomllib
 from collections.abc import Mapping
@@ -10,9 +12,8 @@ from urllib.parse import parse_qs, unquote, urlsplit
 from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, NoDecode, SettingsConfigDict, SettingsError
 
-from blindbeam.errors import BlindbeamError, Invalid
+from blindbeam.errors import Invalid
 from blindbeam.fields import AnyCase, Maybe, OneOrMany, Strict, explain, integer, number, suggest
-from blindbeam.inputs import decode_text
 from blindbeam.station.cells import CellSpec
 from blindbeam.store import DEFAULT_MAX_MIB
 
@@ -143,7 +144,10 @@ def _overlay(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
 
 def _read_file(path: Path) -> dict[str, Any]:
     try:
-        return _fold_names(tomllib.loads(decode_text(path.read_bytes(), str(path))))
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))  # as PowerShell writes it
+        text = io.TextIOWrapper(io.BytesIO(data), "utf-16" if wide else "utf-8-sig").read()
+        return _fold_names(tomllib.loads(text))
     except OSError as error:
         raise Invalid(f"cannot read the settings file {path}: {error.strerror}") from None
     except tomllib.TOMLDecodeError as error:
@@ -151,8 +155,8 @@ def _read_file(path: Path) -> dict[str, Any]:
             f"{path} is not valid TOML: {error}. Text goes in straight quotes, true and false in lower case, "
             "and numbers have a decimal point and no separators or units"
         ) from None
-    except BlindbeamError as error:
-        raise Invalid(str(error)) from None
+    except UnicodeError as error:
+        raise Invalid(f"{path} is not UTF-8 text ({error}); save it as UTF-8") from None
 
 
 def _fold_names(table: dict[str, Any], own_names: bool = False) -> dict[str, Any]:

@@ -196,6 +196,19 @@ def test_a_cluster_overhears_and_is_planned_for_several_slots_in_one_call(server
     assert run.stdout.splitlines() == ["0:1:1 0:2:1 1:2:1 nobody 0", "2:1:1 2:2:1 3:2:1 nobody 1"], run.stderr
 
 
+def test_single_precision_and_integer_pairs_arrive_as_doubles_do(server):
+    server.http.put("/cells/matlab-types", json={}).raise_for_status()
+    script = f"""
+        H = round(1000 * exp(-1i * ((1:16).' * 0.5 + (1:32))));
+        for samples = {{H, single(H), int16(cat(3, real(H), imag(H)))}}
+            found = blindbeam.sound('{server.url}', 'ue', samples{{1}}, 'cell_id', 'matlab-types');
+            printf('%.0f %.0f\\n', abs(found.paths(1).gain), found.paths(1).angle_deg);
+        end
+    """
+    run = octave(script)
+    assert run.stdout.splitlines() == ["1000 19"] * 3, run.stderr
+
+
 def test_no_service():
     assert "no answer from" in octave(f"blindbeam.precoder('http://127.0.0.1:{free_port()}', 0)").stderr
 
@@ -220,11 +233,12 @@ def test_flows_weights_and_counters(server):
     assert run.stdout.split() == ["30", "30", "70", "30", "1"], run.stderr
 
 
-def test_a_cell_is_updated(start_server):
-    url = start_server().url
+def test_a_cell_is_updated(server):
+    url = server.url
+    server.http.put("/cells/matlab-update", json={}).raise_for_status()
     script = f"""
-        blindbeam.sound('{url}', 'ue1', exp(-1i * ((1:16).' * 0.5 + (1:32))));
-        update = @(varargin) blindbeam.update_cell('{url}', 'default', varargin{{:}});
+        blindbeam.sound('{url}', 'ue1', exp(-1i * ((1:16).' * 0.5 + (1:32))), 'cell_id', 'matlab-update');
+        update = @(varargin) blindbeam.update_cell('{url}', 'matlab-update', varargin{{:}});
         update(struct('memory', 4, 'slices', struct('a', struct(), 'b', struct())));
         got = update(struct('slices', struct('a', NaN)));
         printf('%d %s\\n', got.memory, fieldnames(got.slices){{:}});

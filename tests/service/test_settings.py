@@ -74,6 +74,11 @@ def test_a_bad_file_names_its_fault(config, text, words):
         load_settings(config(text))
 
 
+def test_a_code_page_is_not_guessed(config):
+    with pytest.raises(Invalid, match=r"settings.toml is not UTF-8 text .*byte 0xfc"):
+        load_settings(config("port = 1\n# Zürich", "cp1252"))
+
+
 def test_a_missing_file_is_named(tmp_path):
     with pytest.raises(Invalid, match=r"cannot read the settings file .*absent"):
         load_settings(tmp_path / "absent")

@@ -4,7 +4,7 @@ function [answer, text] = request(url, method, route, query, body)
 %   query parameters; vectors and cell arrays become comma-separated lists.
 %
 %   ANSWER = blindbeam.request(URL, METHOD, ROUTE, QUERY, BODY) also sends BODY: a struct as JSON,
-%   a numeric array as a .mat file.
+%   a numeric array as a .npy file.
 %
 %   [ANSWER, TEXT] = blindbeam.request(...) also gives the answer as it came.
 %
@@ -15,7 +15,7 @@ function [answer, text] = request(url, method, route, query, body)
 %   The call goes through curl, because Octave's webwrite cannot send these bodies.
 
 stem = tempname();
-files = struct('config', [stem '.curl'], 'body', [stem '.mat'], 'answer', [stem '.json']);
+files = struct('config', [stem '.curl'], 'body', [stem '.body'], 'answer', [stem '.json']);
 cleanup = onCleanup(@() remove(struct2cell(files)));
 
 % In a configuration file nothing meets the shell's quoting, and the key stays off the command line.
@@ -30,8 +30,8 @@ if nargin == 5
         write_text(files.body, jsonencode(body));
         type = 'application/json';
     else
-        save(files.body, 'body', '-v6');
-        type = 'application/x-matlab-data';
+        write_npy(files.body, body);
+        type = 'application/x-npy';
     end
     config = [config, option('header', ['Content-Type: ' type]), option('data-binary', ['@' files.body])];
 end
@@ -93,6 +93,28 @@ end
 function write_text(path, text)
 file = fopen(path, 'w');
 fwrite(file, text);
+fclose(file);
+end
+
+function write_npy(path, values)
+% NumPy's format 1.0, in MATLAB's own order of elements. A real array stays real: it may hold I/Q pairs.
+if strncmp(class(values), 'uint', 4)
+    error('blindbeam:refused', 'the samples are unsigned; send signed integers or floats');
+end
+numbers = double(values(:).');
+type = 'f8';
+if ~isreal(values)
+    numbers = [real(numbers); imag(numbers)];
+    type = 'c16';
+end
+shape = sprintf('%d,', size(values));
+header = sprintf('{''descr'': ''<%s'', ''fortran_order'': True, ''shape'': (%s)}', type, shape);
+header = [header, blanks(mod(-11 - numel(header), 64)), char(10)];
+file = fopen(path, 'w', 'ieee-le');
+fwrite(file, [147, double('NUMPY'), 1, 0], 'uint8');
+fwrite(file, numel(header), 'uint16');
+fwrite(file, header);
+fwrite(file, numbers, 'double');
 fclose(file);
 end
 

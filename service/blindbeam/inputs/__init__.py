@@ -8,7 +8,7 @@ from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_PILOTS, MAX_SAMPLES, MIN
 from blindbeam.inputs.nr import nr_cell_fields
 from blindbeam.inputs.sniff import MEDIA_TYPES, is_quick
 from blindbeam.inputs.subcarriers import SubcarrierOrder
-from blindbeam.inputs.text import as_list, decode_json, decode_text
+from blindbeam.inputs.text import decode_json
 from blindbeam.inputs.upload import Arrangement, Reading, Upload, decode_upload
 
 __all__ = [
@@ -21,9 +21,7 @@ __all__ = [
     "Reading",
     "SubcarrierOrder",
     "Upload",
-    "as_list",
     "decode_json",
-    "decode_text",
     "decode_upload",
     "is_quick",
     "nr_cell_fields",

@@ -1,50 +1,68 @@
-"""MATLAB v7.3 and other HDF5 files, read in a child process.
+"""MATLAB v7.3 and other HDF5 files. The library trusts the file, so only `child.py` calls this."""
 
-The HDF5 library trusts the file: damaged bytes can make it crash, loop or allocate without end, all the while
-holding the interpreter lock. So it runs in a process of its own, under limits on time and memory.
-"""
+import io
+import math
+from collections.abc import Iterator
+from typing import Any
 
-import os
-import subprocess
-import sys
-import threading
-from pathlib import Path
+import h5py
+import numpy as np
 
-from blindbeam import errors
-from blindbeam.inputs.limits import Array
-from blindbeam.inputs.npy import read_npy
-
-TIME_LIMIT_S = 10.0
-_CHILDREN = threading.BoundedSemaphore(2)
-_REFUSALS = {b"Invalid": errors.Invalid, b"TooLarge": errors.TooLarge}
-_ENVIRONMENT = {"HDF5_PLUGIN_PRELOAD": "::", "OPENBLAS_NUM_THREADS": "1"}  # "::" turns filter plugins off
+from blindbeam.errors import TooLarge
+from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_DEPTH, Array
+from blindbeam.inputs.parts import from_records
+from blindbeam.inputs.variables import NUMERIC_CLASSES, Variable, choose, joined, kind_of, listed
 
 
-def read_hdf5(data: bytes, variable: str | None) -> Array:
-    """The sounding in an HDF5 file, with its axes as the program that wrote it shows them."""
-    command = [sys.executable, "-P", str(Path(__file__).with_name("hdf5_child.py"))]
-    if variable is not None:
-        command.append(variable[:1024].encode(errors="replace").hex())
-    if not _CHILDREN.acquire(timeout=TIME_LIMIT_S):
-        raise errors.Unavailable("too many v7.3 .mat files are being read; try again, or save with -v7")
-    try:
-        child = subprocess.run(
-            command, input=data, capture_output=True, timeout=TIME_LIMIT_S, env=os.environ | _ENVIRONMENT
-        )
-    except subprocess.TimeoutExpired:
-        raise errors.Invalid(
-            f"the HDF5 file was not read within {TIME_LIMIT_S:g} s and is probably damaged; save it with -v7"
-        ) from None
-    except OSError as error:
-        raise errors.Unavailable(f"the reader of v7.3 .mat files cannot start: {error.strerror}") from None
-    finally:
-        _CHILDREN.release()
+def read_hdf5(data: bytes, wanted: str | None) -> Array:
+    """The sounding in the file, with its axes as the program that wrote it shows them."""
+    with h5py.File(io.BytesIO(data), "r") as root:
+        found = listed(_walk(root, "", 0))
+        chosen = choose([variable for variable, _ in found], wanted)
+        return joined([_values(*found[index]) for index in chosen])
 
-    verdict, _, payload = child.stdout.partition(b"\n")
-    if child.returncode == 0 and verdict == b"array":
-        return read_npy(payload)
-    if child.returncode == 0 and verdict in _REFUSALS:
-        raise _REFUSALS[verdict](payload.decode())
-    raise errors.Invalid(
-        f"the HDF5 reader stopped with status {child.returncode}: the file is probably damaged"
-    )
+
+def _values(variable: Variable, dataset: Any) -> Array:
+    if math.prod(dataset.chunks or ()) * dataset.dtype.itemsize > MAX_BODY_BYTES:
+        raise TooLarge(f"{variable.title} is stored in chunks of more than {MAX_BODY_BYTES} bytes")
+    array = from_records(np.asarray(dataset[()]))
+    return array.T if _is_column_major(dataset) else array
+
+
+def _walk(group: Any, prefix: str, depth: int) -> Iterator[tuple[Variable, Any]]:
+    """Every variable that lies in the file itself. Links are listed but never opened."""
+    for key in group:
+        name = prefix + str(key)
+        if name.startswith("#"):  # MATLAB's own bookkeeping
+            continue
+        if not isinstance(group.get(key, getlink=True), h5py.HardLink):
+            yield Variable(name, (), "a link, which is not followed"), None
+            continue
+        if key == "type" and "OCTAVE_NEW_FORMAT" in group.attrs:
+            continue
+        if key == "value" and "OCTAVE_NEW_FORMAT" in group.attrs:
+            name = prefix[:-1]
+        node = group[key]
+        if isinstance(node, h5py.Dataset):
+            shape = tuple(node.shape or ())
+            yield Variable(name, shape[::-1] if _is_column_major(node) else shape, _kind(node)), node
+        elif isinstance(node, h5py.Group) and depth < MAX_DEPTH and "MATLAB_sparse" not in node.attrs:
+            if "OCTAVE_NEW_FORMAT" not in node.attrs:
+                yield Variable(name, (), "struct or group"), None
+            yield from _walk(node, name + ".", depth + 1)
+
+
+def _is_column_major(dataset: Any) -> bool:
+    return "MATLAB_class" in dataset.attrs or "OCTAVE_NEW_FORMAT" in dataset.parent.attrs
+
+
+def _kind(dataset: Any) -> str:
+    if dataset.is_virtual or dataset.external:
+        return "stored in other files, which are not opened"
+    matlab_class = dataset.attrs.get("MATLAB_class", "double")
+    matlab_class = matlab_class.decode("latin-1") if isinstance(matlab_class, bytes) else str(matlab_class)
+    if not matlab_class.startswith(NUMERIC_CLASSES):
+        return matlab_class[:32]
+    if "MATLAB_empty" in dataset.attrs or dataset.shape is None:
+        return "empty"
+    return kind_of(dataset.dtype)

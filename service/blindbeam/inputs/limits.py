@@ -21,6 +21,8 @@ MAX_BODY_SAMPLES = 2**21
 """Complex samples in one body, over all its users and ports."""
 MAX_AXES = 12
 MAX_VARIABLES = 1024
+MAX_DEPTH = 4
+"""Of structs, cells and groups within each other."""
 
 
 def check_claim(shape: Sequence[int], *, is_complex: bool, what: str) -> None:

@@ -1,143 +1,83 @@
-"""NumPy's .npy and .npz. Headers are matched, never evaluated, and nothing is unpickled."""
+"""NumPy's .npy and .npz. Nothing is unpickled, and a header is checked before its array is read."""
 
 import functools
 import io
 import math
-import re
-import struct
 import zipfile
-import zlib
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from blindbeam.errors import Invalid, TooLarge
-from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_VARIABLES, Array, check_claim
-from blindbeam.inputs.variables import Variable, choose, joined
+from blindbeam.errors import Invalid
+from blindbeam.inputs.limits import MAX_BODY_BYTES, Array, check_claim
+from blindbeam.inputs.parts import from_records
+from blindbeam.inputs.variables import NUMERIC_KINDS, Variable, choose, joined, kind_of, listed
 
 MAGIC = b"\x93NUMPY"
 _MAX_HEADER_BYTES = 1024
-_DESCR = re.compile(rb"""['"]descr['"]\s*:\s*(?:['"]([^'"]*)['"]|(\[[^\]]*\]))""")
-_ORDER = re.compile(rb"""['"]fortran_order['"]\s*:\s*(True|False)""")
-_SHAPE = re.compile(rb"""['"]shape['"]\s*:\s*\(((?:\s*\d{1,30}L?\s*,)*(?:\s*\d{1,30}L?)?)\s*\)""")
-_NUMERIC = re.compile(rb"[<>|=]?(?:c8|c16|f[248]|[iu][1248])")
-_RECORD = re.compile(rb"\[\('(?:r|re|real|i)','([<>|][fi]\d)'\),\('(?:i|im|imag|q)','\1'\)\]", re.IGNORECASE)
-# What zipfile raises on a damaged or encrypted archive.
-_ZIP_ERRORS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    struct.error,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    OverflowError,
-    OSError,
-)
 
 
 class _Header(NamedTuple):
-    dtype: np.dtype[Any]
     shape: tuple[int, ...]
-    fortran: bool
-    data_bytes: int
+    fortran_order: bool
+    dtype: np.dtype[Any]
 
 
 def read_npy(data: bytes, what: str = "the .npy array") -> Array:
     """A read-only view of the array in `data`."""
-    start = _data_offset(data, what)
-    header = _checked_header(data[:start], what)
-    if len(data) - start != header.data_bytes:
+    start = data.find(b"\n", 12, _MAX_HEADER_BYTES) + 1  # A header ends in its only line feed.
+    shape, fortran_order, dtype = _checked_header(data[:start], what)
+    if len(data) - start != (size := math.prod(shape) * dtype.itemsize):
         raise Invalid(
-            f"{what} has {len(data) - start} bytes of data, but {header.dtype} of shape {list(header.shape)} "
-            f"takes {header.data_bytes}; send one whole array (with curl, use --data-binary, not -d)"
+            f"{what} has {len(data) - start} bytes of data, but {dtype} of shape {list(shape)} "
+            f"takes {size}; send one whole array (with curl, use --data-binary, not -d)"
         )
-    array = np.ndarray(header.shape, header.dtype, data, start, order="F" if header.fortran else "C")
-    if header.dtype.names:
-        return np.stack([array["real"], array["imag"]], axis=-1)
-    return array
+    return from_records(np.ndarray(shape, dtype, data, start, order="F" if fortran_order else "C"))
 
 
-def read_npz(data: bytes, variable: str | None) -> Array:
+def read_npz(data: bytes, wanted: str | None) -> Array:
     """The sounding in an archive. Of the other members, only the headers are inflated."""
-    if data.count(b"PK\x01\x02") > MAX_VARIABLES:  # zipfile builds an object for each directory entry
-        raise TooLarge(f"the .npz file holds more than {MAX_VARIABLES} arrays; send the sounding alone")
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            members = archive.infolist()
-            if sum(member.compress_size for member in members) > len(data):
-                raise zipfile.BadZipFile("its members overlap or run past its end")
-            chosen = choose([_describe(archive, member) for member in members], variable)
-            return joined([_read_member(archive, members[index]) for index in chosen])
-    except _ZIP_ERRORS as error:
-        raise Invalid(
-            f"the .npz file is damaged ({str(error)[:100]}); with curl, use --data-binary, not -d"
-        ) from None
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
 
+        def read(member: str, size: int) -> bytes:
+            with archive.open(member) as stream:
+                return stream.read(size)
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    what = f"the array {_name(member)[:64]!r}"
-    with archive.open(member) as stream:
-        start = stream.read(12)
-        head = start + stream.read(_data_offset(start, what) - len(start))
-        size = min(_checked_header(head, what).data_bytes, MAX_BODY_BYTES)
-        return read_npy(head + stream.read(size + 1), what)
-
-
-def _name(member: zipfile.ZipInfo) -> str:
-    return member.filename.removesuffix(".npy")
-
-
-def _describe(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Variable:
-    # zipfile does not bound what one read of bzip2 or LZMA inflates to.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise Invalid(
-            "the .npz file must be stored or deflated, as numpy.savez and savez_compressed write it"
+        members = listed(archive.namelist())
+        variables = [_describe(name.removesuffix(".npy"), read(name, _MAX_HEADER_BYTES)) for name in members]
+        return joined(
+            [
+                read_npy(read(members[index], _MAX_HEADER_BYTES + MAX_BODY_BYTES), variables[index].title)
+                for index in choose(variables, wanted)
+            ]
         )
-    with archive.open(member) as stream:
-        head = stream.read(_MAX_HEADER_BYTES)
-    try:
-        header = _parse_header(head[: _data_offset(head, "")], "")
-    except Invalid:
-        return Variable(_name(member), (), "not numeric" if head.startswith(MAGIC) else "not a .npy array")
-    is_complex = header.dtype.kind == "c" or header.dtype.names is not None
-    return Variable(_name(member), header.shape, "complex" if is_complex else "real")
 
 
-def _data_offset(data: bytes, what: str) -> int:
-    if len(data) < 12 or not data.startswith(MAGIC):
-        raise Invalid(f"{what} does not begin with a .npy header; write it with numpy.save, not tobytes")
-    if not 1 <= data[6] <= 3:
-        raise Invalid(f"{what} has .npy version {data[6]}; versions 1 to 3 are read")
-    end = 10 if data[6] == 1 else 12
-    offset = end + int.from_bytes(data[8:end], "little")
-    if not 12 <= offset <= _MAX_HEADER_BYTES:
-        raise Invalid(f"{what} claims a header of {offset} bytes; write it with numpy.save")
-    return offset
+def _describe(name: str, head: bytes) -> Variable:
+    header = _header(head)
+    return Variable(name, header.shape, kind_of(header.dtype)) if header else Variable(name, (), "not .npy")
 
 
-@functools.lru_cache(maxsize=64)  # a client sends the same header in every slot
+@functools.lru_cache(maxsize=64)  # A client sends the same header in every slot.
 def _checked_header(head: bytes, what: str) -> _Header:
-    header = _parse_header(head, what)
-    check_claim(header.shape, is_complex=header.dtype.kind in "cV", what=what)
-    return header
-
-
-def _parse_header(head: bytes, what: str) -> _Header:
-    descr, order, shape = _DESCR.search(head), _ORDER.search(head), _SHAPE.search(head)
-    if not (descr and order and shape):
+    if not (header := _header(head)):
         raise Invalid(
             f"{what} has a damaged header; write it with numpy.save, and send it with --data-binary"
         )
-    dtype = _dtype(descr[1] or descr[2] or b"", what)
-    lengths = tuple(map(int, re.findall(rb"\d+", shape[1])))
-    return _Header(dtype, lengths, order[1] == b"True", math.prod(lengths) * dtype.itemsize)
+    shape, _, dtype = header
+    if kind_of(dtype) not in NUMERIC_KINDS:
+        found = "pickled objects, which are never read" if dtype.hasobject else f"dtype {dtype.str!r}"
+        raise Invalid(f"{what} holds {found}; send complex64, complex128, or I/Q pairs on a last axis of 2")
+    check_claim(shape, is_complex=kind_of(dtype) != "real", what=what)
+    return header
 
 
-def _dtype(descr: bytes, what: str) -> np.dtype[Any]:
-    if _NUMERIC.fullmatch(descr):
-        return np.dtype(descr.decode())
-    record = _RECORD.fullmatch(descr.replace(b" ", b""))
-    if record and _NUMERIC.fullmatch(record[1]):
-        return np.dtype([("real", record[1].decode()), ("imag", record[1].decode())])
-    found = "pickled objects, which are never read" if descr == b"|O" else repr(descr[:64].decode("latin-1"))
-    raise Invalid(f"{what} holds dtype {found}; send complex64, complex128, or I/Q pairs on a last axis of 2")
+def _header(head: bytes) -> _Header | None:
+    stream = io.BytesIO(head)
+    try:
+        major, _ = np.lib.format.read_magic(stream)
+        read = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, fortran_order, dtype = read(stream)
+    except Exception:  # A header is a Python literal, and parsing one can fail in many ways.
+        return None
+    return _Header(tuple(map(int, shape)), fortran_order, dtype)

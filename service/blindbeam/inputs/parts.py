@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,21 @@ def from_parts(real: Array, imag: Array) -> Array:
     with np.errstate(invalid="ignore"):
         array.real, array.imag = real, imag
     return array
+
+
+def from_records(array: Array) -> Array:
+    """The complex array of one whose records hold the two parts. Any other array is returned as it is."""
+    names = part_names(array.dtype)
+    return from_parts(array[names[0]], array[names[1]]) if names else array
+
+
+def part_names(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The fields of a record that hold a real and an imaginary part."""
+    names = dtype.names or ()
+    if len(names) != 2 or dtype.itemsize > 16 or any(dtype[name].kind not in "fi" for name in names):
+        return None
+    real, imag = names
+    return next((pair for pair in ((real, imag), (imag, real)) if pair[1] in imaginary_names(pair[0])), None)
 
 
 def imaginary_names(real_name: str) -> set[str]:

@@ -1,13 +1,12 @@
-"""Telling a body's format from its first bytes and its content type."""
+"""Telling a body's format from its first bytes."""
 
 from collections.abc import Mapping
 from typing import Literal
 
 from blindbeam.errors import Invalid, UnknownFormat
 from blindbeam.inputs import fapi, npy
-from blindbeam.inputs.text import encoding_of
 
-Format = Literal["json", "npy", "npz", "mat5", "hdf5", "fapi"]
+Format = Literal["JSON", ".npy", ".npz", ".mat", "HDF5", "FAPI"]
 
 MEDIA_TYPES: Mapping[str, str] = {
     "application/json": "The fields, with `srs` as real and imaginary parts",
@@ -15,95 +14,54 @@ MEDIA_TYPES: Mapping[str, str] = {
     "application/x-npz": "A NumPy .npz archive; `variable` chooses among several arrays",
     "application/x-matlab-data": "A MATLAB .mat file, v5 to v7.3; `variable` chooses among several arrays",
     "application/x-fapi-srs": "The normalised I/Q matrix of a FAPI SRS.indication",
-    "application/octet-stream": "Any of these, recognised by content",
+    "application/octet-stream": "Any of these",
 }
-_DECLARED: dict[str, Format] = {
-    "application/json": "json",
-    "text/json": "json",
-    "application/x-npy": "npy",
-    "application/npy": "npy",
-    "application/x-numpy": "npy",
-    "application/x-npz": "npz",
-    "application/zip": "npz",
-    "application/x-zip-compressed": "npz",
-    "application/x-matlab-data": "mat5",
-    "application/x-matlab": "mat5",
-    "application/matlab-mat": "mat5",
-    "application/x-hdf5": "hdf5",
-    "application/x-hdf": "hdf5",
-    "application/x-fapi-srs": "fapi",
-}
-_GENERIC = frozenset(
-    (
-        "",
-        "*/*",
-        "application/octet-stream",
-        "binary/octet-stream",
-        "application/x-www-form-urlencoded",
-        "text/plain",
-    )
-)
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
-_NEAR_MISSES = (
-    (b"# Created by Octave", "Octave's text format; write it with save -v7"),
-    (b"Octave-1-", "Octave's binary format; write it with save -v7"),
-    (b"\x1f\x8b", "compressed with gzip; send it uncompressed, or use numpy.savez_compressed"),
-    (b"\x80", "probably a pickle, which is never read; write the array with numpy.save"),
-)
-_ACCEPTED = "send JSON, .npy, .npz, .mat (v5 to v7.3) or a FAPI I/Q matrix"
-_QUICK_BYTES = 2**18
+_BEFORE_JSON = b" \t\r\n\x00\xef\xbb\xbf\xfe\xff"  # blanks and byte-order marks, in UTF-8, -16 and -32
+_NEAR_MISSES = {
+    b"# Created by Octave": "Octave's text format; write it with save -v7",
+    b"Octave-1-": "Octave's binary format; write it with save -v7",
+    b"MATLAB": "a .mat file with a damaged header; with curl, use --data-binary, not -d",
+    b"--": "probably a multipart form; send the file as the body itself (with curl, --data-binary @FILE)",
+    b"\x1f\x8b": "compressed with gzip; send it uncompressed, or use numpy.savez_compressed",
+    b"\x80": "probably a pickle, which is never read; write the array with numpy.save",
+}
+_ACCEPTED = "send JSON, .npy (by numpy.save, not tobytes), .npz, .mat (v5 to v7.3) or a FAPI I/Q matrix"
+_QUICK_JSON_BYTES = 2**18  # parsed within about a millisecond
 
 
 def is_quick(body: bytes) -> bool:
-    """Whether decoding takes about a millisecond at most, and so needs no thread."""
-    return len(body) <= _QUICK_BYTES and _by_magic(body) in ("npy", None)
+    """Whether the body is decoded in this process. Any other waits for a child, and so needs a thread."""
+    kind = _by_content(body)
+    return kind in (".npy", "FAPI") or (kind in ("JSON", None) and len(body) <= _QUICK_JSON_BYTES)
 
 
 def format_of(body: bytes, content_type: str | None) -> Format:
-    """The body's format. A file's own signature outranks the declared type, since it cannot be a guess."""
-    media_type = (content_type or "").partition(";")[0].strip().lower()
-    declared = _DECLARED.get(media_type, "json" if media_type.endswith("+json") else None)
-    if declared is None and media_type not in _GENERIC:
-        form = " as the body itself (with curl, --data-binary @FILE)" if "multipart" in media_type else ""
-        raise UnknownFormat(
-            f"the content type {media_type[:64]!r} is not read; {_ACCEPTED}{form}, "
-            f"as one of {', '.join(MEDIA_TYPES)}"
-        )
+    """The body's format. The declared type only chooses the reader that will say what is wrong with it."""
     if not body:
         raise Invalid(f"the body is empty; {_ACCEPTED}")
-    if found := _by_magic(body):
+    if found := _by_content(body):
         return found
-    if declared == "fapi" or (fapi.is_fapi(body) and not (declared == "json" and _opens_json(body))):
-        return "fapi"
-    if declared == "json" or _opens_json(body):
-        return "json"
-    for start, advice in _NEAR_MISSES:
+    if "fapi" in (content_type or "").lower():
+        return "FAPI"
+    if "json" in (content_type or "").lower():
+        return "JSON"
+    for start, advice in _NEAR_MISSES.items():
         if body.startswith(start):
             raise UnknownFormat(f"the body is {advice}")
-    if body.startswith(b"MATLAB"):
-        raise Invalid("the .mat file has a damaged header; with curl, use --data-binary, not -d")
-    if declared:
-        raise Invalid(
-            f"the body is declared as {media_type} but lacks that format's header; "
-            "write it with numpy.save, numpy.savez or MATLAB's save -v7"
-        )
     raise UnknownFormat(f"the body's format is not recognised (it begins {body[:16]!r}); {_ACCEPTED}")
 
 
-def _opens_json(body: bytes) -> bool:
-    return (
-        body[:1024].decode(encoding_of(body), "replace").lstrip("\ufeff \t\r\n").startswith(("{", "[", "/"))
-    )
-
-
-def _by_magic(body: bytes) -> Format | None:
+def _by_content(body: bytes) -> Format | None:
     if body.startswith(npy.MAGIC):
-        return "npy"
+        return ".npy"
     if body.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "npz"
+        return ".npz"
     if body.startswith(_HDF5_MAGIC) or body.startswith(_HDF5_MAGIC, 512):
-        return "hdf5"
+        return "HDF5"
     # A level 5 file starts with text, which tells it from FAPI samples that happen to spell its mark.
     if body.startswith((b"\x00\x01IM", b"\x01\x00MI"), 124) and min(body[:4]) > 1:
-        return "mat5"
-    return None
+        return ".mat"
+    if fapi.is_fapi(body):
+        return "FAPI"
+    return "JSON" if body[:1024].lstrip(_BEFORE_JSON).startswith((b"{", b"[", b"/")) else None

@@ -9,18 +9,16 @@ import numpy as np
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.inputs import fapi
 from blindbeam.inputs.axes import axis_names, layout_of
-from blindbeam.inputs.hdf5 import read_hdf5
+from blindbeam.inputs.isolation import read_isolated
 from blindbeam.inputs.json_body import read_json
 from blindbeam.inputs.limits import MAX_BODY_BYTES, MAX_BODY_SAMPLES, MAX_SAMPLES, Array
-from blindbeam.inputs.mat5 import read_mat5
-from blindbeam.inputs.npy import read_npy, read_npz
+from blindbeam.inputs.npy import read_npy
 from blindbeam.inputs.parts import from_parts_first, from_parts_last, has_parts_first, has_parts_last
 from blindbeam.inputs.screening import screen
-from blindbeam.inputs.sniff import format_of
+from blindbeam.inputs.sniff import format_of, is_quick
 from blindbeam.inputs.subcarriers import SubcarrierOrder, in_place, places_of
 from blindbeam.phy.cell import Cell
 
-_CONTAINERS = {"npz": read_npz, "mat5": read_mat5, "hdf5": read_hdf5}
 _MAX_AXES_CHARACTERS = 200
 
 
@@ -148,14 +146,14 @@ def decode_upload(body: bytes, content_type: str | None, variable: str | None = 
     if len(body) > MAX_BODY_BYTES:
         raise TooLarge(f"the body has {len(body)} bytes; send at most {MAX_BODY_BYTES}")
     kind = format_of(body, content_type)
-    if kind in _CONTAINERS:
-        return _upload_of(_CONTAINERS[kind](body, variable))
+    if kind in (".npz", ".mat", "HDF5"):
+        return _upload_of(read_isolated(kind, body, variable))
     if variable is not None:
         raise Invalid(f"`variable` is for .npz and .mat files, but the body is {kind}; leave it out")
-    if kind == "npy":
+    if kind == ".npy":
         return _upload_of(read_npy(body))
-    if kind == "json":
-        return Upload(*read_json(body))
+    if kind == "JSON":
+        return Upload(*(read_json(body) if is_quick(body) else read_isolated(kind, body)))
     pairs, prg_size = fapi.read_fapi(body)
     return Upload(from_parts_last(pairs), prg_size=prg_size)
 

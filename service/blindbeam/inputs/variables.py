@@ -1,15 +1,23 @@
 """Choosing the sounding among the variables of a .npz, .mat or HDF5 file."""
 
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
 
-from blindbeam.errors import Invalid
-from blindbeam.inputs.limits import MIN_PILOTS, Array, check_claim
-from blindbeam.inputs.parts import from_parts, has_parts_first, has_parts_last, imaginary_names
+import numpy as np
+
+from blindbeam.errors import Invalid, TooLarge
+from blindbeam.inputs.limits import MAX_VARIABLES, MIN_PILOTS, Array, check_claim
+from blindbeam.inputs.parts import from_parts, has_parts_first, has_parts_last, imaginary_names, part_names
+
+T = TypeVar("T")
+
+NUMERIC_KINDS = ("complex", "I/Q records", "real")
+NUMERIC_CLASSES = ("double", "single", "int", "uint")
+"""How the names of MATLAB's numeric classes begin."""
 
 _LISTED = 20
-_NUMERIC = ("complex", "I/Q records", "real")
 _DELAYS = re.compile(r"(^|\.)(taus?|toa|(path_?)?delays?)(_n?s)?$", re.IGNORECASE)
 _GAINS = re.compile(r"(^|\.)(a|alphas?|cir|coeff\w*|(path_?)?gains?)(_?re(al)?)?$", re.IGNORECASE)
 
@@ -17,14 +25,35 @@ _Choice = tuple[int, ...]
 
 
 class Variable(NamedTuple):
-    """What a file's directory says of one variable. `kind` is one of `_NUMERIC`, or what else it is."""
+    """What a file's directory says of one variable. `kind` is in `NUMERIC_KINDS`, or what else it is."""
 
     name: str
     shape: tuple[int, ...]
     kind: str
 
+    @property
+    def title(self) -> str:
+        return f"the variable {self.name[:64]!r}"
+
     def __str__(self) -> str:
         return f"{self.name[:64]!r} ({self.kind}{f' {list(self.shape[:12])}' if self.shape else ''})"
+
+
+def kind_of(dtype: np.dtype[Any]) -> str:
+    """The kind of a variable that holds this type."""
+    if part_names(dtype):
+        return "complex" if dtype.names == ("real", "imag") else "I/Q records"
+    if dtype.kind == "c" and dtype.itemsize <= 16:
+        return "complex"
+    return "real" if dtype.kind in "fiu" and dtype.itemsize <= 8 else "not numeric"
+
+
+def listed(entries: Iterable[T]) -> list[T]:
+    """A file's entries, unless there are too many."""
+    found = list(islice(entries, MAX_VARIABLES + 1))
+    if len(found) > MAX_VARIABLES:
+        raise TooLarge(f"the file holds more than {MAX_VARIABLES} variables; save the sounding alone")
+    return found
 
 
 def choose(variables: Sequence[Variable], wanted: str | None) -> _Choice:
@@ -51,9 +80,8 @@ def choose(variables: Sequence[Variable], wanted: str | None) -> _Choice:
         )
     if not responses:
         raise Invalid(_why_none(variables, wanted))
-    if len(responses[0]) == 2:
-        real = variables[responses[0][0]]
-        check_claim(real.shape, is_complex=True, what=f"the variable {real.name[:64]!r}")
+    first = variables[responses[0][0]]
+    check_claim(first.shape, is_complex=first.kind != "real" or len(responses[0]) == 2, what=first.title)
     return responses[0]
 
 
@@ -68,7 +96,9 @@ def joined(arrays: Sequence[Array]) -> Array:
 
 
 def _candidates(variables: Sequence[Variable], wanted: str | None) -> list[_Choice]:
-    arrays = {i: v for i, v in enumerate(variables) if v.kind in _NUMERIC and max(v.shape, default=1) > 1}
+    arrays = {
+        i: v for i, v in enumerate(variables) if v.kind in NUMERIC_KINDS and max(v.shape, default=1) > 1
+    }
     reals = {v.name: i for i, v in arrays.items() if v.kind == "real"}
     apart: list[_Choice] = [
         (i, reals[other])
@@ -77,7 +107,7 @@ def _candidates(variables: Sequence[Variable], wanted: str | None) -> list[_Choi
         if variables[i].shape == variables[reals[other]].shape and sum(n > 1 for n in variables[i].shape) > 1
     ]
     if wanted is not None:
-        if named := [i for i, v in enumerate(variables) if v.name == wanted and v.kind in _NUMERIC]:
+        if named := [i for i, v in enumerate(variables) if v.name == wanted and v.kind in NUMERIC_KINDS]:
             whole = has_parts_last(variables[named[0]].shape)
             return [pair for pair in apart if named[0] in pair and not whole][:1] or [(i,) for i in named]
         inside = tuple(wanted + mark for mark in ".({")
@@ -97,12 +127,8 @@ def _candidates(variables: Sequence[Variable], wanted: str | None) -> list[_Choi
 
 
 def _is_stem(stem: str, real_name: str) -> bool:
-    return real_name.startswith(stem) and real_name[len(stem) :].lstrip("_").lower() in (
-        "real",
-        "re",
-        "r",
-        "i",
-    )
+    ending = real_name[len(stem) :].lstrip("_").lower()
+    return real_name.startswith(stem) and ending in ("real", "re", "r", "i")
 
 
 def _delays_of(gains: Variable, delays: Sequence[Variable]) -> Variable | None:

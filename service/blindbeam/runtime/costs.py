@@ -24,7 +24,7 @@ def decoding_s(body: bytes) -> float:
     """Turning a body into an array. An archive's size says little, since it may inflate."""
     if body.startswith(b"\x93NUMPY"):
         return len(body) * 1e-9
-    return len(body) * 10e-9 if is_quick(body[:1024]) else 0.3
+    return len(body) * 10e-9 if is_quick(body) else 0.3
 
 
 def encoding_s(weights: int) -> float:

@@ -1,4 +1,5 @@
 import pickle
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -36,8 +37,9 @@ def test_generic_content_types_are_recognised_by_content(form, content_type):
     np.testing.assert_array_equal(read(FORMS[form](), content_type).samples, H)
 
 
-def test_a_signature_outranks_the_declared_type():
-    np.testing.assert_array_equal(read(npz(h=H), "application/x-npy").samples, H)
+@pytest.mark.parametrize("declared", ["application/x-npy", "application/zip", "text/csv"])
+def test_a_signature_outranks_the_declared_type(declared):
+    np.testing.assert_array_equal(read(npz(h=H), declared).samples, H)
 
 
 @pytest.mark.parametrize(
@@ -60,6 +62,14 @@ def test_files_that_matlab_wrote_agree_with_scipy(name, release):
     if not path.exists():
         pytest.skip("this SciPy was installed without its test data")
     np.testing.assert_array_equal(read_mat5(path.read_bytes(), name), scipy.io.loadmat(path)[name])
+
+
+def test_a_workspace_with_an_object_of_a_toolbox():
+    """MATLAB writes nrCarrierConfig and its like with three names, and no shape."""
+    names = b"".join(struct.pack("<II8s", 1, len(name), name) for name in (b"carrier", b"MCOS", b"Config"))
+    carrier = struct.pack("<IIII", 6, 8, 17, 0) + names + mat5(x=np.arange(6, dtype="u4"))[128:]
+    body = mat5(H=H) + struct.pack("<II", 14, len(carrier)) + carrier
+    np.testing.assert_array_equal(read(body).samples, H)
 
 
 def test_a_v73_file_that_matlab_wrote():
@@ -100,7 +110,7 @@ def test_variable_chooses_and_the_error_lists_the_arrays(write):
         (npy(H)[:-1], {}, "--data-binary"),
         (npy(H) + npy(H), {}, "send one whole array"),
         (npz(h=H)[:-30], {}, "damaged"),
-        (mat5(H=H)[:-8], {}, "ends inside a variable"),
+        (mat5(H=H)[:-8], {}, "damaged"),
         (mat5(True, H=H)[:-4] + bytes(4), {}, "damaged"),
         (mat5(s={"H": H, "G": H}), {}, "several arrays.*'s.H'.*'s.G'"),
         (mat5(s={"slot": 1}), {"variable": "s"}, "holds no complex one"),
@@ -117,7 +127,7 @@ def test_refusals_name_the_cause(body, hints, message):
 @pytest.mark.parametrize(
     ("body", "content_type", "message"),
     [
-        (npy(H), "text/csv", "'text/csv' is not read"),
+        (H.tobytes(), "application/x-npy", "numpy.save, not tobytes"),
         (b"--x", "multipart/form-data; boundary=x", "--data-binary"),
         (b"# Created by Octave 7.3.0\n# name: H\n", None, "save -v7"),
         ((OCTAVE / "v4.mat").read_bytes(), None, "v5 to v7.3"),
@@ -129,11 +139,6 @@ def test_refusals_name_the_cause(body, hints, message):
 def test_other_formats_are_unknown(body, content_type, message):
     with pytest.raises(UnknownFormat, match=message):
         decode_upload(body, content_type)
-
-
-def test_raw_samples_declared_as_npy():
-    with pytest.raises(Invalid, match="lacks that format's header"):
-        read(H.tobytes(), "application/x-npy")
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -195,7 +200,7 @@ def test_a_struct_that_matlab_wrote(release):
 
 def test_only_small_plain_bodies_are_quick():
     assert all(is_quick(FORMS[form]()) for form in ("npy complex64", "JSON", "FAPI int8"))
-    assert not any(map(is_quick, (npz(h=H), mat5(H=H), mat73(H=H), npy(clean(4096)))))
+    assert not any(map(is_quick, (npz(h=H), mat5(H=H), mat73(H=H), bytes(2**20))))
 
 
 def test_heavy_readers_are_not_imported_at_start():

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import queue
 import struct
 import sys
 import tracemalloc
@@ -13,8 +14,9 @@ import numpy as np
 import pytest
 
 from blindbeam.errors import BlindbeamError, Invalid, TooLarge
-from blindbeam.inputs import MAX_BODY_BYTES, decode_json
-from blindbeam.inputs import hdf5 as hdf5_reader
+from blindbeam.inputs import MAX_BODY_BYTES, isolation
+from blindbeam.inputs.json_body import read_json
+from blindbeam.inputs.mat5 import read_mat5
 from tests.service.inputs import bodies
 from tests.service.inputs.bodies import OCTAVE, H, hdf5, mat5, npy, npy_header, read
 
@@ -38,10 +40,10 @@ def npz_bomb(shape, method=zipfile.ZIP_DEFLATED, zeros=BOMB_BYTES):
     return file.getvalue()
 
 
-def mat_bomb(shape):
+def mat_bomb(shape, zeros=BOMB_BYTES):
     start = mat5(H=np.ones((2, 2), complex))
-    header = start[128:160] + struct.pack("<ii", *shape) + start[168:176] + struct.pack("<II", 9, BOMB_BYTES)
-    packed = zlib.compress(header + bytes(BOMB_BYTES), 1)
+    header = start[128:160] + struct.pack("<ii", *shape) + start[168:176] + struct.pack("<II", 9, zeros)
+    packed = zlib.compress(header + bytes(zeros), 1)
     return start[:128] + struct.pack("<II", 15, len(packed)) + packed
 
 
@@ -56,8 +58,8 @@ def mat_bomb(shape):
         (lambda: npz_bomb((64, 32)), Invalid),
         (lambda: npz_bomb((64, 32), zipfile.ZIP_BZIP2, 2**23), Invalid),
         (lambda: mat_bomb((BOMB_BYTES // 256, 32)), TooLarge),
-        (lambda: mat_bomb((64, 32)), Invalid),
-        (lambda: mat_bomb((-64, -32)), Invalid),
+        (lambda: mat_bomb((64, 32), 2**23), Invalid),
+        (lambda: mat_bomb((-64, -32), 2**23), Invalid),
         (lambda: mat5(**{f"v{i}": 1 for i in range(1025)}), TooLarge),
         (lambda: mat5(s={f"v{i}": 1 for i in range(1025)}), TooLarge),
         (lambda: bodies.npz(**{f"v{i}": 1 for i in range(1025)}), TooLarge),
@@ -76,19 +78,21 @@ def test_claims_and_bombs_are_refused_before_allocation(make, error):
 def test_json_with_too_many_values_is_not_parsed():
     body = b"[" + b"0," * 2_200_000 + b"0]"
     with memory_cap(2 * len(body)), pytest.raises(TooLarge):
-        decode_json(body)
+        read_json(body)
 
 
-def test_a_bomb_beside_the_chosen_variable_is_never_inflated():
+def test_a_bomb_beside_the_chosen_variable_is_not_inflated_whole():
     body = mat5(small=H) + mat_bomb((BOMB_BYTES // 256, 32))[128:]
-    with memory_cap(2 * 2**20):
-        np.testing.assert_array_equal(read(body, variable="small").samples, H)
+    with memory_cap(BOMB_BYTES):
+        np.testing.assert_array_equal(read_mat5(body, None), H)
+    np.testing.assert_array_equal(read(body, variable="small").samples, H)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the child's memory is capped on Linux only")
 def test_structs_are_inflated_within_one_budget():
-    body = mat5(True, **{name: {"H": np.zeros(MAX_BODY_BYTES // 20)} for name in "abc"})
-    with memory_cap(2 * MAX_BODY_BYTES), pytest.raises(TooLarge, match="structs and cells"):
-        read(body)
+    one = mat5(True, s={"H": np.zeros(MAX_BODY_BYTES // 8)})
+    with pytest.raises(TooLarge, match="unpacks to more than 256 MiB"):
+        read(one + one[128:] * 10)
 
 
 def test_hdf5_claims_are_refused():
@@ -146,31 +150,53 @@ def test_hdf5_groups_that_contain_themselves():
         read(hdf5(fill))
 
 
+@pytest.fixture
+def own_child(monkeypatch):
+    """Makes every read go to one new child, and ends that afterwards."""
+    child, idle = isolation._Child(), queue.LifoQueue()
+    idle.put(child)
+    monkeypatch.setattr(isolation, "_idle", idle)
+    yield child
+    child.stop()
+
+
 @pytest.mark.parametrize(
-    ("code", "limit_s", "message"),
-    [("import os; os._exit(139)", 30, "stopped with status 139"), ("while True: pass", 0.2, "within 0.2 s")],
+    ("fault", "message"), [("os._exit(139)", "crashed its reader"), ("sum(range(2**62))", "within 0.5 s")]
 )
-def test_an_hdf5_reader_that_dies_or_hangs_is_survived(monkeypatch, tmp_path, code, limit_s, message):
-    (tmp_path / "hdf5_child.py").write_text(code)
-    monkeypatch.setattr(hdf5_reader, "__file__", str(tmp_path / "hdf5.py"))
-    monkeypatch.setattr(hdf5_reader, "TIME_LIMIT_S", limit_s)
+def test_a_reader_that_dies_or_hangs_is_replaced(monkeypatch, own_child, fault, message):
+    code = f"import os, blindbeam.inputs.child as c; c._READERS['HDF5'] = lambda *_: {fault}; c.main()"
+    monkeypatch.setattr(isolation, "_COMMAND", (sys.executable, "-c", code))
+    monkeypatch.setattr(isolation, "TIME_LIMIT_S", 0.5)
     with pytest.raises(Invalid, match=message):
         read(bodies.mat73(H=H))
+    np.testing.assert_array_equal(read(mat5(H=H)).samples, H)
+
+
+def test_one_child_reads_file_after_file_and_ends_with_its_input(own_child):
+    read(mat5(H=H))
+    process = own_child._process
+    with pytest.raises(Invalid):
+        read(mat5(H=H)[:-8])
+    read(bodies.mat73(H=H))
+    assert own_child._process is process
+    process.stdin.close()
+    process.wait(30)
+    np.testing.assert_array_equal(read(mat5(H=H)).samples, H)
 
 
 SMALL = np.round(bodies.clean(8, 4) * 60)
 SEEDS = {
     "npy": (npy(SMALL), 2000),
     "npy of pairs": (npy(bodies.pairs(SMALL, ">f4")), 2000),
-    "npz": (bodies.npz(h=SMALL, f=np.arange(3)), 2000),
-    "npz compressed": (bodies.npz(True, h=SMALL), 2000),
-    "mat": (mat5(note="a", cfg={"b": 1}, H=SMALL.astype("c8")), 3000),
-    "mat compressed": ((OCTAVE / "v7_workspace.mat").read_bytes(), 1000),
-    "mat struct": (mat5(s={"c": np.array([1, "a"], object), "re": SMALL.real, "im": SMALL.imag}), 2000),
+    "npz": (bodies.npz(h=SMALL, f=np.arange(3)), 500),
+    "npz compressed": (bodies.npz(True, h=SMALL), 500),
+    "mat": (mat5(note="a", cfg={"b": 1}, H=SMALL.astype("c8")), 200),
+    "mat compressed": ((OCTAVE / "v7_workspace.mat").read_bytes(), 200),
+    "mat struct": (mat5(s={"c": np.array([1, "a"], object), "re": SMALL.real, "im": SMALL.imag}), 200),
     "FAPI": (bodies.fapi([SMALL]), 1000),
     "JSON": (bodies.json_text(SMALL, user_id="a").encode(), 2000),
     "JSON in UTF-16": (bodies.json_text(SMALL).encode("utf-16"), 1000),
-    "mat v7.3": (bodies.mat73(H=SMALL), 6),
+    "mat v7.3": (bodies.mat73(H=SMALL), 100),
 }
 
 

@@ -1,12 +1,11 @@
 import json
 import math
-import tomllib
 
 import numpy as np
 import pytest
 
 from blindbeam.errors import Invalid
-from blindbeam.inputs import decode_json, decode_text, decode_upload, json_body
+from blindbeam.inputs import decode_json, decode_upload, is_quick
 from tests.service.inputs.bodies import OCTAVE, H, json_text, read
 
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "utf-32-le", "utf-32-be"]
@@ -15,14 +14,19 @@ ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32",
 @pytest.mark.parametrize("encoding", ENCODINGS)
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 def test_text_in_every_encoding(encoding, line_end):
-    toml = f'# Zürich{line_end}name = "é"{line_end}'.encode(encoding)
-    assert tomllib.loads(decode_text(toml)) == {"name": "é"}
     assert decode_json(f'{{{line_end}"name": "é"}}'.encode(encoding)) == {"name": "é"}
 
 
 def test_a_code_page_is_not_guessed():
-    with pytest.raises(Invalid, match=r"settings is not UTF-8 text \(byte 0xfc on line 2\)"):
-        decode_text("a = 1\n# Zürich".encode("cp1252"), "settings")
+    with pytest.raises(Invalid, match=r"not Unicode text .*byte 0xfc"):
+        decode_json('{"name": "Zürich"}'.encode("cp1252"))
+
+
+@pytest.mark.parametrize("name", ["user_id", "real"])
+def test_a_field_of_a_sounding_is_given_once(name):
+    body = json_text(H, user_id="a").replace(f'"{name}":', f'"{name}": 1, "{name}" :')
+    with pytest.raises(Invalid, match=f"'{name}' is given twice"):
+        read(body.encode())
 
 
 def test_the_other_fields_come_back_unchanged():
@@ -48,6 +52,7 @@ def test_nan_literals_reach_the_caller():
         ('{"a": [2j]}', '"real"'),
         ('{"a": "\\ud800"}', "surrogate"),
         ("[" * 5000, "nested too deeply"),
+        ("1" * 5000, "thousands of digits"),
         (" ", "empty"),
     ],
     ids=lambda value: value[:24],
@@ -65,7 +70,7 @@ def test_bad_json_is_explained(text, message):
         (True, r"srs.imag\[5\]\[3\] is a bool"),
         ([1.0], r"srs.imag\[5\]\[3\] is a list"),
         (math.nan, "NaN or infinite, the first at pilot 5, antenna 3"),
-        (10**400, "NaN or infinite, the first at pilot 5, antenna 3"),
+        (10**400, r"srs.imag\[5\]\[3\] is too large"),
     ],
     ids=lambda value: str(value)[:12],
 )
@@ -107,23 +112,25 @@ def test_numbers_keep_every_bit():
     np.testing.assert_array_equal(read(json_text(values).replace("e+", "E").encode()).samples, values)
 
 
-@pytest.fixture
-def small_pieces(monkeypatch):
-    """Has a small body read as a large one is, and returns the size of each text that gets parsed."""
-    sizes = []
-    monkeypatch.setattr(json_body, "_PIECE_BYTES", 1000)
-    monkeypatch.setattr(json_body, "decode_json", lambda text: sizes.append(len(text)) or decode_json(text))
-    return sizes
+LARGE = np.tile(H, (16, 1))
 
 
-@pytest.mark.parametrize("shape", [(64, 32), (2, 32, 32), (1, 16, 4, 32), (256, 2, 4)])
+@pytest.mark.parametrize("shape", [(1024, 32), (1, 256, 4, 32)])
 @pytest.mark.parametrize(("indent", "encoding"), [(None, "utf-8"), (1, "utf-16")])
-def test_a_large_body_is_parsed_in_pieces(small_pieces, shape, indent, encoding):
-    body = json.dumps(json.loads(json_text(H.reshape(shape), user_ids=["a", 2])), indent=indent)
-    upload = decode_upload(body.encode(encoding), None)
-    np.testing.assert_array_equal(upload.array, H.reshape(shape))
+def test_a_large_body_is_parsed_in_the_child(shape, indent, encoding):
+    document = json.loads(json_text(LARGE.reshape(shape), user_ids=["a", 2]))
+    body = json.dumps(document, indent=indent).encode(encoding)
+    assert not is_quick(body)
+    upload = decode_upload(body, None)
+    np.testing.assert_array_equal(upload.array, LARGE.reshape(shape))
     assert upload.fields == {"user_ids": ["a", 2]}
-    assert max(small_pieces[1:]) <= 1002
+
+
+def test_the_largest_body_fits_the_childs_memory():
+    rows = ",".join(["[" + ",".join(["0.123456789012"] * 256) + "]"] * 4096)
+    array = decode_upload(f'{{"srs": {{"real": [{rows}], "imag": [{rows}]}}}}'.encode(), None).array
+    assert array.shape == (4096, 256)
+    assert array[-1, -1] == 0.123456789012 * (1 + 1j)
 
 
 @pytest.mark.parametrize(
@@ -132,13 +139,13 @@ def test_a_large_body_is_parsed_in_pieces(small_pieces, shape, indent, encoding)
         ("null", r"srs.imag\[50\]\[3\] is null"),
         ("NaN", "NaN or infinite, the first at pilot 50, antenna 3"),
         ("1, 1", r"srs.imag\[50\] .*same length"),
-        ("1 1", r"in srs.imag\[\d+\] and the rows after it.*not valid JSON"),
-        ("1] [1", r"not before srs.imag\[51\]"),
-        ("[1", "brackets do not match"),
+        ("1 1", "not valid JSON.* line 1, column .*1 1"),
+        ("1] [1", r"not valid JSON.*1\] \[1"),
+        ("[1", "not valid JSON"),
     ],
 )
-def test_a_fault_in_a_large_body_is_located(small_pieces, value, message):
-    body = json.loads(json_text(H))
+def test_a_fault_in_a_large_body_is_located(value, message):
+    body = json.loads(json_text(LARGE))
     body["srs"]["imag"][50][3] = "here"
     with pytest.raises(Invalid, match=message):
         read(json.dumps(body).replace('"here"', value).encode())
