@@ -21,6 +21,7 @@ from pydantic import (
     model_validator,
 )
 from pydantic_core import ErrorDetails
+from typing_extensions import is_typeddict
 
 from blindbeam.phy import METHODS, Ecm
 
@@ -36,18 +37,22 @@ A_NUMBER, AN_OBJECT = "(a number)", "(an object)"
 _MOST_FIELDS = 256
 
 
+def _not_too_many(values: Any) -> Any:
+    """Each unknown field becomes an error of its own, and the interpreter is held while they are made."""
+    if isinstance(values, dict) and len(values) > _MOST_FIELDS:
+        raise ValueError(f"has {len(values)} fields, far more than there are; /docs lists them")
+    return values
+
+
+FewFields = BeforeValidator(_not_too_many)
+
+
 class Strict(BaseModel):
     """A model that refuses unknown fields, NaN and infinity. A field's docstring is its description."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
-    @model_validator(mode="before")
-    @classmethod
-    def _not_too_many(cls, values: Any) -> Any:
-        """Each unknown field becomes an error of its own, and the interpreter is held while they are made."""
-        if isinstance(values, dict) and len(values) > _MOST_FIELDS:
-            raise ValueError(f"has {len(values)} fields, far more than there are; /docs lists them")
-        return values
+    _few_fields = model_validator(mode="before")(_not_too_many)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -190,16 +195,19 @@ _UNITS = {"_hz": "Hz", "_s": "s", "_m": "m", "_db": "dB"}
 
 
 def _fields_at(model: type[BaseModel], location: tuple[int | str, ...]) -> Iterable[str]:
+    fields = _fields_in(model)
     for part in location:
-        if part in model.model_fields:
-            model = _model_in(model.model_fields[str(part)].annotation) or model
-    return model.model_fields
+        fields = _fields_in(fields.get(str(part))) or fields
+    return fields
 
 
-def _model_in(annotation: Any) -> type[BaseModel] | None:
+def _fields_in(annotation: Any) -> dict[str, Any]:
+    """The fields of the first model or typed dictionary in a type, with their own types."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(_model_in, get_args(annotation))), None)
+        return {name: field.annotation for name, field in annotation.model_fields.items()}
+    if is_typeddict(annotation):
+        return dict(annotation.__annotations__)
+    return next(filter(None, map(_fields_in, get_args(annotation))), {})
 
 
 def _show(value: Any) -> str:

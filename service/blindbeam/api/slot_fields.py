@@ -2,17 +2,7 @@
 
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NotRequired
 
-from pydantic import (
-    AfterValidator,
-    ConfigDict,
-    Discriminator,
-    Field,
-    Tag,
-    TypeAdapter,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import AfterValidator, Discriminator, Field, Tag, with_config
 from typing_extensions import TypedDict
 
 from blindbeam.fields import (
@@ -21,6 +11,7 @@ from blindbeam.fields import (
     MAX_PRECODER_USERS,
     AnyCase,
     EcmName,
+    FewFields,
     Id,
     Maybe,
     MethodName,
@@ -44,39 +35,18 @@ MAX_COUNT = 16
 SlotNumber = Annotated[int, *integer(ge=0, le=2**53)]
 
 
-class SlotAck(Strict):
+# A call brings dozens of acks and buffers, and a dictionary is built in a third of a model's time.
+@with_config(Strict.model_config)
+class SlotAck(TypedDict):
     slot: SlotNumber
     """The slot of the transmission."""
     user_id: Id
-    common: Maybe[bool] = None
+    common: NotRequired[Maybe[bool]]
     """Whether the common block was decoded; null says nothing of it."""
-    private: Maybe[bool] = None
+    private: NotRequired[Maybe[bool]]
     """Likewise for the user's own block."""
-    dtx: Maybe[bool] = None
+    dtx: NotRequired[Maybe[bool]]
     """True if the user never got the grant, or the slot was not sent."""
-
-
-class _PlainAck(TypedDict):
-    __pydantic_config__ = ConfigDict(strict=True, extra="forbid")  # type: ignore[misc]
-
-    slot: Annotated[int, Field(ge=0, le=2**53)]
-    user_id: TextId
-    common: NotRequired[bool | None]
-    private: NotRequired[bool | None]
-    dtx: NotRequired[bool | None]
-
-
-def _plain_first(plain: Any) -> WrapValidator:
-    """Take a value of exactly this type as it is. Forgiving what other tools send costs a call an item."""
-    check = TypeAdapter(plain).validator.validate_python
-
-    def validate(value: object, forgiving: ValidatorFunctionWrapHandler) -> object:
-        try:
-            return check(value, strict=True)
-        except ValidationError:
-            return forgiving(value)
-
-    return WrapValidator(validate)
 
 
 def _known_policy(name: str) -> str:
@@ -85,35 +55,27 @@ def _known_policy(name: str) -> str:
     return name
 
 
-_Bytes = Annotated[int, Field(ge=0, le=2**53)]
-_AnyBytes = Annotated[int, *integer(ge=0, le=2**53)]
+_Bytes = Annotated[int, *integer(ge=0, le=2**53)]
 _LONGEST_MS = 1e9
-_IN_TURN = Field(union_mode="left_to_right")
 
 
-class FlowBuffer(Strict):
-    bytes: _AnyBytes
-    waited_ms: Maybe[Annotated[float, *number(ge=0, le=_LONGEST_MS)]] = None
-    """The age of the oldest byte when the first slot is sent. By default, since the flow was empty."""
-
-
-class _PlainBuffer(TypedDict):
-    __pydantic_config__ = ConfigDict(strict=True, extra="forbid")  # type: ignore[misc]
-
+@with_config(Strict.model_config)
+class FlowBuffer(TypedDict):
     bytes: _Bytes
-    waited_ms: NotRequired[Annotated[float, Field(ge=0, le=_LONGEST_MS)]]
+    waited_ms: NotRequired[Maybe[Annotated[float, *number(ge=0, le=_LONGEST_MS)]]]
+    """The age of the oldest byte when the first slot is sent. By default, since the flow was empty."""
 
 
 def _number_or(kind: Any) -> Any:
     """Bytes, or else an object. A refusal then speaks only of what was meant."""
     choose = Discriminator(lambda value: AN_OBJECT if isinstance(value, dict) else A_NUMBER)
-    return Annotated[Annotated[_AnyBytes, Tag(A_NUMBER)] | Annotated[kind, Tag(AN_OBJECT)], choose]
+    return Annotated[Annotated[_Bytes, Tag(A_NUMBER)] | Annotated[kind, Tag(AN_OBJECT)], choose]
 
 
 if TYPE_CHECKING:
     _UserBuffer = Any
 else:
-    _FlowBuffer = _number_or(Annotated[FlowBuffer, AfterValidator(vars)])
+    _FlowBuffer = _number_or(Annotated[FlowBuffer, FewFields])
     _UserBuffer = _number_or(Annotated[dict[TextId, _FlowBuffer], Field(max_length=MAX_FLOWS)])
 _Factor = Annotated[float, *number(ge=0, le=1e9)]
 
@@ -133,18 +95,12 @@ class CellRequest(Strict):
     """The share of first transmissions that should fail."""
     mcs_table: Annotated[McsTableName, AnyCase] = Options.mcs_table
     """TS 38.214 Table 5.1.3.1-1 (`qam64`) or 5.1.3.1-2 (`qam256`)."""
-    buffers: Annotated[
-        dict[TextId, _UserBuffer] | None,
-        _plain_first(
-            dict[str, Annotated[_Bytes | dict[str, Annotated[_Bytes | _PlainBuffer, _IN_TURN]], _IN_TURN]]
-            | None
-        ),
-    ] = None
+    buffers: dict[TextId, _UserBuffer] | None = None
     """The bytes that wait for each user, besides blocks in flight, by flow. A plain number is for its only
     flow, or for the one called `default`. A user who is left out has none. Null: all full."""
     weights: Maybe[dict[TextId, _Factor]] = None
     """Factors on these users' priorities in this call; with 0 one is not served. They steer later designs."""
-    acks: Annotated[list[SlotAck], Field(fail_fast=True), OneOrMany, _plain_first(list[_PlainAck])] = Field(
+    acks: Annotated[list[Annotated[SlotAck, FewFields]], Field(fail_fast=True), OneOrMany] = Field(
         default_factory=list
     )
     """Applied first. One that matches no grant is counted in `ignored_acks`."""

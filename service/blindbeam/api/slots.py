@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import orjson
@@ -93,15 +93,12 @@ async def delete_schedule(call: Call, query: Annotated[CellQuery, Query()]) -> R
 
 
 def _order(cell: CellRequest, strict: bool) -> SlotCall:
-    acks: list[Any] = cell.acks
-    if acks and not isinstance(acks[0], dict):
-        acks = list(map(vars, acks))
-    for ack in acks:
-        if "dtx" in ack and ack["dtx"] and (ack.get("common") or ack.get("private")):
+    for ack in cell.acks:
+        if ack.get("dtx") and (ack.get("common") or ack.get("private")):
             raise Invalid(
                 f"the ack of '{ack['user_id']}' for slot {ack['slot']} has dtx, yet says that it decoded"
             )
-    request = SlotRequest(acks, cell.options(), cell.beam_sets == "fresh")
+    request = SlotRequest(cell.acks, cell.options(), cell.beam_sets == "fresh")
     repeatable = cell.beam_sets == "repeatable"
     return SlotCall(
         cell.cell_id, request, cell.buffers, cell.beams_after, cell.epoch, strict, repeatable, cell.weights
