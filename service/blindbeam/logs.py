@@ -8,6 +8,8 @@ from datetime import UTC, datetime
 import orjson
 
 _NOT_DETAILS = {*logging.makeLogRecord({}).__dict__, "message", "asctime", "color_message"}
+_ON_DECLINED_UPGRADES = ("Unsupported upgrade request", "No supported WebSocket library")
+"""uvicorn warns so at every request of a client that offers HTTP/2, though nothing is wrong."""
 
 
 class Formatter(logging.Formatter):
@@ -45,6 +47,7 @@ def configure(level: str, form: str, secrets: Sequence[str]) -> None:
     handler = logging.StreamHandler()
     as_json = form == "json" or (form == "auto" and not sys.stderr.isatty())
     handler.setFormatter(Formatter(as_json=as_json, secrets=secrets))
+    handler.addFilter(lambda record: not str(record.msg).startswith(_ON_DECLINED_UPGRADES))
     logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
     logging.captureWarnings(True)
     for name in ("blindbeam", "uvicorn.error"):

@@ -19,8 +19,8 @@ from blindbeam.interpreter import freeze_heap, keep_freed_memory
 from blindbeam.settings import CONFIG_VARIABLE, PREFIX, Settings, load_settings, stray_variables
 from blindbeam.station.cell_warnings import cell_warnings
 from blindbeam.web.access import check_exposure
-from blindbeam.web.connection import Connection
 from blindbeam.web.metrics import SHARED_DIRECTORY
+from blindbeam.web.upgrade_offers import ProtocolChooser
 
 GRACE_S = 30
 """How long a stop waits for requests in progress."""
@@ -72,7 +72,7 @@ def serve(config: Path | None, **options: object) -> None:
             host=settings.host,
             port=settings.port,
             workers=settings.workers,
-            http=Connection,
+            http=ProtocolChooser,
             ws="none",
             lifespan="on",
             log_config=None,

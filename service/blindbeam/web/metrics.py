@@ -1,5 +1,6 @@
 """Prometheus metrics. Labels come from a fixed set, or name a stored cell and slice, and never a user."""
 
+import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -17,7 +18,6 @@ SHARED_DIRECTORY = "PROMETHEUS_MULTIPROC_DIR"
 _METHODS = frozenset({"GET", "HEAD", "POST", "PUT", "DELETE"})
 _SECONDS = (1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.025, 0.05, 0.1, 0.25, 1, 5, 20)
 _COUNTS = (0, 1, 2, 4, 8, 16, 32, 64)
-_BATCH = 16
 _SLICE_COUNTERS = {
     "used_prbs": ("used_prbs", "Resource blocks that a slice has used"),
     "delivered_bytes": ("delivered_bytes", "Acknowledged bytes of a slice"),
@@ -55,30 +55,27 @@ class Metrics:
             registry=registry,
             multiprocess_mode="livesum",
         )
-        self._answered: list[tuple[tuple[str, str, int], float, dict[str, float]]] = []
-        self._noted: list[tuple[Histogram, int]] = []
-        # `labels` takes longer than an observation, so its results are kept.
-        self._counters: dict[tuple[str, str, int], Counter] = {}
-        self._series: dict[tuple[Histogram, tuple[str, ...]], Histogram] = {}
 
     def count_request(self, route: str, method: str, status: int, watch: Stopwatch) -> None:
-        """Note an answered request. They are recorded a few at a time, which takes a fraction as long."""
-        key = (route, method if method in _METHODS else "other", status)
-        self._answered.append((key, watch.total_s, watch.stages))
-        if self._shared or len(self._answered) >= _BATCH:  # Another worker may be scraped at any time.
-            self._record()
+        """Record an answered request."""
+        _series(self._requests, route, method if method in _METHODS else "other", status).inc()
+        _series(self._seconds, route).observe(watch.total_s)
+        for stage, seconds in watch.stages.items():
+            _series(self._stages, route, stage).observe(seconds)
+        self._jobs.set(self._count_jobs())  # Another worker may be the one that is scraped.
 
     def count_sounding(self, paths: int) -> None:
-        """Note a sounding. It is recorded with the request."""
-        self._noted.append((self._paths, paths))
+        """Record a sounding."""
+        self._paths.observe(paths)
 
     def count_precoder(self, method: str, users: int, iterations: int) -> None:
-        """Note one computed set of precoders, likewise."""
-        self._noted += (self._users, users), (self._labelled(self._iterations, method), iterations)
+        """Record one computed set of precoders."""
+        self._users.observe(users)
+        _series(self._iterations, method).observe(iterations)
 
     def render(self, user_counts: Mapping[str, int] | None, slices: Slices) -> bytes:
         """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
-        self._record()
+        self._jobs.set(self._count_jobs())
         registry = CollectorRegistry()
         registry.register(_StoreCollector(user_counts))
         registry.register(_SliceCollector(slices))
@@ -88,25 +85,10 @@ class Metrics:
         multiprocess.MultiProcessCollector(registry)  # type: ignore[no-untyped-call]
         return generate_latest(registry)
 
-    def _record(self) -> None:
-        self._jobs.set(self._count_jobs())
-        answered, noted, self._answered, self._noted = self._answered, self._noted, [], []
-        for key, total_s, stages in answered:
-            if key not in self._counters:
-                self._counters[key] = self._requests.labels(*key)
-            self._counters[key].inc()
-            self._labelled(self._seconds, key[0]).observe(total_s)
-            for stage, seconds in stages.items():
-                self._labelled(self._stages, key[0], stage).observe(seconds)
-        for histogram, value in noted:
-            histogram.observe(value)
 
-    def _labelled(self, histogram: Histogram, *labels: str) -> Histogram:
-        key = (histogram, labels)
-        series = self._series.get(key)
-        if series is None:
-            series = self._series[key] = histogram.labels(*labels)
-        return series
+@functools.lru_cache(maxsize=1024)  # `labels` takes longer than an observation.
+def _series(metric: Counter | Histogram, *labels: object) -> Any:
+    return metric.labels(*labels)
 
 
 class _StoreCollector(Collector):

@@ -6,27 +6,24 @@ takes `call: Call`, at most one `query: Annotated[Model, Query()]`, and ids from
 """
 
 import asyncio
-import contextlib
 import functools
 import inspect
 import re
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from typing import Any, TypeVar, get_args
-from urllib.parse import unquote
+from urllib.parse import parse_qsl
 
 from fastapi.routing import APIRoute, APIRouter
 from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import Response
-from starlette.types import Receive, Scope
+from starlette.types import ASGIApp, Receive, Scope
 
 from blindbeam.errors import Invalid, TooLarge
 from blindbeam.fields import ID_PATTERN, Strict, explain
 from blindbeam.inputs import decode_json
 from blindbeam.station.core import Station
 from blindbeam.station.stopwatch import Stopwatch
-from blindbeam.web.connection import ARRIVED
 from blindbeam.web.limits import BODY_TIMEOUT_S, MAX_FIELDS_BYTES, Intake
 from blindbeam.web.metrics import Metrics
 from blindbeam.web.replies import JSON, NPY
@@ -34,10 +31,9 @@ from blindbeam.web.replies import JSON, NPY
 M = TypeVar("M", bound=BaseModel)
 
 _LIST_PARAMETERS = {"users", "user_ids", "weights", "hop_positions"}
-_PLUS_AS_SPACE = re.compile(r"(?<![0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
+_PLUS_OF_EXPONENT = re.compile(r"(?<=[0-9.][eE])\+")  # printf's 1e+06 is rarely escaped
 _SHORT_QUERY_BYTES = 200
 _JSON_S_PER_BYTE = 50e-9
-_NO_TIMER = contextlib.nullcontext()
 
 
 class Call(Request):
@@ -79,9 +75,9 @@ class Call(Request):
     async def read(self, limit: int) -> bytes:
         """The body. One over the limit is refused as soon as its length or its chunks show that."""
         chunks = []
-        size = int(self.header(b"content-length") or 0)
+        size = declared = int(self.header(b"content-length") or 0)
         try:
-            async with _NO_TIMER if ARRIVED in self.scope else asyncio.timeout(BODY_TIMEOUT_S):
+            async with asyncio.timeout(BODY_TIMEOUT_S):
                 while size <= limit:
                     message = await self.receive()
                     if message["type"] == "http.disconnect":
@@ -90,6 +86,8 @@ class Call(Request):
                     self.hold(len(chunks[-1]))
                     size = self.held_bytes
                     if size <= limit and not message.get("more_body"):
+                        if size < declared:  # See `upgrade_offers`.
+                            raise HTTPException(400, "offer an upgrade in a connection's first request only")
                         self.watch.lap("read")
                         return b"".join(chunks)
         except TimeoutError:
@@ -107,15 +105,15 @@ class Call(Request):
 
 
 class LeanRoute(APIRoute):
-    """A route whose handler is called with a validated query and returns a finished `Response`."""
+    """A route whose handler is called with a validated query and returns a finished response."""
 
-    def __init__(self, path: str, endpoint: Callable[..., Awaitable[Response]], **options: Any) -> None:
+    def __init__(self, path: str, endpoint: Callable[..., Awaitable[ASGIApp]], **options: Any) -> None:
         query = inspect.signature(endpoint).parameters.get("query")
         self._query_model: type[BaseModel] | None = get_args(query.annotation)[0] if query else None
         self._handler = endpoint
         super().__init__(path, endpoint, **options)
 
-    def answer(self, call: Call, path_ids: Mapping[str, str]) -> Awaitable[Response]:
+    def answer(self, call: Call, path_ids: Mapping[str, str]) -> Awaitable[ASGIApp]:
         """Validate the URL and call the handler."""
         for name, value in path_ids.items():
             if not re.fullmatch(ID_PATTERN, value):
@@ -179,14 +177,9 @@ _remembered_query = functools.lru_cache(maxsize=4096)(_query)  # A user's soundi
 
 def parse_query(query: bytes) -> dict[str, str]:
     """The parameters of a URL. A list may be comma-separated or repeated; nothing else may be repeated."""
-    text = query.decode(errors="replace")
-    if "+" in text:
-        text = _PLUS_AS_SPACE.sub(" ", text)
+    text = _PLUS_OF_EXPONENT.sub("%2B", query.decode(errors="replace"))
     parameters: dict[str, str] = {}
-    for pair in filter(None, text.replace("%2C", ",").split("&")):
-        name, _, value = pair.partition("=")
-        if "%" in pair:
-            name, value = unquote(name), unquote(value)
+    for name, value in parse_qsl(text, keep_blank_values=True):
         if name in parameters:
             if name not in _LIST_PARAMETERS:
                 raise Invalid(f"the parameter '{name[:80]}' is given twice; give it once")

@@ -9,12 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from blindbeam.view import files
+from blindbeam.view import page
 from tests.servers import wait_until
 from tests.service.api.radio import ok, refusal
 
 ROOT = Path(__file__).parents[3]
-STATIC = Path(files.__file__).with_name("static")
+STATIC = Path(page.__file__).with_name("static")
 
 
 def test_the_page_and_its_files_need_no_key_and_nothing_from_outside(start_app):
@@ -29,11 +29,12 @@ def test_the_page_and_its_files_need_no_key_and_nothing_from_outside(start_app):
         assert http.get(link).status_code == 200
 
 
-def test_a_file_is_compressed_if_that_is_wanted_and_not_sent_twice(http):
+def test_a_file_is_compressed_if_that_is_wanted_and_not_sent_twice(server):
+    http = server.http
     url = "/view/files/plotly.min.js"
     packed, plain = http.get(url), http.get(url, headers={"Accept-Encoding": "identity"})
     assert packed.content == plain.content
-    assert int(packed.headers["Content-Length"]) < int(plain.headers["Content-Length"]) / 2
+    assert packed.num_bytes_downloaded < plain.num_bytes_downloaded / 2
     assert plain.headers["Content-Type"].startswith("text/javascript")
     again = http.get(url, headers={"If-None-Match": packed.headers["ETag"]})
     assert (again.status_code, again.content) == (304, b"")
@@ -50,7 +51,7 @@ def test_a_trailing_slash_leads_to_the_page(http):
 
 
 def test_plotly_is_served_without_being_imported():
-    script = "import sys; from blindbeam.view import files; files.load('plotly.min.js'); print(*sys.modules)"
+    script = "import sys, blindbeam.view.page; print(*sys.modules)"
     modules = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout
