@@ -42,14 +42,17 @@ def format_of(body: bytes, content_type: str | None) -> Format:
         raise Invalid(f"the body is empty; {_ACCEPTED}")
     if found := _by_content(body):
         return found
-    if "fapi" in (content_type or "").lower():
+    declared = (content_type or "no content type").lower()
+    if "fapi" in declared:
         return "FAPI"
-    if "json" in (content_type or "").lower():
+    if "json" in declared:
         return "JSON"
     for start, advice in _NEAR_MISSES.items():
         if body.startswith(start):
             raise UnknownFormat(f"the body is {advice}")
-    raise UnknownFormat(f"the body's format is not recognised (it begins {body[:16]!r}); {_ACCEPTED}")
+    raise UnknownFormat(
+        f"the body's format is not recognised (it begins {body[:16]!r}, with {declared[:64]}); {_ACCEPTED}"
+    )
 
 
 def _by_content(body: bytes) -> Format | None:
