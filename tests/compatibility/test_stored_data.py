@@ -102,7 +102,7 @@ def test_what_the_release_answered_is_answered_again(http, release):
 
 def test_nothing_is_lost_in_reading_a_record_and_writing_it_again(connection, release):
     for cell_id in release.cells:
-        head, estimates, *_ = cell_keys(cell_id)
+        head, estimates = cell_keys(cell_id).cell, cell_keys(cell_id).estimates
         record, digest = connection.hmget(head, "record", "geometry")
         cell = records.decode_cell(record, cell_id)
         again = records.encode_cell(cell)
@@ -110,7 +110,9 @@ def test_nothing_is_lost_in_reading_a_record_and_writing_it_again(connection, re
         assert records.decode_cell(again, cell_id) == cell
         assert records.digest(rules.geometry(cell)) == digest.decode()
         assert connection.hlen(estimates) >= 2
-        for record in connection.hvals(estimates) + connection.hvals(cell_keys(cell_id, overheard=True)[1]):
+        for record in connection.hvals(estimates) + connection.hvals(
+            cell_keys(cell_id, overheard=True).estimates
+        ):
             assert records.encode_estimate(records.decode_estimate(record, "")) == record
 
 
@@ -200,7 +202,7 @@ def flows_of(http, cell_id):
 
 @with_flows
 def test_the_dump_holds_all_that_the_tests_below_are_about(connection, release):
-    cells = [connection.hget(cell_keys(cell_id)[0], "record") for cell_id in release.cells]
+    cells = [connection.hget(cell_keys(cell_id).cell, "record") for cell_id in release.cells]
     assert {HEADER.unpack_from(record)[1] for record in cells} == {1, 2, 3, 4, 5}
     plans = {cell["cell_id"]: cell for answer in release.answers("/slots") for cell in answer["cells"]}
     assert all(plans[cell_id]["dropped"] for cell_id in ("panel", "common", "limited", "sliced"))
@@ -280,7 +282,7 @@ def test_a_cluster_goes_on_designing_joint_sets_that_spare_the_users_whom_it_ove
     http, release, connection
 ):
     def joint_sets():
-        sets = SlotState.from_bytes(connection.hget(cell_keys("a")[3], "slots")).pool.sets
+        sets = SlotState.from_bytes(connection.hget(cell_keys("a").state, "slots")).pool.sets
         return set(sets["id"][sets["joint"] > 0].tolist())
 
     stored = joint_sets()
@@ -307,7 +309,7 @@ def test_stored_flows_follow_a_handover(http):
 @with_slots
 def test_pooled_estimates_take_further_soundings(http, connection):
     def pooled():
-        return records.decode_estimate(connection.hget(cell_keys("panel")[1], "ue1"), "ue1").soundings
+        return records.decode_estimate(connection.hget(cell_keys("panel").estimates, "ue1"), "ue1").soundings
 
     assert pooled() == 3
     uplink = PANEL.pick(np.random.default_rng(0)).uplink()

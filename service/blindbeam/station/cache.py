@@ -19,7 +19,6 @@ from blindbeam.store import Snapshot, Store
 
 _IDLE_S = 60.0
 _IDS_IN_A_WRITE = 2048  # more than the sets that the slots of one call can take in
-_UNDISTURBED = 8  # calls in a row, after which the next is expected to find the cell as the last left it
 
 
 class Prepared(NamedTuple):
@@ -68,9 +67,6 @@ class CellCache:
     memo: dict[str, tuple[list[object], Any]] = field(default_factory=dict)
     _record: bytes | None = None
     _state: SlotState | None = None
-    _left: Snapshot | None = None
-    _left_s: float = 0.0
-    _undisturbed: int = 0
 
     @property
     def tasks(self) -> list[asyncio.Task[None]]:
@@ -90,19 +86,6 @@ class CellCache:
     def put_back(self, state: SlotState, record: bytes | None) -> None:
         """Hand over a state that is exactly this record."""
         self._state, self._record = state, record
-
-    def leave(self, basis: Snapshot, written: Snapshot) -> None:
-        """Note what a call began from, and what the store returned for its write."""
-        undisturbed = basis.assumed or (self._left is not None and basis.confirms(self._left))
-        self._undisturbed = self._undisturbed + 1 if undisturbed else 0
-        self._left, self._left_s = written if written.assumed else None, time.monotonic()
-
-    def assume(self) -> Snapshot | None:
-        """The cell as the last call left it, if nothing else has been changing it. It is given out once."""
-        if self._left is None or self._undisturbed < _UNDISTURBED:
-            return None
-        left, self._left = self._left, None
-        return left._replace(now_s=left.now_s + time.monotonic() - self._left_s)
 
     async def beam_sets(self, store: Store, places: dict[int, Place]) -> dict[int, BeamSet]:
         """The sets with these ids, each given with its place. Any that has just been replaced is left out."""
@@ -133,9 +116,6 @@ class CellCaches:
             cache = self._caches[cell_id] = CellCache(cell_id, generation)
         cache.used_s = now_s
         return cache
-
-    def assume(self, cell_id: str) -> Snapshot | None:
-        return self._caches[cell_id].assume() if cell_id in self._caches else None
 
     def close(self) -> None:
         """Stop designing."""

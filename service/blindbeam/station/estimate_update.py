@@ -15,7 +15,8 @@ from blindbeam.phy import Cell, PathEstimate, remember
 from blindbeam.runtime import costs
 from blindbeam.station.core import Station
 from blindbeam.station.races import back_off
-from blindbeam.store import Skipped, UserStatus
+from blindbeam.store import Census, Skipped, UserStatus
+from blindbeam.store.rules import changed_cell
 
 Warnings = Mapping[str, Sequence[str]]
 
@@ -23,11 +24,10 @@ _KEPT_DIGESTS = 8
 
 
 class Arrival(NamedTuple):
-    """The cell in which a request's soundings were read, and when they came, by the store's clock."""
+    """When a request's soundings came, by the store's clock, and the census that they were read with."""
 
     cell_id: str
-    cell: Cell
-    generation: str
+    census: Census
     instant_s: float
     served_by: str | None = None
 
@@ -40,12 +40,13 @@ async def keep(
     Args:
         warnings: Of the users who drew any. One who is not in `found` keeps its estimate and gets these.
     """
+    (cell_id, census, instant_s, served_by), store = arrival, station.store
     if not found:
         with contextlib.suppress(BlindbeamError):  # They are in the answer, and not worth failing it for.
-            await _put(station, arrival, {}, None, warnings)
+            await store.put_estimates(cell_id, census, {}, instant_s, warnings, served_by)
         return {}
-    if arrival.cell.memory == 1:
-        return await _put(station, arrival, found, None, warnings)
+    if census.cell.memory == 1:
+        return await store.put_estimates(cell_id, census, found, instant_s, warnings, served_by)
     too_late: dict[str, Skipped] = {}
     attempt = 0
     while True:
@@ -58,50 +59,34 @@ async def keep(
         warnings = {user: warnings[user] for user in found if user in warnings}
 
 
-async def _put(
-    station: Station,
-    arrival: Arrival,
-    estimates: Mapping[str, PathEstimate],
-    stamps: Mapping[str, str] | None,
-    warnings: Warnings,
-) -> dict[str, Skipped]:
-    cell_id, _, generation, instant_s, served_by = arrival
-    return await station.store.put_estimates(
-        cell_id, generation, estimates, instant_s, stamps, warnings, served_by
-    )
-
-
 async def _pool_and_put(
     station: Station, arrival: Arrival, found: Mapping[str, PathEstimate], warnings: Warnings
 ) -> dict[str, Skipped]:
-    earlier, *_, now_s = await station.store.census(
-        arrival.cell_id, list(found), estimates=True, overheard=bool(arrival.served_by)
-    )
+    cell_id, first, instant_s, served_by = arrival
+    census = await station.store.census(cell_id, list(found), estimates=True)
+    if census.generation != first.generation:
+        raise changed_cell(cell_id)
+    earlier = {user: one for user, one in census.found.items() if bool(one.served_by) == bool(served_by)}
     pooled = await station.executor.run(
-        lambda: {user: _pool(new, earlier.get(user), arrival, now_s) for user, new in found.items()},
-        costs.pooling_s(arrival.cell, len(earlier)),
+        lambda: {user: _pool(new, earlier.get(user), instant_s, census) for user, new in found.items()},
+        costs.pooling_s(census.cell, len(earlier)),
     )
-    skipped = await _put(
-        station,
-        arrival,
-        {user: estimate for user, estimate in pooled.items() if estimate is not None},
-        {user: entry.stamp for user, entry in earlier.items()},
-        warnings,
-    )
+    kept = {user: estimate for user, estimate in pooled.items() if estimate is not None}
+    skipped = await station.store.put_estimates(cell_id, census, kept, instant_s, warnings, served_by, True)
     return skipped | {user: Skipped.OVERTAKEN for user, estimate in pooled.items() if estimate is None}
 
 
 def _pool(
-    new: PathEstimate, earlier: UserStatus | None, arrival: Arrival, now_s: float
+    new: PathEstimate, earlier: UserStatus | None, arrival_s: float, census: Census
 ) -> PathEstimate | None:
     """The user's next estimate. None if this sounding is from before the user moved."""
-    cell = arrival.cell
+    cell, now_s = census.cell, census.now_s
     if earlier is None or earlier.estimate is None or now_s - earlier.time_s > (cell.max_age_s or math.inf):
         return new
     stored = earlier.estimate
     if set(new.digests) & set(stored.digests):
         return stored
-    if earlier.arrival_s <= arrival.instant_s:
+    if not census.is_after(earlier.arrival_s, arrival_s):
         return _remember(stored, new, cell)
     if (pooled := _remember(new, stored, cell)) is not stored:
         return pooled

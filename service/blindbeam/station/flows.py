@@ -1,4 +1,9 @@
-"""Users' flows: setting them, carrying them along in a handover, and reading a call's buffers by them."""
+"""Users' flows: setting them, carrying them along in a handover, and reading a call's buffers by them.
+
+Each user's are a record under a key of its own, which the store lists when it changes. Every change also
+writes the key `FLOWS`, so that a slot sees from one version whether there is anything to fetch. Before its
+format 2, that record held all the cell's flows. The first change then takes it apart.
+"""
 
 import contextlib
 from collections.abc import Mapping
@@ -8,71 +13,93 @@ import numpy as np
 
 from blindbeam.errors import Conflict, Invalid, NotFound
 from blindbeam.fields import suggest
-from blindbeam.formats import RecordError
+from blindbeam.formats import HEADER, RecordError
 from blindbeam.mac.slot.buffers import FULL
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.ue.flows import DEFAULT, Flow, from_record, to_record
+from blindbeam.mac.ue.flows import DEFAULT, Flow, from_own_record, from_record, to_own_record
 from blindbeam.numerics.types import Integers
 from blindbeam.station.races import back_off
 from blindbeam.station.state import FLOWS
 from blindbeam.store import Snapshot, Store
-from blindbeam.store.rules import unknown_user
+from blindbeam.store.rules import KEPT_CHANGES, unknown_user
 
 Buffers = Mapping[str, int | Mapping[str, int | Mapping[str, Any]]]
 """As a request gives them."""
 
+_OWN = "flows:"  # and the user's id
+_TAKEN_APART = HEADER.pack(b"BBFL", 2)
 
-def stored_flows(snapshot: Snapshot, cell_id: str) -> dict[str, dict[str, Flow]]:
+
+async def configure(store: Store, cell_id: str, state: SlotState, snapshot: Snapshot) -> None:
+    """Give a state the cell's slices, and the flows that have changed since it last had them."""
+    changes: dict[str, Mapping[str, Flow]] = {}
+    if (version := snapshot.state[FLOWS].version) != state.flows_version:
+        keys = await store.changes(cell_id, state.flows_version) if version else []
+        if len(keys) >= KEPT_CHANGES:
+            keys, state.flows_version = await store.changes(cell_id, None), None
+        if state.flows_version is None or snapshot.state[FLOWS].data != _TAKEN_APART:
+            changes = {user: {} for user in state.given}
+        keys = [FLOWS, *(key for key in keys if key.startswith(_OWN))]
+        changes |= _stored(await store.read(cell_id, (), keys=keys) if version else snapshot, cell_id)
+        state.flows_version = version
+    state.configure(changes, snapshot.cell.slices)
+
+
+def _stored(snapshot: Snapshot, cell_id: str) -> dict[str, dict[str, Flow]]:
+    """The flows of the users whose keys were read, and of all who are in an undivided record."""
     try:
-        return from_record(snapshot.state[FLOWS].data)
+        own = {
+            key.removeprefix(_OWN): from_own_record(record)
+            for key, (_, record) in snapshot.state.items()
+            if key.startswith(_OWN)
+        }
+        record = snapshot.state[FLOWS].data
+        return own if record == _TAKEN_APART else own | from_record(record)
     except RecordError as error:
-        raise _unreadable(cell_id, error) from error
+        raise Conflict(
+            f"the flows of cell '{cell_id}' cannot be read ({error}); delete the cell, and make it again"
+        ) from error
 
 
-def configure(state: SlotState, snapshot: Snapshot, cell_id: str) -> None:
-    """Give a state the cell's flows and slices."""
-    try:
-        state.configure(snapshot.state[FLOWS].data or b"", snapshot.cell.slices)
-    except RecordError as error:
-        raise _unreadable(cell_id, error) from error
-
-
-def _unreadable(cell_id: str, error: RecordError) -> Conflict:
-    return Conflict(
-        f"the flows of cell '{cell_id}' cannot be read ({error}); delete the cell, and make it again"
-    )
+async def _of_user(store: Store, cell_id: str, user_id: str) -> dict[str, Flow]:
+    return _stored(await store.read(cell_id, (), keys=[FLOWS, _OWN + user_id]), cell_id)[user_id]
 
 
 async def get_flows(store: Store, cell_id: str, user_id: str) -> dict[str, Flow]:
     """Those that a user was given."""
-    snapshot = await store.read(cell_id, (), keys=[FLOWS])
-    await _check_held(store, cell_id, user_id)
-    return stored_flows(snapshot, cell_id).get(user_id, {})
+    if not (await store.census(cell_id, [user_id])).found:
+        raise unknown_user(cell_id, user_id)
+    return await _of_user(store, cell_id, user_id)
 
 
 async def put_flows(store: Store, cell_id: str, user_id: str, flows: Mapping[str, Flow]) -> None:
     """Replace those of a user whom the cell serves or overhears."""
-    known = [DEFAULT, *(one.name for one in (await store.read(cell_id, ())).cell.slices)]
+    census = await store.census(cell_id, [user_id])
+    known = [DEFAULT, *(one.name for one in census.cell.slices)]
     for name, flow in flows.items():
         if flow.slice not in known:
             raise Invalid(
                 f"flow '{name}' names the slice '{flow.slice}', which cell '{cell_id}' does not have "
                 f"({suggest(flow.slice, known)}); add it to `slices` with PATCH /cells/{cell_id}"
             )
-    await _check_held(store, cell_id, user_id)
-    await change(store, cell_id, {user_id: flows})
+    if not census.found:
+        raise unknown_user(cell_id, user_id)
+    await change(store, cell_id, user_id, flows)
 
 
-async def change(store: Store, cell_id: str, changes: Mapping[str, Mapping[str, Flow]]) -> None:
-    """Replace these users' flows. An empty mapping leaves a user with none."""
+async def change(store: Store, cell_id: str, user_id: str, flows: Mapping[str, Flow]) -> None:
+    """Replace a user's flows. An empty mapping leaves it with none."""
     attempt = 0
     while True:
         attempt = await back_off(attempt, f"the flows of cell '{cell_id}'")
-        snapshot = await store.read(cell_id, (), keys=[FLOWS])
-        version, before = snapshot.state[FLOWS]
-        record = to_record({**stored_flows(snapshot, cell_id), **changes}) or None
-        if record == before or await store.swap_state(
-            cell_id, snapshot.generation, {FLOWS: version}, {FLOWS: record}
+        snapshot = await store.read(cell_id, (), keys=[FLOWS, _OWN + user_id])
+        stored, (version, record) = _stored(snapshot, cell_id), snapshot.state[FLOWS]
+        if to_own_record(stored[user_id]) == to_own_record(flows):
+            return
+        values = {_OWN + user: to_own_record(own) for user, own in {**stored, user_id: flows}.items()}
+        expected = {} if record == _TAKEN_APART else {FLOWS: version}
+        if await store.swap_state(
+            cell_id, snapshot.generation, expected, values | {FLOWS: _TAKEN_APART}, list(values)
         ):
             return
 
@@ -83,17 +110,17 @@ async def copy(store: Store, user_id: str, source: str, target: str) -> bool:
     Those that the target was given since it took the user over stand.
     """
     with contextlib.suppress(NotFound):
-        if own := stored_flows(await store.read(source, (), keys=[FLOWS]), source).get(user_id):
-            snapshot = await store.read(target, [user_id], keys=[FLOWS])
-            if not (snapshot.estimates and user_id in stored_flows(snapshot, target)):
-                await change(store, target, {user_id: own})
+        if own := await _of_user(store, source, user_id):
+            snapshot = await store.read(target, [user_id], keys=[FLOWS, _OWN + user_id])
+            if not (snapshot.estimates and _stored(snapshot, target)[user_id]):
+                await change(store, target, user_id, own)
             return True
     return False
 
 
 async def forget(store: Store, user_id: str, cell_id: str) -> None:
     with contextlib.suppress(NotFound):
-        await change(store, cell_id, {user_id: {}})
+        await change(store, cell_id, user_id, {})
 
 
 def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
@@ -133,10 +160,3 @@ def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
     if ages_ms:
         state.flows["queued_ms"][np.fromiter(ages_ms, np.int64)] = np.fromiter(ages_ms.values(), np.float64)
     return buffers
-
-
-async def _check_held(store: Store, cell_id: str, user_id: str) -> None:
-    for overheard in False, True:
-        if (await store.census(cell_id, [user_id], overheard=overheard)).users:
-            return
-    raise unknown_user(cell_id, user_id)

@@ -21,7 +21,7 @@ async def current_state(store: Store, cell_id: str) -> tuple[SlotState, Cell]:
     with reading(cell_id):
         state = SlotState.from_bytes(record) if (record := snapshot.state[SLOT_STATE].data) else SlotState()
     await enrol(store, cell_id, state, snapshot)
-    configure(state, snapshot, cell_id)
+    await configure(store, cell_id, state, snapshot)
     return state, snapshot.cell
 
 

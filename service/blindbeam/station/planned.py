@@ -89,7 +89,7 @@ class Planned:
             plan = await fetch(
                 store, call.cell_id, _PLAN_KEYS[state.slots.index(number)], PastPlan.from_bytes
             )
-            if not plan or plan.slot != number or self.snapshot.assumed:  # A replay has no write to check it.
+            if not plan or plan.slot != number:
                 return False
             self.replayed[number] = plan
         request, self._prepared = call.request, []
@@ -146,9 +146,11 @@ class Planned:
                 self._values[BEAM_SET.format(place)] = beam_set.to_bytes()
         if self._changed:
             self._values[SLOT_STATE] = record = state.to_bytes()
-            if not (written := await station.store.write_back(cache.cell_id, self.snapshot, self._values)):
+            read = {
+                SLOT_STATE: self.snapshot.state[SLOT_STATE].version
+            }  # Newer flows count from the next call.
+            if not await station.store.swap_state(cache.cell_id, cache.generation, read, self._values):
                 return
-            cache.leave(self.snapshot, written)
         self.kept, self.epoch = state.pool.sets["id"].tolist(), state.epoch
         if last:
             if last.new_sets or len(cache.sets) > len(self.kept):
@@ -173,7 +175,7 @@ class Planned:
         limit_s, ages_s, roster = snapshot.cell.max_age_s, {}, (snapshot.user_count, snapshot.last_deletion)
         if limit_s is not None or roster != state.roster:
             ages_s = await enrol(self._station.store, cell_id, state, snapshot)
-        configure(state, snapshot, cell_id)
+        await configure(self._station.store, cell_id, state, snapshot)
         return [] if limit_s is None else [user for user, age_s in ages_s.items() if age_s > limit_s]
 
     def _of_known_users(self, given: Mapping[str, T], field: str) -> Mapping[str, T]:

@@ -2,15 +2,14 @@
 
 A call reads each cell's state, works on a copy, and writes it back only over the version that it read. So a
 cell's slots are applied all or none, and any replica can take the next call. Within one process, the
-calls for a cell take turns. While they are all that changes it, they skip the read from a remote store, and
-the write checks what they assumed.
+calls for a cell take turns.
 """
 
 import asyncio
 import functools
 from collections.abc import Sequence
 
-from blindbeam.errors import Conflict, Invalid, NotFound
+from blindbeam.errors import NotFound
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.schedule import schedule_slot
 from blindbeam.station import clusters, membership
@@ -42,13 +41,6 @@ async def _plan_in_turn(
 ) -> dict[str, Planned]:
     done: dict[str, Planned] = {}
     attempt, store = 0, station.store
-    # Of several cells, one might be written before another was found to be otherwise than assumed.
-    if len(calls) == 1 and (assumed := station.caches.assume(calls[0].cell_id)):
-        try:
-            done = await _plan_once(station, calls, [assumed], numbers, watch)
-        except (Conflict, Invalid, NotFound):
-            if (await store.read(calls[0].cell_id, (), keys=_KEYS)).confirms(assumed):
-                raise
     while left := [call for call in calls if call.cell_id not in done]:
         attempt = await back_off(attempt, f"the schedule of cell '{left[0].cell_id}'")
         snapshots = await store.each([store.read(call.cell_id, (), keys=_KEYS) for call in left])

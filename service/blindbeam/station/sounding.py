@@ -49,10 +49,8 @@ async def sound(
 ) -> list[Sounded]:
     """Extract and store the paths of one user, or of a batch. One refusal refuses a whole batch."""
     waited_s = watch.total_s  # Taken first, so that the arrival is never placed earlier than it was.
-    snapshot = await station.store.read(cell_id, ())
-    arrival = Arrival(
-        cell_id, cell := snapshot.cell, snapshot.generation, snapshot.instant_s - waited_s, served_by
-    )
+    census = await station.store.census(cell_id, [users] if isinstance(users, str) else users)
+    arrival, cell = Arrival(cell_id, census, census.instant_s - waited_s, served_by), census.cell
     if served_by is not None:
         await membership.check_served_by(station.store, cell_id, cell, served_by)
     watch.lap("store")
@@ -61,10 +59,10 @@ async def sound(
     watch.lap("decode")
 
     known = station.histories
-    items = [(user, reading, known.pop((snapshot.generation, user), None)) for user, reading in readings]
+    items = [(user, reading, known.pop((census.generation, user), None)) for user, reading in readings]
     results = await _extract(station.executor, cell, options, items, cost_s)
     for result in results:
-        known[snapshot.generation, result.user_id] = result.history
+        known[census.generation, result.user_id] = result.history
     while len(known) > _TRACKED_USERS:
         known.popitem(last=False)
     watch.lap("extract")
@@ -90,7 +88,7 @@ async def sound(
 
 async def delete_user(station: Station, cell_id: str, user_id: str) -> None:
     """Forget a user. Whoever comes under its id is a newcomer."""
-    await flows.change(station.store, cell_id, {user_id: {}})
+    await flows.change(station.store, cell_id, user_id, {})
     await station.store.delete_user(cell_id, user_id)
     station.histories.pop(((await station.store.read(cell_id, ())).generation, user_id), None)
 
@@ -132,12 +130,11 @@ async def _extract(
 async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[str, _Handover]:
     """From and to which cell each of these users goes, if its sounding hands it over."""
     cell_id, served_by = arrival.cell_id, arrival.served_by
-    if not (moving := (await store.census(cell_id, users, overheard=not served_by)).users):
-        return {}
-    if served_by:
-        return dict.fromkeys(moving, _Handover(cell_id, served_by))
-    servers = await store.overheard(cell_id)
-    return {user: _Handover(servers[user].served_by, cell_id) for user in moving if user in servers}
+    return {
+        user: _Handover(status.served_by or cell_id, served_by or cell_id)
+        for user, status in (await store.census(cell_id, users)).found.items()
+        if bool(status.served_by) != bool(served_by)
+    }
 
 
 def _superseded(result: Sounded, why: Skipped) -> Sounded:

@@ -1,7 +1,7 @@
-"""Where cells, estimates and the scheduler's state live: one protocol, in memory or on Redis."""
+"""Where cells, estimates and the scheduler's state live: one set of rules, in memory or on Redis."""
 
+from blindbeam.store.base import CellChange, Census, Skipped, Snapshot, Store, UserStatus
 from blindbeam.store.memory import DEFAULT_MAX_MIB, MemoryStore
-from blindbeam.store.protocol import CellChange, Skipped, Snapshot, Store, UserStatus
 from blindbeam.store.rules import MAX_CELLS, MAX_USERS
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "MAX_CELLS",
     "MAX_USERS",
     "CellChange",
+    "Census",
     "MemoryStore",
     "Skipped",
     "Snapshot",

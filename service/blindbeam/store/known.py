@@ -8,7 +8,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from blindbeam.store.protocol import StoredEstimate
+from blindbeam.store.base import StoredEstimate
 from blindbeam.store.rules import footprint
 
 MAX_BYTES = 64 << 20

@@ -2,11 +2,10 @@
 
 import asyncio
 import contextlib
-from collections.abc import Sequence
-from typing import Any, cast
+from typing import Any
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio import ConnectionPool
+from redis.asyncio import Redis
 from redis.asyncio.cluster import ClusterNode, RedisCluster
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -14,7 +13,6 @@ from redis.exceptions import (
     AuthenticationError,
     ClusterDownError,
     ClusterError,
-    NoScriptError,
     OutOfMemoryError,
     ReadOnlyError,
     RedisClusterException,
@@ -22,9 +20,6 @@ from redis.exceptions import (
 )
 
 from blindbeam.errors import StoreFull, Unavailable
-from blindbeam.store.scripts import Script
-
-Argument = str | bytes | int
 
 # The service's admission limit, not the pool, bounds the connections in use.
 _OPTIONS: dict[str, Any] = {"protocol": 2, "max_connections": 4096}
@@ -42,7 +37,7 @@ class Link:
         self._refreshing: asyncio.Task[None] | None = None
         self._probing: set[asyncio.Task[Unavailable | None]] = set()
         try:
-            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _Server(url)
+            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
             # The parser's own message may quote the password.
             raise ValueError(
@@ -50,14 +45,7 @@ class Link:
                 "redis+cluster://[:PASSWORD@]HOST:PORT,HOST:PORT, with the password percent-encoded"
             ) from None
 
-    async def run(self, script: Script, keys: Sequence[str], *arguments: Argument) -> Any:
-        """Run a script, sending its source only if this server has not seen it."""
-        try:
-            return await self.call("EVALSHA", script.sha, len(keys), *keys, *arguments)
-        except NoScriptError:
-            return await self.call("EVAL", script.source, len(keys), *keys, *arguments)
-
-    async def call(self, *command: Argument) -> Any:
+    async def call(self, *command: str | bytes | int) -> Any:
         """Run one command within the deadline, or raise `Unavailable`."""
         cause = "Redis did not answer"
         try:
@@ -69,8 +57,6 @@ class Link:
                         raise
                     except ClusterError:  # redis-py has tired of TRYAGAIN, and nothing has run.
                         cause = "Redis did not finish migrating this cell's hash slot"
-        except NoScriptError:
-            raise
         except TimeoutError as error:
             if isinstance(self._client, RedisCluster) and (not self._refreshing or self._refreshing.done()):
                 self._refreshing = asyncio.create_task(self._refresh_layout())
@@ -78,6 +64,8 @@ class Link:
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
         except ReadOnlyError as error:
+            if isinstance(self._client, Redis):  # It was demoted. Its name may lead to the new primary now.
+                await self._client.connection_pool.disconnect(inuse_connections=False)
             raise Unavailable(
                 "Redis is a read-only replica; the store URL must lead to the primary"
             ) from error
@@ -123,41 +111,14 @@ class Link:
         await self._client.aclose()
 
 
-class _Server:
-    """One Redis server. redis-py's client and pool would add a good part to each round trip."""
-
-    def __init__(self, url: str) -> None:
-        parts = urlsplit(url)
-        if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
-            raise ValueError  # redis-py would fall back to localhost, or to database 0
-        # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
-        options = _OPTIONS | {"retry": Retry(NoBackoff(), 0), "socket_timeout": None}
-        self._pool = cast(Any, ConnectionPool.from_url(url, **options))
-        self._made = [self._pool.make_connection()]  # It refuses unknown options now.
-        self._idle = self._made[:]
-
-    async def execute_command(self, *command: Argument) -> Any:
-        """A connection that is interrupted closes itself, and is opened again by its next command."""
-        if not self._idle:
-            self._made.append(self._pool.make_connection())
-            self._idle.append(self._made[-1])
-        connection = self._idle.pop()
-        try:
-            if connection.should_reconnect():
-                await connection.disconnect()
-            await self._pool.ensure_connection(connection)
-            await connection.send_command(*command)
-            return await connection.read_response()
-        except ReadOnlyError:  # It was demoted. By now its name may lead to the new primary.
-            for stale in self._made:
-                stale.mark_for_reconnect()
-            raise
-        finally:
-            self._idle.append(connection)
-
-    async def aclose(self) -> None:
-        for connection in self._made:
-            await connection.disconnect()
+def _server(url: str) -> Redis:
+    parts = urlsplit(url)
+    if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
+        raise ValueError  # redis-py would fall back to localhost, or to database 0
+    # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
+    client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, **_OPTIONS)
+    client.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # It refuses unknown options.
+    return client
 
 
 def _cluster(url: str, timeout_s: float) -> RedisCluster:

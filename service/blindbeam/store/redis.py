@@ -3,34 +3,47 @@
 import asyncio
 import contextlib
 from collections.abc import Coroutine, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
-from blindbeam.errors import Conflict
-from blindbeam.phy import Cell, PathEstimate
+from blindbeam.errors import Conflict, NotFound
 from blindbeam.store import records, rules, scripts
-from blindbeam.store.known import Copy, KnownEstimates
-from blindbeam.store.link import Argument, Link
-from blindbeam.store.protocol import (
-    CellChange,
+from blindbeam.store.base import (
     Census,
+    Head,
     Overheard,
     Roster,
-    Skipped,
     Snapshot,
+    Store,
     StoredEstimate,
     T,
     UserStatus,
     Versioned,
 )
-from blindbeam.store.scripts import DONE, FULL, REFUSED, REGISTRY_KEY, Script, cell_keys
+from blindbeam.store.known import Copy, KnownEstimates
+from blindbeam.store.link import Link
+from blindbeam.store.scripts import NEXT_VERSION, NOW, REGISTRY_KEY, Keys, cell_keys
 
-_ABANDONED_AFTER_US = 60_000_000
+Command = tuple[Any, ...]
+Check = tuple[Command, str | bytes | bool]
+"""A query and what it must answer. False is nothing."""
+
+_ABANDONED_AFTER_S = 60
 _CELLS_AT_ONCE = 16
 
 
-class RedisStore:
+class _Reply(NamedTuple):
+    """That of `scripts.READ`. Lua writes an empty list as {}, so lists are only to be iterated over."""
+
+    now_s: float
+    answers: list[Any]
+    found: list[tuple[str, str]]
+    cell: bytes
+    records: list[Any]
+
+
+class RedisStore(Store):
     """A `Store` on Redis. Every read asks Redis, and so sees every write acknowledged before it.
 
     The registry of cell ids lies on a node of its own in a cluster and cannot change atomically with a cell.
@@ -41,82 +54,41 @@ class RedisStore:
     def __init__(self, url: str, timeout_s: float) -> None:
         self._link = Link(url, timeout_s)
         self._known = KnownEstimates()
-        self._newest: dict[
-            tuple[str, bool], list[str]
-        ] = {}  # by cell, whom the last read without names found
+        self._newest: dict[Keys, list[str]] = {}  # whom the last read without names found
 
-    async def _run(self, script: Script, cell_id: str, *arguments: Argument, overheard: bool = False) -> Any:
-        reply = await self._link.run(script, script.keys(cell_id, overheard), *arguments)
+    async def _run(self, script: str, cell_id: str, keys: set[str], *arguments: bytes) -> Any:
+        """The source goes along each time. Loading it ahead would need every node of a cluster to be up."""
+        keys.discard(first := cell_keys(cell_id).cell)
+        reply = await self._link.call("EVAL", script, 1 + len(keys), first, *keys, *arguments)
         if reply is None:
             raise rules.unknown_cell(cell_id)
         return reply
 
-    async def put_cell(
-        self,
-        cell_id: str,
-        cell: Cell,
-        *,
-        replace: bool = True,
-        drop_users: bool = True,
-        over: Cell | None = None,
-    ) -> CellChange | None:
-        basis = (await self._run(scripts.GET_CELL, cell_id))[0] if over else b""
-        if over and records.decode_cell(basis, cell_id) != over:
-            return None
-        if not await self._register(cell_id, rules.MAX_CELLS):
-            await self._unregister_abandoned()
-            if not await self._register(cell_id, rules.MAX_CELLS):
-                raise rules.too_many_cells()
-        record, geometries = records.encode_cell(cell), map(records.digest, rules.compatible_geometries(cell))
-        terms = int(replace), int(drop_users), basis
-        outcome = await self._run(
-            scripts.PUT_CELL, cell_id, record, rules.new_generation(), *terms, *geometries
-        )
-        if outcome == REFUSED:
-            return None
-        if isinstance(outcome, bytes):
-            changed = []
-            with contextlib.suppress(Conflict):  # That record cannot be read.
-                changed = rules.changed_geometry(records.decode_cell(outcome, cell_id), cell)
-            raise rules.would_drop_users(cell_id, changed)
-        created, dropped = outcome
-        await self._register(cell_id)
-        return CellChange(bool(created), dropped)
+    async def _ask(
+        self, cell_id: str, *queries: Command, binary: Sequence[Command] = (), wanted: Command = ()
+    ) -> _Reply:
+        keys = {query[1] for query in (*queries, *binary)}.union(wanted[:2])
+        request = orjson.dumps((queries, binary, wanted))
+        text, cell, *rest = await self._run(scripts.READ, cell_id, keys, request)
+        now_us, answers, found = orjson.loads(text.decode(errors="replace"))
+        return _Reply(_seconds(now_us), answers, found, cell, rest)
 
-    async def cells(self) -> dict[str, Cell]:
-        heads = await self._heads()
-        return {cell_id: records.decode_cell(head[0], cell_id) for cell_id, head in heads.items()}
+    async def _swap(
+        self, cell_id: str, checks: list[Check], *steps: tuple[list[Check], list[Command]]
+    ) -> list[int] | None:
+        """The places of the steps that were refused. None if all were, by the first checks."""
+        binary: list[bytes] = []
 
-    async def delete_cell(self, cell_id: str) -> None:
-        await self._run(scripts.DELETE_CELL, cell_id)
-        await self._unregister(cell_id)
+        def as_argument(record: bytes) -> int:
+            binary.append(record)
+            return 1 + len(binary)
 
-    async def put_estimates(
-        self,
-        cell_id: str,
-        generation: str,
-        estimates: Mapping[str, PathEstimate],
-        arrival_s: float,
-        stamps: Mapping[str, str] | None = None,
-        warnings: Mapping[str, Sequence[str]] | None = None,
-        served_by: str | None = None,
-    ) -> dict[str, Skipped]:
-        arguments: list[Argument] = [generation, round(arrival_s * 1e6)]
-        arguments.append("" if stamps is None else orjson.dumps(dict(stamps)))
-        warned = {
-            user_id: records.encode_warnings(rules.bounded(texts)).decode()
-            for user_id, texts in (warnings or {}).items()
-            if texts
-        }
-        arguments += orjson.dumps(warned) if warned else "", served_by or ""
-        for user_id, estimate in estimates.items():
-            arguments += user_id, records.encode_estimate(estimate)
-        outcome = await self._run(scripts.PUT_ESTIMATES, cell_id, *arguments, overheard=bool(served_by))
-        if outcome == REFUSED:
-            raise rules.changed_cell(cell_id)
-        if outcome == FULL:
-            raise rules.too_many_users(cell_id)
-        return {} if outcome == DONE else {user: Skipped(why) for user, why in orjson.loads(outcome).items()}
+        keys = {query[1] for query, _ in checks}
+        for own, commands in steps:
+            keys.update([query[1] for query, _ in own], [command[1] for command in commands])
+        request = orjson.dumps((checks, steps), default=as_argument)
+        failed = await self._run(scripts.SWAP, cell_id, keys, request, *binary)
+        return failed if isinstance(failed, list) else None
 
     async def read(
         self,
@@ -127,20 +99,27 @@ class RedisStore:
         keys: Sequence[str] = (),
         overheard: bool = False,
     ) -> Snapshot:
-        wanted = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
-        copies = self._known.of(
-            cell_id, self._newest.get((cell_id, overheard), ()) if users is None else users
+        at = cell_keys(cell_id, overheard)
+        names = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
+        copies = self._known.of(cell_id, self._newest.get(at, ()) if users is None else users)
+        reply = await self._ask(
+            cell_id,
+            ("HMGET", at.cell, "generation", "last_version"),
+            ("ZCARD", at.times),
+            ("ZRANGE", at.deletions, "-1", "-1", "WITHSCORES"),
+            ("HGET", at.versions, list(keys)),
+            binary=[("HGET", at.state, key) for key in keys],
+            wanted=(at.estimates, at.times, names, {user: copy.stamp for user, copy in copies.items()}),
         )
-        request = [wanted, {user_id: copy.stamp for user_id, copy in copies.items()}, list(keys)]
-        blobs = iter(await self._run(scripts.READ, cell_id, orjson.dumps(request), overheard=overheard))
-        head, found, stamps, versions = orjson.loads(next(blobs))
-        generation, user_count, now_us, deleted_us, last_version, written_us = head
-        cell = records.decode_cell(record := next(blobs), cell_id)
-        estimates = {}
-        for user_id, stamp in zip(found, stamps, strict=True):
+        (generation, last_version), user_count, deletion, versions = reply.answers
+        cell, fetched, estimates = records.decode_cell(reply.cell, cell_id), iter(reply.records), {}
+        state = {
+            key: Versioned(int(version), next(fetched)) for key, version in zip(keys, versions, strict=True)
+        }
+        for user_id, stamp in reply.found:
             copy = copies.get(user_id)
             if copy is None or copy.stamp != stamp:
-                estimate = records.decode_estimate(next(blobs), user_id)
+                estimate = records.decode_estimate(next(fetched), user_id)
                 copy = Copy(stamp, StoredEstimate(estimate, _seconds(stamp)))
                 self._known.keep(cell_id, user_id, copy)
             estimates[user_id] = copy.stored
@@ -148,92 +127,160 @@ class RedisStore:
             estimates = dict(sorted(estimates.items()))
             if len(self._newest) > 2 * rules.MAX_CELLS:  # some must be of deleted cells
                 self._newest.clear()
-            self._newest[cell_id, overheard] = list(estimates)
-        state = zip(keys, versions, blobs, strict=True)
+            self._newest[at] = list(estimates)
+        last_deletion = _seconds(deletion[1]) if deletion else 0.0
         return Snapshot(
-            cell=cell,
-            generation=generation,
-            estimates=estimates,
-            user_count=user_count,
-            state={key: Versioned(int(version), data) for key, version, data in state},
-            now_s=_seconds(now_us),
-            instant_s=_seconds(now_us),
-            last_deletion=_seconds(deleted_us),
-            last_version=int(last_version),
-            stamp=record + f" {user_count} {deleted_us} {written_us}".encode(),
+            cell, generation, estimates, user_count, state, reply.now_s, last_deletion, int(last_version)
         )
+
+    async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
+        at, other, users = cell_keys(cell_id), cell_keys(cell_id, True), list(users)
+        reply = await self._ask(
+            cell_id,
+            ("HGET", at.cell, "generation"),
+            ("ZCARD", at.times),
+            ("ZCARD", other.times),
+            ("HLEN", at.warnings),
+            *[("ZSCORE", key, users) for key in (at.times, other.times, at.deletions)],
+            *[("HGET", key, users) for key in (at.arrivals, at.served_by, at.warnings, other.warnings)],
+            binary=[("HGET", one.estimates, user) for user in users * estimates for one in (at, other)],
+        )
+        generation, user_count, overheard_count, warned_count, *columns = reply.answers
+        found, deletions, versions, fetched = {}, {}, {}, iter(reply.records)
+        for user, *row in zip(users, *columns, strict=True):
+            served_us, overheard_us, deleted_us, arrival_us, served_by, warned, other_warned = row
+            versions[user], estimate = (served_us, overheard_us, deleted_us), None
+            if estimates and (record := max(next(fetched) or b"", next(fetched) or b"")):
+                with contextlib.suppress(Conflict):
+                    estimate = records.decode_estimate(record, user)
+            if time_us := served_us or overheard_us:
+                text = warned or other_warned
+                warnings = records.decode_warnings(text.encode()) if text else ()
+                times_s = _seconds(time_us), _seconds(arrival_us)
+                found[user] = UserStatus(estimate, *times_s, served_by or None, warnings)
+            if deleted_us:
+                deletions[user] = _seconds(deleted_us)
+        cell, counts = records.decode_cell(reply.cell, cell_id), (user_count, overheard_count, warned_count)
+        return Census(cell, generation, found, deletions, *counts, reply.now_s, reply.now_s, versions)
 
     async def users(self, cell_id: str) -> dict[str, float]:
-        return _ages_s(*orjson.loads(await self._run(scripts.USERS, cell_id)))
+        reply = await self._ask(cell_id, ("ZRANGE", cell_keys(cell_id).times, "0", "-1", "WITHSCORES"))
+        return _ages_s(reply)
 
     async def overheard(self, cell_id: str) -> dict[str, Overheard]:
-        now_us, times, servers = orjson.loads(await self._run(scripts.OVERHEARD, cell_id))
-        served_by = dict(_pairs(servers))
-        return {user: Overheard(served_by[user], age_s) for user, age_s in _ages_s(now_us, times).items()}
-
-    async def deleted(self, cell_id: str, after: float) -> list[str]:
-        return [user.decode() for user in await self._run(scripts.DELETED, cell_id, f"({round(after * 1e6)}")]
+        at = cell_keys(cell_id, True)
+        queries = ("ZRANGE", at.times, "0", "-1", "WITHSCORES"), ("HGETALL", at.served_by)
+        served_by = dict(_pairs((reply := await self._ask(cell_id, *queries)).answers[1]))
+        return {user: Overheard(served_by[user], age_s) for user, age_s in _ages_s(reply).items()}
 
     async def roster(self, cell_id: str) -> Roster:
-        lists = await self._run(scripts.ROSTER, cell_id)
-        return Roster(*(list(orjson.loads(ids)) for ids in lists))  # Lua writes an empty list as {}
+        at = cell_keys(cell_id)
+        reply = await self._ask(cell_id, ("HKEYS", at.estimates), ("HKEYS", at.warnings))
+        return Roster(*map(list, reply.answers))
 
-    async def census(
-        self, cell_id: str, users: Sequence[str], *, estimates: bool = False, overheard: bool = False
-    ) -> Census:
-        request = orjson.dumps([list(users), estimates])
-        blobs = iter(await self._run(scripts.CENSUS, cell_id, request, overheard=overheard))
-        (user_count, warned_count, now_us, rows), found = orjson.loads(next(blobs)), {}
-        for user_id, stamp, arrival_us, warned in rows:
-            warnings, estimate = records.decode_warnings(next(blobs)) if warned else (), None
-            with contextlib.suppress(Conflict):
-                estimate = records.decode_estimate(next(blobs), user_id) if estimates else None
-            found[user_id] = UserStatus(_seconds(stamp), stamp, _seconds(arrival_us), warnings, estimate)
-        return Census(found, user_count, warned_count, _seconds(now_us))
+    async def deleted(self, cell_id: str, after: float) -> list[str]:
+        query = "ZRANGEBYSCORE", cell_keys(cell_id).deletions, f"({round(after * 1e6)}", "+inf"
+        return list((await self._ask(cell_id, query)).answers[0])
 
-    async def user_counts(self) -> dict[str, int]:
-        return {cell_id: head[1] for cell_id, head in (await self._heads()).items()}
-
-    async def delete_user(self, cell_id: str, user_id: str) -> None:
-        if await self._run(scripts.DELETE_USER, cell_id, user_id) != DONE:
-            raise rules.unknown_user(cell_id, user_id)
+    async def changes(self, cell_id: str, after: int | None) -> list[str]:
+        at = cell_keys(cell_id)
+        query = ("HKEYS", at.state) if after is None else ("ZRANGEBYSCORE", at.changes, f"({after}", "+inf")
+        return list((await self._ask(cell_id, query)).answers[0])
 
     async def swap_state(
-        self, cell_id: str, generation: str, expected: Mapping[str, int], values: Mapping[str, bytes | None]
-    ) -> bool:
-        return await self._swap(cell_id, generation, expected, values) is not None
-
-    async def write_back(self, cell_id: str, basis: Snapshot, values: Mapping[str, bytes]) -> Snapshot | None:
-        stamp = basis.stamp if basis.assumed else b""
-        if not (written := await self._swap(cell_id, basis.generation, basis.versions, values, stamp)):
-            return None
-        version, time_us = written
-        return basis._replace(
-            state=basis.state
-            | {key: Versioned(version, values[key]) for key in basis.state if key in values},
-            now_s=_seconds(time_us),
-            last_version=version,
-            stamp=b"%b %b" % (basis.stamp.rpartition(b" ")[0], time_us),
-            assumed=True,
-        )
-
-    async def _swap(
         self,
         cell_id: str,
         generation: str,
         expected: Mapping[str, int],
         values: Mapping[str, bytes | None],
-        stamp: bytes = b"",
-    ) -> tuple[int, bytes] | None:
-        """The version and the time of the write, unless it was refused."""
+        listed: Sequence[str] = (),
+    ) -> bool:
+        at = cell_keys(cell_id)
+        checks: list[Check] = [(("HGET", at.cell, "generation"), generation)]
+        checks += [(("HGET", at.versions, key), str(n) if n else False) for key, n in expected.items()]
         deleted = [key for key, data in values.items() if data is None]
-        pairs: list[Argument] = []
+        commands: list[Command] = [
+            ("HDEL", table, key) for key in deleted for table in (at.state, at.versions)
+        ]
+        commands.append(("HSET", at.cell, "last_version", NEXT_VERSION))
         for key, data in values.items():
             if data is not None:
-                pairs += key, data
-        conditions = generation, orjson.dumps(dict(expected)), orjson.dumps(deleted), stamp
-        outcome = await self._run(scripts.SWAP_STATE, cell_id, *conditions, *pairs)
-        return None if outcome == REFUSED else tuple(outcome)
+                commands += ("HSET", at.state, key, data), ("HSET", at.versions, key, NEXT_VERSION)
+        for key in listed:
+            commands += _append(at.changes, key, NEXT_VERSION, rules.KEPT_CHANGES)
+        return await self._swap(cell_id, checks, ([], commands)) is not None
+
+    async def _swap_users(
+        self,
+        cell_id: str,
+        basis: Census,
+        writes: Mapping[str, UserStatus | None],
+        departed: Sequence[str],
+        overheard: bool,
+        most: int,
+    ) -> list[str]:
+        at, users, noted, steps = cell_keys(cell_id, overheard), list(writes), set(departed), []
+        compared = cell_keys(cell_id).times, cell_keys(cell_id, True).times, at.deletions
+        for user, new in writes.items():
+            commands = _user_commands(cell_id, user, basis.found.get(user), new)
+            if user in noted:
+                commands += _append(at.deletions, user, NOW, rules.KEPT_DELETIONS)
+            own = [
+                (("ZSCORE", key, user), version)
+                for key, version in zip(compared, basis.versions[user], strict=True)
+            ]
+            steps.append((own, [*commands, ("HSET", at.cell, "last_time", NOW)]))
+        checks: list[Check] = [(("HGET", at.cell, "generation"), basis.generation)]
+        failed = await self._swap(cell_id, [*checks, (("ZCARD", at.times), str(most))], *steps)
+        return users if failed is None else [users[place] for place in failed]
+
+    async def _head(self, cell_id: str) -> Head | None:
+        at, other = cell_keys(cell_id), cell_keys(cell_id, True)
+        queries = ("HMGET", at.cell, "geometry", "generation"), ("ZCARD", at.times), ("ZCARD", other.times)
+        with contextlib.suppress(NotFound):
+            reply = await self._ask(cell_id, *queries)
+            return Head(reply.cell, *reply.answers[0], *reply.answers[1:])
+        return None
+
+    async def _swap_cell(self, cell_id: str, old: Head | None, new: Head) -> bool:
+        at, other = cell_keys(cell_id), cell_keys(cell_id, True)
+        checks: list[Check] = [(("HGET", at.cell, "record"), old.record if old else False)]
+        commands: list[Command] = [("HSET", at.cell, name, getattr(new, name)) for name in Head._fields[:3]]
+        if old:
+            checks.append((("HGET", at.cell, "generation"), old.generation))
+        if old and old.generation != new.generation:
+            checks.append((("ZCARD", at.times), str(old.user_count)))
+            checks.append((("ZCARD", other.times), str(old.overheard_count)))
+            commands += [("UNLINK", key) for key in {*at, *other} - {at.cell}]
+        with contextlib.suppress(NotFound):  # It has just been deleted.
+            if await self._swap(cell_id, checks, ([], commands)) is not None:
+                await self._register(cell_id)
+                return True
+        return False
+
+    async def _reserve(self, cell_id: str, most: int) -> bool:
+        if (old := await self._register(cell_id, most)) is None:
+            return True
+        for name in set(map(bytes.decode, old)) - (await self._heads()).keys():
+            await self._unregister(name)  # A replica died between the registry and the cell.
+        return await self._register(cell_id, most) is None
+
+    async def _register(self, cell_id: str, most: int = 2**31) -> Any:
+        arguments = cell_id, most, _ABANDONED_AFTER_S
+        return await self._link.call("EVAL", scripts.RESERVE, 1, REGISTRY_KEY, *arguments)
+
+    async def _unregister(self, cell_id: str) -> None:
+        await self._link.call("ZREM", REGISTRY_KEY, cell_id)
+        if await self._link.call("EXISTS", cell_keys(cell_id).cell):
+            await self._register(cell_id)
+
+    async def _cell_ids(self) -> list[str]:
+        return [name.decode() for name in await self._link.call("ZRANGE", REGISTRY_KEY, 0, -1)]
+
+    async def delete_cell(self, cell_id: str) -> None:
+        if not await self._link.call("UNLINK", *{*cell_keys(cell_id), *cell_keys(cell_id, True)}):
+            raise rules.unknown_cell(cell_id)
+        await self._unregister(cell_id)
 
     async def each(self, calls: Sequence[Coroutine[Any, Any, T]]) -> list[T]:
         if len(calls) == 1:
@@ -253,38 +300,44 @@ class RedisStore:
     async def close(self) -> None:
         await self._link.close()
 
-    async def _heads(self) -> dict[str, Any]:
-        """What GET_CELL says of every cell, sorted by id."""
-        ids = sorted(name.decode() for name in await self._link.call("ZRANGE", REGISTRY_KEY, 0, -1))
-        heads = await self.each([self._link.run(scripts.GET_CELL, cell_keys(cell_id)) for cell_id in ids])
-        return {cell_id: head for cell_id, head in zip(ids, heads, strict=True) if head is not None}
 
-    async def _register(self, cell_id: str, most_cells: int = 2**31) -> bool:
-        outcome: int = await self._link.run(scripts.REGISTER, [REGISTRY_KEY], cell_id, most_cells)
-        return outcome == DONE
+def _user_commands(cell_id: str, user: str, old: UserStatus | None, new: UserStatus | None) -> list[Command]:
+    """Those that turn one status into another."""
+    commands: list[Command] = []
+    if new:
+        at = cell_keys(cell_id, bool(new.served_by))
+        if new.time_s is None and new.estimate is not None:
+            commands.append(("HSET", at.estimates, user, records.encode_estimate(new.estimate)))
+            commands.append(("ZADD", at.times, NOW, user))
+            commands.append(("HSET", at.arrivals, user, str(round(new.arrival_s * 1e6))))
+        if new.served_by:
+            commands.append(("HSET", at.served_by, user, new.served_by))
+        if new.warnings:
+            commands.append(("HSET", at.warnings, user, records.encode_warnings(new.warnings)))
+        else:
+            commands.append(("HDEL", at.warnings, user))
+    else:
+        commands.append(("HDEL", cell_keys(cell_id).arrivals, user))
+    if old and not (new and bool(new.served_by) == bool(old.served_by)):
+        at = cell_keys(cell_id, bool(old.served_by))
+        commands += ("ZREM", at.times, user), ("HDEL", at.estimates, user), ("HDEL", at.warnings, user)
+        if old.served_by:
+            commands.append(("HDEL", at.served_by, user))
+    return commands
 
-    async def _unregister(self, cell_id: str) -> None:
-        await self._link.call("ZREM", REGISTRY_KEY, cell_id)
-        if await self._link.call("EXISTS", cell_keys(cell_id)[0]):
-            await self._register(cell_id)
 
-    async def _unregister_abandoned(self) -> None:
-        """Free the places held by replicas that died between the registry and the cell."""
-        existing = await self._heads()
-        for name in await self._link.run(scripts.REGISTERED, [REGISTRY_KEY], _ABANDONED_AFTER_US):
-            if name.decode() not in existing:
-                await self._unregister(name.decode())
+def _append(log: str, name: str, score: object, most: int) -> list[Command]:
+    return [("ZADD", log, score, name), ("ZREMRANGEBYRANK", log, "0", str(-1 - most))]
 
 
 def _pairs(flat: Iterable[str]) -> list[tuple[str, str]]:
-    listed = list(flat)  # Lua writes an empty list as {}
+    listed = list(flat)
     return sorted(zip(listed[::2], listed[1::2], strict=True))
 
 
-def _ages_s(now_us: str, times: Iterable[str]) -> dict[str, float]:
-    now_s = _seconds(now_us)
-    return {user_id: max(0.0, now_s - _seconds(time_us)) for user_id, time_us in _pairs(times)}
+def _ages_s(reply: _Reply) -> dict[str, float]:
+    return {user: max(0.0, reply.now_s - _seconds(time_us)) for user, time_us in _pairs(reply.answers[0])}
 
 
-def _seconds(microseconds: str | bytes) -> float:
+def _seconds(microseconds: str) -> float:
     return float(microseconds) / 1e6

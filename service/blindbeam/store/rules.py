@@ -1,7 +1,6 @@
-"""What every store enforces alike: the limits, what counts as a cell's geometry, and the refusals."""
+"""A store's limits, what counts as a cell's geometry, and the refusals."""
 
 import dataclasses
-import secrets
 from collections.abc import Sequence
 
 from blindbeam.errors import Conflict, NotFound
@@ -13,6 +12,9 @@ MAX_USERS = 4096
 
 KEPT_DELETIONS = 4096
 """How many of a cell's deleted users are remembered, so that no sounding in progress revives them."""
+
+KEPT_CHANGES = 4096
+"""How many keys of its state a cell lists as changed; see `Store.changes`."""
 
 MAX_WARNINGS = 6
 MAX_WARNING_LENGTH = 600
@@ -82,11 +84,6 @@ def bounded(warnings: Sequence[str]) -> tuple[str, ...]:
         warnings = [*warnings[: MAX_WARNINGS - 1], f"and {left_out} more, in the sounding's answer"]
     most = MAX_WARNING_LENGTH
     return tuple(text if len(text) <= most else f"{text[: most - 3]}..." for text in warnings)
-
-
-def new_generation() -> str:
-    """A token that no cell has had. A counter would repeat after a cell is deleted or Redis is emptied."""
-    return secrets.token_hex(8)
 
 
 def unknown_cell(cell_id: str) -> NotFound:

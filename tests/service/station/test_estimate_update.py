@@ -171,7 +171,7 @@ def test_no_sounding_is_lost_when_replicas_take_many_of_one_user_at_once(pair):
 
 def test_a_race_to_pool_that_is_never_won_ends_in_a_503(start_app):
     class Contended(MemoryStore):
-        async def put_estimates(self, cell_id, generation, estimates, *arguments):
+        async def put_estimates(self, cell_id, basis, estimates, *arguments):
             return dict.fromkeys(estimates, Skipped.CHANGED)
 
     http = start_app(store=Contended(), cell={"memory": 2})

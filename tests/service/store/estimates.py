@@ -12,10 +12,9 @@ def estimate(seed, paths=2):
 
 
 async def sound(store, cell_id, *users, seed=0, warnings=None):
-    head = await store.read(cell_id, ())
-    generation, instant_s = head.generation, head.instant_s
-    estimates = dict.fromkeys(users, estimate(seed))
-    assert not await store.put_estimates(cell_id, generation, estimates, instant_s, None, warnings)
+    basis = await store.census(cell_id, [*users, *(warnings or ())])
+    found = dict.fromkeys(users, estimate(seed))
+    assert not await store.put_estimates(cell_id, basis, found, basis.instant_s, warnings or {})
 
 
 def holds(snapshot, user, seed):

@@ -10,7 +10,7 @@ from blindbeam.errors import Conflict, NotFound
 from blindbeam.phy import Cell, Panel
 from blindbeam.phy.cell import Nr, Slice
 from blindbeam.store import MAX_CELLS, MAX_USERS, CellChange, Skipped
-from blindbeam.store.protocol import Versioned
+from blindbeam.store.base import Versioned
 from tests.service.store.estimates import estimate, holds, sound
 
 pytestmark = pytest.mark.anyio
@@ -80,7 +80,8 @@ async def test_every_call_names_an_unknown_cell(store):
         store.roster("nope"),
         store.census("nope", ["u"]),
         store.delete_user("nope", "u"),
-        store.put_estimates("nope", "0", {"u": estimate(0)}, 0),
+        store.put_estimates("nope", await store.census("c", ["u"]), {"u": estimate(0)}, 0, {}),
+        store.changes("nope", 0),
         store.swap_state("nope", "0", {}, {"k": b"x"}),
     ):
         with pytest.raises(NotFound, match="no cell 'nope'"):
@@ -92,13 +93,14 @@ async def test_a_new_geometry_drops_estimates_and_state(store):
     for field, value in GEOMETRY.items():
         await store.put_cell("c", CELL)
         await sound(store, "c", "u", "v")
-        old = (await store.read("c", ())).generation
+        basis = await store.census("c", ["late"])
+        old = basis.generation
         assert await store.swap_state("c", old, {}, {"k": b"x"})
         changed = dataclasses.replace(CELL, **{field: value})
 
         assert await store.put_cell("c", changed) == CellChange(created=False, dropped_users=2), field
         with pytest.raises(Conflict, match="was changed"):
-            await store.put_estimates("c", old, {"late": estimate(0)}, 0)
+            await store.put_estimates("c", basis, {"late": estimate(0)}, 0, {})
         assert not await store.swap_state("c", old, {}, {"k": b"late"})
         after = await store.read("c", keys=["k"])
         assert (after.cell, after.estimates, after.state) == (changed, {}, {"k": Versioned(0, None)})
@@ -142,13 +144,14 @@ async def test_a_put_without_replace_only_creates(store):
     assert await store.cells() == {"c": CELL, "d": Cell(antennas=8)}
 
 
-async def test_a_generation_never_returns(store, generation):
+async def test_a_generation_never_returns(store):
+    basis = await store.census("c", ["u"])
     await sound(store, "c", "u")
     await store.delete_cell("c")
     assert await store.cells() == {}
     await store.put_cell("c", CELL)
     with pytest.raises(Conflict, match="was changed"):
-        await store.put_estimates("c", generation, {"u": estimate(0)}, 0)
+        await store.put_estimates("c", basis, {"u": estimate(0)}, 0, {})
     assert await store.users("c") == {}
 
 
@@ -195,19 +198,20 @@ async def test_deleting_a_user_touches_no_other_user_or_cell(store):
     assert list(await store.users("d")) == ["u"]
 
 
-async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skipped(store):
+@pytest.mark.parametrize("read_early", [False, True])
+async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skipped(store, read_early):
     await sound(store, "c", "gone", "back", "old")
-    head = await store.read("c", ())
-    generation, arrival_s = head.generation, head.instant_s
+    users = ["gone", "back", "never", "newer", "old", "first"]
+    early = await store.census("c", users)
     await store.delete_user("c", "gone")
     await store.delete_user("c", "back")
     with pytest.raises(NotFound):
         await store.delete_user("c", "never")
     await sound(store, "c", "back", "newer", seed=1)
 
-    late = dict.fromkeys(["gone", "back", "never", "newer", "old", "first"], estimate(2))
+    late, basis = dict.fromkeys(users, estimate(2)), early if read_early else await store.census("c", users)
     deleted = dict.fromkeys(["gone", "back", "never"], Skipped.DELETED)
-    assert await store.put_estimates("c", generation, late, arrival_s) == deleted | {
+    assert await store.put_estimates("c", basis, late, early.instant_s, {}) == deleted | {
         "newer": Skipped.OVERTAKEN
     }
     after = await store.read("c")
@@ -217,18 +221,18 @@ async def test_a_sounding_that_arrived_before_a_stored_one_or_a_deletion_is_skip
 
 
 async def test_a_pooled_estimate_replaces_only_the_one_that_it_was_made_from(store):
-    head = await store.read("c", ())
-    generation, arrival_s = head.generation, head.instant_s
+    arrival_s = (await store.census("c", ())).instant_s
     await sound(store, "c", "same", "changed")
     users = ["same", "changed", "absent", "appeared"]
-    earlier = (await store.census("c", users, estimates=True)).users
+    basis = await store.census("c", users, estimates=True)
+    earlier = basis.users
     assert list(earlier) == users[:2]
     assert (earlier["same"].estimate.values == estimate(0).values).all()
     assert earlier["same"].arrival_s > arrival_s
     await sound(store, "c", "changed", "appeared", seed=1)
 
-    stamps = {user: entry.stamp for user, entry in earlier.items()}
-    skipped = await store.put_estimates("c", generation, dict.fromkeys(users, estimate(2)), arrival_s, stamps)
+    pooled = dict.fromkeys(users, estimate(2))
+    skipped = await store.put_estimates("c", basis, pooled, arrival_s, {}, pooled=True)
     assert skipped == dict.fromkeys(["changed", "appeared"], Skipped.CHANGED)
     after = await store.read("c")
     assert all(holds(after, user, 1 if user in skipped else 2) for user in users)
@@ -275,11 +279,39 @@ async def test_state_changes_whole_or_not_at_all(store, generation):
     assert not await store.swap_state("c", generation, {"a": versions["a"]}, {"a": b"from before the delete"})
 
 
-async def test_state_is_written_back_only_over_what_was_read(store, generation):
-    basis = await store.read("c", (), keys=["a", "b"])
-    assert await store.write_back("c", basis, {"a": b"1", "other": b"2"})
-    assert await store.write_back("c", basis, {"a": b"late"}) is None
+async def test_state_is_written_only_over_what_was_read(store, generation):
+    versions = (await store.read("c", (), keys=["a", "b"])).versions
+    assert await store.swap_state("c", generation, versions, {"a": b"1", "other": b"2"})
+    assert not await store.swap_state("c", generation, versions, {"a": b"late"})
     assert (await store.read("c", (), keys=["a"])).state["a"].data == b"1"
+
+
+async def test_listed_keys_are_found_by_version(store, generation):
+    assert await store.swap_state("c", generation, {}, {"a": b"1", "b": b"1", "quiet": b"1"}, ["a", "b"])
+    version = (await store.read("c", ())).last_version
+    assert await store.swap_state("c", generation, {}, {"a": None}, ["a"])
+    found = [sorted(await store.changes("c", after)) for after in (0, version, version + 1, None)]
+    assert found == [["a", "b"], ["a"], [], ["b", "quiet"]]
+
+
+async def test_racing_newcomers_stop_at_the_limit_on_users(store):
+    await sound(store, "c", *(f"u{index}" for index in range(MAX_USERS - 3)))
+    bases = {user: await store.census("c", [user]) for user in "abcdefgh"}
+    puts = [store.put_estimates("c", one, {u: estimate(0)}, one.instant_s, {}) for u, one in bases.items()]
+    outcomes = await asyncio.gather(*puts, return_exceptions=True)
+    assert sum(isinstance(outcome, Conflict) for outcome in outcomes) == 5
+    assert (await store.read("c", ())).user_count == MAX_USERS
+
+
+async def test_other_users_and_slots_never_make_a_write_read_again(store, generation, monkeypatch):
+    await sound(store, "c", "gone", *"abcd")
+    bases = {user: await store.census("c", [user]) for user in "abcdefgh"}
+    await store.delete_user("c", "gone")
+    monkeypatch.setattr(store, "census", None)
+    for user, basis in bases.items():
+        assert await store.swap_state("c", generation, {}, {"slots": user.encode()})
+        assert not await store.put_estimates("c", basis, {user: estimate(1)}, basis.instant_s, {})
+    assert list(await store.users("c")) == list(bases)
 
 
 async def test_racing_writers_lose_no_update(store, generation):
@@ -300,11 +332,12 @@ async def test_a_sounding_that_races_a_cell_change_never_outlives_its_geometry(s
 
     async def sounder(user):
         for _ in range(40):
-            head = await store.read("c", ())
-            cell, generation, instant_s = head.cell, head.generation, head.instant_s
+            basis = await store.census("c", [user])
             await asyncio.sleep(0)
             try:
-                await store.put_estimates("c", generation, {user: estimate(cell.antennas)}, instant_s)
+                await store.put_estimates(
+                    "c", basis, {user: estimate(basis.cell.antennas)}, basis.instant_s, {}
+                )
                 accepted.append(True)
             except Conflict:
                 accepted.append(False)

@@ -10,8 +10,8 @@ import pytest
 from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.phy.cell import Cell
 from blindbeam.store import MAX_CELLS, MAX_USERS, open_store
+from blindbeam.store.base import StoredEstimate
 from blindbeam.store.known import Copy, KnownEstimates
-from blindbeam.store.protocol import StoredEstimate
 from blindbeam.store.scripts import REGISTRY_KEY, cell_keys
 from deploy import processes
 from tests.deploy.support import require
@@ -84,9 +84,9 @@ async def test_a_copy_is_not_served_once_another_replica_has_removed_the_estimat
 async def test_a_clock_that_stands_still_repeats_no_time(store, server):
     ahead_us = int(((await store.read("c")).now_s + 0.9) * 1e6)
     with admin(server) as connection:
-        connection.hset(cell_keys("c")[0], "last_time", ahead_us)
+        connection.hset(cell_keys("c").cell, "last_time", ahead_us)
         await sound(store, "c", "u")
-        assert connection.zscore(cell_keys("c")[2], "u") > ahead_us
+        assert connection.zscore(cell_keys("c").times, "u") > ahead_us
 
 
 def test_copies_stay_within_their_bytes():
@@ -98,27 +98,38 @@ def test_copies_stay_within_their_bytes():
 
 
 async def test_a_clock_that_was_set_back_holds_up_no_sounding(store, server):
-    *_, arrivals_key, deletions_key, _ = cell_keys("c")
     tomorrow_us = int(((await store.read("c")).now_s + 86400) * 1e6)
     with admin(server) as connection:
-        connection.hset(arrivals_key, "u", tomorrow_us)
-        connection.zadd(deletions_key, {"v": tomorrow_us})
+        connection.hset(cell_keys("c").arrivals, "u", tomorrow_us)
+        connection.zadd(cell_keys("c").deletions, {"v": tomorrow_us})
     await sound(store, "c", "u", "v", seed=1)
     assert holds(await store.read("c"), "u", 1)
+
+
+def all_keys(cell_id):
+    return {*cell_keys(cell_id), *cell_keys(cell_id, overheard=True)}
+
+
+async def overhear(store, cell_id):
+    basis = await store.census(cell_id, ["far"])
+    await store.put_estimates(
+        cell_id, basis, {"far": estimate(0)}, basis.instant_s, {"far": ["odd"]}, "other"
+    )
 
 
 async def test_deleting_a_cell_leaves_no_key(store, server):
     await sound(store, "c", "v", warnings={"u": ["odd"]})
     await store.delete_user("c", "v")
-    await store.swap_state("c", (await store.read("c", ())).generation, {}, {"k": b"x"})
+    await store.swap_state("c", (await store.read("c", ())).generation, {}, {"k": b"x"}, ["k"])
+    await overhear(store, "c")
     with admin(server) as connection:
-        assert {key.decode() for key in connection.keys("*")} == {*cell_keys("c"), REGISTRY_KEY}
+        assert {key.decode() for key in connection.keys("*")} == {*all_keys("c"), REGISTRY_KEY}
         await store.delete_cell("c")
         assert connection.keys() == []
 
 
 async def test_the_listing_has_the_cell_however_a_put_and_a_delete_interleave(store, connect, server):
-    """The put's three commands and the delete's first three run in every order."""
+    """The put's first four commands and the delete's first three run in every order."""
     putter, deleter = connect(server.url), connect(server.url)
     turns = []
 
@@ -134,13 +145,12 @@ async def test_the_listing_has_the_cell_however_a_put_and_a_delete_interleave(st
 
         replica._link.call = in_turn
 
-    await store.delete_cell("c")  # so that Redis knows every script, and a step is one command
     take_turns(putter)
     take_turns(deleter)
     survived = set()
-    for places in itertools.combinations(range(6), 3):
+    for places in itertools.combinations(range(7), 4):
         await store.put_cell("c", Cell())
-        turns[:] = [putter if place in places else deleter for place in range(6)]
+        turns[:] = [putter if place in places else deleter for place in range(7)]
         await asyncio.wait_for(asyncio.gather(putter.put_cell("c", Cell()), deleter.delete_cell("c")), 30)
         try:
             expected = {"c": (await store.read("c", ())).cell}
@@ -159,14 +169,13 @@ async def test_places_left_by_a_dead_replica_are_freed(store, server):
 
 
 async def test_a_damaged_record_is_named_and_can_be_replaced(store, server):
-    cell_key, estimates_key, *_ = cell_keys("c")
     with admin(server) as connection:
-        connection.hset(estimates_key, "u", b"rubbish")
+        connection.hset(cell_keys("c").estimates, "u", b"rubbish")
         with pytest.raises(Conflict, match=r"user 'u'.*sound that user again"):
             await store.read("c")
         assert (await store.census("c", ["u"], estimates=True)).users["u"].estimate is None
         await sound(store, "c", "u", seed=1)
-        connection.hset(cell_key, "record", b"rubbish")
+        connection.hset(cell_keys("c").cell, "record", b"rubbish")
     with pytest.raises(Conflict, match=r"cell 'c'.*PUT the cell again"):
         await store.read("c")
     await store.put_cell("c", Cell())
@@ -288,14 +297,15 @@ async def test_a_cluster_shards_by_cell(connect, cluster):
         generation = (await store.read(cell_id, ())).generation
         await sound(store, cell_id, "u", "v", warnings={"u": ["odd"]})
         await store.delete_user(cell_id, "v")
-        await store.swap_state(cell_id, generation, {}, {"k": b"x"})
+        await store.swap_state(cell_id, generation, {}, {"k": b"x"}, ["k"])
+        await overhear(store, cell_id)
     homes = []
     for node in cluster:
         with admin(node) as connection:
             keys = {key.decode() for key in connection.keys("*")} - {REGISTRY_KEY}
-        here = [cell_id for cell_id in cells if cell_keys(cell_id)[0] in keys]
+        here = [cell_id for cell_id in cells if cell_keys(cell_id).cell in keys]
         assert here
-        assert keys == {key for cell_id in here for key in cell_keys(cell_id)}
+        assert keys == {key for cell_id in here for key in all_keys(cell_id)}
         homes += here
     assert sorted(homes) == sorted(cells)
 
@@ -307,7 +317,7 @@ async def test_a_cluster_serves_other_shards_while_one_is_lost_and_then_recovers
         await store.put_cell(cell_id, Cell())
         await sound(store, cell_id, "u")
     with admin(cluster[0]) as connection:
-        lost = {cell_id for cell_id in cells if cell_keys(cell_id)[0].encode() in connection.keys("*")}
+        lost = {cell_id for cell_id in cells if cell_keys(cell_id).cell.encode() in connection.keys("*")}
 
     async def unavailable():
         outcomes = await asyncio.gather(*map(store.read, cells), return_exceptions=True)
@@ -318,6 +328,9 @@ async def test_a_cluster_serves_other_shards_while_one_is_lost_and_then_recovers
         with cluster[0].frozen():
             assert await unavailable() == lost
         cluster[0].kill()
+        for node in cluster[1:]:
+            with admin(node) as connection:
+                connection.script_flush()  # as after a restart, or before a new release's first call
         assert await unavailable() == lost
     finally:
         cluster[0].kill()

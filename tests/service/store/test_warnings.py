@@ -45,14 +45,10 @@ async def test_they_go_with_a_clean_sounding_the_user_or_the_geometry(store):
 
 @pytest.mark.parametrize("pooled", [False, True])
 async def test_those_of_the_latest_arrival_stand(store, pooled):
-    head = await store.read("c", ())
-    generation, early_s = head.generation, head.instant_s
+    early_s = (await store.census("c", ())).instant_s
     await sound(store, "c", *"abc", warnings={"a": ODD})
-    stamps = (
-        {user: one.stamp for user, one in (await store.census("c", "ab")).users.items()} if pooled else None
-    )
-    late = dict.fromkeys("ab", estimate(1))
-    await store.put_estimates("c", generation, late, early_s, stamps, dict.fromkeys("bc", ("late",)))
+    basis, late = await store.census("c", "abc"), dict.fromkeys("ab", estimate(1))
+    await store.put_estimates("c", basis, late, early_s, dict.fromkeys("bc", ("late",)), pooled=pooled)
     assert await warnings_in(store) == {"a": ODD}
 
 

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import orjson
 
 from blindbeam.mac import kpm, records
 from blindbeam.mac.policy import Policy
@@ -35,6 +36,7 @@ class QosContexts(UeContexts):
 
     Attributes:
         given: The flows of the users who have any.
+        flows_version: That of the stored flows when `given` last matched them, if it ever did.
         slice_names: By their rows in `slices`. The first is `DEFAULT`.
         tbs: The transport blocks in flight, which hold bytes of the flows.
     """
@@ -42,6 +44,7 @@ class QosContexts(UeContexts):
     def __init__(self) -> None:
         super().__init__()
         self.given: flows.UserFlows = {}
+        self.flows_version: int | None = None
         self._record, self._shares = b"", tuple[Slice, ...]()
         self.slice_names, self.slices = [DEFAULT], blank(1, SLICE)
         self.slices["max"] = 1
@@ -75,11 +78,20 @@ class QosContexts(UeContexts):
         if self.ids is not ids:
             self._arrange(self.given)
 
-    def configure(self, record: bytes, shares: tuple[Slice, ...]) -> None:
-        """Take the cell's record of flows and its slices. What keeps its name keeps its state."""
-        if record == self._record and shares == self._shares:
+    @functools.cached_property
+    def _texts(self) -> dict[str, orjson.Fragment]:
+        return {user: orjson.Fragment(flows.to_text(own)) for user, own in self.given.items()}
+
+    def configure(self, changes: flows.UserFlows, shares: tuple[Slice, ...]) -> None:
+        """Take some users' new flows, and the cell's slices. What keeps its name keeps its state."""
+        if not changes and shares == self._shares:
             return
-        given, self._record, self._shares = flows.from_record(record), record, shares
+        given = dict(self.given)
+        for user, own in changes.items():
+            given[user], self._texts[user] = own, orjson.Fragment(flows.to_text(own))
+            if not own:
+                del given[user], self._texts[user]
+        self._record, self._shares = flows.to_record(self._texts), shares
         named = {DEFAULT: Slice(DEFAULT)} | {one.name: one for one in shares}
         before = [self.slice_names.index(name) if name in self.slice_names else NOBODY for name in named]
         self.slice_names, self.slices = (
@@ -165,13 +177,14 @@ class QosContexts(UeContexts):
         tables = {"flows": self.flows, "slices": self.slices, "tbs": self.tbs}
         if self._record:
             tables["given"] = np.frombuffer(self._record, _BYTES)
-        return {"slices": [*map(tuple, self._shares)]}, tables
+        return {"slices": [*map(tuple, self._shares)], "flows_version": self.flows_version}, tables
 
     def _restore(self, fields: dict[str, Any], tables: dict[str, Table]) -> None:
         self.tbs = records.as_table(tables["tbs"], np.zeros(1, harq.TB))
         if "flows" not in tables:  # from before there were any
             self.tbs["flow_bytes"][:, 0], self.tbs["first_plan"] = self.tbs["bits"] // 8, self.tbs["plan"]
             return self._arrange({})
+        self.flows_version = fields.get("flows_version")
         self._record = tables["given"].tobytes() if "given" in tables else b""
         self.given, self._shares = flows.from_record(self._record), tuple(map(Slice._make, fields["slices"]))
         self.slice_names = list(dict.fromkeys([DEFAULT, *(one.name for one in self._shares)]))

@@ -62,12 +62,25 @@ UNFULFILLED_MS = 50.0
 """A flow that is owed so much has missed its guarantee."""
 
 
-def to_record(flows: UserFlows) -> bytes:
-    """Empty for none."""
-    listed = {
-        user: {name: flow._asdict() for name, flow in own.items()} for user, own in flows.items() if own
-    }
-    return records.pack(b"BBFL", orjson.dumps(listed)) if listed else b""
+def to_text(own: Mapping[str, Flow]) -> bytes:
+    return orjson.dumps({name: flow._asdict() for name, flow in own.items()})
+
+
+def to_own_record(own: Mapping[str, Flow]) -> bytes | None:
+    """One user's flows, if it has any."""
+    return records.pack(b"BBUF", to_text(own)) if own else None
+
+
+def from_own_record(record: bytes | None) -> dict[str, Flow]:
+    if not record:
+        return {}
+    with records.unpacking(record, b"BBUF") as (text,):
+        return {name: Flow(**fields) for name, fields in dict(orjson.loads(text)).items()}
+
+
+def to_record(texts: Mapping[str, orjson.Fragment]) -> bytes:
+    """The flows of several users, from each one's `to_text`. Empty for none."""
+    return records.pack(b"BBFL", orjson.dumps(texts)) if texts else b""
 
 
 def from_record(record: bytes | None) -> dict[str, dict[str, Flow]]:

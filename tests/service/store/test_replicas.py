@@ -1,35 +1,16 @@
-"""A replica that is alone in planning a cell skips the read from Redis, and still misses no change."""
+"""A replica that has a cell's state at hand misses no change that another makes."""
 
 import pytest
 from redis import Redis
 
-from blindbeam.store import scripts
-from blindbeam.store.link import Link
-from deploy import processes
-from tests.deploy.support import require
+from blindbeam.store.redis import RedisStore
 from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import draw_paths, ok, post_npy, refusal, sound_users
 
 
 @pytest.fixture
-def reads(monkeypatch):
-    """An entry for each time that the slots' state is fetched."""
-    seen, run = [], Link.run
-
-    def counting(self, script, keys, *arguments):
-        if script is scripts.READ and b'"slots"' in arguments[0]:
-            seen.append(keys)
-        return run(self, script, keys, *arguments)
-
-    monkeypatch.setattr(Link, "run", counting)
-    return seen
-
-
-@pytest.fixture
-def url(tmp_path):
-    require("redis-server")
-    with processes.redis(tmp_path) as redis:
-        yield redis.wait_ready().url
+def url(server):
+    return server.url
 
 
 @pytest.fixture
@@ -38,14 +19,10 @@ def other(start_app, url):
 
 
 @pytest.fixture
-def caller(start_app, url, reads):
-    """One whose replica has stopped reading."""
+def caller(start_app, url):
     sound_users(http := start_app(store_url=url, store_timeout_s=30), 3)
     caller = Caller(http)
-    caller.run(12)
-    reads.clear()
     caller.run(3)
-    assert not reads
     return caller
 
 
@@ -110,7 +87,14 @@ def test_a_refusal_stands_and_changes_nothing(caller):
     assert caller.step()["ignored_acks"] == 0
 
 
-def test_replicas_that_take_turns_read_once_for_each_call(caller, other, reads):
+def test_replicas_that_take_turns_read_the_state_once_for_each_call(caller, other, monkeypatch):
+    reads, read = [], RedisStore.read
+
+    def counting(*arguments, keys=(), **named):
+        reads.extend(keys)
+        return read(*arguments, keys=keys, **named)
+
+    monkeypatch.setattr(RedisStore, "read", counting)
     caller.services = [*caller.services, other]
     caller.run(20)
-    assert len(reads) == 20
+    assert reads.count("slots") == 20
