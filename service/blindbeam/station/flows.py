@@ -32,17 +32,26 @@ _TAKEN_APART = HEADER.pack(b"BBFL", 2)
 
 async def configure(store: Store, cell_id: str, state: SlotState, snapshot: Snapshot) -> None:
     """Give a state the cell's slices, and the flows that have changed since it last had them."""
-    changes: dict[str, Mapping[str, Flow]] = {}
+    changes = {}
     if (version := snapshot.state[FLOWS].version) != state.flows_version:
-        keys = await store.changes(cell_id, state.flows_version) if version else []
-        if len(keys) >= KEPT_CHANGES:
-            keys, state.flows_version = await store.changes(cell_id, None), None
-        if state.flows_version is None or snapshot.state[FLOWS].data != _TAKEN_APART:
-            changes = {user: {} for user in state.given}
-        keys = [FLOWS, *(key for key in keys if key.startswith(_OWN))]
-        changes |= _stored(await store.read(cell_id, (), keys=keys) if version else snapshot, cell_id)
-        state.flows_version = version
+        changes, state.flows_version = await _changes(store, cell_id, state, snapshot), version
     state.configure(changes, snapshot.cell.slices)
+
+
+async def _changes(
+    store: Store, cell_id: str, state: SlotState, snapshot: Snapshot
+) -> dict[str, dict[str, Flow]]:
+    """A state that is new, or further behind than the store lists, gets all the flows anew."""
+    cleared: dict[str, dict[str, Flow]] = {user: {} for user in state.given}
+    if snapshot.state[FLOWS].data != _TAKEN_APART:
+        return cleared | _stored(snapshot, cell_id)
+    keys = await store.changes(cell_id, state.flows_version)
+    if len(keys) >= KEPT_CHANGES:
+        keys = await store.changes(cell_id, None)
+    elif state.flows_version is not None:
+        cleared = {}
+    keys = [FLOWS, *(key for key in keys if key.startswith(_OWN))]
+    return cleared | _stored(await store.read(cell_id, (), keys=keys), cell_id)
 
 
 def _stored(snapshot: Snapshot, cell_id: str) -> dict[str, dict[str, Flow]]:
