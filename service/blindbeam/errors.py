@@ -46,10 +46,6 @@ class Unavailable(BlindbeamError):
     status = 503
 
 
-class StoreFull(Unavailable):
-    """The store answers, but has no memory left for a write."""
-
-
 @contextlib.contextmanager
 def refusing(about: str = "") -> Iterator[None]:
     """Turn the `ValueError` of a lower layer into `Invalid`."""

@@ -1,9 +1,10 @@
+import dataclasses
+
 import httpx
 import pytest
 
-from deploy.processes import topology
+from deploy.processes import nginx, topology
 from tests.deploy.support import KEY, STORE_TIMEOUT_S, require
-from tests.servers import wait_until
 
 
 @pytest.fixture(scope="session")
@@ -21,8 +22,8 @@ def web():
 
 
 @pytest.fixture
-def bed(shared_topology, web):
-    """The whole testbed, with whatever an earlier test killed running again and known to nginx."""
+def bed(shared_topology, tmp_path):
+    """The testbed, with whatever an earlier test killed running again, and a new nginx."""
     bed = shared_topology
     servers = (bed.redis, *bed.replicas)
     for server in servers:
@@ -30,15 +31,5 @@ def bed(shared_topology, web):
             server.start(wait=False)
     for server in servers:
         server.wait_ready()
-
-    def probes():
-        texts = [web.get(f"{replica.url}/metrics").text for replica in bed.replicas]
-        return [[line for line in text.splitlines() if 'route="/healthz"' in line] for text in texts]
-
-    def reaches_both():
-        web.get(f"{bed.nginx.url}/healthz")
-        return all(now != then for now, then in zip(probes(), before, strict=True))
-
-    before = probes()
-    wait_until(reaches_both)
-    return bed
+    with nginx(tmp_path / "front", bed.replicas) as front:
+        yield dataclasses.replace(bed, nginx=front.wait_ready())

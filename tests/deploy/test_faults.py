@@ -5,7 +5,6 @@ import contextlib
 import itertools
 import re
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import httpx
@@ -179,7 +178,6 @@ def test_a_cell_has_one_replica_however_its_id_is_percent_encoded(bed, web):
         url = f"{bed.nginx.url}/sounding?user_id=ue%31&cell_id={spelling}"
         return web.post(url, content=SOUNDINGS[0])
 
-    time.sleep(3)  # nginx passes over a replica that failed an earlier test for 2 s, counted in whole seconds
     for cell in (f"Site-{index}:z_9.{index}" for index in range(12)):
         put_cell(web, bed.nginx, cell)
         before, whole = counts(bed, web), "".join(f"%{byte:02X}" for byte in cell.encode())
@@ -203,7 +201,6 @@ def test_a_cell_stays_on_one_replica_until_that_dies(bed, web):
                 client.slots(slot + 1, {cell: {}})
             sound(web, bed.nginx, cell, "ue0").raise_for_status()
 
-    time.sleep(3)  # nginx passes over a replica that failed an earlier test for 2 s, counted in whole seconds
     homes = {}
     for cell in (f"home{index}" for index in range(16)):
         fill_cell(web, bed.nginx, cell)

@@ -134,36 +134,37 @@ async def forget(store: Store, user_id: str, cell_id: str) -> None:
 
 def queued(state: SlotState, given: Buffers | None, cell_id: str) -> Integers:
     """The bytes in each flow, of users who are all known. The ages that are given go into the state."""
-    buffers, plain_flows = np.zeros(len(state.flows), np.int64), state.plain_flows
+    buffers = np.zeros(len(state.flows), np.int64)
     if given is None:
         buffers.fill(FULL)
         return buffers
     sizes: dict[int, int] = {}
     ages_ms: dict[int, float] = {}
+    firsts, all_places = state.first_flows, state.flow_places
     for user, own in given.items():
+        first, places = firsts[user], all_places[user]
         if isinstance(own, int):
-            if user in plain_flows:
-                sizes[plain_flows[user]] = own
+            if len(places) == 1 or DEFAULT in places:
+                sizes[first + places.get(DEFAULT, 0)] = own
             elif own:
                 raise Invalid(
-                    f"buffers: user '{user}' has the flows {', '.join(sorted(state.flow_rows[user]))}, and a "
+                    f"buffers: user '{user}' has the flows {', '.join(sorted(places))}, and a "
                     f"number does not say which is meant; give the bytes by flow, or call one '{DEFAULT}'"
                 )
             continue
-        rows = state.flow_rows[user]
         for name, size in own.items():
-            if name not in rows:
+            if name not in places:
                 raise NotFound(
                     f"buffers: user '{user}' has no flow '{name[:80]}' in cell '{cell_id}' "
-                    f"({suggest(name[:80], rows)}); PUT /users/{user}/flows sets them"
+                    f"({suggest(name[:80], places)}); PUT /users/{user}/flows sets them"
                 )
             if isinstance(size, int):
                 if size:
-                    sizes[rows[name]] = size
+                    sizes[first + places[name]] = size
             elif size["bytes"]:
-                sizes[rows[name]] = size["bytes"]
+                sizes[first + places[name]] = size["bytes"]
                 if size.get("waited_ms") is not None:
-                    ages_ms[rows[name]] = size["waited_ms"]
+                    ages_ms[first + places[name]] = size["waited_ms"]
     if sizes:
         buffers[np.fromiter(sizes, np.int64)] = np.minimum(np.fromiter(sizes.values(), np.int64), FULL)
     if ages_ms:

@@ -51,7 +51,7 @@ def of_users(state: SlotState, slot_ms: float) -> dict[str, Row]:
     flows, users = list(zip(*columns, strict=True)), {}
     for user, counters in zip(state.ids, state.ues["kpm"].tolist(), strict=True):
         own = {}
-        for name, row in state.flow_rows[user].items():
+        for name, row in state.flow_rows(user).items():
             flow, (counted, slice_row, owed_ms, unfulfilled) = state.flows_of(user)[name], flows[row]
             guarantee = {"gbr_met": owed_ms <= UNFULFILLED_MS if flow.gbr_mbit_s else None}
             guarantee |= {"gbr_unmet_slots": unfulfilled}

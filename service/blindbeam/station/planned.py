@@ -146,9 +146,8 @@ class Planned:
                 self._values[BEAM_SET.format(place)] = beam_set.to_bytes()
         if self._changed:
             self._values[SLOT_STATE] = record = state.to_bytes()
-            read = {
-                SLOT_STATE: self.snapshot.state[SLOT_STATE].version
-            }  # Newer flows count from the next call.
+            # Flows that were set meanwhile count from the next call, and so hold up none.
+            read = {SLOT_STATE: self.snapshot.state[SLOT_STATE].version}
             if not await station.store.swap_state(cache.cell_id, cache.generation, read, self._values):
                 return
         self.kept, self.epoch = state.pool.sets["id"].tolist(), state.epoch
@@ -196,10 +195,10 @@ class Planned:
         buffers = queued(state, call.buffers and self._of_known_users(call.buffers, "buffers"), call.cell_id)
         for plan in self.replayed.values():  # The buffers have drained over those slots too.
             for user, flow, size in plan.new_bytes():
-                if (row := state.flow_rows.get(user, {}).get(flow)) is not None:
+                if user in state.rows and (row := state.flow_rows(user).get(flow)) is not None:
                     buffers[row] = max(buffers[row] - size, 0)
         if stale:
-            buffers[[row for user in stale for row in state.flow_rows[user].values()]] = STALE
+            buffers[[row for user in stale for row in state.flow_rows(user).values()]] = STALE
         if call.weights is not None:
             given, weights = self._of_known_users(call.weights, "weights"), np.ones(len(state.ids))
             weights[state.rows_of(given)] = list(given.values())

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from blindbeam.errors import Conflict, StoreFull
+from blindbeam.errors import Conflict
 from blindbeam.formats import RecordError
 from blindbeam.mac.mu_mimo.pool import PLACES
 from blindbeam.mac.slot.state import SlotState
@@ -19,7 +19,7 @@ SLOT_STATE, SLOT_PLAN, BEAM_SET = "slots", "slot:{}", "set:{}"
 """The second takes a place in the ring of plans, and the third a set's place."""
 
 FLOWS = "flows"
-"""The users' flows. They are settings, and outlast a reset."""
+"""It changes with any user's flows; see `station.flows`. They are settings, and outlast a reset."""
 
 
 async def reset(store: Store, cell_id: str) -> None:
@@ -33,13 +33,7 @@ async def reset(store: Store, cell_id: str) -> None:
         if record := snapshot.state[SLOT_STATE].data:
             with contextlib.suppress(RecordError):
                 values = nothing | {SLOT_STATE: SlotState.from_bytes(record).afresh().to_bytes()}
-        try:
-            if await store.swap_state(cell_id, snapshot.generation, snapshot.versions, values):
-                return
-        except StoreFull:  # It takes the little that stays only once the rest has gone.
-            await store.swap_state(cell_id, snapshot.generation, {}, nothing)
-            with contextlib.suppress(StoreFull):
-                await store.swap_state(cell_id, snapshot.generation, {SLOT_STATE: 0}, values)
+        if await store.swap_state(cell_id, snapshot.generation, snapshot.versions, values):
             return
 
 

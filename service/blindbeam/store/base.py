@@ -243,7 +243,7 @@ class Store(ABC):
         users, generation, skipped = [*{**estimates, **warnings}], basis.generation, {}
         while True:
             writes: dict[str, UserStatus | None] = {}
-            departed, newcomers = [], 0
+            departed, newcomers = set(), 0
             for user in users:
                 old, estimate = basis.found.get(user), estimates.get(user)
                 drawn = rules.bounded(warnings[user]) if user in warnings else ()
@@ -263,7 +263,7 @@ class Store(ABC):
                     writes[user] = UserStatus(estimate, None, arrival_s, served_by, drawn)
                     newcomers += not stays
                     if old and not stays and served_by:
-                        departed.append(user)
+                        departed.add(user)
             room = rules.MAX_USERS - newcomers
             if (basis.overheard_count if served_by else basis.user_count) > room:
                 raise rules.too_many_users(cell_id)
@@ -279,7 +279,7 @@ class Store(ABC):
         """Forget a served or overheard user, and its soundings in progress; `NotFound` if it is neither."""
         while True:
             basis = await self.census(cell_id, [user_id])
-            if not await self._swap_users(cell_id, basis, {user_id: None}, [user_id], False, rules.MAX_USERS):
+            if not await self._swap_users(cell_id, basis, {user_id: None}, {user_id}, False, rules.MAX_USERS):
                 break
         if user_id not in basis.found:
             raise rules.unknown_user(cell_id, user_id)
@@ -354,7 +354,7 @@ class Store(ABC):
         cell_id: str,
         basis: Census,
         writes: Mapping[str, UserStatus | None],
-        departed: Sequence[str],
+        departed: set[str],
         overheard: bool,
         most: int,
     ) -> list[str]:

@@ -19,7 +19,7 @@ from redis.exceptions import (
     RedisError,
 )
 
-from blindbeam.errors import StoreFull, Unavailable
+from blindbeam.errors import Unavailable
 
 # The service's admission limit, not the pool, bounds the connections in use.
 _OPTIONS: dict[str, Any] = {"protocol": 2, "max_connections": 4096}
@@ -70,7 +70,7 @@ class Link:
                 "Redis is a read-only replica; the store URL must lead to the primary"
             ) from error
         except OutOfMemoryError as error:
-            raise StoreFull("Redis is out of memory; raise its maxmemory, or delete users") from error
+            raise Unavailable("Redis is out of memory; raise its maxmemory, or delete users") from error
         except (RedisError, RedisClusterException, OSError) as error:
             raise Unavailable(f"Redis is not available ({type(error).__name__}: {error})") from error
 

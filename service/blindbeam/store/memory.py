@@ -119,8 +119,12 @@ class MemoryStore(Store):
 
     async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
         entry = self._entry(cell_id)
-        found = {user: entry.statuses[user] for user in users if user in entry.statuses}
-        deletions = {user: entry.deletions[user] for user in users if user in entry.deletions}
+        found, deletions = {}, {}
+        for user in users:
+            if user in entry.statuses:
+                found[user] = entry.statuses[user]
+            if user in entry.deletions:
+                deletions[user] = entry.deletions[user]
         counts = len(entry.served), len(entry.overheard), len(entry.warned)
         clocks = self._clock(), time.perf_counter()
         return Census(entry.cell, entry.head.generation, found, deletions, *counts, *clocks)
@@ -182,7 +186,7 @@ class MemoryStore(Store):
         cell_id: str,
         basis: Census,
         writes: Mapping[str, UserStatus | None],
-        departed: Sequence[str],
+        departed: set[str],
         overheard: bool,
         most: int,
     ) -> list[str]:
@@ -190,11 +194,11 @@ class MemoryStore(Store):
         held = entry.overheard if overheard else entry.served
         if entry.head.generation != basis.generation or len(held) > most:
             return list(writes)
-        changed, same, growth = [], set(), 0
+        changed, same, growth = [], [], 0
         for user, new in writes.items():
             old = basis.found.get(user)
             if entry.statuses.get(user) is old and entry.deletions.get(user) == basis.deletions.get(user):
-                same.add(user)
+                same.append(user)
                 growth += _size(new) - _size(old)
             else:
                 changed.append(user)
@@ -202,8 +206,8 @@ class MemoryStore(Store):
         now_s = self._clock()
         for user in sorted(same):  # Redis orders equal times by id.
             self._write_user(entry, user, writes[user], now_s)
-        for user in same.intersection(departed):
-            _append(entry.deletions, user, time.perf_counter(), rules.KEPT_DELETIONS)
+            if user in departed:
+                _append(entry.deletions, user, time.perf_counter(), rules.KEPT_DELETIONS)
         return changed
 
     def _write_user(self, entry: _Entry, user: str, new: UserStatus | None, now_s: float) -> None:

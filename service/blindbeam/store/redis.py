@@ -215,15 +215,15 @@ class RedisStore(Store):
         cell_id: str,
         basis: Census,
         writes: Mapping[str, UserStatus | None],
-        departed: Sequence[str],
+        departed: set[str],
         overheard: bool,
         most: int,
     ) -> list[str]:
-        at, users, noted, steps = cell_keys(cell_id, overheard), list(writes), set(departed), []
+        at, users, steps = cell_keys(cell_id, overheard), list(writes), []
         compared = cell_keys(cell_id).times, cell_keys(cell_id, True).times, at.deletions
         for user, new in writes.items():
             commands = _user_commands(cell_id, user, basis.found.get(user), new)
-            if user in noted:
+            if user in departed:
                 commands += _append(at.deletions, user, NOW, rules.KEPT_DELETIONS)
             own = [
                 (("ZSCORE", key, user), version)

@@ -17,7 +17,7 @@ from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.station import membership
 from blindbeam.station.clusters import MOST_SPARED
-from blindbeam.store import protocol
+from blindbeam.store import base
 from blindbeam.view.page import TAG
 from blindbeam.view.users import UserPaths, paths_json
 from blindbeam.web.openapi import problems
@@ -84,7 +84,7 @@ async def view_cluster(call: Call, query: Annotated[CellQuery, Query()]) -> Resp
     return json_response({"cluster": cell.cluster, "cells": cells, "overheard": listed})
 
 
-def _overheard_users(heard: Mapping[str, protocol.Overheard], max_age_s: float) -> list[dict[str, Any]]:
+def _overheard_users(heard: Mapping[str, base.Overheard], max_age_s: float) -> list[dict[str, Any]]:
     newest = set(sorted(heard, key=lambda user: heard[user].age_s)[:MOST_SPARED])
     return [
         {

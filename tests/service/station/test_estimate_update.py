@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -22,15 +21,16 @@ def held_up(monkeypatch):
 
     @contextlib.contextmanager
     def hold(http, samples):
-        arrived, released, receive = threading.Event(), threading.Event(), sounding.receive
+        arrived, released, at_once = threading.Event(), threading.Event(), sounding.sound
 
-        async def slowly(station, *arguments):
-            monkeypatch.setattr(sounding, "receive", receive)
+        async def slowly(station, cell_id, users, upload, options, watch, served_by):
+            monkeypatch.setattr(sounding, "sound", at_once)
+            watch._start -= 1  # Arrivals are placed only to within the time that a call to Redis takes.
             arrived.set()
             await station.executor.run(lambda: released.wait(60), 1.0)
-            return await receive(station, *arguments)
+            return await at_once(station, cell_id, users, upload, options, watch, served_by)
 
-        monkeypatch.setattr(sounding, "receive", slowly)
+        monkeypatch.setattr(sounding, "sound", slowly)
         with ThreadPoolExecutor(1) as pool:
             answer = pool.submit(lambda: ok(post_npy(http, samples, user_id="a")))
             assert arrived.wait(60)
@@ -100,8 +100,7 @@ def test_a_user_starts_afresh(pair, cause):
     if cause == "deleted":
         pair[0].delete("/users/a")
     if cause == "stale":
-        set_memory(pair[0], 8, max_age_s=0.01)
-        time.sleep(0.02)
+        set_memory(pair[0], 8, max_age_s=1e-6)
     sound(pair[1], 0, place=3)
     set_memory(pair[0], 8)
     assert estimate(pair[0]) | {"age_s": 0} == fresh | {"age_s": 0}

@@ -176,14 +176,13 @@ async def test_a_limit_takes_the_most_recently_sounded(store):
 async def test_estimates_age(store):
     before = time.time()
     await sound(store, "c", "old")
-    await asyncio.sleep(0.02)
     await sound(store, "c", "new")
     snapshot, ages = await store.read("c"), await store.users("c")
     assert before - 1e-5 <= snapshot.estimates["old"].time_s <= snapshot.now_s <= time.time()
     assert list(ages) == ["new", "old"]
     assert ages["old"] - ages["new"] == pytest.approx(snapshot.age_s("old") - snapshot.age_s("new"), abs=1e-5)
     assert not snapshot.is_stale("old")
-    await store.put_cell("c", dataclasses.replace(CELL, max_age_s=0.01))
+    await store.put_cell("c", dataclasses.replace(CELL, max_age_s=1e-7))
     assert (await store.read("c")).is_stale("old")
 
 

@@ -1,7 +1,7 @@
 """The contexts of a cell's users with their flows, and the cell's slices."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,18 +54,17 @@ class QosContexts(UeContexts):
         return self.given.get(user, ONLY_DEFAULT)
 
     @functools.cached_property
-    def flow_rows(self) -> dict[str, dict[str, int]]:
-        """By user and name, in the order in which they were given."""
-        firsts = self.ues["first_flow"].tolist()
-        return {
-            user: _places(self.flows_of(user), first) for user, first in zip(self.ids, firsts, strict=True)
-        }
+    def first_flows(self) -> dict[str, int]:
+        """The row of each user's first flow."""
+        return dict(zip(self.ids, self.ues["first_flow"].tolist(), strict=True))
 
     @functools.cached_property
-    def plain_flows(self) -> dict[str, int]:
-        """The row that a plain number of bytes is for: a user's only flow, or else its `DEFAULT`."""
-        only = {user: min(rows.values()) for user, rows in self.flow_rows.items() if len(rows) == 1}
-        return only | {user: rows[DEFAULT] for user, rows in self.flow_rows.items() if DEFAULT in rows}
+    def flow_places(self) -> dict[str, dict[str, int]]:
+        """How far behind that each lies, by user and name, in the order in which they were given."""
+        return {user: _places(self.flows_of(user)) for user in self.ids}
+
+    def flow_rows(self, user: str) -> dict[str, int]:
+        return {name: self.first_flows[user] + place for name, place in self.flow_places[user].items()}
 
     @functools.cached_property
     def flow_names(self) -> list[list[str]]:
@@ -76,7 +75,9 @@ class QosContexts(UeContexts):
         ids = self.ids
         super().enrol(users, deleted)
         if self.ids is not ids:
-            self._arrange(self.given)
+            for name in "flow_places", "flow_names":
+                vars(self).pop(name, None)
+            self._arrange(self.given, range(len(self.ids)))
 
     @functools.cached_property
     def _texts(self) -> dict[str, orjson.Fragment]:
@@ -91,7 +92,10 @@ class QosContexts(UeContexts):
             given[user], self._texts[user] = own, orjson.Fragment(flows.to_text(own))
             if not own:
                 del given[user], self._texts[user]
-        self._record, self._shares = flows.to_record(self._texts), shares
+        self._record = flows.to_record(self._texts)
+        if shares == self._shares:
+            return self._arrange(given, [self.rows[user] for user in changes if user in self.rows])
+        self._shares = shares
         named = {DEFAULT: Slice(DEFAULT)} | {one.name: one for one in shares}
         before = [self.slice_names.index(name) if name in self.slice_names else NOBODY for name in named]
         self.slice_names, self.slices = (
@@ -99,7 +103,7 @@ class QosContexts(UeContexts):
             take(join(self.slices, blank(1, SLICE)), np.array(before)),
         )
         self.slices[["dedicated", "min", "max"]] = [one[1:] for one in named.values()]
-        self._arrange(given)
+        self._arrange(given, range(len(self.ids)))
 
     def priorities(self, policy: Policy, weights: Reals | None = None) -> Reals:
         """Of each flow's bits in a slot."""
@@ -139,31 +143,32 @@ class QosContexts(UeContexts):
                 np.add.at(table["kpm"][:, kpm.LOST], places, sizes)
                 table["kpm"][places, kpm.LOST_TBS] += 1
 
-    def _arrange(self, given: flows.UserFlows) -> None:
-        """Lay out the table for these flows. The contexts still point into the old one."""
+    def _arrange(self, given: flows.UserFlows, changed: Sequence[int]) -> None:
+        """Lay out the table anew for these rows' flows. The contexts still point into the old one."""
         slice_rows = {name: row for row, name in enumerate(self.slice_names)}
-        before: list[int] = []
+        firsts, counts = self.ues["first_flow"].copy(), self.ues["flows"].copy()
+        kept: list[int] = []  # for each of their flows, its old row
         settings: list[tuple[object, ...]] = []
-        counts = []
-        for row, (user, first, held) in enumerate(
-            zip(self.ids, self.ues["first_flow"].tolist(), self.ues["flows"].tolist(), strict=True)
-        ):
-            own, old = given.get(user, ONLY_DEFAULT), _places(self.flows_of(user), 0) if held else {}
+        for row in sorted(changed):
+            user, first, held = self.ids[row], int(firsts[row]), counts[row]
+            own, old = given.get(user, ONLY_DEFAULT), self.flow_places[user] if held else {}
             names = _by_priority(own)
             places = [old.get(name, NOBODY) for name in names]
             if held and places != list(range(held)):
                 self._move_in_flight(row, places)
-            before += [NOBODY if place == NOBODY else first + place for place in places]
+            kept += [NOBODY if place == NOBODY else first + place for place in places]
             for flow in map(own.__getitem__, names):
                 settings.append((row, slice_rows.get(flow.slice, 0), *flow[1:4], flow.is_critical))
-            counts.append(len(names))
-        self.given, self.flows = given, take(join(self.flows, blank(1, FLOW)), np.array(before, np.int64))
-        if settings:
-            self.flows[flows.SETTINGS] = settings
-        self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0
+            counts[row], self.flow_names[row], self.flow_places[user] = len(names), names, _places(own)
         self.ues["flows"], self.ues["first_flow"] = counts, np.cumsum(counts) - counts
-        for name in "flow_rows", "plain_flows", "flow_names":
-            vars(self).pop(name, None)
+        before = np.arange(counts.sum()) + np.repeat(firsts - self.ues["first_flow"], counts)
+        theirs = np.repeat(np.isin(np.arange(len(counts)), changed), counts)
+        before[theirs] = kept
+        self.given, self.flows = given, take(join(self.flows, blank(1, FLOW)), before)
+        for name, column in zip(flows.SETTINGS, zip(*settings, strict=True), strict=False):
+            self.flows[name][theirs] = column
+        self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0
+        vars(self).pop("first_flows", None)
 
     def _move_in_flight(self, user: int, places: list[int]) -> None:
         """Follow a user's flows to their new places. The bytes of one that has gone are no longer counted."""
@@ -183,7 +188,7 @@ class QosContexts(UeContexts):
         self.tbs = records.as_table(tables["tbs"], np.zeros(1, harq.TB))
         if "flows" not in tables:  # from before there were any
             self.tbs["flow_bytes"][:, 0], self.tbs["first_plan"] = self.tbs["bits"] // 8, self.tbs["plan"]
-            return self._arrange({})
+            return self._arrange({}, range(len(self.ids)))
         self.flows_version = fields.get("flows_version")
         self._record = tables["given"].tobytes() if "given" in tables else b""
         self.given, self._shares = flows.from_record(self._record), tuple(map(Slice._make, fields["slices"]))
@@ -207,6 +212,6 @@ def _by_priority(own: Mapping[str, Flow]) -> list[str]:
     return sorted(own, key=lambda name: own[name].priority) if len(own) > 1 else [*own]
 
 
-def _places(own: Mapping[str, Flow], first: int) -> dict[str, int]:
+def _places(own: Mapping[str, Flow]) -> dict[str, int]:
     order = _by_priority(own)
-    return {name: first + order.index(name) for name in own}
+    return {name: order.index(name) for name in own}
