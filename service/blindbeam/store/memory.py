@@ -215,14 +215,15 @@ class MemoryStore(Store):
         if (old := entry.statuses.pop(user, None)) and old.warnings:
             self._warnings_room += _footprint(old.warnings)
             entry.warned.pop(user, None)
-        if old and (new is None or new.time_s is None):
+        if old and (new is None or bool(new.served_by) != bool(old.served_by)):
             del (entry.overheard if old.served_by else entry.served)[user]
         if new is None:
             return
         estimate, time_s, arrival_s, served_by, warnings = new
         if time_s is None and estimate is not None:
-            time_s = now_s
-            (entry.overheard if served_by else entry.served)[user] = StoredEstimate(estimate, now_s)
+            held, time_s = entry.overheard if served_by else entry.served, now_s
+            held[user] = StoredEstimate(estimate, now_s)
+            held.move_to_end(user)
         if warnings and _footprint(warnings) <= self._warnings_room:
             self._warnings_room -= _footprint(warnings)
             if not served_by:
