@@ -62,7 +62,8 @@ class Metrics:
         _series(self._seconds, route).observe(watch.total_s)
         for stage, seconds in watch.stages.items():
             _series(self._stages, route, stage).observe(seconds)
-        self._jobs.set(self._count_jobs())  # Another worker may be the one that is scraped.
+        if self._shared:  # Another worker may be the one that is scraped.
+            self._jobs.set(self._count_jobs())
 
     def count_sounding(self, paths: int) -> None:
         """Record a sounding."""

@@ -7,6 +7,7 @@ import io
 import socket
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -58,12 +59,20 @@ def test_a_header_that_claims_a_huge_array_is_refused(server):
     assert "too large" in refusal(server.http.post("/sounding?user_id=u0", content=header.getvalue()), 413)
 
 
+def bytes_in_sockets(port):
+    """What Linux holds, sent but not yet read, of the connections to this port."""
+    rows = [line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:]]
+    queues = [row[4] for row in rows if f"{port:04X}" in (row[1][-4:], row[2][-4:])]
+    return sum(int(size, 16) for pair in queues for size in pair.split(":"))
+
+
 def test_unfinished_bodies_share_one_budget_and_give_it_back(server):
     size = 31 * 2**20
     with contextlib.ExitStack() as stack:
         for _ in range(limits.MAX_HELD_BYTES // size):
             stack.enter_context(started_post(server, f"Content-Length: {size + 1}")).sendall(bytes(size))
-        time.sleep(0.5)  # Bytes still in a socket would race with the next request's for the budget.
+        wait_until(lambda: not bytes_in_sockets(server.port))  # They would race with the next request's.
+        ok(server.http.get("/healthz"))
         assert "large bodies" in refusal(server.http.post("/sounding?user_id=u0", content=bytes(size)), 503)
         assert precoder(server.http)["users"]
     wait_until(lambda: server.http.post("/sounding?user_id=u0", content=bytes(size)).status_code == 415)
