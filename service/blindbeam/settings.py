@@ -34,8 +34,6 @@ class Settings(Strict):
     """Cores that one process computes and compiles on; by default its share of the machine or CPU quota."""
     sidecar: bool = True
     """Whether a second process takes the soundings and the beam design while `/slot` is called steadily."""
-    pin_cores: bool = False
-    """Whether to give the sidecar half of the allowed cores, and keep the event loop to the others."""
     store_url: SecretStr = SecretStr("memory://")
     store_timeout_s: Annotated[float, *number(gt=0, le=60)] = 0.5
     store_max_mib: Annotated[float, *number(gt=0, le=2**30)] = DEFAULT_MAX_MIB

@@ -14,9 +14,7 @@ from threadpoolctl import threadpool_limits
 from blindbeam import __version__
 from blindbeam.api import cells, operations, precoding, qos, slots, soundings, users
 from blindbeam.errors import refusing
-from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.numerics.cores import available_cores
-from blindbeam.phy import Cell, PathEstimate
 from blindbeam.runtime.executor import Executor
 from blindbeam.runtime.sidecar import Sidecar
 from blindbeam.settings import Settings
@@ -54,11 +52,7 @@ def create_app(
     """
     settings = settings or Settings()
     threads = settings.threads or max(1, available_cores() // settings.workers)
-    sidecar = (
-        Sidecar(warm_up, (PathEstimate, BeamSet, Cell), threads, settings.pin_cores)
-        if settings.sidecar
-        else None
-    )
+    sidecar = Sidecar(warm_up, threads) if settings.sidecar else None
     executor = Executor(
         threads=threads, max_queue=settings.max_queue, max_work_s=settings.max_work_s, sidecar=sidecar
     )

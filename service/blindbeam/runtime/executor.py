@@ -18,7 +18,6 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from blindbeam.errors import Invalid, Unavailable
-from blindbeam.runtime import cores
 from blindbeam.runtime.sidecar import Sidecar, SidecarGone
 
 T = TypeVar("T")
@@ -72,7 +71,7 @@ class Executor:
     ) -> None:
         self.max_work_s = max_work_s
         self._threads, self._max_queue, self._sidecar = threads, max_queue, sidecar
-        self._pool = ThreadPoolExecutor(len(Priority) * threads, "blindbeam", cores.use_all)
+        self._pool = ThreadPoolExecutor(len(Priority) * threads, "blindbeam")
         self._queue: list[tuple[Priority, int, asyncio.Future[None]]] = []
         self._tickets = itertools.count()
         self._running = [0] * len(Priority)

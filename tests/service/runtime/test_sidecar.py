@@ -28,9 +28,7 @@ def with_sidecar(test, run=asyncio.run):
     """Run `test(executor, pid)` while slots are expected and the sidecar is up."""
 
     async def main():
-        pool = Executor(
-            threads=2, max_queue=16, max_work_s=10, sidecar=sidecar.Sidecar(warm_up, [PathEstimate])
-        )
+        pool = Executor(threads=2, max_queue=16, max_work_s=10, sidecar=sidecar.Sidecar(warm_up))
         try:
             async with asyncio.timeout(120):
                 while (pid := await pool.run(Portable(os.getpid), COST_S)) == os.getpid():
@@ -52,15 +50,13 @@ def soon(monkeypatch):
     monkeypatch.setattr(executor, "SLOTS_PAUSE_S", 60)
 
 
-def test_it_answers_in_order_with_results_and_errors(monkeypatch):
-    monkeypatch.setattr(sidecar, "_HELD", 5)  # so that the ring is written over
+def test_it_answers_in_order_with_results_and_errors():
     estimates = [PathEstimate(any_estimate().values.copy()) for _ in range(8)]
     for number, estimate in enumerate(estimates):
         estimate.values[-1] = number
 
     async def test(pool, pid):
         assert await pool.run(lambda: os.getpid(), COST_S) == os.getpid()
-        assert await pool.run(Portable(lambda: os.getpid()), COST_S) == os.getpid()
         assert await pool.map(Portable(math.sqrt), [4, 9, 16], 3 * COST_S) == [2, 3, 4]
         with pytest.raises(ValueError, match=r"math domain|nonnegative"):
             await pool.run(Portable(math.sqrt, -1), COST_S)
@@ -132,7 +128,7 @@ def test_it_is_not_pinned_and_inherits_no_socket():
 @pytest.mark.parametrize(("threads", "cached", "cause"), [(1, True, "one core"), (2, False, "compile")])
 def test_it_says_why_it_cannot_start(monkeypatch, caplog, threads, cached, cause):
     async def main():
-        sidecar.Sidecar(warm_up, [], threads).note_slots(3, steady=True)
+        sidecar.Sidecar(warm_up, threads).note_slots(3, steady=True)
         await asyncio.sleep(0)
 
     monkeypatch.setattr(sidecar, "kernels_cached", lambda: cached)
