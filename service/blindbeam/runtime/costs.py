@@ -1,8 +1,8 @@
 """Estimates of the longest a job can take, in seconds of one core of a current processor.
 
 They choose where a job runs and which requests are refused, so they must be cheap and the same on every
-machine. The terms are fitted to the kernels' worst cases; factors of the form `1 + size / ...` stand for
-arrays that outgrow the caches. `benchmarks/routes.py limits` holds them against the clock.
+machine. Each is the algorithm's order of growth in the request's sizes, times one of four units.
+`benchmarks/routes.py limits` holds them against the clock.
 """
 
 import bisect
@@ -12,12 +12,14 @@ from typing import TypeVar
 
 from blindbeam.inputs import is_quick
 from blindbeam.mac.options import Options
-from blindbeam.phy import METHODS, Cell, Ecm, PrecoderOptions
+from blindbeam.phy import METHODS, Cell, PrecoderOptions
 
 T = TypeVar("T", Options, PrecoderOptions)
 
-_CALL_S = 60e-6
-_POOLED_DIRECTIONS = 32
+_PRODUCT_S = 2e-9  # a complex multiplication and addition
+_SAMPLE_S = 20e-9  # a pass over one sample, with its sine and cosine
+_NUMBER_S = 100e-9  # writing one as text
+_CALL_S = 50e-6  # Python's part in a job, or in one user's share of it
 
 
 def decoding_s(body: bytes) -> float:
@@ -29,44 +31,38 @@ def decoding_s(body: bytes) -> float:
 
 def encoding_s(weights: int) -> float:
     """Writing antenna weights as JSON."""
-    return weights * 150e-9
+    return 2 * weights * _NUMBER_S
 
 
 def screening_s(cell: Cell, users: int, samples: int) -> float:
     """Copying and checking the samples of a body. In a batch of small soundings, most is per user."""
-    return samples * 15e-9 + (users - 1) * (100e-6 + 15e-6 * cell.antennas)
+    return samples * _SAMPLE_S + (users - 1) * cell.antennas * _CALL_S
 
 
-def sounding_s(cell: Cell, pilots: int, ports: int = 1) -> float:
-    """Extracting as many paths as the cell allows from one sounding."""
-    paths = min(cell.max_paths, pilots * ports * cell.antennas // 4)
-    size = pilots * max(cell.antennas, 8) * (1 + ports) / 2  # the ports share the search and the atoms
-    refining_s = 4e-9 * paths**4 * _with_elevations(cell) ** 3
-    return _CALL_S + size * (40e-9 * (1 + size / 2**16) + 20e-9 * paths) + refining_s
+def sounding_s(cell: Cell, samples: int) -> float:
+    """Extracting as many paths as the cell allows: a search for each, and refining all after each."""
+    paths = min(cell.max_paths, samples // 4)
+    return _CALL_S + samples * paths * _SAMPLE_S + (2 * paths) ** 4 * _PRODUCT_S / 4
 
 
 def confirming_s(samples: int, paths: int) -> float:
-    """Fitting the gains of paths that stand where they were, and their covariance. This is the usual time."""
-    return paths * (1e-9 * samples + 20e-9 * paths**2)
+    """Fitting the gains of paths that stand where they were."""
+    return samples * paths * _PRODUCT_S / 2
 
 
 def pooling_s(cell: Cell, users: int) -> float:
     """Pooling each user's new paths with the older ones."""
-    return users * (60e-6 + 200e-9 * cell.max_paths**2)
+    return users * (_CALL_S + (4 * cell.max_paths) ** 2 * _SAMPLE_S)
 
 
 def estimating_s(cell: Cell, streams: int) -> float:
     """Building the second moments of some streams. The number of blocks that they span costs nothing."""
-    paths = cell.max_paths
-    outer_products = paths + paths**2 / 16 + (_POOLED_DIRECTIONS if cell.memory > 1 else 0)
-    errors_s = 50e-9 * (paths * _with_elevations(cell)) ** 2
-    return _CALL_S + streams * (3e-6 + errors_s + 0.6e-9 * outer_products * cell.antennas**2)
+    return _CALL_S + streams * cell.max_paths * (cell.antennas**2 + cell.max_paths**2) * _PRODUCT_S
 
 
-def selecting_s(cell: Cell, candidates: int, groups: int, ecm: Ecm) -> float:
-    """Weighing some users against each other, and filling the groups."""
-    moments_s = estimating_s(cell, candidates) * (1 if ecm == "structured" else 2)
-    return moments_s + candidates**2 * (cell.antennas**2 * 0.1e-9 + groups * 30e-9)
+def selecting_s(cell: Cell, candidates: int) -> float:
+    """Weighing some users against each other, which is one large and quick product of real matrices."""
+    return 2 * estimating_s(cell, candidates) + (candidates * cell.antennas) ** 2 * _PRODUCT_S / 16
 
 
 def precoding_s(
@@ -74,21 +70,12 @@ def precoding_s(
 ) -> float:
     """Estimating the channels of one group of blocks, and iterating to the limit; None is the method's.
 
-    At worst each layer is a stream of its own, on all the antennas.
+    At worst each layer is a stream of its own. A step applies each one's moment, and solves one system.
     """
-    row = METHODS[method]
+    row, streams, antennas = METHODS[method], users * layers, cell.antennas
     steps = 3 + (max_iterations or row.max_iterations) * row.step_cost
-    return estimating_s(cell, users * layers) + steps * _step_s(cell.antennas, users * layers)
-
-
-def group_s(cell: Cell, users: int, method: str, max_iterations: int | None, layers: int = 1) -> float:
-    """Precoding for the scheduler, which does so a second time if the common stream has much of the power."""
-    return sum(precoding_s(cell, users, name, max_iterations, layers) for name in (method, "sdma"))
-
-
-def joint_design_s(cell: Cell, users: int, overheard: int) -> float:
-    """One cell's part in a joint design, at its usual size: it runs in the background, or not at all."""
-    return 1e-3 + 2 * estimating_s(cell, users) + 20e-9 * (users + overheard) * cell.antennas**2
+    step_s = _CALL_S / 10 + (streams + antennas / 8) * antennas**2 * _PRODUCT_S
+    return estimating_s(cell, streams) + steps * step_s
 
 
 def affordable(
@@ -98,22 +85,7 @@ def affordable(
     row = METHODS[method]
     if not row.optimises or cost_s(None) <= limit_s:
         return options
+    counts = range(fewest, row.max_iterations + 1)
     return replace(
-        options, max_iterations=largest_within(range(fewest, row.max_iterations + 1), cost_s, limit_s)
+        options, max_iterations=counts[max(0, bisect.bisect_right(counts, limit_s, key=cost_s) - 1)]
     )
-
-
-def largest_within(sizes: range, cost: Callable[[int], float], limit: float) -> int:
-    """The largest size whose cost is within the limit, or else the first. Cost must grow with size."""
-    return sizes[max(0, bisect.bisect_right(sizes, limit, key=cost) - 1)]
-
-
-def _with_elevations(cell: Cell) -> float:
-    """With several rows a path has five parameters in place of four."""
-    return 1.25 if cell.panel.rows > 1 else 1.0
-
-
-def _step_s(antennas: int, users: int) -> float:
-    moments = users * antennas**2
-    products = 1.2 * moments * (1 + moments / 2**20) + 0.8 * users**2 * antennas + 0.15 * antennas**3
-    return 5e-6 + 0.3e-6 * users + 1e-9 * products

@@ -72,8 +72,9 @@ class Sidecar:
             async with asyncio.timeout(PATIENCE_S):
                 return await asyncio.wrap_future(future)
         except TimeoutError:
-            if self.free:
-                self._busy_with = self._pool.submit(int)  # It is done once the sidecar has caught up.
+            with contextlib.suppress(BrokenExecutor):
+                if self.free:
+                    self._busy_with = self._pool.submit(int)  # It is done once the sidecar has caught up.
         except BrokenExecutor:
             if self._busy_with:
                 log.warning("the sidecar has ended; its work goes to threads until it is started again")

@@ -137,10 +137,13 @@ def in_background(work: Callable[[], Awaitable[None]], done: Callable[[], None])
 def _affordable(options: Options, cell: Cell, users: int, sets: int, limit_s: float) -> tuple[Options, float]:
     """The options, with fewer iterations if their own would pass the limit, and the cost of so many sets."""
     size = min(users, options.most_paired(cell.antennas), -(-2 * users // sets))  # Many sets are small ones.
-    selecting_s = costs.selecting_s(cell, users, sets, options.ecm)
+    selecting_s = costs.selecting_s(cell, users)
 
     def cost_s(max_iterations: int | None) -> float:
-        return selecting_s + sets * costs.group_s(cell, size, options.method, max_iterations, options.layers)
+        """A set with a common stream is designed a second time without it."""
+        return selecting_s + 2 * sets * costs.precoding_s(
+            cell, size, options.method, max_iterations, options.layers
+        )
 
     options = costs.affordable(options, options.method, cost_s, limit_s)
     return options, cost_s(options.max_iterations)

@@ -93,7 +93,7 @@ def design_later(station: Station, cells: Cells, slots: int) -> None:
                 if snapshot.generation == cache.generation and snapshot.cell == heard.cell:
                     estimates = {user: one.estimate for user, one in snapshot.estimates.items()}
                     members[cache.cell_id] = Member(request, estimates, slot.request.options, heard)
-                    cost_s += costs.joint_design_s(heard.cell, len(estimates), len(heard.links))
+                    cost_s += costs.estimating_s(heard.cell, 2 * len(estimates) + len(heard.links))
         job = Portable(design_jointly, members, max(plans for *_, plans in now))
         designs = await station.executor.run(job, cost_s, aside=True) if len(members) > 1 else {}
         unheard = overheard.unheard_powers([cache.overheard for cache, _ in cells if cache.overheard])

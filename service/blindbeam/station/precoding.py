@@ -130,7 +130,7 @@ async def precode(
     if len(users) > MAX_PRECODER_USERS:
         prbs = range(groups[0].start, groups[-1].stop)
         choose = partial(choose_users, estimates, cell, prbs, order.snr_db, ecm=order.ecm)
-        chosen = await executor.run(choose, costs.selecting_s(cell, len(estimates), 1, order.ecm))
+        chosen = await executor.run(choose, costs.selecting_s(cell, len(estimates)))
         users, estimates = [users[index] for index in chosen], [estimates[index] for index in chosen]
         watch.lap("select")
     if len(groups) * (len(users) + 1) * order.layers * cell.antennas > MAX_WEIGHTS:

@@ -99,7 +99,7 @@ async def screen(
     """Each user's screened samples, and what it will cost to extract their paths."""
     screening_s = costs.screening_s(cell, 1 if isinstance(users, str) else len(users), upload.array.size)
     readings = await station.executor.run(lambda: read(upload, cell, users, options), screening_s)
-    cost_s = sum(costs.sounding_s(cell, len(reading.samples), reading.ports) for _, reading in readings)
+    cost_s = sum(costs.sounding_s(cell, reading.samples.size) for _, reading in readings)
     station.executor.check(cost_s, "send fewer soundings or pilots at once, or lower the cell's max_paths")
     return readings, cost_s
 
