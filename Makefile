@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --numprocesses logical --maxprocesses 8 --dist loadfile
 
-.PHONY: install demo watch test lint testbed
+.PHONY: install demo watch test test-slow lint testbed
 
 install: .venv/installed
 
@@ -19,7 +20,12 @@ watch: install
 	$(BIN)/blindbeam-sim watch
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/blindbeam compile
+	$(PYTEST) -m 'not slow'
+
+test-slow: install
+	$(BIN)/blindbeam compile
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

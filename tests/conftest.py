@@ -10,6 +10,13 @@ from tests.deploy.support import require
 from tests.servers import Server, serve_in_process
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "browser" in item.fixturenames or item.path.parent.name == "deploy":
+            item.add_marker("slow")
+
+
 @pytest.fixture
 def transport():
     """A new service in this process, as a transport for httpx or `blindbeam_client.Client`."""

@@ -17,7 +17,7 @@ def wait_until(condition, timeout_s=30.0):
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"still not so after {timeout_s} s"
-        time.sleep(0.02)
+        time.sleep(0.005)
     return result
 
 

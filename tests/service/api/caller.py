@@ -1,6 +1,5 @@
 """A caller of POST /slot that holds every answer to the contract, and a small radio behind it."""
 
-import time
 from fractions import Fraction
 
 import numpy as np
@@ -30,7 +29,8 @@ class Caller:
     """
 
     def __init__(self, *services, resource_blocks=51, **fields):
-        self.services, self.resource_blocks, self.fields = services, resource_blocks, {"snr_db": 25} | fields
+        self.services, self.resource_blocks = services, resource_blocks
+        self.fields = {"snr_db": 25, "beam_sets": "repeatable"} | fields
         self.slot, self.newest, self.sets, self.blocks, self.acks = 0, -1, {}, {}, []
 
     def body(self, **fields):
@@ -49,7 +49,6 @@ class Caller:
             for grant in allocation["grants"]
         ]
         self.slot += 1
-        time.sleep(0.0005)  # lets a design in the background get on
         return answer
 
     def run(self, slots, *arguments, **fields):

@@ -7,22 +7,18 @@ from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import ok, refusal, sound_users
 
 
-def caller_of(http, **fields):
-    return Caller(http, beam_sets="repeatable", **fields)
-
-
 @pytest.mark.parametrize("snr_db", [-300, -20, 10, 40, 80, 300])
 def test_two_antennas_with_many_users_give_a_sound_plan_at_any_snr(http, snr_db):
     ok(http.put("/cells/default", json={"antennas": 2}))
     sound_users(http, 9, antennas=2)
-    answers = caller_of(http, snr_db=snr_db, method="rsma").run(3)
+    answers = Caller(http, snr_db=snr_db, method="rsma").run(3)
     chosen = [grant["mcs"] for answer in answers for grant in grants_of(answer).values()]
     assert chosen if snr_db > 0 else not any(chosen)
 
 
 def test_without_reciprocity_only_the_structured_estimate_has_anything_to_send_on(http):
     sound_users(http, 3, reciprocity=0)
-    caller = caller_of(http)
+    caller = Caller(http)
     for ecm in "structured", "diagonal", "none":
         assert bool(grants_of(caller.step(ecm=ecm))) == (ecm == "structured")
 
@@ -31,7 +27,7 @@ def test_the_level_of_the_soundings_changes_no_rate(start_app):
     rates = []
     for level_db in (0, -180, 120):
         sound_users(http := start_app(), 5, scale=10 ** (level_db / 20))
-        rates.append(grants_of(caller_of(http, snr_db=25 - level_db).step()))
+        rates.append(grants_of(Caller(http, snr_db=25 - level_db).step()))
     assert rates[0] == rates[1] == rates[2] != {}
 
 
@@ -39,7 +35,7 @@ def test_slot_numbers_are_only_names(start_app):
     runs = []
     for slots in (range(45), [*range(40), *range(5)], range(2**53, 2**53 - 45 * 32, -32)):
         sound_users(http := start_app(), 3)
-        caller = caller_of(http)
+        caller = Caller(http)
         for caller.slot in slots:
             answer = caller.step(lambda grant, allocation: grant["user_id"] != "u0")
         runs.append(answer["allocations"])
@@ -51,14 +47,14 @@ def test_acks_raise_the_rates_nacks_lower_them_and_silence_leaves_them(start_app
     for answer in (True, False, None):
         sound_users(http := start_app(), 1)
         decoded = None if answer is None else lambda *_, answer=answer: answer
-        grants = [grants_of(one).get("u0") for one in caller_of(http, snr_db=15).run(9, decoded)]
+        grants = [grants_of(one).get("u0") for one in Caller(http, snr_db=15).run(9, decoded)]
         first, *_, rates[answer] = (one["mcs"] for one in grants if one and one["transmission"] == 1)
     assert rates[False] < rates[None] == first < rates[True]
 
 
 def test_a_reset_forgets_the_loops_and_plans_but_not_the_users(http):
     sound_users(http, 3)
-    caller = caller_of(http)
+    caller = Caller(http)
     first, _ = caller.run(2, lambda *_: False)
     assert http.delete("/schedule").status_code == 204
     caller.slot, late_acks = 0, len(caller.acks)

@@ -21,12 +21,12 @@ def common_blocks(answers):
 
 
 def test_a_common_block_is_sent_only_on_request(crowded):
-    assert not common_blocks(Caller(crowded, snr_db=40, beam_sets="repeatable").run(40))
+    assert not common_blocks(Caller(crowded, snr_db=40).run(40))
     cell = {"snr_db": 40, "beam_sets": "repeatable"}
     (ahead,) = ok(crowded.post("/slots", json={"slot": 100, "count": 8, "cells": [cell]}))["cells"]
     assert not common_blocks(ahead["slots"])
     crowded.delete("/schedule")
-    assert common_blocks(Caller(crowded, snr_db=40, beam_sets="repeatable", method="rsma").run(40))
+    assert common_blocks(Caller(crowded, snr_db=40, method="rsma").run(40))
     assert precoder(crowded)["method"] == "rsma"
 
 
@@ -34,7 +34,7 @@ def test_a_common_block_is_sent_only_on_request(crowded):
     "outcome", [{"common": False, "private": False}, {"private": False}, {"dtx": True}, "silence", "deleted"]
 )
 def test_a_missed_common_block_is_dropped_and_counted_as_lost(crowded, outcome):
-    caller = Caller(crowded, snr_db=40, beam_sets="repeatable", method="rsma")
+    caller = Caller(crowded, snr_db=40, method="rsma")
     (common,) = next(filter(None, (common_blocks([caller.step()]) for _ in range(100))))
     (user, bits), slot = next(iter(common["shares"].items())), caller.slot - 1
     caller.acks = [ack for ack in caller.acks if ack["user_id"] != user]
@@ -54,7 +54,7 @@ def test_a_missed_common_block_is_dropped_and_counted_as_lost(crowded, outcome):
 def test_a_plan_fits_fapi_s_ports_and_the_pdcch(http):
     ok(http.put("/cells/default", json={"antennas": 64}))
     sound_users(http, 40, antennas=64)
-    caller = Caller(http, snr_db=35, beam_sets="repeatable")
+    caller = Caller(http, snr_db=35)
     answers = caller.run(20) + caller.run(20, buffers={f"u{user}": 50 for user in range(40)})
     assert max(len(grants_of(answer)) for answer in answers) == 8
     assert all(max(one["dmrs_ports"]) < 12 for answer in answers for one in grants_of(answer).values())

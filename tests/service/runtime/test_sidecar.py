@@ -77,7 +77,7 @@ def test_the_jobs_of_a_killed_sidecar_are_done_on_threads():
     async def test(pool, pid):
         os.kill(pid, signal.SIGSTOP)
         job = asyncio.create_task(pool.run(Portable(os.getpid), COST_S))
-        await asyncio.sleep(0.01)
+        await asyncio.sleep(0)
         os.kill(pid, signal.SIGKILL)
         assert await job == await pool.run(Portable(os.getpid), COST_S) == os.getpid()
 

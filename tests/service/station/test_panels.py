@@ -140,7 +140,7 @@ def test_the_estimate_spans_the_true_channel(site):
 
 @pytest.mark.parametrize("ecm", ["structured", "diagonal"])
 def test_the_scheduler_sends_one_layer_on_a_panel_and_takes_acks(site, ecm):
-    caller = Caller(site, ecm=ecm, layers=1, beam_sets="repeatable")
+    caller = Caller(site, ecm=ecm, layers=1)
     answers = caller.run(4)
     assert not any(answer["ignored_acks"] for answer in answers)
     assert set().union(*map(grants_of, answers)) == set(USERS)

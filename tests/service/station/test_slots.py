@@ -3,7 +3,6 @@
 import asyncio
 import re
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -16,6 +15,7 @@ from blindbeam.phy import Cell
 from blindbeam.station import core, races, reading
 from deploy import processes
 from tests.deploy.support import require
+from tests.servers import wait_until
 from tests.service.api.caller import Caller, grants_of
 from tests.service.api.radio import draw_paths, ok, post_npy, refusal, sound_users
 
@@ -52,19 +52,24 @@ def test_the_loser_of_a_race_between_slots_applies_its_acks_once(http, replica, 
 
 
 def test_calls_that_overlap_take_turns_and_design_once(http, store, monkeypatch):
-    designs, cover = [], Designer._covering
+    designs, cover, arrived, take = [], Designer._covering, [], races.Turns.take
 
-    def slow(self):
-        designs.append(time.sleep(0.3))
+    def until_all_have_come(self):
+        designs.append(wait_until(lambda: len(arrived) == 8))
         return cover(self)
 
-    monkeypatch.setattr(Designer, "_covering", slow)
+    def counted(self, *arguments):
+        arrived.append(self)
+        return take(self, *arguments)
+
+    monkeypatch.setattr(Designer, "_covering", until_all_have_come)
+    monkeypatch.setattr(races.Turns, "take", counted)
     monkeypatch.setattr("blindbeam.runtime.executor.INLINE_S", 0)
     with ThreadPoolExecutor(8) as pool:
         calls = []
         for slot in range(8):
             calls.append(pool.submit(http.post, "/slot", json={"slot": slot}))
-            time.sleep(0.03)
+            wait_until(lambda: len(arrived) == len(calls))
     assert not any(ok(call.result())["replayed"] for call in calls)
     assert (len(designs), stored_state(store).slots) == (1, list(range(8)))
 
@@ -84,7 +89,7 @@ def test_a_call_that_is_cancelled_while_it_waits_lets_no_other_overtake():
         )
         await asyncio.sleep(0)
         second.cancel()
-        await asyncio.sleep(0.01)
+        await asyncio.wait([second])
         gate.set()
         await asyncio.gather(first, third)
         return order
