@@ -154,7 +154,7 @@ def test_slots_go_on_while_other_work_is_stuck(http, monkeypatch, slow):
 
     monkeypatch.setattr(owner, name, held)
     monkeypatch.setattr("blindbeam.runtime.executor.SLOTS_PAUSE_S", 60)
-    caller = Caller(http)
+    caller = Caller(http, beam_sets="prepared")
     caller.run(8)
     with ThreadPoolExecutor() as pool:
         sounding = pool.submit(sound_users, http, 1)
