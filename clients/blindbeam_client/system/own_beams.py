@@ -16,7 +16,7 @@ from blindbeam.mac.policy import policy_for
 from blindbeam.mac.slot.buffers import FULL
 from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.tables import PRIVATE, take
+from blindbeam.mac.tables import PRIVATE
 from blindbeam.mac.ue import link_adaptation
 from blindbeam.phy.cell import Cell, Nr
 from blindbeam_client.answers import read
@@ -63,7 +63,7 @@ class OwnBeams:
         """Each one's priority, and link adaptation's factors on its noise, one layer and two, [K, 4]."""
         state, table, rows = self._state, self._options.table, self._state.rows_of(users)
         deviations = link_adaptation.quantile(self._options.target_bler)
-        factors = link_adaptation.factors(take(state.ues, rows), deviations)
+        factors = link_adaptation.factors(state.ues[rows], deviations)
         self._noises = factors[:, link_adaptation.NOISE]
         layers, believed = self._options.layers, snrs * factors[:, 1:].max(axis=1) / self._noises
         state.consider(

@@ -70,7 +70,7 @@ def unpack_state(parts: list[memoryview]) -> State:
 def as_table(stored: Table, blank: Table) -> Table:
     """A copy with the columns of `blank`, whose one row stands in for those that were not stored."""
     if stored.dtype == blank.dtype:
-        return np.frombuffer(bytearray(stored.tobytes()), blank.dtype)
+        return stored.copy()
     table = np.repeat(blank, len(stored))
     for name in set(stored.dtype.names or ()).intersection(blank.dtype.names or ()):
         table[name] = stored[name]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from blindbeam.mac import records
 from blindbeam.mac.options import Options
-from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
+from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table
 from blindbeam.numerics.jit import leaf
 from blindbeam.numerics.types import Integers
 from blindbeam.phy import Cell
@@ -170,8 +170,8 @@ class Pool:
         in_use[by_age[keep:]] = False
         sets["size"] *= in_use
         sets["first"] = np.cumsum(sets["size"]) - sets["size"]
-        self.sets = take(sets, in_use | (sets["named"] > max(plans - KEPT_PLANS, 0)))
-        self.paired = take(self.paired, in_use[owners])
+        self.sets = sets[in_use | (sets["named"] > max(plans - KEPT_PLANS, 0))]
+        self.paired = self.paired[in_use[owners]]
 
     def add(
         self, designs: Sequence[Design], rows: Mapping[str, int], plans: int, spare: int = 0
@@ -193,8 +193,8 @@ class Pool:
             about = size, design.common_layers, design.joint
             entries.append((made.id, plans, 0, design.noise, made.digest, place, first, *about))
             first, self.next_id = first + size, self.next_id + 1
-        self.sets = join(self.sets, np.array(entries, SET))
-        self.paired = join(self.paired, *(design.paired for design in designs))
+        self.sets = np.append(self.sets, np.array(entries, SET))
+        self.paired = np.concatenate([self.paired, *(design.paired for design in designs)])
         return new
 
     def is_whole(self) -> bool:
@@ -219,7 +219,6 @@ def paired_row(sets: Table, paired: Table, set_id: int, user: int) -> int:
     return NOBODY
 
 
-@functools.lru_cache(maxsize=1024)
 def _purpose(cell: Cell, *options: object) -> int:
     """A digest of all that beams depend on, but for the estimates and the SNR."""
     band = cell.dl_carrier_hz, cell.resource_blocks, cell.rb_spacing_hz, cell.dl_element_spacing_m or 0

@@ -12,7 +12,7 @@ from blindbeam.mac.slot import buffers
 from blindbeam.mac.slot.context import COMMON_TARGET, Slot
 from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq, link_adaptation
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Integers
 
 UNSAID, NACK, ACK, DTX = range(-1, 3)
@@ -31,7 +31,7 @@ def numbered(acks: Sequence[Mapping[str, Any]], rows: Mapping[str, int]) -> Inte
     return np.fromiter(flat, np.int64, len(flat))
 
 
-@step
+@kernel
 def take_acks(slot: Slot, acks: Integers, counters: Table, lost_shares: Integers) -> int:
     """Apply acknowledgements, each of four numbers: the slot, the user's row and the two streams' outcomes.
 

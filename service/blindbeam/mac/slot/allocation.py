@@ -82,15 +82,12 @@ def _steepest(
                 continue
             gain, joined, until, full = _gain(rates[first:stop], choices, widths[s] + more, grants)
             share = joined * left / max(grants, 1)
-            reach = min(max(math.ceil(until - widths[s]), more), left) if option == first - 1 else more
-            if option == first - 2 and full - widths[s] < _SPLIT * left and left > grain:
-                continue  # The rest would be padding.
-            if option == first - 1 and share > more:  # Up to its share of the grants, width costs nothing.
-                more = reach = max(reach, math.ceil(min(share, full - widths[s])))
-                gain = _gain(rates[first:stop], choices, widths[s] + more, grants)[0]
+            if option == first - 2 and share > grain and 0 < full - widths[s] < _SPLIT * left:
+                more = math.ceil(full - widths[s])  # The rest would be padding.
             slope = gain / max(more, share) * (1.0 if more == left else _SPLIT)
             if slope > best_slope * (1 + 1e-9):
-                best, best_slope, best_more = s, slope, reach
+                reach = min(max(math.ceil(until - widths[s]), more), left)
+                best, best_slope, best_more = s, slope, reach if option == first - 1 else more
     return best, best_more
 
 

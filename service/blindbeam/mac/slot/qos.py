@@ -11,7 +11,7 @@ from blindbeam.mac import kpm, records
 from blindbeam.mac.policy import Policy
 from blindbeam.mac.policy.slices import SLICE
 from blindbeam.mac.slot.buffers import NO_FLOW
-from blindbeam.mac.tables import NOBODY, Table, blank, join, take
+from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import flows, harq
 from blindbeam.mac.ue.contexts import UeContexts
 from blindbeam.mac.ue.flows import DEFAULT, FLOW, ONLY_DEFAULT, Flow
@@ -46,7 +46,7 @@ class QosContexts(UeContexts):
         self.given: flows.UserFlows = {}
         self.flows_version: int | None = None
         self._record, self._shares = b"", tuple[Slice, ...]()
-        self.slice_names, self.slices = [DEFAULT], blank(1, SLICE)
+        self.slice_names, self.slices = [DEFAULT], np.zeros(1, SLICE)
         self.slices["max"] = 1
         self.tbs = np.zeros(0, harq.TB)
 
@@ -98,10 +98,7 @@ class QosContexts(UeContexts):
         self._shares = shares
         named = {DEFAULT: Slice(DEFAULT)} | {one.name: one for one in shares}
         before = [self.slice_names.index(name) if name in self.slice_names else NOBODY for name in named]
-        self.slice_names, self.slices = (
-            list(named),
-            take(join(self.slices, blank(1, SLICE)), np.array(before)),
-        )
+        self.slice_names, self.slices = list(named), np.append(self.slices, np.zeros(1, SLICE))[before]
         self.slices[["dedicated", "min", "max"]] = [one[1:] for one in named.values()]
         self._arrange(given, range(len(self.ids)))
 
@@ -164,7 +161,7 @@ class QosContexts(UeContexts):
         before = np.arange(counts.sum()) + np.repeat(firsts - self.ues["first_flow"], counts)
         theirs = np.repeat(np.isin(np.arange(len(counts)), changed), counts)
         before[theirs] = kept
-        self.given, self.flows = given, take(join(self.flows, blank(1, FLOW)), before)
+        self.given, self.flows = given, np.append(self.flows, np.zeros(1, FLOW))[before]
         for name, column in zip(flows.SETTINGS, zip(*settings, strict=True), strict=False):
             self.flows[name][theirs] = column
         self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0

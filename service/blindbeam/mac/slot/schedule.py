@@ -22,22 +22,17 @@ from blindbeam.mac.slot.grants import ALLOCATION, GRANT, write_grants
 from blindbeam.mac.slot.offers import announce, make_offers, take_interference
 from blindbeam.mac.slot.rates import RATE, achievable_rates
 from blindbeam.mac.slot.state import SlotState
-from blindbeam.mac.tables import NOBODY, Table, blank
+from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.contexts import charge
 from blindbeam.mac.ue.link_adaptation import quantile
-from blindbeam.numerics.jit import leaf_kernel, step
+from blindbeam.numerics.jit import kernel
 from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
 _COVERINGS = 2  # for how many shortlists of users without a beam one slot designs
-_ROOM_SLOTS = 4
 _ALONE = np.zeros(0, OFFER)
-_WEIGH, _ALLOCATE, _GRANT = 1, 2, 4
 _FADING = 0.002  # of a weight towards 1, in each slot
-
-_Work = tuple[Table, Integers, Table, Reals, Table, Table]
-"""Rates, the sets' widths, transport blocks, what each user is granted, allocations, and grants."""
 
 
 class SlotRequest(NamedTuple):
@@ -79,20 +74,10 @@ class CellSlot:
         self.cell, self._design, self.weights = cell, design, weights
         if weights is not None:
             state.ues["weight"] = weights
-        self.candidates, self.policy = blank(len(state.ues), CANDIDATE), policy_for(request.options)
-        self.learns = type(self.policy).update is not Policy.update
+        self.candidates, self.policy = np.zeros(len(state.ues), CANDIDATE), policy_for(request.options)
         self.new_sets: dict[int, BeamSet] = {}
         self.allocations, self.ignored_acks, self.number, self.is_first = b"", 0, 0, True
         self.waiting = self.needy = 0
-        self._sized_for: Table | None = None
-        self._tbs = state.tbs
-        nr, options, target = cell.nr, request.options, request.options.target_bler
-        self._terms = (
-            *(cell.resource_blocks, nr.data_elements, nr.dmrs_ports, cell.max_grants or 2**31),
-            *(nr.harq_processes, nr.same_size_retransmissions, options.noise, target),
-            *(quantile(target), quantile(COMMON_TARGET * target), cell.slot_ms),
-            *(self.policy.guards_deadlines, options.table.entries, buffers, state.flows, state.slices),
-        )
 
     def acknowledge(self) -> None:
         """Apply the request's acks."""
@@ -100,25 +85,47 @@ class CellSlot:
         state.use_table(self.request.options.mcs_table)
         if given := self.request.acks:
             acks, lost_shares = numbered(given, state.rows), np.zeros(len(given), np.int64)
-            self.ignored_acks = _acknowledge(self._fields(), acks, state.counters, lost_shares)
+            self.ignored_acks = take_acks(self._as_it_stands(), acks, state.counters, lost_shares)
             state.answering |= self.ignored_acks < len(given)
             for index in lost_shares.nonzero()[0].tolist():
                 state.drop_share(given[index]["user_id"], given[index]["slot"], int(lost_shares[index]))
 
     def survey(self) -> tuple[int, int, int]:
         """Drop what has expired, and find the candidates. Returns the counts of `find_candidates`."""
-        state, self._slot = self.state, self._fields()
+        state, self._slot = self.state, self._as_it_stands()
         dropped, counts = _survey(self._slot, state.answering)
         if dropped:
             state.drop(state.tbs["dropped"] > 0)
             return self.survey()
         return counts
 
-    def _fields(self) -> tuple[Any, ...]:
-        """Those of a `Slot`, which are quicker to pass."""
-        state = self.state
-        tables = state.ues, self.candidates, state.pool.sets, state.pool.paired, state.tbs
-        return self.number, state.plans, *self._terms, *tables
+    def _as_it_stands(self) -> Slot:
+        state, cell, options = self.state, self.cell, self.request.options
+        return Slot(
+            number=self.number,
+            plans=state.plans,
+            prbs=cell.resource_blocks,
+            elements=cell.nr.data_elements,
+            ports=cell.nr.dmrs_ports,
+            max_grants=cell.max_grants or 2**31,
+            processes=cell.nr.harq_processes,
+            same_size=cell.nr.same_size_retransmissions,
+            noise=options.noise,
+            target=options.target_bler,
+            deviations=quantile(options.target_bler),
+            common_deviations=quantile(COMMON_TARGET * options.target_bler),
+            length_ms=cell.slot_ms,
+            guards_deadlines=self.policy.guards_deadlines,
+            mcs_table=options.table.entries,
+            buffers=self.buffers,
+            flows=state.flows,
+            slices=state.slices,
+            ues=state.ues,
+            candidates=self.candidates,
+            sets=state.pool.sets,
+            paired=state.pool.paired,
+            tbs=state.tbs,
+        )
 
     async def design_now(self, goal: Goal, users: str) -> tuple[int, int, int]:
         """Design for the candidates with this flag, and survey them again."""
@@ -126,33 +133,25 @@ class CellSlot:
         self.new_sets |= self.state.admit(await self._design(request))
         return self.survey()
 
-    def prioritise(self) -> None:
-        """Ask the policy, and make room for what `_plan` fills in. That serves a few slots."""
-        state, pool = self.state, self.state.pool
-        self._values = state.priorities(self.policy, self.weights)
-        grants = min(len(state.ues), len(pool.paired))  # at most
-        if self._sized_for is not pool.sets or len(self._tbs) < len(state.tbs) + grants:
-            self._sized_for, self._tbs = pool.sets, np.empty(len(state.tbs) + _ROOM_SLOTS * grants, harq.TB)
-            self._granted = np.empty(len(state.ues))
-            rates, widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-            self._allocations, self._grants = np.empty(len(pool.sets), ALLOCATION), np.empty(grants, GRANT)
-            self._work = rates, widths, self._tbs, self._granted, self._allocations, self._grants
+    def weigh(self, offers: Table = _ALONE) -> None:
+        """Ask the policy what a bit is worth to each flow. In a cluster, say what each beam would bring."""
+        priorities, pool = self.state.priorities(self.policy, self.weights), self.state.pool
+        self._rates, self._widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
+        _weigh(self._slot, priorities, offers, self._rates)
 
-    def plan(self, steps: int, offers: Table = _ALONE) -> None:
-        """Take these steps of `_plan`. The last ends the slot."""
+    def allocate(self, offers: Table = _ALONE) -> None:
+        """Give the band to the sets in which the users' rates, times their priorities, are highest."""
+        _allocate(self._slot, offers, self._rates, self._widths)
+
+    def grant(self, offers: Table = _ALONE) -> None:
+        """Write the grants, and end the slot."""
         state = self.state
-        held, used, count, self.waiting, self.needy = _plan(
-            steps, self._slot, offers, self._values, self._work
-        )
-        if steps & _GRANT:
-            tables = self._allocations[:used], self._grants[:count]
-            state.tbs, self.allocations = (
-                self._tbs[:held],
-                orjson.dumps(describe(*tables, state.ids, state.flow_names)),
-            )
-            if self.learns:
-                self.policy.update(state.candidates(), self._granted.copy())
-            state.end_slot(self.number)
+        state.tbs, allocations, grants, granted = _grant(self._slot, offers, self._rates, self._widths)
+        self.waiting, self.needy = _close(self._slot, granted)
+        self.allocations = orjson.dumps(describe(allocations, grants, state.ids, state.flow_names))
+        if type(self.policy).update is not Policy.update:
+            self.policy.update(state.candidates(), granted)
+        state.end_slot(self.number)
 
 
 async def schedule_slot(
@@ -191,93 +190,79 @@ async def schedule_slot(
             if without_beam:
                 without_beam, *_ = await cell.design_now(Goal.COVER, "needs_beam")
 
-        # 4. The policy says what a bit is worth to each of their flows.
-        cell.prioritise()
-
-    # 5. A cell that is alone allocates its band, and writes its grants.
+    # 4. A cell that is alone weighs its users, allocates its band, and writes its grants.
     if not leakage:
         for cell in cells:
-            cell.plan(_WEIGH | _ALLOCATE | _GRANT)
+            cell.weigh()
+            cell.allocate()
+            cell.grant()
         return
 
-    # 6. A cluster first chooses its cells' sets together, and tells each user what it would hear of the
+    # 5. A cluster first chooses its cells' sets together, and tells each user what it would hear of the
     #    others. Once each cell has allocated its band, it is known what everyone will really hear.
     net, snrs = await leakage(), 1 / np.array([cell.request.options.noise for cell in cells])
     ends = list(itertools.accumulate((len(cell.state.pool.paired) for cell in cells), initial=0))
     offers = np.empty(ends[-1], OFFER)
     parts = [(cell, offers[first:end]) for cell, first, end in zip(cells, ends, ends[1:], strict=False)]
     for cell, own in parts:
-        cell.plan(_WEIGH, own)
+        cell.weigh(own)
     choose_sets(net, snrs, offers)
     for cell, own in parts:
-        cell.plan(_ALLOCATE, own)
+        cell.allocate(own)
     sum_interference(net, snrs, offers)
     for cell, own in parts:
-        cell.plan(_GRANT, own)
+        cell.grant(own)
 
 
-@leaf_kernel
-def _acknowledge(fields: tuple[Any, ...], acks: Integers, counters: Table, lost_shares: Integers) -> int:
-    return take_acks(Slot(*fields), acks, counters, lost_shares)
-
-
-@leaf_kernel
-def _survey(fields: tuple[Any, ...], answering: bool) -> tuple[int, tuple[int, int, int]]:
-    slot = Slot(*fields)
+@kernel
+def _survey(slot: Slot, answering: bool) -> tuple[int, tuple[int, int, int]]:
     dropped = expire(slot)
     return dropped, (0, 0, 0) if dropped else find_candidates(slot, answering)
 
 
-@leaf_kernel
-def _plan(
-    steps: int, fields: tuple[Any, ...], offers: Table, values: Reals, work: _Work
-) -> tuple[int, int, int, int, int]:
-    """The band goes to the sets in which the users' rates, times their priorities, are highest.
-
-    Returns:
-        How many blocks, allocations and grants in `work` it has filled, and how many users are `waiting` and
-        `needy`.
-    """
-    slot, (rates, widths, _, _, _, _) = Slot(*fields), work
-    if steps & _WEIGH:
-        weigh_users(slot, values)
-        if len(offers):
-            make_offers(slot, offers, rates)
-    if steps & _ALLOCATE:
-        achievable_rates(slot, offers, rates)
-        share_band(slot, rates, widths)
-        if len(offers):
-            announce(slot, rates, widths, offers)
-    if not steps & _GRANT:
-        return 0, 0, 0, 0, 0
-    return _grant(fields, offers, work)
+@kernel
+def _weigh(slot: Slot, priorities: Reals, offers: Table, rates: Table) -> None:
+    weigh_users(slot, priorities)
+    if len(offers):
+        make_offers(slot, offers, rates)
 
 
-@step
-def _grant(fields: tuple[Any, ...], offers: Table, work: _Work) -> tuple[int, int, int, int, int]:
-    slot, (rates, widths, tbs, granted, allocations, grants) = Slot(*fields), work
-    count = used = held = waiting = needy = 0
+@kernel
+def _allocate(slot: Slot, offers: Table, rates: Table, widths: Integers) -> None:
+    achievable_rates(slot, offers, rates)
+    share_band(slot, rates, widths)
+    if len(offers):
+        announce(slot, rates, widths, offers)
+
+
+@kernel
+def _grant(slot: Slot, offers: Table, rates: Table, widths: Integers) -> tuple[Table, Table, Table, Reals]:
+    """Returns the transport blocks in flight, the allocations, the grants, and each user's granted rate."""
+    count = used = held = 0
     for rate in rates:
         count += rate["on"]
     for width in widths:
         used += width > 0
-    allocations[:used].view(np.uint8)[:] = 0
-    grants[:count].view(np.uint8)[:] = 0
-    tbs = tbs[: len(slot.tbs) + count]
-    for row, tb in enumerate(slot.tbs):  # They may lie in `tbs` already.
+    allocations, grants, granted = np.zeros(used, ALLOCATION), np.zeros(count, GRANT), np.zeros(len(slot.ues))
+    tbs = np.zeros(len(slot.tbs) + count, harq.TB)
+    for row, tb in enumerate(slot.tbs):
         if tb["user"] != NOBODY:
             if slot.candidates[tb["user"]]["retx"] == row:
                 slot.candidates[tb["user"]]["retx"] = held
             tbs[held], held = tb, held + 1
-    tbs[held:].view(np.uint8)[:] = 0
-    slot = Slot(*fields[:-1], tbs)  # type: ignore[call-arg]
     take_interference(slot, rates, offers)
-    granted.fill(0)
-    held = write_grants(slot, held, rates, widths, allocations, grants, granted)
+    held = write_grants(Slot(*slot[:-1], tbs), held, rates, widths, allocations, grants, granted)
+    return tbs[:held], allocations, grants, granted
+
+
+@kernel
+def _close(slot: Slot, granted: Reals) -> tuple[int, int]:
+    """Let the slot pass. Returns how many users are `waiting` and `needy`."""
     charge(slot.ues, slot.candidates["waiting"], granted, slot.plans)
     close_flows(slot)
+    waiting = needy = 0
     for row, ue in enumerate(slot.ues):
         ue["weight"] += _FADING * (1 - ue["weight"])
         if slot.candidates[row]["waiting"]:
             waiting, needy = waiting + 1, needy + (ue["unserved"] or not slot.candidates[row]["has_beam"])
-    return held, used, count, waiting, needy
+    return waiting, needy

@@ -13,7 +13,7 @@ from blindbeam.mac.nr.mcs import MCS_TABLES, McsTableName
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
 from blindbeam.mac.slot import qos
-from blindbeam.mac.tables import NOBODY, Table, take
+from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq, link_adaptation
 from blindbeam.mac.ue.contexts import SHORTLIST, newcomer
 from blindbeam.mac.ue.link_adaptation import quantile
@@ -62,7 +62,7 @@ class SlotState(qos.QosContexts):
         state = type(self)(self.pool.next_id)
         state.enrol(self.ids)
         state.roster, state.ues["ndis"] = self.roster, self.ues["ndis"]
-        harq.release(take(self.tbs, self.tbs["user"] != NOBODY), state.ues)
+        harq.release(self.tbs[self.tbs["user"] != NOBODY], state.ues)
         return state
 
     def use_table(self, name: McsTableName) -> None:
@@ -72,7 +72,7 @@ class SlotState(qos.QosContexts):
 
     def drop(self, which: Flags, reason: int = 0) -> None:
         """Give up these transport blocks, for one of `harq.REASONS` or else for their own."""
-        gone, self.tbs = take(self.tbs, which), take(self.tbs, ~which)
+        gone, self.tbs = self.tbs[which], self.tbs[~which]
         harq.release(gone, self.ues)
         self.count_lost(gone)
         self.counters["lost_blocks"] += len(gone)
@@ -108,7 +108,7 @@ class SlotState(qos.QosContexts):
         alike = goal is Goal.FALLBACK
         priorities = np.ones(len(self.ids)) if alike else self.design_priorities(policy_for(options))
         rows = self.shortlist(rows, priorities, most)
-        factors = link_adaptation.factors(take(self.ues, rows), quantile(options.target_bler))
+        factors = link_adaptation.factors(self.ues[rows], quantile(options.target_bler))
         if goal is not Goal.JOINT:
             factors[:, link_adaptation.NOISE] += self.ues["interference"][rows]
         demands = np.column_stack([priorities[rows], factors, self.ues["sounded_s"][rows]]).tolist()

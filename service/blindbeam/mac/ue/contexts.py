@@ -13,7 +13,7 @@ import numpy as np
 from blindbeam.formats import version_of
 from blindbeam.mac import records
 from blindbeam.mac.policy import Candidates, Flows
-from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table, join, take
+from blindbeam.mac.tables import KEPT_PLANS, NOBODY, Table
 from blindbeam.mac.ue import link_adaptation, version_1
 from blindbeam.mac.ue.flows import FLOW
 from blindbeam.numerics.jit import leaf
@@ -66,7 +66,6 @@ class UeContexts:
         self.ues = self.NEWCOMER[:0]
         self.policy_state: defaultdict[str, Reals] = defaultdict(lambda: np.zeros(len(self.ids)))
         self.flows = np.zeros(0, FLOW)
-        self._views: tuple[Any, ...] = (None, None)
         self.plans = 0
         self.roster = 0, 0.0
         self.slots: list[int] = []
@@ -85,18 +84,15 @@ class UeContexts:
             before = self.rows_of(users)
             before[np.isin(before, self.rows_of(deleted))] = NOBODY
             self._renumber(before)
-            self.ids, self.ues = list(users), take(join(self.ues, self.NEWCOMER), before)
+            self.ids, self.ues = list(users), np.append(self.ues, self.NEWCOMER)[before]
             self.policy_state |= {name: np.append(old, 0)[before] for name, old in self.policy_state.items()}
             vars(self).pop("rows", None)
 
     def candidates(self) -> Candidates:
         """The users as a policy sees them."""
-        if self._views[0] is not self.ues or self._views[1] is not self.flows:
-            names = "average_rate", "peak_rate", "fair_share_rate", "passed_over"
-            flows = Flows(*(self.flows[name] for name in Flows.__annotations__))
-            self._views = self.ues, self.flows, *(self.ues[name] for name in names), flows
-        _, _, average, peak, fair_share, waited, flows = self._views
-        return Candidates(average + _LEAST_RATE, peak, fair_share, waited, self.policy_state, flows)
+        ues, flows = self.ues, Flows(*(self.flows[name] for name in Flows.__annotations__))
+        rates = ues["average_rate"] + _LEAST_RATE, ues["peak_rate"], ues["fair_share_rate"]
+        return Candidates(*rates, ues["passed_over"], self.policy_state, flows)
 
     def shortlist(self, rows: Integers, priorities: Reals, most: int = SHORTLIST) -> Integers:
         """At most so many of these users, chosen without their estimates.
