@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import secrets
 from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -55,6 +56,7 @@ class RedisStore(Store):
         self._link = Link(url, timeout_s)
         self._known = KnownEstimates()
         self._newest: dict[Keys, list[str]] = {}  # whom the last read without names found
+        self._written: dict[str, dict[str, tuple[str, bytes]]] = {}  # by cell and key, with its `last_write`
 
     async def _run(self, script: str, cell_id: str, keys: set[str], *arguments: bytes) -> Any:
         """The source goes along each time. Loading it ahead would need every node of a cluster to be up."""
@@ -67,7 +69,7 @@ class RedisStore(Store):
     async def _ask(
         self, cell_id: str, *queries: Command, binary: Sequence[Command] = (), wanted: Command = ()
     ) -> _Reply:
-        keys = {query[1] for query in (*queries, *binary)}.union(wanted[:2])
+        keys = {query[1] for query in queries}.union([place[0] for place in binary], wanted[:2])
         request = orjson.dumps((queries, binary, wanted))
         text, cell, *rest = await self._run(scripts.READ, cell_id, keys, request)
         now_us, answers, found = orjson.loads(text.decode(errors="replace"))
@@ -102,20 +104,22 @@ class RedisStore(Store):
         at = cell_keys(cell_id, overheard)
         names = list(users) if users is not None else rules.MAX_USERS if limit is None else limit
         copies = self._known.of(cell_id, self._newest.get(at, ()) if users is None else users)
+        written = self._written.get(cell_id, {})
         reply = await self._ask(
             cell_id,
             ("HMGET", at.cell, "generation", "last_version"),
             ("ZCARD", at.times),
             ("ZRANGE", at.deletions, "-1", "-1", "WITHSCORES"),
             ("HGET", at.versions, list(keys)),
-            binary=[("HGET", at.state, key) for key in keys],
+            binary=[(at.state, key, *written.get(key, ())[:1]) for key in keys],
             wanted=(at.estimates, at.times, names, {user: copy.stamp for user, copy in copies.items()}),
         )
         (generation, last_version), user_count, deletion, versions = reply.answers
         cell, fetched, estimates = records.decode_cell(reply.cell, cell_id), iter(reply.records), {}
-        state = {
-            key: Versioned(int(version), next(fetched)) for key, version in zip(keys, versions, strict=True)
-        }
+        state = {}
+        for key, version, data in zip(keys, versions, fetched, strict=False):
+            unsent = version and data is None and key in written
+            state[key] = Versioned(int(version), written[key][1] if unsent else data)
         for user_id, stamp in reply.found:
             copy = copies.get(user_id)
             if copy is None or copy.stamp != stamp:
@@ -143,7 +147,7 @@ class RedisStore(Store):
             ("HLEN", at.warnings),
             *[("ZSCORE", key, users) for key in (at.times, other.times, at.deletions)],
             *[("HGET", key, users) for key in (at.arrivals, at.served_by, at.warnings, other.warnings)],
-            binary=[("HGET", one.estimates, user) for user in users * estimates for one in (at, other)],
+            binary=[(one.estimates, user) for user in users * estimates for one in (at, other)],
         )
         generation, user_count, overheard_count, warned_count, *columns = reply.answers
         found, deletions, versions, fetched = {}, {}, {}, iter(reply.records)
@@ -202,13 +206,20 @@ class RedisStore(Store):
         commands: list[Command] = [
             ("HDEL", table, key) for key in deleted for table in (at.state, at.versions)
         ]
-        commands.append(("HSET", at.cell, "last_version", NEXT_VERSION))
+        token = secrets.token_hex(8)  # Versions repeat after Redis has lost some writes.
+        commands.append(("HSET", at.cell, "last_version", NEXT_VERSION, "last_write", token))
         for key, data in values.items():
             if data is not None:
                 commands += ("HSET", at.state, key, data), ("HSET", at.versions, key, NEXT_VERSION)
         for key in listed:
             commands += _append(at.changes, key, NEXT_VERSION, rules.KEPT_CHANGES)
-        return await self._swap(cell_id, checks, ([], commands)) is not None
+        if await self._swap(cell_id, checks, ([], commands)) is None:
+            return False
+        if len(self._written) > rules.MAX_CELLS:  # some must be of deleted cells
+            self._written.clear()
+        # What was read and written back is likely to be read again, and need not be sent then.
+        self._written[cell_id] = {key: (token, data) for key in expected if (data := values.get(key))}
+        return True
 
     async def _swap_users(
         self,

@@ -17,7 +17,7 @@ REGISTRY_KEY = "blindbeam:cells"
 class Keys(NamedTuple):
     """Those of one cell. The last three are its users', or those of the users that it overhears."""
 
-    cell: str  # hash: record, geometry, generation, last_version, last_time
+    cell: str  # hash: record, geometry, generation, last_version, last_time, last_write
     state: str  # hash: key -> the scheduler's bytes
     versions: str  # hash: key -> version of those bytes
     changes: str  # sorted set: the last keys that were listed as changed, by version
@@ -38,8 +38,8 @@ def cell_keys(cell_id: str, overheard: bool = False) -> Keys:
 
 # Replicas tell a user's estimates apart by their times, so a coarse clock must not repeat the cell's last.
 _CLOCK = """
-local record, last_time, last_version = unpack(
-  redis.call('HMGET', KEYS[1], 'record', 'last_time', 'last_version'))
+local record, last_time, last_version, last_write = unpack(
+  redis.call('HMGET', KEYS[1], 'record', 'last_time', 'last_version', 'last_write'))
 local clock, least = redis.call('TIME'), (last_time or 0) + 1
 local now = clock[1] * 1e6 + clock[2]
 now = string.format('%.0f', now < least and least < now + 1e6 and least or now)
@@ -57,7 +57,9 @@ for i, query in ipairs(queries) do
     answers[i] = redis.call(unpack(query))
   end
 end
-for _, query in ipairs(records) do table.insert(reply, redis.call(unpack(query))) end
+for _, at in ipairs(records) do
+  table.insert(reply, at[3] ~= last_write and redis.call('HGET', at[1], at[2]))
+end
 local hash, times, names, copies = unpack(wanted)
 local function add(name, time)
   if not time then return end
@@ -73,11 +75,12 @@ end
 reply[1] = cjson.encode({{now, answers, found}})
 return reply
 """
-"""JSON [queries, queries of binary records, wanted] -> JSON [now, answers, found], and then the records.
+"""JSON [queries, records, wanted] -> JSON [now, answers, found], and then binary records.
 
-A query is a command. One with a list of fields runs for each. `wanted` is empty, or names a hash, the sorted
-set of its times, some fields or how many of the newest, and the times of the caller's copies. `found` has
-those fields with their times. The records are the cell's, the queried ones, and those with no such copy.
+A query is a command. One with a list of fields runs for each. A record is named by its hash and field, and
+comes as nil if a third word is the cell's `last_write`. `wanted` is empty, or names a hash, the sorted set of
+its times, some fields or how many of the newest, and the times of the caller's copies. `found` has those
+fields with their times. The binary records are the cell's, the named ones, and the found that have no copy.
 """
 
 NOW, NEXT_VERSION = None, True

@@ -81,6 +81,19 @@ async def test_a_copy_is_not_served_once_another_replica_has_removed_the_estimat
         assert (await store.read("c")).estimates == (await store.read("c", ["u"])).estimates == {}
 
 
+async def test_state_is_not_sent_to_the_replica_that_wrote_it_until_it_changes(store, connect, server):
+    await sound(store, "c", *(f"u{index:02}" for index in range(16)))
+    generation, other = (await store.read("c")).generation, connect(server.url)
+    rewrite = other.swap_state("c", generation, {}, {"k": b"new"})
+    for change, expected in (rewrite, b"new"), (other.put_cell("c", Cell(antennas=8)), None):
+        versions = (await store.read("c", (), keys=["k"])).versions
+        assert await store.swap_state("c", generation, versions, {"k": bytes(100_000)})
+        assert (await cost_of_reading(store, server, None))[0] < 2000
+        assert (await store.read("c", (), keys=["k"])).state["k"].data == bytes(100_000)
+        await change
+        assert (await store.read("c", (), keys=["k"])).state["k"].data == expected
+
+
 async def test_a_clock_that_stands_still_repeats_no_time(store, server):
     ahead_us = int(((await store.read("c")).now_s + 0.9) * 1e6)
     with admin(server) as connection:
