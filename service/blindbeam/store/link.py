@@ -1,8 +1,8 @@
 """The connection to a Redis server or cluster: its URL, one deadline a call, and one kind of failure."""
 
 import asyncio
-import contextlib
-from typing import Any
+from collections.abc import Coroutine
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from redis.asyncio import Redis
@@ -21,6 +21,8 @@ from redis.exceptions import (
 
 from blindbeam.errors import Unavailable
 
+T = TypeVar("T")
+
 # The service's admission limit, not the pool, bounds the connections in use.
 _OPTIONS: dict[str, Any] = {"protocol": 2, "max_connections": 4096}
 
@@ -34,8 +36,7 @@ class Link:
     def __init__(self, url: str, timeout_s: float) -> None:
         self._timeout_s = timeout_s
         self._client: Any
-        self._refreshing: asyncio.Task[None] | None = None
-        self._probing: set[asyncio.Task[Unavailable | None]] = set()
+        self._running: set[asyncio.Task[Any]] = set()
         try:
             self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
@@ -52,14 +53,16 @@ class Link:
             async with asyncio.timeout(self._timeout_s):
                 while True:
                     try:
-                        return await self._client.execute_command(*command)
+                        reply = self._client.execute_command(*command)
+                        if isinstance(self._client, RedisCluster):
+                            # Only its own timeout makes redis-py look for a silent primary's successor.
+                            reply = asyncio.shield(self._start(reply))
+                        return await reply
                     except ClusterDownError:
                         raise
                     except ClusterError:  # redis-py has tired of TRYAGAIN, and nothing has run.
                         cause = "Redis did not finish migrating this cell's hash slot"
         except TimeoutError as error:
-            if isinstance(self._client, RedisCluster) and (not self._refreshing or self._refreshing.done()):
-                self._refreshing = asyncio.create_task(self._refresh_layout())
             raise Unavailable(f"{cause} within {self._timeout_s:g} s; try again") from error
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
@@ -85,29 +88,24 @@ class Link:
             return None
 
         keys = _PROBE_KEYS if isinstance(self._client, RedisCluster) else _PROBE_KEYS[:1]
-        probes = {asyncio.create_task(failure_of(key)) for key in keys}
-        self._probing = probes | {probe for probe in self._probing if not probe.done()}
+        probes = [self._start(failure_of(key)) for key in keys]
         for outcome in asyncio.as_completed(probes):  # A node that hangs must not hold up the answer.
             if not (failure := await outcome):
                 return
         assert failure
         raise failure
 
-    async def _refresh_layout(self) -> None:
-        """Ask the cluster who holds each slot now: a silent primary may have been replaced.
-
-        redis-py would do so after a timeout of its own, but our deadline cancels the call first. This runs
-        outside any deadline, since it may have to wait for the silent node before it asks another.
-        """
-        with contextlib.suppress(RedisError, RedisClusterException, OSError):
-            await self._client.initialize()
-            await self._client.nodes_manager.initialize()
+    def _start(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """A task that may outlive its caller, but not the link."""
+        self._running.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._running.discard)
+        task.add_done_callback(lambda _: task.cancelled() or task.exception())  # Nobody may wait for it.
+        return task
 
     async def close(self) -> None:
-        await asyncio.gather(*self._probing)
-        if self._refreshing:
-            self._refreshing.cancel()
-            await asyncio.wait([self._refreshing])
+        for task in self._running:
+            task.cancel()
+        await asyncio.gather(*self._running, return_exceptions=True)
         await self._client.aclose()
 
 
