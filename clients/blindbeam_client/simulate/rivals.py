@@ -31,6 +31,8 @@ class Rivals:
     def __init__(self, experiment: Experiment, sounded: Sounded) -> None:
         self._experiment, self._sounded = experiment, sounded
         self._site, self._antennas = sounded.draw.site, sounded.draw.user_antennas
+        # A calibrated base station undoes its transmit chains' errors in its pilots, and knows of them.
+        self._known_chains = sounded.send if experiment.calibrate else np.ones_like(sounded.send)
         self._reported: dict[int, Complex] = {}
         self._estimated: dict[tuple[float, int], list[Complex]] = {}
 
@@ -44,6 +46,8 @@ class Rivals:
             order, found = np.argsort(panel.listing), {}
             covariances = self._from_soundings(baseline, order)[None]
             means = np.zeros((1, len(self._antennas), self._antennas.max(), panel.antennas), np.complex128)
+        chains = self._known_chains[order]
+        means, covariances = means * chains, covariances * np.outer(chains.conj(), chains)
         beams = np.zeros(
             (len(self._experiment.blocks), len(self._antennas) + 1, layers, panel.antennas), complex
         )
@@ -105,14 +109,12 @@ class Rivals:
 
     def _at_the_ports(self, blocks: slice, age_s: float) -> Complex:
         channels = self._sounded.draw.downlink(blocks, time_s=-age_s) * self._sounded.send
-        return channels[..., port_antennas(self._site.panel)]
+        return (channels / self._known_chains)[..., port_antennas(self._site.panel)]
 
     def _from_soundings(self, baseline: Baseline, antenna_order: Integers) -> Complex:
         """Each user's covariance over these antennas, from as many soundings as the cell would pool."""
         experiment, sounded, panel = self._experiment, self._sounded, self._site.panel
-        receive, send = (
-            (sounded.receive, sounded.send) if experiment.calibrate else np.ones((2, panel.antennas))
-        )
+        receive = sounded.receive if experiment.calibrate else 1
         order = np.argsort(panel.listing)
         pooled = sounded.series[: math.ceil(experiment.cell_fields().get("memory", 1))]
         covariances = []
@@ -127,5 +129,5 @@ class Rivals:
                 if baseline.resampled
                 else widened(positive(covariance), self._site)
             )
-        places, chains = panel.listing[antenna_order], send[antenna_order]
-        return np.asarray(np.array(covariances)[:, places[:, None], places] * np.outer(chains.conj(), chains))
+        places = panel.listing[antenna_order]
+        return np.asarray(np.array(covariances)[:, places[:, None], places])

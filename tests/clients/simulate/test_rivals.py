@@ -82,6 +82,14 @@ def test_calibration_restores_the_covariance_baseline(lab):
     assert rates(lab, "covariance", calibrate=True, **errors) == pytest.approx(ideal, rel=0.1)
 
 
+@pytest.mark.parametrize("errors", [{"phase_error_deg": 60}, {"phase_error_deg": 60, "gain_error_db": 1}])
+def test_calibration_restores_the_codebooks_as_it_does_the_service(lab, errors):
+    methods, users = "sdma type1 etype2 etype2:resampled", FileUsers("munich", 6)
+    ideal = rates(lab, methods, users)
+    assert (rates(lab, methods, users, **errors) < 0.8 * ideal).all()
+    assert rates(lab, methods, users, calibrate=True, **errors) == pytest.approx(ideal, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("methods", "channels", "fields"),
     [
