@@ -191,15 +191,13 @@ class Multipath:
     closing_m_s: Real
     rays: Rays
 
-    def uplink(self, *, time_s: float = 0.0) -> Complex:
-        """The noise-free channels at the pilots, [K, M, N]."""
-        return self.rays.uplink(time_s=time_s)[:, :, 0]
+    def uplink(self, pilots: slice = slice(None), *, time_s: float = 0.0) -> Complex:
+        """The noise-free channels at these pilots, [K, M, N]."""
+        return self.rays.uplink(pilots, time_s=time_s)[:, :, 0]
 
-    def downlink(self, frequencies_hz: ArrayLike | None = None, *, time_s: float = 0.0) -> Complex:
-        """The channels at F absolute frequencies, by default every block's centre, [K, F, N]."""
-        if frequencies_hz is None:
-            frequencies_hz = self.scenario.block_frequencies_hz
-        return self.rays.response(self.rays.dl_gains, frequencies_hz, time_s=time_s)[:, :, 0]
+    def downlink(self, blocks: Sequence[int] | slice = slice(None), *, time_s: float = 0.0) -> Complex:
+        """The channels at the centres of these blocks, [K, F, N]. `response` takes frequencies."""
+        return self.rays.downlink(blocks, time_s=time_s)[:, :, 0]
 
     def response(self, gains: Complex, frequencies_hz: ArrayLike, *, time_s: float = 0.0) -> Complex:
         """The sum of these paths with the given gains at F absolute frequencies, [K, F, N]."""

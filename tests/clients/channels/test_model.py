@@ -71,7 +71,7 @@ def test_fewer_downlink_paths_change_nothing_else():
 
 def test_moving_users_decorrelate_as_in_clarkes_model():
     paths = draw(users=5000, antennas=2, speed_m_s=10)
-    now, later = paths.downlink(7.75e9), paths.downlink(7.75e9, time_s=1e-3)
+    now, later = paths.downlink([25]), paths.downlink([25], time_s=1e-3)
     expected = j0(2 * math.pi * 10 * 7.75e9 / C * 1e-3)
     assert np.vdot(now, later) / np.vdot(now, now) == pytest.approx(expected, abs=0.03)
 
