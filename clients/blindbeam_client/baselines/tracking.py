@@ -46,7 +46,7 @@ class Tracker:
     """The base station's side.
 
     Attributes:
-        trust: The share of a report that will still hold when it is used, as judged by the earlier ones.
+        trust: The share of a report that will still hold at the next, as judged by the earlier ones.
     """
 
     def __init__(self, first: Csi, ports: Ports, antennas: int) -> None:
@@ -69,12 +69,15 @@ class Tracker:
             np.clip((self._kept - self._by_chance) / max(1 - self._by_chance, 0.05), 0.02, _MOST_TRUST)
         )
 
-    @property
-    def rest(self) -> Complex:
+    def trust_at(self, age: float) -> float:
+        """That of a younger report, by its age in periods. As in Clarke's model, it falls with the square."""
+        return float(min(self.trust ** min(age, 1) ** 2, _MOST_TRUST))
+
+    def rest(self, trust: float) -> Complex:
         """What will not hold of a report, and what it missed, over the reported power, [N, N]."""
         report = self.latest.report
         missed = (report.powers.sum() / (report.layer_powers.sum() or 1) - 1) * self._missed_weight
-        return (1 - self.trust) * self._spread + max(missed, 0.01) * near(self._spread, self._ports)
+        return (1 - trust) * self._spread + max(missed, 0.01) * near(self._spread, self._ports)
 
     @property
     def snrs(self) -> Real:

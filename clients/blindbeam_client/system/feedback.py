@@ -26,10 +26,11 @@ from blindbeam_client.system.roster import Buffers, Cells, Roster
 from blindbeam_client.system.settings import Scheme, Settings
 
 _MANY = 2**16
+_SET_SLOTS = 10  # the most for which a set is sent. Fewer leave link adaptation no time; more starve users.
 
 
 class FeedbackScheduler:
-    """It designs anew whenever reports arrive, or the users who wait change.
+    """It designs anew whenever reports arrive or the users who wait change, and between rare reports too.
 
     Attributes:
         overheard: By cell and user, the second moments with which the cells spare each other's users. They
@@ -56,9 +57,13 @@ class FeedbackScheduler:
         self._reporters = {user: Reporter(codebook, scheme.layers) for user in self._antennas}
         self._trackers: dict[str, Tracker] = {}
         self._under_way: deque[tuple[int, str, Csi]] = deque()
-        self._macs = [OwnBeams(codebook.blocks, limits, scheme) for _ in cells]
+        self._macs = [OwnBeams(described, scheme) for _ in cells]
         self._users = [list(users) for users in cells.values()]
         self._designed: list[list[str]] = [[] for _ in cells]
+        self._period = settings.report_period
+        self._measured = self._renewed = (
+            0  # the slots of the newest reports' pilots, and of the last round of sets
+        )
         self._most = limits.dmrs_ports, min(limits.max_grants or _MANY, scheme.max_users or _MANY)
         self.overheard: list[dict[str, Complex]] = [{} for _ in cells]
         self.data_elements, self.beams = limits.data_elements, [BeamCache() for _ in cells]
@@ -82,7 +87,8 @@ class FeedbackScheduler:
     def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> list[SlotGrants]:
         started_s, parts, news = time.perf_counter(), self._roster.split(buffers, acks), False
         while self._under_way and self._under_way[0][0] <= slot - slot % self._count - self._lead:
-            _, user, csi = self._under_way.popleft()
+            arrival, user, csi = self._under_way.popleft()
+            self._measured = arrival - self._delay
             if tracker := self._trackers.get(user):
                 tracker.take(csi)
             news = True
@@ -90,11 +96,13 @@ class FeedbackScheduler:
             mac.waiting([user for user in users if user in self._trackers], own)
             for mac, users, (own, _) in zip(self._macs, self._users, parts, strict=True)
         ]
-        stale = [news or now != before for now, before in zip(waiting, self._designed, strict=True)]
+        if renew := news or slot - self._renewed >= _SET_SLOTS:
+            self._renewed = slot
+        stale = [renew or now != before for now, before in zip(waiting, self._designed, strict=True)]
         together, self._designed = any(stale) and any(self.overheard), waiting
         if due := [cell for cell, users in enumerate(waiting) if users and (together or stale[cell])]:
-            self._design(due)
-        answers = [mac.plan(slot, *part) for mac, part in zip(self._macs, parts, strict=True)]
+            self._design(due, (slot + _SET_SLOTS / 2 - self._measured) / self._period)
+        answers = [mac.plan(slot, own) for mac, (_, own) in zip(self._macs, parts, strict=True)]
         timing = Timing(round_trip_s=time.perf_counter() - started_s, server_s={})
         grants = [SlotGrants(slot=slot, timing=timing, **fields) for fields in answers]
         for held, answer in zip(self.beams, grants, strict=True):
@@ -105,9 +113,10 @@ class FeedbackScheduler:
         del self._trackers[user_id]
 
     def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> None:
-        """It is proportionally fair to users, whatever their flows."""
+        self._macs[self._roster.cell_of[user_id]].put_flows(user_id, flows)
 
-    def _design(self, cells: Sequence[int]) -> None:
+    def _design(self, cells: Sequence[int], age: float) -> None:
+        """For reports that will be so many periods old while the sets are sent."""
         waiting, size = [self._designed[cell] for cell in cells], len(self._ports)
         users = max(map(len, waiting))
         places = {user: c * users + k for c, own in enumerate(waiting) for k, user in enumerate(own)}
@@ -123,12 +132,12 @@ class FeedbackScheduler:
             for k, (tracker, (priority, noise, one, two)) in enumerate(zip(trackers, demands, strict=True)):
                 snrs, trust, directions = (
                     tracker.snrs / noise,
-                    tracker.trust,
+                    tracker.trust_at(age),
                     tracker.latest.report.directions,
                 )
                 rank, noises[c * users + k] = snrs.shape[1], noise * tracker.latest.disturbance
                 reported[c, :, k, :rank] = directions * np.sqrt(trust * snrs)[..., None]
-                moments[c, k], spread[c, k] = tracker.rest, snrs.mean()
+                moments[c, k], spread[c, k] = tracker.rest(trust), snrs.mean()
                 weights[c, k, :rank], gains[c, k] = priority, (max(one, two), two)
         for c, (cell, others) in enumerate(zip(cells, spared, strict=True)):
             for v, user in enumerate(others):

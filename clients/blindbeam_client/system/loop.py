@@ -310,16 +310,14 @@ class ClosedLoop(abc.ABC):
     def _make_known(self, sounding: Iterable[int], reporting: Iterable[int]) -> None:
         """Tell the scheduler of the channels, in the way that it takes."""
         if not isinstance(self._scheduler, FeedbackScheduler):
-            for user in sorted(set(self._sound(sorted(sounding))) - self.known):
-                self.known.add(user)
-                if self._settings.traffic.mix and (own := self.queues[user]):
-                    self._scheduler.put_flows(
-                        self.names[user], {one.source.name: one.source.qos for one in own}
-                    )
+            users = list(self._sound(sorted(sounding)))
         elif users := sorted(reporting):
             names = [self.names[user] for user in users]
             self._scheduler.report(self.slot, names, *self._measure(users), self._noise)
-            self.known.update(users)
+        for user in sorted(set(users) - self.known):
+            self.known.add(user)
+            if self._settings.traffic.mix and (own := self.queues[user]):
+                self._scheduler.put_flows(self.names[user], {one.source.name: one.source.qos for one in own})
 
     def _decode(
         self, allocation: Allocation, common_grams: Complex | None, grams: Complex, outcome: Outcome

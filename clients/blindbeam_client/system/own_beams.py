@@ -1,7 +1,8 @@
 """One cell of the service's slot scheduler, run in this process on beams that the caller designs."""
 
 import asyncio
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from blindbeam.mac.cluster.joint_design import PAST_THE_TOP
 from blindbeam.mac.mu_mimo.design import HEADROOM, DesignRequest, Proposal
 from blindbeam.mac.mu_mimo.pairing import fair_share_rates, peak_rates
 from blindbeam.mac.mu_mimo.pool import PAIRED, Design
+from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
 from blindbeam.mac.slot.buffers import FULL
@@ -18,16 +20,18 @@ from blindbeam.mac.slot.schedule import CellSlot, SlotRequest, schedule_slot
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import PRIVATE
 from blindbeam.mac.ue import link_adaptation
-from blindbeam.phy.cell import Cell, Nr
+from blindbeam.mac.ue.flows import DEFAULT, Flow
+from blindbeam.phy.cell import Cell, Nr, Slice
 from blindbeam_client.answers import read
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.grants import Allocation, BeamSet, DroppedBlock, HarqAck
 from blindbeam_client.system.limits import Limits
-from blindbeam_client.system.roster import Buffers, bytes_of
+from blindbeam_client.system.roster import Buffers, bytes_by_flow
 from blindbeam_client.system.settings import Scheme
 
 _URGENCY = 2.0  # on the priority of a user who waits for a retransmission
 _LEAST_POWER = 1e-5
+_OPTIONS = "levelling", "target_bler", "mcs_table", "layers", "policy"
 
 
 class OwnBeams:
@@ -38,9 +42,19 @@ class OwnBeams:
         sinr_range: From that of the lowest MCS to that past which nothing is gained.
     """
 
-    def __init__(self, resource_blocks: int, limits: Limits, scheme: Scheme) -> None:
-        self._cell, self._state = Cell(resource_blocks=resource_blocks, nr=Nr(**vars(limits))), SlotState()
-        given = {name: getattr(scheme, name) for name in ("levelling", "target_bler", "mcs_table", "layers")}
+    def __init__(self, cell: Mapping[str, Any], scheme: Scheme) -> None:
+        """`cell` is the service's answer about it."""
+        self._cell, self._state = (
+            Cell(
+                resource_blocks=cell["resource_blocks"],
+                rb_spacing_hz=cell["rb_spacing_hz"],
+                nr=Nr(**vars(Limits.of(cell))),
+                slices=tuple(Slice(name, **shares) for name, shares in (cell.get("slices") or {}).items()),
+            ),
+            SlotState(),
+        )
+        self._state.configure({}, self._cell.slices)
+        given = {name: getattr(scheme, name) for name in _OPTIONS}
         self._options = Options(
             snr_db=0, **{name: value for name, value in given.items() if value is not None}
         )
@@ -52,12 +66,30 @@ class OwnBeams:
 
     def waiting(self, users: Sequence[str], buffers: Buffers) -> list[str]:
         """Let these be the cell's users, and return those with data or a retransmission."""
-        self._state.enrol(users)
+        state = self._state
+        state.enrol(users)
+        self._queued = np.full(len(state.flows), FULL if buffers is None else 0)
+        for user, own in (buffers or {}).items():
+            for name, size in bytes_by_flow(own).items():
+                self._queued[row := state.flow_rows(user)[name]] = size
+                if isinstance(own, Mapping) and isinstance(status := own[name], Mapping):
+                    state.flows["queued_ms"][row] = status["waited_ms"]
+        state.flows["bytes"] = self._queued
         return [
             user
-            for user, again in zip(self._state.ids, self._nacked(), strict=True)
+            for user, again in zip(state.ids, self._nacked(), strict=True)
             if again or buffers is None or buffers.get(user)
         ]
+
+    def put_flows(self, user: str, flows: Mapping[str, Mapping[str, Any]]) -> None:
+        """As `PUT /users/{user_id}/flows` takes them."""
+        own = {}
+        for name, fields in flows.items():
+            five_qi = fields.get("five_qi", DEFAULT_5QI)
+            if five_qi not in FIVE_QIS or fields.get("slice", DEFAULT) not in self._state.slice_names:
+                raise ValueError(f"flow {name!r} needs a standardised five_qi, and a slice that the cell has")
+            own[name] = Flow(five_qi, *FIVE_QIS[five_qi])._replace(**fields)
+        self._state.configure({user: own}, self._cell.slices)
 
     def demands(self, users: Sequence[str], snrs: Real) -> Real:
         """Each one's priority, and link adaptation's factors on its noise, one layer and two, [K, 4]."""
@@ -69,7 +101,9 @@ class OwnBeams:
         state.consider(
             users, layers * peak_rates(believed, table), layers * fair_share_rates(believed, table)
         )
-        priorities = policy_for(self._options).priorities(state.candidates()) * _URGENCY ** self._nacked()
+        # The service's designs leave one step of levelling to the slots, but this set lasts only a few.
+        policy = policy_for(dataclasses.replace(self._options, levelling=self._options.levelling + 1))
+        priorities = state.design_priorities(policy) * _URGENCY ** self._nacked()
         return np.column_stack([priorities[rows], factors])
 
     def take(self, users: Sequence[str], beams: Complex, signals: Real, disturbances: Real) -> None:
@@ -100,15 +134,10 @@ class OwnBeams:
             (made,) = state.admit(Proposal([design])).values()
             self._new = {made.id: BeamSet(id=made.id, users=tuple(names), weights=weights)}
 
-    def plan(self, slot: int, buffers: Buffers, acks: Sequence[HarqAck]) -> dict[str, Any]:
-        """The fields of the slot's `SlotGrants`, but for its number and its timing."""
-        state = self._state
-        sizes = np.array(
-            [FULL if buffers is None else bytes_of(buffers, user) for user in state.ids], np.int64
-        )
-        planned = CellSlot(
-            state, SlotRequest(list(map(vars, acks)), self._options), sizes, self._cell, _no_design
-        )
+    def plan(self, slot: int, acks: Sequence[HarqAck]) -> dict[str, Any]:
+        """The fields of `SlotGrants` for what was last `waiting`, but for the slot's number and timing."""
+        state, request = self._state, SlotRequest(list(map(vars, acks)), self._options)
+        planned = CellSlot(state, request, self._queued, self._cell, _no_design)
         asyncio.run(schedule_slot([planned], slot))
         new, dropped, self._new, state.dropped = self._new, state.dropped, {}, []
         return {

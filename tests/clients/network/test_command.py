@@ -30,7 +30,7 @@ def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
     found = results(small_file(tmp_path), schemes, run)
     rates = {name: each["geometric_bit_s_hz"] for name, each in found.items()}
     assert rates["coordinated"] > rates["alone"] > 1
-    assert rates["etype2-coordinated"] > rates["etype2"] > 1
+    assert rates["etype2-coordinated"] > rates["etype2"] > 0.9 * rates["alone"]
     assert all(0.03 < each["first_error_rate"] < 0.2 for each in found.values())
     # In 20 ms: one SSB and one burst of TRS; and for reports, twice 8 ports and a CSI-IM resource.
     shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 2)]
@@ -38,6 +38,14 @@ def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
     net_mbit_s = found["etype2"]["mbit_s"]["mean"] * (1 - shares[1])
     assert found["etype2"]["cell_bit_s_hz"]["mean"] == pytest.approx(net_mbit_s / 3 / 10)
     assert (tmp_path / "network.png").stat().st_size > 20_000
+
+
+def test_the_rival_starves_nobody_between_rare_reports(server, tmp_path):
+    schemes = "--schemes etype2,etype2-coordinated --release-15 --report-period 40"
+    run = f"--slots 120 --warm-up 80 --jobs 1 --url {server.url}"
+    for each in results(small_file(tmp_path, users_a_cell=10), schemes, run).values():
+        (users,) = each["user_bit_s_hz"]
+        assert min(users) > 0.05 * sum(users) / len(users)
 
 
 def test_files_with_missed_grants_and_collisions_leave_no_byte_uncounted(server, tmp_path):
