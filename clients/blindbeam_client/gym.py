@@ -40,6 +40,7 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
             `slices` has one for each slice, from no guaranteed share to the whole band; if those add up to
             more, they are scaled down.
         url: A running service. Without it, one is started, which ends with `close`.
+        render_mode: Gymnasium's tools pass it. The service's live page shows the cell.
 
     Attributes:
         flows: The user and the name of each entry of an observation.
@@ -59,14 +60,19 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
         steps: int = 200,
         url: str | None = None,
         api_key: str | None = None,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise TypeError(f"nothing is rendered, so render_mode must be None, not {render_mode!r}")
         if action not in ("weights", "slices") or (action == "slices" and not slices):
             raise ValueError("action must be 'weights', or 'slices' with some `slices`, such as 'a,b'")
         if min(slots_per_step, steps) < 1:
             raise ValueError("slots_per_step and steps must be at least 1")
         traffic, named = Traffic.of_mix(mix), parse_slices(slices) if slices else ()
-        self._settings = Settings(traffic=traffic, snr_db=snr_db, slices=named)
         self._source, self._speed_m_s = FileUsers(channels, len(traffic.mix)), speed_m_s
+        self._settings = Settings(
+            traffic=traffic, snr_db=snr_db, slices=named, slot_s=self._source.site.slot_s
+        )
         self._scheme = Scheme(policy=policy, beam_sets="repeatable")
         self._action, self._slots, self._steps, self._address = action, slots_per_step, steps, (url, api_key)
         self._service, self._episode = contextlib.ExitStack(), contextlib.ExitStack()

@@ -1,13 +1,15 @@
 """Hexagonal networks with wrap-around, drawn by Sionna's TR 38.901 models. It needs the `sionna` extra."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam_client.channels.links import Network
 from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S
+
+SpecVersion = Literal["16.1", "19.2"]
 
 RINGS = {1: 0, 7: 1, 19: 2}
 """Around the middle site, by the count of sites."""
@@ -25,6 +27,7 @@ class Hexagons:
 
     Attributes:
         model: `uma` or `umi`.
+        spec_version: Of TR 38.901's tables. ITU's scenario predates 19.2, which narrows the angular spreads.
         least_distance_m: From a user to its site, on the map.
         high_loss: The share of buildings with metallised glass. Under 6 GHz all buildings are alike.
         in_cars: Whether the users outdoors, who move at 30 km/h, lose what a car takes.
@@ -32,6 +35,7 @@ class Hexagons:
     """
 
     model: str = "uma"
+    spec_version: SpecVersion = "16.1"
     sites: int = 7
     spacing_m: float = 200.0
     users_a_cell: int = 10
@@ -90,6 +94,7 @@ class Hexagons:
             indoor=inside,
             speed_m_s=np.where(inside, WALKING_M_S, DRIVING_M_S),
             notice=f"Simulated with NVIDIA Sionna {sionna.__version__} by 3GPP TR 38.901, not measured.",
+            spec_version=self.spec_version,
             **fields,
         )
 
@@ -101,7 +106,9 @@ class Hexagons:
 
         antenna = tr38901.PanelArray(1, 1, "single", "V", "omni", self.dl_carrier_hz)
         kind = tr38901.UMaScenario if self.model == "uma" else tr38901.UMiScenario
-        scenario = kind(self.dl_carrier_hz, walls, antenna, antenna, "downlink")
+        scenario = kind(
+            self.dl_carrier_hz, walls, antenna, antenna, "downlink", spec_version=self.spec_version
+        )
         scenario.set_topology(users, sites, 0 * users, 0 * sites, 0 * users, indoor, bs_virtual_loc=copies)
         large, small = tr38901.LSPGenerator(scenario), tr38901.RaysGenerator(scenario)
         large.topology_updated_callback()

@@ -45,6 +45,7 @@ class Network:
         jones: [users, sites, rays, 2, 2], in place of `cross_polar`: the vertical and horizontal field at
             the user (rows) for each at the site, in both bands. Its scale does not count.
         radio: The equipment of every cell.
+        spec_version: That of the TR 38.901 tables from which the rays were drawn, if the file states it.
         left_out: How many users of the file had no ray, and are not here.
     """
 
@@ -67,6 +68,7 @@ class Network:
     jones: NDArray[np.complexfloating[Any, Any]] | None = None
     radio: Radio = dataclasses.field(default_factory=Radio)
     notice: str | None = None
+    spec_version: str | None = None
     left_out: int = 0
 
     @property
@@ -165,6 +167,7 @@ class Network:
             gain_ul=gain_ul,
             gain_dl=gain_dl,
             notice=self.notice,
+            spec_version=self.spec_version,
         )
 
     @property

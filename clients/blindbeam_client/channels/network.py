@@ -34,14 +34,15 @@ _ARRAYS: dict[str, tuple[tuple[str | int, ...], float, float, str]] = {
     "speed_m_s": (("users",), 0, 1e3, "in metres a second"),
 }
 _CARRIERS = ("ul_carrier_hz", "dl_carrier_hz")
+_TEXTS = ("notice", "spec_version")
 _REQUIRED = (*(name for name in _ARRAYS if name != "cross_polar"), *_CARRIERS)
 _RADIO = tuple(field.name for field in dataclasses.fields(Radio))
-_FIELDS = (*_ARRAYS, *_CARRIERS, "jones", "notice")
+_FIELDS = (*_ARRAYS, *_CARRIERS, "jones", *_TEXTS)
 NAMES = (*_FIELDS, *_RADIO)
 
 
 def load_network(path: str | os.PathLike[str]) -> Network:
-    """Read a network file; the name `dense-urban` opens the one that ships with the package.
+    """Read a network file; the names `dense-urban` and `dense-urban-v19.2` open those in the package.
 
     Raises:
         ChannelFileError: The file is missing, damaged, or not in the documented layout.
@@ -103,7 +104,7 @@ def checked_network(variables: Variables) -> Network:
     fields: dict[str, Any] = {
         name: array if name.startswith(("site_", "cell_")) else array[kept] for name, array in arrays.items()
     }
-    about = {name: variables[name] for name in (*_CARRIERS, "notice") if name in variables}
+    about = {name: variables[name] for name in (*_CARRIERS, *_TEXTS) if name in variables}
     return Network(**fields, **files.contents(about, kept), radio=_radio(variables))
 
 

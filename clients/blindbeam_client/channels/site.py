@@ -15,6 +15,9 @@ SPEED_OF_LIGHT_M_S = 299_792_458.0
 
 BANDS = ("ul_carrier_hz", "dl_carrier_hz", "pilots", "pilot_spacing_hz", "resource_blocks", "rb_spacing_hz")
 
+SLOT_RB_HZ = 180
+"""An NR slot's length in seconds, times the width of its resource blocks."""
+
 _AXES = ("polarization", "column", "row")
 _STANDARD = ",".join(_AXES)
 _TOOL_ORDERS = dict.fromkeys(("3gpp", "sionna", "matlab"), _STANDARD) | {
@@ -128,6 +131,11 @@ class Site:
         """Where the downlink blocks are centred, [R]."""
         blocks = np.arange(float(self.resource_blocks)) - (self.resource_blocks - 1) / 2
         return self.dl_carrier_hz + blocks * self.rb_spacing_hz
+
+    @property
+    def slot_s(self) -> float:
+        """The length of a slot, which the service also takes from the blocks' width."""
+        return SLOT_RB_HZ / self.rb_spacing_hz
 
     def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}`. What one plain row does not need is left out."""

@@ -16,6 +16,7 @@ from blindbeam_client.channels.plausibility import doubts
 from blindbeam_client.channels.rays import RayFile
 from blindbeam_client.channels.site import Panel, Site, antennas_by_user, panel_spacings_m
 from blindbeam_client.channels.truth import Draw, Responses, keep_antennas
+from blindbeam_client.channels.variables import titled
 
 _RAY_BANDS = {"pilots": 96, "pilot_spacing_hz": 120e3, "resource_blocks": 51, "rb_spacing_hz": 360e3}
 _GRIDS = ("pilots", "pilot_spacing_hz", "rb_spacing_hz")
@@ -77,6 +78,16 @@ class FileUsers:
         """The file's contents, read once per process."""
         path = os.fspath(self.path)
         return _load(path, self.axes, os.stat(path).st_mtime_ns if os.path.exists(path) else None)
+
+    @property
+    def spec_version(self) -> str | None:
+        """That of the TR 38.901 tables behind the channels, if the file states it."""
+        return self.file.spec_version
+
+    @property
+    def title(self) -> str:
+        """The file's name and its tables."""
+        return titled(os.path.basename(self.path), self.spec_version)
 
     @property
     def has_rays(self) -> bool:

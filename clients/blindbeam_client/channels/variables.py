@@ -17,6 +17,7 @@ SHIPPED = {
     "munich": "munich_rays.npz",
     "uma": "uma_rays.npz",
     "dense-urban": "dense_urban.npz",
+    "dense-urban-v19.2": "dense_urban_v19_2.npz",
 }
 
 _MOST_IN_SINGLE, _MOST_IN_DOUBLE = 1e36, 1e100
@@ -37,7 +38,13 @@ class Contents:
     path_gain_db: NDArray[np.float64] | None = None  # per user, the level that was taken out of both bands
     los: NDArray[np.bool_] | None = None  # per user, whether the array is in line of sight
     notice: str | None = None  # credit and licence terms, which travel with the data
+    spec_version: str | None = None  # of the TR 38.901 tables behind the channels, if the file states it
     left_out: int = 0  # how many users of the file were all zero, and are not here
+
+
+def titled(name: str, spec_version: str | None) -> str:
+    """How a report names a file: with its tables, if it states them."""
+    return f"{name} (TR 38.901 V{spec_version})" if spec_version else name
 
 
 @contextlib.contextmanager
@@ -141,7 +148,8 @@ def with_rank(array: NDArray[Any], rank: int) -> NDArray[Any]:
 
 def contents(variables: Variables, kept: NDArray[np.bool_], *per_user: str) -> dict[str, Any]:
     """The fields of `Contents` for the users who are kept, and some more that have a value for each."""
-    found: dict[str, Any] = {"notice": text(variables, "notice"), "left_out": int(np.sum(~kept))}
+    found: dict[str, Any] = {name: text(variables, name) for name in ("notice", "spec_version")}
+    found["left_out"] = int(np.sum(~kept))
     for name in ("ul_carrier_hz", "dl_carrier_hz"):
         found[name] = scalar(variables, name)
         if found[name] < 1e6:

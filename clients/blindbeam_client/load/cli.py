@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from blindbeam_client import options, terminal
+from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.load import capacity
 from blindbeam_client.load.clock import MAX_CONNECTIONS, Request, Trace, drive
 from blindbeam_client.load.plot import plot_latency
@@ -162,7 +163,7 @@ def command(
 
 def _headline(traffic: Traffic) -> str:
     load = traffic.workload
-    source = load.channels or f"{load.paths} paths"
+    source = traffic.source.title if isinstance(traffic.source, FileUsers) else f"{load.paths} paths"
     if load.user_antennas != 1:
         source += f", {load.user_antennas} ports, {load.layers} layer{'s' * (load.layers != 1)}"
     served = "" if load.mode == "slot" else f" for {load.scheduled} users"

@@ -11,6 +11,7 @@ from rich.table import Table
 
 from blindbeam.numerics.cores import available_cores
 from blindbeam_client import options, terminal
+from blindbeam_client.channels.variables import titled
 from blindbeam_client.network.plots import plot_network
 from blindbeam_client.network.run import SOUNDINGS, NetworkRun, NetworkSummary, run_draw
 from blindbeam_client.network.uplink import Overhearing
@@ -48,7 +49,9 @@ _option = functools.partial(options.grouped_option, "The network")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
 def command(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A network file, as make-network writes.")] = "dense-urban",
+    file: Annotated[
+        str, typer.Argument(help="A file from make-network, dense-urban or dense-urban-v19.2.")
+    ] = "dense-urban",
     schemes: Annotated[str, typer.Option(metavar="LIST", help=_SCHEMES_HELP)] = "alone,coordinated",
     user_antennas: Annotated[int, _option("2 or 4.")] = 2,
     array: Annotated[str | None, _option("Columns, rows and polarisations of ports.", "the file's")] = None,
@@ -82,7 +85,7 @@ def command(
             seed=seed,
         )
         network = base.network
-        settings = replace(settings, slot_s=base.slot_s, snr_db=0.0)
+        settings = replace(settings, slot_s=network.site.slot_s, snr_db=0.0)
         runs = {
             text: replace(base, scheme=usual.varied(_spelt_out(text)), settings=settings)
             for text in schemes.replace(",", " ").split() or ["coordinated"]
@@ -93,11 +96,16 @@ def command(
             summaries, settings = _compare(lab, runs, in_percent)
 
         title = (
-            f"{Path(file).name}: {network.cells} cells of {network.radio.array} ports, {network.users} users "
-            f"with {user_antennas} antennas, {settings.traffic}"
+            f"{titled(Path(file).name, network.spec_version)}: {network.cells} cells of "
+            f"{network.radio.array} ports, {network.users} users with {user_antennas} antennas, "
+            f"{settings.traffic}"
         )
         if as_json:
-            given = vars(base) | {"settings": settings, "radio": network.radio}
+            given = vars(base) | {
+                "settings": settings,
+                "radio": network.radio,
+                "spec_version": network.spec_version,
+            }
             given["scheme"] = {name: run.scheme for name, run in runs.items()}
             results = {name: vars(summary) for name, summary in summaries.items()}
             terminal.print_json({"format_version": 1, "settings": given, "results": results})

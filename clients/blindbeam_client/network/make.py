@@ -8,9 +8,10 @@ import numpy as np
 import typer
 
 from blindbeam_client import options, terminal
-from blindbeam_client.channels.hexagonal import Hexagons
+from blindbeam_client.channels.hexagonal import Hexagons, SpecVersion
 from blindbeam_client.channels.network import save_network
 from blindbeam_client.channels.traced import CITIES, trace_network
+from blindbeam_client.channels.variables import titled
 
 
 def command(
@@ -20,6 +21,9 @@ def command(
         str,
         typer.Option(help=f"uma or umi of TR 38.901; or, to trace, {', '.join(CITIES)} or a scene's .xml."),
     ] = Hexagons.model,
+    spec_version: Annotated[
+        SpecVersion, typer.Option(help="Of TR 38.901's tables. ITU's scenarios predate 19.2.")
+    ] = Hexagons.spec_version,
     sites: Annotated[
         int, typer.Option(min=1, max=42, help="Of three cells. TR 38.901 takes 1, 7 or 19.")
     ] = 7,
@@ -37,6 +41,8 @@ def command(
         traced = model in CITIES or (model.endswith(".xml") and Path(model).is_file())
         if not traced and model not in ("uma", "umi"):
             raise ValueError(f"--model takes uma, umi, {', '.join(CITIES)} or a scene's .xml, not {model!r}")
+        if traced and options.was_given(context, "spec_version"):
+            raise ValueError(f"--spec-version is for uma and umi; {model} is traced, and has no tables")
         hexagons = None if traced else options.filled(Hexagons, context.params)
         if importlib.util.find_spec("sionna") is None:
             raise ValueError("making networks needs Sionna: pip install 'blindbeam[sionna]'")
@@ -55,7 +61,7 @@ def command(
         save_network(out, network)
     low, middle, high = np.percentile(network.sinr_db(), [5, 50, 95])
     terminal.show(
-        f"Wrote {network.cells} cells and {network.users} users to {out}"
+        f"Wrote {network.cells} cells and {network.users} users to {titled(str(out), network.spec_version)}"
         + (f"; no ray reached {network.left_out} more." if network.left_out else "."),
         f"Wideband SINR at the 5th, 50th and 95th percentile: {low:.1f}, {middle:.1f} and {high:.1f} dB.",
     )

@@ -24,7 +24,6 @@ SOUNDINGS: dict[str, Any] = {"srs_period": 640, "ul_snr_db": 15.0}
 """The settings in which a network's defaults differ from one cell's."""
 
 _CHANNEL_STEP_HZ, _MOST_OCCUPIED = 5e6, 0.985  # NR's channel bandwidths, and what resource blocks fill of one
-_SLOT_RB_HZ = 180  # a slot's length times a resource block's width
 _BEACON_PERIOD_S = 0.02
 _SSB_ELEMENTS, _TRS_ELEMENTS = 960, 12  # in each such period: in all, and in each resource block
 _IM_ELEMENTS = 4  # of CSI-IM, in each resource block and period of reports
@@ -50,10 +49,6 @@ class NetworkRun:
     @property
     def network(self) -> Network:
         return _opened(self.file, self.radio)
-
-    @property
-    def slot_s(self) -> float:
-        return _SLOT_RB_HZ / self.network.radio.rb_spacing_hz
 
 
 @functools.lru_cache(maxsize=1)

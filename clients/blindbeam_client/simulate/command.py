@@ -213,7 +213,7 @@ def _show(runs: list[Results], scenario: str) -> None:
     results = runs[0]
     experiment, found = results.experiment, results.soundings()
     source = experiment.channels
-    origin = source.path if isinstance(source, FileUsers) else f"Scenario {scenario}, {source.paths} paths"
+    origin = source.title if isinstance(source, FileUsers) else f"Scenario {scenario}, {source.paths} paths"
     uplink = f"at {experiment.ul_snr_db:g} dB" if math.isfinite(experiment.ul_snr_db) else "noise-free"
     tables = results.rate_table(), results.feedback_table(), results.latency_table()
     terminal.show(

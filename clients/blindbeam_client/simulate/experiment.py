@@ -34,7 +34,7 @@ class Experiment:
         cell: Fields that replace the cell's, such as `max_paths` or `reciprocity`.
         gain_error_db: Standard deviation of each antenna's gain error, apart for receiving and sending.
         phase_error_deg: Likewise for its phase.
-        calibrate: Give the cell the factors that undo those errors.
+        calibrate: Give the cell and the baselines the factors that undo those errors.
         bound: Also score every precoder by the paper's lower bound, on the `own_ecm` estimates.
         layers: The most that the service gives a user, unless a method names its own. None is 2 where the
             array has two polarisations and a user has several antennas, and otherwise 1.
@@ -172,6 +172,8 @@ class Experiment:
         plain["rb"] = self.block if len(self.blocks) == 1 else self.blocks
         plain["ul_snr_db"] = self.ul_snr_db if math.isfinite(self.ul_snr_db) else "inf"
         plain["channels"] = dataclasses.asdict(self.channels)
+        if isinstance(self.channels, FileUsers):
+            plain["spec_version"] = self.channels.spec_version
         plain["cell"] = self.cell_fields()
         plain["methods"] = {
             name: dataclasses.asdict(m)

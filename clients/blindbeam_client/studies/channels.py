@@ -1,7 +1,6 @@
 """Every method on channel files from elsewhere."""
 
 import math
-from pathlib import Path
 
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.lab import Lab
@@ -23,19 +22,19 @@ def run(lab: Lab, plan: Plan) -> Report:
     experiments = [
         plan.experiment(draws=100, channels=s, methods=LINEUP, snrs_db=_SNRS_DB, layers=1) for s in sources
     ]
-    runs = dict(zip(paths, lab.run(experiments, "channels"), strict=True))
+    runs = dict(zip(sources, lab.run(experiments, "channels"), strict=True))
     tables = [
-        results.rate_table(f"{Path(path).name}: bit/s/Hz (% of perfect CSIT)")
-        for path, results in runs.items()
+        results.rate_table(f"{source.title}: bit/s/Hz (% of perfect CSIT)")
+        for source, results in runs.items()
     ]
     columns, lines = min(len(runs), _COLUMNS), math.ceil(len(runs) / _COLUMNS)
 
     def draw(canvas: Figure) -> None:
-        for index, (path, results) in enumerate(runs.items()):
+        for index, (source, results) in enumerate(runs.items()):
             axes = canvas.add_subplot(lines, columns, index + 1)
             draw_rates(axes, results, STYLES)
             axes.set_xticks(_SNRS_DB)
-            axes.set_title(Path(path).stem, parse_math=False)
+            axes.set_title(source.title, parse_math=False)
         canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside right center")
 
     size_in = (2.0 + 3.0 * columns, 3.6 * lines)

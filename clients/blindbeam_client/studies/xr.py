@@ -10,7 +10,9 @@ import typer
 
 from blindbeam.numerics.cores import available_cores
 from blindbeam_client import options, terminal
+from blindbeam_client.channels.network import load_network
 from blindbeam_client.channels.sources import FileUsers
+from blindbeam_client.channels.variables import titled
 from blindbeam_client.client import Client
 from blindbeam_client.network.run import SOUNDINGS, NetworkRun, run_draw
 from blindbeam_client.service import own_cell
@@ -52,10 +54,11 @@ def on_time(client: Client, point: Point, draw: int) -> list[float]:
         run = NetworkRun(
             file=point.network, scheme=replace(scheme, cluster="all"), settings=settings, seed=point.seed
         )
-        settings = replace(settings, slot_s=run.slot_s, **SOUNDINGS)
+        settings = replace(settings, slot_s=run.network.site.slot_s, **SOUNDINGS)
         trace = run_draw(client, replace(run, settings=settings), draw)
     else:
         source = FileUsers(point.channels, point.users + point.others)
+        settings = replace(settings, slot_s=source.site.slot_s)
         population = draw_population(source, 0.83, np.random.default_rng([point.seed, draw, 0]))
         with own_cell(client, **source.cell_fields()) as cell:
             loop = CellLoop(cell, population, scheme, settings, [point.seed, draw, 1])
@@ -109,6 +112,7 @@ def command(
             raise ValueError("--flow takes one flow, such as xr or gaming:mbit_s=8")
         settings, draws = options.filled(Settings, context.params), draws or (1 if network else 4)
         base = Point("", 0, flow, others, str(channels), network, settings, draws, seed)
+        file = load_network(network) if network else FileUsers(str(channels)).file
         found: dict[str, dict[int, float]] = {name: {} for name in policies.replace(",", " ").split()}
         with open_lab(url, api_key=api_key, jobs=jobs or available_cores()) as lab:
             with own_cell(lab.client) as cell:  # so that a misspelt policy is refused now
@@ -123,13 +127,15 @@ def command(
                 for point, shares in zip(points, results, strict=True):
                     found[point.policy][point.users] = float(np.mean(np.concatenate(shares) >= SATISFIED))
 
-        title = f"{network or channels}: {flow}, beside {others} full buffers in a cell"
+        origin = titled(network or str(channels), file.spec_version)
+        title = f"{origin}: {flow}, beside {others} full buffers in a cell"
         if as_json:
             results_json = {
                 name: {"capacity": capacity(own), "satisfied": {str(n): own[n] for n in sorted(own)}}
                 for name, own in found.items()
             }
-            terminal.print_json({"format_version": 1, "settings": base, "results": results_json})
+            given = vars(base) | {"spec_version": file.spec_version}
+            terminal.print_json({"format_version": 1, "settings": given, "results": results_json})
         else:
             table = terminal.new_table("policy", "users in a cell", "satisfied, at each count that was tried")
             for name, own in found.items():

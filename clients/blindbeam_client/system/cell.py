@@ -1,11 +1,13 @@
 """The closed loop in one cell, which hears no other."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.channels.model import add_noise
+from blindbeam_client.channels.site import SLOT_RB_HZ
 from blindbeam_client.client import Client
 from blindbeam_client.grants import Allocation, BeamSet, SlotGrants
 from blindbeam_client.link.receiver import receive
@@ -27,6 +29,10 @@ class CellLoop(ClosedLoop):
     ) -> None:
         if settings.own_gains and population.level_db is None:
             raise ValueError("--gains own needs a channel file with `path_gain_db`, such as munich or uma")
+        if not math.isclose(settings.slot_s, slot_s := SLOT_RB_HZ / cell.cell()["rb_spacing_hz"]):
+            raise ValueError(
+                f"slot_s is {settings.slot_s:g}, but the cell's blocks make slots of {slot_s:g} s"
+            )
         self._cell, self._population = cell, population
         levels_db = population.level_db if settings.own_gains else None
         self._levels_db = np.zeros(len(population)) if levels_db is None else levels_db

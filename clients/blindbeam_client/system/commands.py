@@ -10,6 +10,8 @@ from typing import Annotated, Any, Literal
 import typer
 
 from blindbeam_client import options, terminal
+from blindbeam_client.channels.site import SLOT_RB_HZ
+from blindbeam_client.channels.sources import FileUsers, Source
 from blindbeam_client.service import connect
 from blindbeam_client.system.comparison import Comparison
 from blindbeam_client.system.limits import RELEASE_15, Limits, limit_option
@@ -29,7 +31,7 @@ from blindbeam_client.system.traffic import Kind, Traffic
 _USERS = 32
 _ECHOED = "speed_m_s draws seed feedback_delay rb_group_size levelling target_bler mcs_table"
 _SCHEDULE_SCHEMES = "rsma,rsma:diagonal,sdma,rzf,rsma:max_users=1"
-_SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as rsma,rzf:none:max_users=8,etype2."
+_SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as sdma,rzf:none:max_users=8,etype2."
 
 _array = options.array_option
 _traffic = functools.partial(options.grouped_option, "The traffic")
@@ -55,7 +57,9 @@ class Run:
     antennas: Annotated[int | None, _array("Of the model's one row.", 32)] = None
     paths: Annotated[int | None, _array("Per user of the model.", 4)] = None
     eta2_min: Annotated[float | None, _array("The model's eta squared is uniform from this to 1.", 1)] = None
-    slot_ms: Annotated[float, link_option("A slot's length.")] = 1e3 * Settings.slot_s
+    slot_ms: Annotated[
+        float | None, link_option("A slot's length. It sets the blocks' width.", "0.5, or a response file's")
+    ] = None
     url: terminal.Url = None
     api_key: terminal.ApiKey = None
     seed: terminal.Seed = 0
@@ -159,13 +163,15 @@ def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
 def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: Path | None = None) -> None:
     """Run the schemes that the flags describe, and report."""
     run, usual = options.filled(Run, flags), options.filled(Scheme, flags)
-    settings = options.filled(Settings, {**flags, "slot_s": run.slot_ms / 1e3})
     if not math.isfinite(run.speed_m_s):
         raise ValueError("--speed-m-s must be finite")
     texts = run.schemes.replace(",", " ").split() or [Scheme.method]
     schemes = {text: usual.varied(text) for text in texts}
-    usual_users = len(settings.traffic.mix) if len(settings.traffic.mix) > 1 else _USERS
+    mixed = len(flags.get("traffic", Traffic()).mix)
+    usual_users = mixed if mixed > 1 else _USERS
     source = options.with_users(options.source_from({**flags, "speed_m_s": None}), run.users, usual_users)
+    source = source if run.slot_ms is None else _with_slot(source, run.slot_ms)
+    settings = options.filled(Settings, {**flags, "slot_s": source.site.slot_s})
     with connect(run.url, api_key=run.api_key) as client:
         options.warn_of(client, source)
         comparison = Comparison(client, source, run.speed_m_s, run.draws, run.seed)
@@ -178,12 +184,14 @@ def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: 
         traces = comparison.run(schemes, settings)
 
     summaries = {name: Summary(runs, settings, source.resource_blocks) for name, runs in traces.items()}
-    origin = Path(run.channels).name if run.channels else f"Scenario {run.scenario or 'paper'}"
+    origin = source.title if isinstance(source, FileUsers) else f"Scenario {run.scenario or 'paper'}"
     level = f"{settings.snr_db:g} dB{' at the median gain' * settings.own_gains}"
     title = f"{origin}: {options.describe(source)}, {run.speed_m_s:g} m/s, {level}, {settings.traffic}"
     if run.as_json:
         given = vars(settings) | {name: flags[name] for name in _ECHOED.split() if name in flags}
         given |= {"channels": source, "schemes": schemes}
+        if isinstance(source, FileUsers):
+            given["spec_version"] = source.spec_version
         results = {name: vars(summary) for name, summary in summaries.items()}
         if usual.route == "schedule":
             groups = math.ceil(source.resource_blocks / flags["rb_group_size"])
@@ -201,6 +209,20 @@ def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: 
     if run.plot is not None:
         plot_slots(run.plot, traces, summaries, settings, title)
         terminal.note(f"Drew {run.plot}")
+
+
+def _with_slot(source: Source, slot_ms: float) -> Source:
+    """The source at the numerology that has such slots, so that the service counts time as the loop does."""
+    if not 0 < slot_ms < math.inf:
+        raise ValueError("--slot-ms must be positive and finite")
+    if math.isclose(slot_ms, own_ms := 1e3 * source.site.slot_s):
+        return source
+    if isinstance(source, FileUsers) and not source.has_rays:
+        raise ValueError(
+            f"{source.path} holds responses on blocks of {source.site.rb_spacing_hz / 1e3:g} kHz, "
+            f"whose slots last {own_ms:g} ms; leave --slot-ms out, or take a ray file, such as munich"
+        )
+    return replace(source, rb_spacing_hz=1e3 * SLOT_RB_HZ / slot_ms)
 
 
 def _parse_load(text: str) -> tuple[float, bool]:

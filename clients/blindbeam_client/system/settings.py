@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
@@ -95,6 +94,7 @@ class Settings:
     Attributes:
         snr_db: Of every user or, with `own_gains`, of one at its file's median path gain.
         ul_snr_db: Of every user's soundings, whatever its path gain, as under uplink power control.
+        slot_s: That of the cells, `Site.slot_s`.
         ack_delay: The ack of a transport block of slot n goes with the first call from slot n plus this.
         nr: What a comparison gives its cells, like `slices`. A loop heeds those of the cell that it is given.
     """
@@ -130,8 +130,8 @@ class Settings:
             raise ValueError("--missed-grants and --lost-acks are probabilities, from 0 to 1")
         if not (abs(self.snr_db) <= 100 and self.ul_snr_db >= -100):
             raise ValueError("--snr-db must be finite and within 100 dB of 0, and --ul-snr-db at least -100")
-        if not (0 < self.slot_s < math.inf and 0 <= self.gap_db <= 100):
-            raise ValueError("--slot-ms must be positive and finite, and --gap-db from 0 to 100")
+        if not 0 <= self.gap_db <= 100:
+            raise ValueError("--gap-db must be from 0 to 100")
 
     def cell_fields(self) -> dict[str, Any]:
         slices = {name: dict(shares) for name, shares in self.slices}

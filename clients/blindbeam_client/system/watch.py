@@ -45,7 +45,8 @@ def command(
         source = options.source_from({"channels": channels, "array": array, "users": users})
         source = options.with_users(source, None, 2 * users)  # as many again wait outside
         population = draw_population(source, speed_m_s, np.random.default_rng([seed, 0]))
-        settings = Settings(traffic=Traffic("files", load * len(population) / users, _FILE_BYTES))
+        traffic = Traffic("files", load * len(population) / users, _FILE_BYTES)
+        settings = Settings(traffic=traffic, slot_s=source.site.slot_s)
         with connect(url, api_key=api_key) as client, own_cell(client, **source.cell_fields()) as cell:
             slots = come_and_go(CellLoop(cell, population, Scheme(), settings, [seed, 1]), users)
             next(slots)

@@ -3,7 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 
+from blindbeam.phy import Cell
 from blindbeam_client.channels.files import load_channels, save_channels
+from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers, draw_channels
 
 
@@ -47,3 +49,20 @@ def test_more_users_than_the_file_holds_are_refused():
 def test_what_responses_cannot_give_is_refused(fields, message):
     with pytest.raises(ValueError, match=message):
         FileUsers("sample", **fields)
+
+
+def test_a_number_is_a_block_whatever_the_users_come_from():
+    rng = np.random.default_rng(0)
+    for users in Scenario().draw(rng), FileUsers("munich").pick(rng), FileUsers("sample").pick(rng):
+        np.testing.assert_allclose(users.downlink([25, 3]), users.downlink()[:, [25, 3]])
+        np.testing.assert_allclose(users.uplink(slice(4, 9)), users.uplink()[:, 4:9])
+
+
+@pytest.mark.parametrize(
+    "source",
+    [FileUsers("munich"), FileUsers("uma", order="quadriga"), FileUsers("sample"), Scenario(array="4x2x2")],
+)
+def test_a_sources_fields_make_the_librarys_cell(source):
+    panel, ours = Cell(**source.cell_fields()).panel, source.site.panel
+    assert (panel.polarizations, panel.columns, panel.rows) == ours.shape
+    assert panel.positions.ravel().tolist() == np.argsort(ours.listing).tolist()

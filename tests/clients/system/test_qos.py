@@ -1,5 +1,6 @@
 """Mixes of traffic, their reports, the capacity study and the Gymnasium environment."""
 
+import dataclasses
 import json
 import runpy
 from pathlib import Path
@@ -11,6 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy import stats
 from typer.testing import CliRunner
 
+from blindbeam_client.channels.files import load_channels, save_channels
 from blindbeam_client.cli import app
 from blindbeam_client.gym import SchedulerEnv
 from blindbeam_client.studies.xr import capacity, next_count
@@ -94,6 +96,51 @@ def test_the_tables_show_flows_and_slices_also_for_the_rival(server, tmp_path):
     assert "of the resource blocks" in result.stdout
 
 
+def test_the_rival_delivers_as_much_in_flows_as_without_them(server):
+    run = "slot --channels munich --array 4x1x2 --users 4 --schemes etype2 --slots 100 --warm-up 50"
+    plain, flows = (results(server, f"{run} {mix}")["etype2"]["mbit_s"]["mean"] for mix in ("", "--mix full"))
+    assert flows == pytest.approx(plain, rel=0.05)
+    assert plain > 50
+
+
+def test_the_rival_keeps_guarantees_and_slices_under_the_policy_that_it_is_given(server):
+    run = "slot --channels munich --array 4x1x2 --among 8 --slots 300 --warm-up 100"
+    mix = "--mix full:name=promised:gbr_mbit_s=30,7xfull --schemes etype2,etype2:policy=pf"
+    qos, pf = (
+        each["flows"]["promised"]["user_mbit_s"][0] for each in results(server, f"{run} {mix}").values()
+    )
+    assert qos > 0.85 * 30 > pf
+    (capped,) = results(
+        server, f"{run} --mix 4xfull:slice=a,4xfull --slices a:max=0.2 --schemes etype2"
+    ).values()
+    assert capped["slices"]["a"]["share"] == pytest.approx(0.2, abs=0.03)
+    assert capped["band_used"] > 0.95
+
+
+@pytest.mark.parametrize("flow", ["full:five_qi=200", "full:slice=unknown"])
+def test_the_rival_refuses_the_flows_that_the_service_does(server, flow):
+    for scheme in "sdma", "etype2":
+        result = run(
+            server, f"slot --channels munich --users 2 --mix {flow} --slots 1 --warm-up 0 --schemes {scheme}"
+        )
+        assert (result.exit_code, flow[5:].split("=")[0] in result.stderr) == (1, True)
+
+
+@pytest.mark.parametrize("scheme", ["sdma", "etype2"])
+def test_a_guarantee_holds_on_longer_slots(server, scheme):
+    run = f"slot --channels munich --array 4x1x2 --among 8 --slots 300 --warm-up 100 --schemes {scheme}"
+    (found,) = results(server, f"{run} --slot-ms 1 --mix full:name=promised:gbr_mbit_s=20,7xfull").values()
+    assert found["flows"]["promised"]["user_mbit_s"][0] == pytest.approx(20, rel=0.15)
+
+
+def test_a_response_file_has_the_slots_of_its_own_blocks(server, tmp_path):
+    file = dataclasses.replace(load_channels("sample"), rb_spacing_hz=180e3)
+    save_channels(tmp_path / "narrow.npz", file)
+    flags = f"slot --channels {tmp_path / 'narrow.npz'} --users 2 --slots 2 --warm-up 0 --json"
+    assert json.loads(run(server, flags).stdout)["settings"]["slot_s"] == 1e-3
+    assert "last 1 ms" in run(server, f"{flags} --slot-ms 0.5").stderr
+
+
 def test_a_lead_delays_every_packet_by_so_many_slots(server):
     flags = "slot --users 2 --traffic periodic --load 1 --packet-bytes 100 --slots 200 --warm-up 50"
     now, ahead = (results(server, f"{flags} {more}")["rsma"] for more in ("", "--count 4 --lead 12"))
@@ -123,6 +170,12 @@ def test_the_capacity_study_runs(server, tmp_path):
 def test_the_environment_passes_gymnasiums_check(server, options):
     with gymnasium.make("blindbeam/Scheduler-v0", url=server.url, **options) as env:
         check_env(env.unwrapped)
+
+
+def test_the_environment_takes_gymnasiums_render_mode():
+    assert gymnasium.make("blindbeam/Scheduler-v0", render_mode=None).render_mode is None
+    with pytest.raises(TypeError, match="render_mode"):
+        SchedulerEnv(render_mode="rgb_array")
 
 
 @pytest.mark.parametrize("action", ["weights", "slices"])
