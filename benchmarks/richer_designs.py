@@ -86,7 +86,6 @@ def _adjoint(matrices: Array) -> Array:
 def rates_of_draw(source: FileUsers, rng: np.random.Generator) -> dict[str, float]:
     rays, site, fields = source.pick(rng), source.site, source.cell_fields()
     assert isinstance(rays, Rays)
-    fields["array"] = phy.Panel(**fields["array"])
     cell = phy.Cell(**fields)
     found = [phy.extract_paths(phy.Sounding(y), cell) for y in add_noise(rays.uplink(), 10.0, rng)]
     csit = phy.estimate_downlink(found, cell, BLOCKS[1], layers=2)

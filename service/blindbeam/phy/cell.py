@@ -54,7 +54,8 @@ class Cell:
         max_age_s: Older estimates are not served; None keeps them.
         ul_calibration: Per antenna, the factor that corrects a received sample.
         dl_calibration: Per antenna, the factor that corrects a transmitted sample.
-        array: None is one row of `antennas` elements, in one polarisation.
+        array: None is one row of `antennas` elements, in one polarisation. Like `nr`, it may be a
+            dictionary of its fields, as in `PUT /cells`.
         beam_squint: False is one array response for each whole band, that of its carrier.
         dl_element_spacing_m: The columns' spacing downlink, if it differs; the rows' scales alike.
         memory: About how many of a user's soundings make its estimate; see `remember`.
@@ -90,6 +91,9 @@ class Cell:
     slices: tuple[Slice, ...] = ()
 
     def __post_init__(self) -> None:
+        for name, kind in ("array", Panel), ("nr", Nr):
+            if isinstance(fields := getattr(self, name), dict):
+                object.__setattr__(self, name, kind(**fields))
         if self.antennas is _DEFAULT_ANTENNAS:
             object.__setattr__(self, "antennas", self.array.antennas if self.array else int(self.antennas))
         if self.array and self.antennas != self.array.antennas:
