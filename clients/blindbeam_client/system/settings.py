@@ -43,7 +43,7 @@ class Scheme:
     """
 
     route: Literal["slot", "schedule"] = "slot"
-    method: str = "rsma"
+    method: str = "sdma"
     ecm: Annotated[str, scheduler_option("The error covariance.")] = "structured"
     layers: int = 2
     max_users: Annotated[int | None, scheduler_option("On one resource block.", "the service's")] = None

@@ -192,3 +192,10 @@ def test_the_scheduler_with_reports_runs_in_one_cell_and_needs_them_fresh(run):
 
     assert rate("--report-period 4 --report-delay 1") > 1.05 * rate("--report-delay 60")
     assert "no codebook" in run("--antennas 8 --schemes etype2").stderr
+
+
+def test_a_run_sends_common_blocks_only_when_asked(run):
+    flags = "--scenario scattered --antennas 4 --users 4 --eta2-min 0.9 --snr-db 40"
+    flags += " --slots 100 --warm-up 50 --json"
+    (usual,), (split,) = (results(run(f"{flags} {more}")).values() for more in ("", "--schemes rsma"))
+    assert usual["common_share"] == 0 < split["common_share"]

@@ -143,7 +143,7 @@ def test_a_response_file_has_the_slots_of_its_own_blocks(server, tmp_path):
 
 def test_a_lead_delays_every_packet_by_so_many_slots(server):
     flags = "slot --users 2 --traffic periodic --load 1 --packet-bytes 100 --slots 200 --warm-up 50"
-    now, ahead = (results(server, f"{flags} {more}")["rsma"] for more in ("", "--count 4 --lead 12"))
+    now, ahead = (results(server, f"{flags} {more}")["sdma"] for more in ("", "--count 4 --lead 12"))
     assert 6 <= ahead["delay_ms_p50"] - now["delay_ms_p50"] <= 7.5
 
 
