@@ -50,7 +50,7 @@ def measure(link: Connection, source: Scenario | FileUsers, rounds: int) -> dict
     population = draw_population(source, 0.0, rng)
     channels, users = population.downlink.at(0.0)[:, :, 0], len(population)
     with Client(link.url) as client, own_cell(client, **source.cell_fields()) as cell:
-        scheme = Scheme(route="schedule", receiver="ideal")
+        scheme = Scheme(route="schedule", method="rsma", receiver="ideal")
         record(CellLoop(cell, population, scheme, SETTINGS, [0]), SETTINGS.warm_up)
 
         def band(count: int, form: str) -> Case:

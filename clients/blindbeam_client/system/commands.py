@@ -96,7 +96,7 @@ class Offer:
 @options.flags_of(Run)
 @options.flags_of(Offer)
 @options.flags_of(Settings)
-@options.flags_of(Scheme)
+@options.flags_of(Scheme, beam_sets="repeatable")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
 def slot(
     context: typer.Context,

@@ -17,6 +17,7 @@ from blindbeam_client.system.trace import record
 BITS, BYTES = 1608, 201
 WEIGHTS = np.zeros((3, 2, 2))
 WEIGHTS[0, 0], WEIGHTS[1, 0, 0], WEIGHTS[2, 0, 1] = 0.5, 0.5, 0.5
+CELL = {"resource_blocks": 20, "rb_spacing_hz": 360e3}
 BEAMS = {"users": ["ue0", "ue1"], "common": to_parts(WEIGHTS[0]), "private": to_parts(WEIGHTS[1:])}
 
 
@@ -43,7 +44,7 @@ def run(plans, private_bits=(2, 2), answers=None, nr=None, script=None, **option
 
     def answer(request):
         if request.method == "GET":
-            return httpx.Response(200, json={"resource_blocks": 20} | ({} if nr is None else {"nr": nr}))
+            return httpx.Response(200, json=CELL | ({} if nr is None else {"nr": nr}))
         if request.url.path == "/soundings":
             users = request.url.params["user_ids"].split(",")
             results = [{"user_id": user, "stored": True, "paths": []} for user in users]

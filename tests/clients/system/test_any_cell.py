@@ -77,7 +77,8 @@ def test_a_phone_can_size_every_grant_and_no_limit_is_broken(server, seed):
         Client(server.url) as client,
         own_cell(client, **source.cell_fields(), **settings.cell_fields()) as cell,
     ):
-        assert Limits.of(cell.cell()) == settings.nr
+        cces = max(source.resource_blocks // 6 * settings.nr.pdcch_symbols, 1)
+        assert Limits.of(cell.cell()) == replace(settings.nr, max_grants=settings.nr.max_grants or cces)
         loop, seen = CellLoop(cell, population, scheme, settings, [seed]), set()
         loop.join(range(len(population)))
         for slot in range(SLOTS):

@@ -18,7 +18,7 @@ from blindbeam_client.system.report import Summary, jain_index
 from blindbeam_client.system.settings import Scheme, Settings
 from blindbeam_client.system.trace import record
 
-SCHEME = Scheme(route="schedule", receiver="ideal")
+SCHEME = Scheme(route="schedule", method="rsma", receiver="ideal")
 SMALL = "--antennas 8 --users 5 --slots 6 --warm-up 2 --rb-group-size 26 "
 
 
