@@ -49,7 +49,7 @@ class BeamsAnswer(Weights):
 async def post_slot(call: Call) -> Response:
     """Take buffers and acknowledgements, and give NR grants on prepared beams. A slot is applied once."""
     body = await call.parse(SlotBody, urgent=True)
-    await call.ready()
+    await call.ready(scheduler=True)
     (planned,) = cells = await slots.plan_slots(
         call.station, [_order(body, True)], range(body.slot, body.slot + 1), call.watch
     )
@@ -71,7 +71,7 @@ async def post_slot(call: Call) -> Response:
 async def post_slots(call: Call) -> Response:
     """As `POST /slot` for each cell. Those of one cluster spare each other's users."""
     body = await call.parse(SlotsBody, urgent=True)
-    await call.ready()
+    await call.ready(scheduler=True)
     orders, numbers = [_order(cell, False) for cell in body.cells], range(body.slot, body.slot + body.count)
     cells = await slots.plan_slots(call.station, orders, numbers, call.watch)
     answers = [

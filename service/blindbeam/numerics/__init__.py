@@ -10,6 +10,7 @@
     periodogram   the same for a whole grid of plane waves, by FFT
     precision     the choice of single or double
     jit           the decorators that compile a function
+    jobs          compiling kernels on several cores
 
 The rest (`lanes`, `lowering`, `padding`, `fft`, `cache`) is private. The loops here are a few dozen elements
 long: too short for the compiler's vectoriser, and so short that a call into BLAS would cost as much as the

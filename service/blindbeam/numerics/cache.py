@@ -3,9 +3,12 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from typing import Any, Self
 
 import numba
 from llvmlite import binding
@@ -13,28 +16,19 @@ from llvmlite import binding
 _SOURCE_ROOT = Path(__file__).parents[2]
 
 
-def cache_folder(module: str) -> Path:
-    """Where a module's kernels are kept.
+def folder_of(function: Callable[..., Any]) -> Path:
+    """Where what is compiled for a function is kept.
 
-    Numba notices a change in a kernel's own file, but not in the files of the steps that it calls.
-    The folder is therefore named after all of their sources.
+    Numba notices a change in a kernel's own file, but not in the files of the steps that it calls. The folder
+    is therefore named after all of their sources, and after all else that the machine code depends on.
     """
-    digest = hashlib.sha256()
-    for name in sorted(_reachable(module, set())):
-        digest.update(_source(name).encode())
-    return _cache_root() / digest.hexdigest()[:16]
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam")
+    return Path(root, _digest(function.__module__), function.__name__)
 
 
-def cache_marker(module: str, name: str) -> Path:
-    """A file in a module's folder, named after all else that Numba keys its cache by."""
-    folder, processor = cache_folder(module), numba.config.CPU_NAME or binding.get_host_cpu_name()
-    key = f"{name} {__file__} {numba.__version__} {processor} {numba.config.CPU_FEATURES}"
-    return folder / hashlib.sha256(key.encode()).hexdigest()[:16]
-
-
-@cache
 def is_writable(folder: Path) -> bool:
-    """Whether new kernels can be kept in a folder, which another user may own. It is read either way."""
+    """Whether files can be made in a folder, which another user may own."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -43,10 +37,43 @@ def is_writable(folder: Path) -> bool:
     return True
 
 
+def can_hold(kernel: Callable[..., Any]) -> bool:
+    """Whether a kernel's machine code is on disk, or can be put there."""
+    return any(folder_of(kernel).glob("*.nbc")) or is_writable(folder_of(kernel))
+
+
+class Locator:
+    """For NUMBA_CACHE_LOCATOR_CLASSES. Numba's own locators read no folder that they cannot write."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @classmethod
+    def from_function(cls, kernel: Callable[..., Any], _file: str) -> Self:
+        return cls(folder_of(kernel))
+
+    def get_cache_path(self) -> str:
+        return str(self._folder)
+
+    def ensure_cache_path(self) -> None:
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    def get_source_stamp(self) -> str:
+        return self._folder.parent.name
+
+    def get_disambiguator(self) -> str:
+        return "kernel"
+
+
 @cache
-def _cache_root() -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or Path(home, "blindbeam"))
+def _digest(module: str) -> str:
+    compiler = sys.implementation.cache_tag, numba.__version__
+    processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    options = [
+        os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK")
+    ]
+    sources = [_source(name) for name in sorted(_reachable(module, set()))]
+    return hashlib.sha256(repr((compiler, processor, options, sources)).encode()).hexdigest()[:16]
 
 
 @cache

@@ -5,7 +5,7 @@
 
 import math
 
-from blindbeam.numerics.jit import leaf
+from blindbeam.numerics.jit import inlined, leaf
 from blindbeam.numerics.lanes import WIDTH, conj, fma, load, maximum, power, splat, store
 from blindbeam.numerics.storage import Array
 from blindbeam.numerics.vectors import clear
@@ -73,14 +73,14 @@ def solve_upper(u: Array, size: int, b: Array) -> None:
             store(b, (i + 3, j), c3)
 
 
-@leaf
+@inlined
 def solve(u: Array, size: int, b: Array) -> None:
     """b <- a^-1 b."""
     solve_lower(u, size, b)
     solve_upper(u, size, b)
 
 
-@leaf
+@inlined
 def solve_vector(u: Array, size: int, x: Array, workspace: Array) -> None:
     """x <- a^-1 x, by way of a matrix of `size` rows and one column."""
     clear(workspace)

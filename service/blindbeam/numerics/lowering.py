@@ -11,7 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.typeconv import Conversion
+from numba.core import cgutils
 from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
 
 WIDTH = 8
@@ -29,8 +29,9 @@ class Vector(types.Type):  # type: ignore[misc]
         self.ir = ir.VectorType(ir.FloatType() if single else ir.DoubleType(), WIDTH * (1 + is_complex))
         super().__init__(name=f"lanes({self.ir})")
 
-    def can_convert_to(self, _context: Any, other: Any) -> Any:
-        return Conversion.safe if other == Vector(self.is_complex, True) else None
+    def unify(self, _context: Any, other: Any) -> Any:
+        """The type of a variable that holds both."""
+        return other if other == Vector(self.is_complex, True) else None
 
 
 @register_model(Vector)
@@ -112,7 +113,7 @@ class Emitter:
 
     def _address(self, array: Any, index: Any, of: Any) -> Any:
         builder = self.builder
-        struct, offset = self.context.make_array(array[0])(self.context, builder, array[1]), None
+        struct, offset = cgutils.create_struct_proxy(array[0])(self.context, builder, array[1]), None
         for axis, kind in enumerate(index[0]):
             place = self.context.cast(builder, builder.extract_value(index[1], axis), kind, types.intp)
             if offset is not None:
@@ -132,10 +133,9 @@ class Emitter:
     def load(self, array: Any, index: Any) -> Any:
         return self.builder.load(self._address(array, index, holding(array[0]).ir), align=4)
 
-    def store(self, array: Any, index: Any, value: Any) -> Any:
+    def store(self, array: Any, index: Any, value: Any) -> None:
         kind = holding(array[0])
         self.builder.store(self._as(value, kind), self._address(array, index, kind.ir), align=4)
-        return self.context.get_dummy_value()
 
     def load_column(self, array: Any, index: Any, stride: Any) -> Any:
         first = self._address(array, index, ir.VectorType(self.reals.ir.element, 2))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from blindbeam.numerics.fft import fill_bit_reversal, power_of_two, transform
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.lanes import WIDTH, largest, load, load_column, maximum, power, splat, store
 from blindbeam.numerics.padding import aligned
 from blindbeam.numerics.phasors import fill_phasors
@@ -116,7 +116,7 @@ def median(periodogram: Periodogram, low: float, high: float) -> float:
     return math.sqrt(low * high)
 
 
-@leaf
+@inlined
 def add_peaks(of: Periodogram, least: float, v: float, reach: float, peaks: Reals, count: int) -> int:
     """Merge the local maxima that reach `least`, within `reach` of v, into a list that is sorted by height.
 

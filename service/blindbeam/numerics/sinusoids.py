@@ -12,7 +12,7 @@ one row has no axis 3. Samples that were not measured are left out of every sum.
 import math
 from typing import NamedTuple
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.lanes import (
     WIDTH,
     conj,
@@ -256,7 +256,7 @@ def apply_window(grid: Grid, x: Samples, q: int, along: Reals, across: Reals, ou
     return pilots * elements
 
 
-@leaf
+@inlined
 def remove_squint(grid: Grid, x: Samples, q: int, v: float, out: Complexes) -> None:
     """out[:, :pilots] = x[q] without the squint of a wave at this v."""
     work, point = grid.workspace, (0.0, v, 0.0)

@@ -70,6 +70,7 @@ class Executor:
         self, *, threads: int, max_queue: int, max_work_s: float, sidecar: Sidecar | None = None
     ) -> None:
         self.max_work_s = max_work_s
+        self.may_compile = False  # While a job may have to compile a kernel, none runs on the loop.
         self._threads, self._max_queue, self._sidecar = threads, max_queue, sidecar
         self._pool = ThreadPoolExecutor(len(Priority) * threads, "blindbeam")
         self._queue: list[tuple[Priority, int, asyncio.Future[None]]] = []
@@ -118,6 +119,7 @@ class Executor:
             Invalid: The estimate is over the limit.
             Unavailable: Too many jobs are waiting.
         """
+        aside = aside or self.may_compile
         if cost_s <= min(TRIVIAL_S, self.max_work_s) and not aside:
             return job()
         with self._admit(cost_s, urgent) as priority:

@@ -11,7 +11,8 @@ from collections.abc import AsyncIterator, Callable
 from blindbeam import phy
 from blindbeam.errors import Conflict, NotFound, Unavailable
 from blindbeam.mac import startup as mac_startup
-from blindbeam.phy.startup import warm_up_with
+from blindbeam.numerics.jobs import is_cached, prepare
+from blindbeam.phy.startup import FIRST_JOBS, JOBS
 from blindbeam.runtime.executor import Executor
 from blindbeam.station.cache import CellCaches
 from blindbeam.station.races import Turns
@@ -20,6 +21,7 @@ from blindbeam.store import Store
 
 DEFAULT_CELL = "default"
 
+_JOBS = JOBS | {"the scheduler": mac_startup.warm_up}
 _PATIENCE_S = 3.0
 _STORE_RETRY_S = 0.2
 _REST, _WORK = 4, 2  # times as long as a design took: what passes, and what is worked, before the next
@@ -27,9 +29,9 @@ _REST, _WORK = 4, 2  # times as long as a design took: what passes, and what is 
 log = logging.getLogger("blindbeam")
 
 
-def warm_up(cores: int | None = None) -> None:
+def warm_up(cores: int | None = None, on_ready: Callable[[str], None] = lambda job: None) -> None:
     """Compile every kernel on at most so many cores, or load it from the cache on disk."""
-    warm_up_with({"the scheduler": mac_startup.warm_up}, {}, cores)
+    prepare(_JOBS, cores, on_ready)
 
 
 class Station:
@@ -47,7 +49,8 @@ class Station:
         self._rests_until_s = 0.0, 0.0
         self._default_cell = default_cell
         self._has_default_cell = False
-        self._warm = asyncio.Event()
+        self._first_jobs = set(FIRST_JOBS)  # those that are still to come
+        self._can_precode, self._warm = asyncio.Event(), asyncio.Event()
         self._cold_because = "starting: loading the kernels; retry shortly"
 
     def rest_after(self, design_s: float) -> None:
@@ -63,12 +66,12 @@ class Station:
         self, on_warm: Callable[[], None] | None = None, cores: int | None = None
     ) -> AsyncIterator[None]:
         """Start without waiting for the kernels or the store, and release everything afterwards."""
-        if not phy.kernels_cached():
+        if not all(map(is_cached, _JOBS.values())):
             self._cold_because = (
                 "first start: compiling the kernels, which can take a minute and is done once"
             )
             log.info(self._cold_because)
-        loop = asyncio.get_running_loop()
+        loop, self.executor.may_compile = asyncio.get_running_loop(), True
         threading.Thread(
             target=self._warm_up, args=(loop, on_warm, cores), name="blindbeam-warm-up", daemon=True
         ).start()
@@ -85,12 +88,19 @@ class Station:
             await self.executor.close()
             await self.store.close()
 
-    async def ready(self, *, patient: bool = True) -> None:
-        """Return once the kernels can run. Just after start-up, a patient request waits a moment for that."""
+    async def ready(self, *, scheduler: bool, patient: bool) -> None:
+        """Return once a request can run, or raise `Unavailable`.
+
+        Args:
+            scheduler: If not, it can as soon as the default precoder can, and compiles what else it needs.
+            patient: Whether it may wait, for a moment here and then for the compiler.
+        """
         if self._warm.is_set():
             return
+        if not patient:
+            raise Unavailable(self._cold_because)
         try:
-            await asyncio.wait_for(self._warm.wait(), _PATIENCE_S if patient else 0)
+            await asyncio.wait_for((self._warm if scheduler else self._can_precode).wait(), _PATIENCE_S)
         except TimeoutError:
             raise Unavailable(self._cold_because) from None
 
@@ -105,9 +115,13 @@ class Station:
     def _warm_up(
         self, loop: asyncio.AbstractEventLoop, on_warm: Callable[[], None] | None, cores: int | None
     ) -> None:
+        def tell(callback: Callable[..., None], *arguments: str) -> None:
+            with contextlib.suppress(RuntimeError):  # The service was stopped meanwhile.
+                loop.call_soon_threadsafe(callback, *arguments)
+
         start = time.monotonic()
         try:
-            warm_up(cores)
+            warm_up(cores, lambda job: tell(self._note_job, job))
         except Exception:
             self._cold_because = "the kernels failed to compile; see the service's log"
             log.exception("the kernels failed to compile")
@@ -115,8 +129,16 @@ class Station:
         if on_warm:
             on_warm()
         log.info("kernels ready", extra={"seconds": round(time.monotonic() - start, 2)})
-        with contextlib.suppress(RuntimeError):  # The service was stopped meanwhile.
-            loop.call_soon_threadsafe(self._warm.set)
+        tell(self._note_warm)
+
+    def _note_job(self, job: str) -> None:
+        self._first_jobs.discard(job)
+        if not self._first_jobs:
+            self._can_precode.set()
+
+    def _note_warm(self) -> None:
+        self.executor.may_compile = False
+        self._warm.set()
 
     async def _await_store(self) -> None:
         while not self._has_default_cell:

@@ -63,9 +63,10 @@ class Call(Request):
             return accept == NPY
         return _quality(accept, NPY) >= max(_quality(accept, JSON), 0.001)
 
-    def ready(self) -> Awaitable[None]:
+    def ready(self, *, scheduler: bool = False) -> Awaitable[None]:
         """Wait for the kernels. A proxy that has another replica to try sends `Prefer: wait=0`."""
-        return self.station.ready(patient=b"wait=0" not in self._fields.get(b"prefer", b""))
+        patient = b"wait=0" not in self._fields.get(b"prefer", b"")
+        return self.station.ready(scheduler=scheduler, patient=patient)
 
     def hold(self, size: int) -> None:
         """Count bytes against the process's budget for bodies, until this request ends."""

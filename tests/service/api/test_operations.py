@@ -7,6 +7,7 @@ from threadpoolctl import threadpool_info
 
 from blindbeam import phy
 from blindbeam.errors import Unavailable
+from blindbeam.phy.startup import FIRST_JOBS
 from blindbeam.station import core
 from blindbeam.store import MemoryStore
 from tests.servers import wait_until
@@ -38,8 +39,8 @@ class FailingStore:
 
 def test_a_first_start_says_that_it_compiles_and_stays_alive(start_app, monkeypatch, caplog):
     compiled = threading.Event()
-    monkeypatch.setattr(phy, "kernels_cached", lambda: False)
-    monkeypatch.setattr(core, "warm_up", compiled.wait)
+    monkeypatch.setattr(core, "is_cached", lambda job: False)
+    monkeypatch.setattr(core, "warm_up", lambda *_: compiled.wait())
     monkeypatch.setattr(core, "_PATIENCE_S", 0.01)
     caplog.set_level("INFO", "blindbeam")
     http = start_app(wait=False)
@@ -50,6 +51,36 @@ def test_a_first_start_says_that_it_compiles_and_stays_alive(start_app, monkeypa
     assert "compiling" in caplog.text
     compiled.set()
     wait_until(lambda: http.get("/readyz").status_code == 200)
+
+
+def test_soundings_and_precoders_do_not_wait_for_the_scheduler(start_app, monkeypatch):
+    compiled, warm_up, threads = threading.Event(), core.warm_up, []
+
+    def warm_up_slowly(cores, on_ready):
+        warm_up(cores)
+        for job in FIRST_JOBS:
+            on_ready(job)
+        compiled.wait()
+
+    def precode(*arguments, precode=phy.precode, **options):
+        threads.append(threading.current_thread().name)
+        return precode(*arguments, **options)
+
+    monkeypatch.setattr(core, "warm_up", warm_up_slowly)
+    monkeypatch.setattr(core, "_PATIENCE_S", 0.01)
+    monkeypatch.setattr(phy, "precode", precode)
+    warm_up()
+    http = start_app(wait=False)
+    wait_until(lambda: http.get("/precoder?rb=0").status_code != 503)
+    sound_users(http, 2)
+    ok(http.get("/precoder?rb=0"))
+    assert threads[0].startswith("blindbeam_")  # It might have had to compile, so it kept off the event loop.
+    refusal(http.get("/precoder?rb=0", headers={"Prefer": "wait=0"}), 503)
+    refusal(http.post("/slot", json={"slot": 0}), 503)
+    refusal(http.get("/readyz"), 503)
+    compiled.set()
+    wait_until(lambda: http.get("/readyz").is_success)
+    ok(http.post("/slot", json={"slot": 0}))
 
 
 def test_blas_is_held_to_one_thread(http):

@@ -42,6 +42,6 @@ def test_every_size_is_the_standards(name):
     for order, rate in zip(ORDERS[name], MCS_TABLES[name].rates[:-1].tolist(), strict=True):
         for blocks in range(1, 274):
             for layers in (1, 2):
-                assert tb_size.py_func(rate, 132 * blocks * layers) == by_the_standard(
+                assert tb_size(rate, 132 * blocks * layers) == by_the_standard(
                     order, Fraction(rate) / order, blocks, layers
                 )

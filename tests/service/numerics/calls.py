@@ -11,7 +11,7 @@ from blindbeam.numerics.storage import stored
 
 @functools.cache
 def _caller(operation):
-    names = ", ".join(inspect.signature(operation.py_func).parameters)
+    names = ", ".join(inspect.signature(operation).parameters)
     return numba.njit(eval(f"lambda {names}: operation({names})", {"operation": operation}))
 
 

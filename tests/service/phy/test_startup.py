@@ -5,7 +5,6 @@ import sys
 import pytest
 
 from blindbeam import phy
-from blindbeam.numerics import cache
 from blindbeam.numerics.cores import available_cores
 
 
@@ -62,34 +61,22 @@ def test_an_empty_cache_is_reported(tmp_path):
     )
 
 
-def test_a_change_in_a_called_step_gives_its_callers_a_new_cache(monkeypatch):
-    before, source = cache.cache_folder("blindbeam.phy.uplink.nomp"), cache._source
-    monkeypatch.setattr(cache, "_source", lambda module: source(module) + "#" * module.endswith("cholesky"))
-    assert cache.cache_folder("blindbeam.phy.uplink.nomp") != before
-
-
-def test_jobs_are_shared_among_children_once_however_many_workers_start(tmp_path):
-    """Each job notes who ran it. Two workers start together, on an empty cache."""
-    (tmp_path / "jobs.py").write_text(
-        "import os\n"
-        "def note(name): print(name, os.getppid(), file=open('runs', 'a'), flush=True)\n"
-        "def first(): note('first')\n"
-        "def second(): note('second')\n"
-    )
+def test_the_first_jobs_have_all_that_a_sounding_and_its_default_precoder_call():
+    phy.warm_up()
     script = """
-import logging, pathlib, jobs
-from blindbeam.phy import startup
-logging.basicConfig(level="INFO")
-startup._JOBS = {"2D-NOMP": jobs.first}
-startup._marker = lambda job: pathlib.Path("cache", job.__name__)
-startup.warm_up_with({"the other": jobs.second}, {})
+import numpy as np
+from blindbeam.phy import *
+from blindbeam.phy.precoding import fp_hfpi, gpi, linear, rates, splitting
+from blindbeam.phy.startup import FIRST_JOBS
+kernels = gpi._optimise, splitting._split, linear._invert, rates._expect, fp_hfpi._ascend
+for job in FIRST_JOBS.values():
+    job()
+loaded = [kernel.signatures for kernel in kernels]
+estimate = extract_paths(Sounding(np.ones((128, 32), complex)), Cell())
+precode(estimate_downlink([estimate], Cell(), 25), 20)
+print([kernel.signatures for kernel in kernels] == loaded)
 """
-    command = [sys.executable, "-c", script]
-    workers = [subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) for _ in range(2)]
-    logs = "".join(worker.communicate()[1] for worker in workers)
-    runs = [line.split() for line in (tmp_path / "runs").read_text().splitlines()]
-    assert sorted(name for name, parent in runs if int(parent) != os.getpid()) == ["first", "second"]
-    assert (logs.count("compiled"), logs.count("(2 of 2)")) == (2, 1)
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True"
 
 
 def test_a_full_cache_is_used_though_it_cannot_be_written():
@@ -100,10 +87,10 @@ from numba.core import event
 def refuse(*arguments, **options): raise PermissionError
 tempfile.TemporaryFile = refuse
 from blindbeam import phy
-from blindbeam.numerics.cache import cache_folder, is_writable
+from blindbeam.numerics.cache import folder_of, is_writable
 with event.install_recorder("numba:compile") as compiled:
     phy.warm_up()
-print(is_writable(cache_folder(phy.__name__)), phy.kernels_cached(), len(compiled.buffer))
+print(is_writable(folder_of(phy.warm_up)), phy.kernels_cached(), len(compiled.buffer))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == [
         "False",

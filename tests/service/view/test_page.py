@@ -183,7 +183,7 @@ def test_it_says_what_to_do_while_the_service_starts_or_its_store_or_itself_is_d
     listen, page, monkeypatch
 ):
     warm, store = threading.Event(), FailingStore()
-    monkeypatch.setattr(core, "warm_up", warm.wait)
+    monkeypatch.setattr(core, "warm_up", lambda *_: warm.wait())
     http = listen(store=store, wait=False)
     page.open(http).shows("The service is starting")
     warm.set()

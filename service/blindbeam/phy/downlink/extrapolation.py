@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.numerics.hermitian import trace
-from blindbeam.numerics.jit import kernel, leaf
+from blindbeam.numerics.jit import inlined, kernel, leaf
 from blindbeam.numerics.storage import COMPLEX, matrices, matrix
 from blindbeam.numerics.types import Complexes, Integers, Reals
 from blindbeam.numerics.vectors import conjugate
@@ -70,7 +70,7 @@ def extrapolate(
     return channels, moments, steadiness, antennas, strongest
 
 
-@leaf
+@inlined
 def _reconstruct(
     paths: Paths,
     target: Target,

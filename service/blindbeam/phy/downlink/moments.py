@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.numerics.hermitian import add_tapered_toeplitz, leading_root, mirror
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.products import add_scaled_rows, adjoint_product, multiply
 from blindbeam.numerics.storage import COMPLEX, matrix, vector
 from blindbeam.numerics.types import Complexes, Reals
@@ -120,7 +120,7 @@ def sum_terms(
         mirror(moment)
 
 
-@leaf
+@inlined
 def _add_spread(array: Geometry, total: int, work: Terms, block: Complexes) -> None:
     """Add sum_l s_l d_l d_l^H for each sine: the Toeplitz sum_l s_l v_l v_l^H, between the slopes."""
     for axis in range(2 if array.rows > 1 else 1):
@@ -135,7 +135,7 @@ def _add_spread(array: Geometry, total: int, work: Terms, block: Complexes) -> N
         add_tapered_toeplitz(work.lags, array.rows, size, slopes, work.lag_workspace, block)
 
 
-@leaf
+@inlined
 def _fill_products(
     paths: Paths,
     target: Target,

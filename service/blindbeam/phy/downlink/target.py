@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.numerics.hermitian import leading_root
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf
 from blindbeam.numerics.storage import COMPLEX, matrix
 from blindbeam.numerics.types import Complexes
 from blindbeam.numerics.vectors import abs2, inner, normalise
@@ -43,7 +43,7 @@ def band_coherence(paths: Paths, target: Target, path: int, other: int) -> float
     return math.sin(target.blocks * half) / (target.blocks * math.sin(half))
 
 
-@step
+@inlined
 def stream_gains(paths: Paths, atoms: Complexes, stream: int, judged: bool) -> Complexes:
     """The paths' gains as a stream meets them, [polarisations, L, branches].
 
@@ -66,7 +66,7 @@ def stream_gains(paths: Paths, atoms: Complexes, stream: int, judged: bool) -> C
     return _eigenmode(gains, atoms, stream) if stream >= 0 and ports > 1 else gains
 
 
-@step
+@inlined
 def _eigenmode(gains: Complexes, atoms: Complexes, mode: int) -> Complexes:
     """The gains once the user has combined its ports by a left singular vector of its downlink channel."""
     polarizations, count, ports = gains.shape

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.numerics.jit import kernel, step
+from blindbeam.numerics.jit import inlined, kernel
 from blindbeam.numerics.precision import DOUBLE, Precision, converted, precision_for
 from blindbeam.numerics.storage import REAL, vector
 from blindbeam.numerics.types import Complexes, Reals
@@ -163,7 +163,7 @@ def _optimise(
     return steps, converged, common_rate, gain
 
 
-@step
+@inlined
 def _iterate(
     known: Statistics, noise: float, weights: Reals, settings: _Settings, beams: Complexes
 ) -> tuple[int, bool]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blindbeam.numerics.jit import kernel, step
+from blindbeam.numerics.jit import inlined, kernel, step
 from blindbeam.numerics.products import add_scaled_rows
 from blindbeam.numerics.storage import COMPLEX
 from blindbeam.numerics.types import Complexes, Reals
@@ -68,7 +68,7 @@ def try_common_beam(
     return best
 
 
-@step
+@inlined
 def _aim(known: Statistics, noise: float, interference: Reals, beam: Complexes) -> Complexes:
     """Sum the users' channels into a beam, each in phase with the sum, favouring who hears least.
 

@@ -2,7 +2,7 @@
 
 import math
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.periodogram import (
     HEIGHT,
     Periodogram,
@@ -43,7 +43,7 @@ def find_peaks(
     return count
 
 
-@step
+@inlined
 def median_noise(grid: Grid, y: Samples, pair: int) -> float:
     """Ours: the noise variance in a sounding of unit power, by the median of a pair's windowed spectrum."""
     pilots, columns, rows = grid.shape

@@ -24,7 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.numerics.cholesky import cholesky, solve, solve_lower, solve_upper
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.products import add_gram, add_scaled_rows, subtract_real_gram, subtract_scaled
 from blindbeam.numerics.sinusoids import Grid
 from blindbeam.numerics.storage import COMPLEX, REAL, matrices, matrix
@@ -110,7 +110,7 @@ def _fill_coupling(fit: Fit, residuals: Complexes, q: int, observed: bool, out: 
                 out[k, axes * k + b] -= residuals[k, q, 0, 1 + b]
 
 
-@step
+@inlined
 def delay_deviations(info: Information, count: int, axes: int, noise: float) -> Reals:
     """The standard deviation of each path's t, [L]."""
     whitened, deviations = matrix(axes * count, count, REAL), np.empty(count)
@@ -125,7 +125,7 @@ def delay_deviations(info: Information, count: int, axes: int, noise: float) -> 
     return deviations
 
 
-@step
+@inlined
 def covariance(
     info: Information, noise: float, patterns: Complexes, jacobians: Reals, order: Integers, out: Reals
 ) -> Complexes:
@@ -148,7 +148,7 @@ def covariance(
     return _add_errors_of_gains(info, noise, patterns, jacobians, order, out)
 
 
-@step
+@inlined
 def _slopes_by_points(info: Information, patterns: Complexes, jacobians: Reals, order: Integers) -> Reals:
     """J = d(parameters) / d(points), from dg_q = -G^-1 B_q d(points). It spoils the couplings.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from blindbeam.numerics.cholesky import cholesky, solve_lower, solve_upper
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.sinusoids import (
     Grid,
     Point,
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     pairs: int  # how many of the Q were measured; the others are zero
 
 
-@step
+@inlined
 def make_fit(grid: Grid, y: Samples, pairs: int, capacity: int) -> Fit:
     """Space for this many paths."""
     size, tables = grid.axes + 1, make_tables(grid, capacity)
@@ -141,6 +141,6 @@ def squared_error(fit: Fit, count: int, minimum: float, ridge: float) -> float:
 def _reverse(correlation: Complexes, out: Complexes) -> None:
     """From the correlation of one atom with another, that of the other with the one."""
     for a in range(len(out)):
-        for b in range(len(out)):
+        for b in range(a, len(out)):
             value = correlation[a, b].conjugate()
-            out[a, b] = -value if (a == 0) != (b == 0) else value
+            out[a, b] = out[b, a] = -value if a == 0 and b > 0 else value

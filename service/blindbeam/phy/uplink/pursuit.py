@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf
 from blindbeam.numerics.periodogram import HEIGHT, T, V, W, make_periodogram
 from blindbeam.numerics.sinusoids import Grid, Point, Samples, empty_samples, subtract_wave
 from blindbeam.numerics.types import Complexes, Reals
@@ -34,7 +34,7 @@ _TO_ENTER, _TO_STAY = (
 _WORK = 6e9  # samples visited, after which no more paths are sought: a few seconds
 
 
-@step
+@inlined
 def pursue(
     grid: Grid,
     y: Samples,
@@ -146,7 +146,7 @@ def _noise_and_threshold(
     return max(noise, NOISE_FLOOR), threshold
 
 
-@step
+@inlined
 def _admit(
     grid: Grid, residual: Samples, workspace: Samples, peaks: Reals, threshold: float, fit: Fit, old: int
 ) -> int:
@@ -177,7 +177,7 @@ def _admit(
     return count
 
 
-@step
+@inlined
 def _climb_either_side(grid: Grid, residual: Samples, start: Point) -> tuple[Point, Complexes, float]:
     """Near end-fire the two ends of the angle axis meet, and only the squint tells which one a path is at."""
     top, columns = climb(grid, residual, start), grid.shape[1]
@@ -215,7 +215,7 @@ def _prune(grid: Grid, fit: Fit, count: int, threshold: float) -> int:
     return kept
 
 
-@leaf
+@inlined
 def _absorb(grid: Grid, fit: Fit, path: int, other: int, threshold: float) -> bool:
     """Move a path to its centroid with another, if the squared error would grow by less than the threshold.
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from blindbeam.numerics.cholesky import cholesky, solve, solve_lower, solve_upper
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.sinusoids import Grid, Point, Samples, correlate
 from blindbeam.numerics.storage import COMPLEX, REAL, matrix
 from blindbeam.numerics.types import Complexes, Reals
@@ -112,7 +112,7 @@ def refine(
     return squared_error(fit, count, cost, ridge), settled
 
 
-@step
+@inlined
 def _newton_step(
     grid: Grid, fit: Fit, count: int, variance: float, ridge: float, damping: float
 ) -> tuple[Reals, float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.phasors import phasor
 from blindbeam.numerics.sinusoids import Grid
 from blindbeam.numerics.storage import COMPLEX
@@ -85,7 +85,7 @@ def blank_estimate(request: Request, units: Units, pairs: int, count: int) -> Re
     return values
 
 
-@step
+@inlined
 def report(
     grid: Grid, fit: Fit, count: int, noise: float, residual: float, request: Request, units: Units
 ) -> Reals:
@@ -128,7 +128,7 @@ def report(
     return values
 
 
-@step
+@inlined
 def _split_gains(gains: Complexes, count: int) -> tuple[Complexes, Complexes]:
     """g_lq = factors[l] patterns[l, q], where a pattern has a mean power of 1 and a real first entry."""
     pairs = gains.shape[1]
@@ -174,7 +174,7 @@ def _to_si_units(
             jacobian[ELEVATION, j] = (j == 2) / units.down
 
 
-@step
+@inlined
 def _strongest_first(paths: Reals, max_delay_s: float) -> Integers:
     """The indices of the paths that are not too late."""
     order, powers, count = np.empty(len(paths), np.int64), np.empty(len(paths)), 0

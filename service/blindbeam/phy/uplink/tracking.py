@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import inlined, leaf
 from blindbeam.numerics.periodogram import HEIGHT, T, V, W, make_periodogram
 from blindbeam.numerics.sinusoids import Grid, Samples
 from blindbeam.numerics.types import Reals
@@ -73,7 +73,7 @@ class LastPaths(NamedTuple):
         )
 
 
-@step
+@inlined
 def resume(grid: Grid, y: Samples, fit: Fit, places: Reals, units: Units, noise: float) -> int:
     """Put the last paths in `fit`, with their correlations. Returns their number, or 0 if they do not fit."""
     count, (_, columns, rows) = min(len(places), len(fit.points)), grid.shape
