@@ -1,11 +1,8 @@
 """The client and simulator of a blindbeam service."""
 
 from blindbeam_client.answers import (
-    Ack,
     Estimate,
     Precoders,
-    ScheduledGroup,
-    SlotPlan,
     SoundingResult,
     Timing,
 )
@@ -33,7 +30,6 @@ from blindbeam_client.grants import (
 from blindbeam_client.service import local_service
 
 __all__ = [
-    "Ack",
     "Allocation",
     "BeamCache",
     "BeamSet",
@@ -49,9 +45,7 @@ __all__ = [
     "NotFoundError",
     "Precoders",
     "ResponseError",
-    "ScheduledGroup",
     "SlotGrants",
-    "SlotPlan",
     "SoundingResult",
     "Timing",
     "UnauthorizedError",

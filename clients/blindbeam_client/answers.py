@@ -1,7 +1,7 @@
 """The service's answers, as arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -38,13 +38,13 @@ class SoundingResult:
     stored: bool
     delays_s: Real
     angles_deg: Real
+    elevations_deg: Real
     gains: Complex
     noise_variance: float | None
     snr_db: float | None
     reciprocity: float | None
     warnings: tuple[str, ...]
     timing: Timing
-    elevations_deg: Real = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def from_json(cls, body: Mapping[str, Any], timing: Timing) -> Self:
@@ -127,57 +127,6 @@ class Estimate:
     @classmethod
     def from_json(cls, body: Mapping[str, Any]) -> Self:
         return read(cls, body, **{name: from_parts(body[name]) for name in ("channel", "error_covariance")})
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ScheduledGroup:
-    """What one group of resource blocks carries in a slot. A stream that is not sent has MCS None and rate 0.
-
-    Attributes:
-        beams: [K + 1, N], as in `Precoders`.
-        common_shares: Whose bits the common stream carries, [K].
-    """
-
-    first_rb: int
-    num_rbs: int
-    users: tuple[str, ...]
-    beams: Complex
-    common_mcs: int | None
-    common_rate: float
-    common_shares: Real
-    private_mcs: tuple[int | None, ...]
-    private_rates: Real
-
-    @classmethod
-    def from_json(cls, body: Mapping[str, Any]) -> Self:
-        return read(
-            cls,
-            body,
-            users=tuple(body["users"]),
-            beams=stacked_beams(body),
-            common_shares=np.array(body["common_shares"], dtype=float),
-            private_mcs=tuple(body["private_mcs"]),
-            private_rates=np.array(body["private_rates"], dtype=float),
-        )
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SlotPlan:
-    """Who is served in one slot, on which resource blocks and at what rates."""
-
-    slot: int
-    groups: tuple[ScheduledGroup, ...]
-    timing: Timing
-
-
-@dataclass(frozen=True, kw_only=True)
-class Ack:
-    """What one user decoded in one group of a slot; `group` indexes `SlotPlan.groups`."""
-
-    group: int
-    user_id: str
-    common: bool
-    private: bool
 
 
 def read(kind: type[T], body: Mapping[str, Any], **converted: object) -> T:

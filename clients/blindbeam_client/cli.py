@@ -27,7 +27,6 @@ app.command("network")(network.command)
 app.command("xr-capacity")(xr.command)
 app.command("make-network")(make.command)
 app.command("watch")(watch.command)
-app.command("schedule")(commands.schedule)
 app.command("sound")(sound.command)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import orjson
 from numpy.typing import ArrayLike
 
-from blindbeam_client.answers import Ack, Estimate, Precoders, ScheduledGroup, SlotPlan, SoundingResult
+from blindbeam_client.answers import Estimate, Precoders, SoundingResult
 from blindbeam_client.arrays import NPY, from_npy, to_npy, to_parts
 from blindbeam_client.errors import UnavailableError, UnreachableError
 from blindbeam_client.grants import BeamSet, Buffer, HarqAck, SlotGrants
@@ -55,7 +55,9 @@ class PrecoderOptions(TypedDict, total=False):
     layers: int | None
 
 
-class _SchedulerOptions(TypedDict, total=False):
+class SlotOptions(TypedDict, total=False):
+    """The optional fields of `POST /slot`. None leaves one to the service."""
+
     snr_db: float | None
     method: str | None
     ecm: str | None
@@ -63,18 +65,6 @@ class _SchedulerOptions(TypedDict, total=False):
     target_bler: float | None
     mcs_table: str | None
     levelling: float | None
-
-
-class ScheduleOptions(_SchedulerOptions, total=False):
-    """The optional fields of a scheduling request. None leaves one to the service."""
-
-    users: Sequence[str] | None
-    rb_group_size: int | None
-
-
-class SlotOptions(_SchedulerOptions, total=False):
-    """The optional fields of `POST /slot`. None leaves one to the service."""
-
     beams_after: int | None
     epoch: int | None
     layers: int | None
@@ -271,7 +261,8 @@ class Client:
                 flight. A flow's may be `{"bytes": ..., "waited_ms": ...}`. None is all full.
             acks: What users decoded in earlier slots.
         """
-        reply = self._post_slot("/slot", slot, **_slot_fields({"buffers": buffers, "acks": acks, **options}))
+        fields = {"cell_id": self.cell_id, "slot": slot, "buffers": buffers, "acks": acks, **options}
+        reply = self._send_json("POST", "/slot", _slot_fields(fields))
         return SlotGrants.from_json(reply.json(), reply.timing)
 
     def slots(
@@ -292,9 +283,8 @@ class Client:
             By cell id, an answer for each slot. The first has the new beam sets, and all that is told once.
         """
         asked = [_slot_fields({**options, **fields, "cell_id": name}) for name, fields in cells.items()]
-        route = {
-            "X-Route-Key": quote(min(map(str, cells), default=""), safe=":")
-        }  # the same in any order of the cells
+        # The key is the same in any order of the cells.
+        route = {"X-Route-Key": quote(min(map(str, cells), default=""), safe=":")}
         reply = self._send_json("POST", "/slots", {"slot": slot, "count": count, "cells": asked}, route)
         return {each["cell_id"]: SlotGrants.each_of(each, reply.timing) for each in reply.json()["cells"]}
 
@@ -303,19 +293,8 @@ class Client:
         body = self._link.send("GET", f"/beams/{_segment(str(set_id))}", query=self._query({})).json()
         return BeamSet.from_json(body["id"], body)
 
-    def schedule(self, slot: int, **options: Unpack[ScheduleOptions]) -> SlotPlan:
-        """Plan one slot. Asking again for the same slot gives the same plan."""
-        reply = self._post_slot("/schedule", slot, **options)
-        body = reply.json()
-        groups = tuple(ScheduledGroup.from_json(group) for group in body["groups"])
-        return SlotPlan(slot=body["slot"], groups=groups, timing=reply.timing)
-
-    def feedback(self, slot: int, acks: Iterable[Ack]) -> dict[str, Any]:
-        """Report what the users decoded in a slot. Sent twice, it counts once."""
-        return dict(self._post_slot("/feedback", slot, acks=list(acks)).json())
-
     def reset_scheduler(self) -> None:
-        """Forget the cell's fairness averages, outer loops and plans, for `slot` and `schedule` alike."""
+        """Forget the cell's fairness averages, outer loops and plans."""
         self._link.send("DELETE", "/schedule", query=self._query({}))
 
     def alive(self) -> bool:
@@ -361,10 +340,6 @@ class Client:
         headers = {"Content-Type": content_type or "application/octet-stream"}
         return self._link.send("POST", path, query=self._query(fields), content=srs, headers=headers)
 
-    def _post_slot(self, path: str, slot: int, **fields: object) -> Reply:
-        given = {name: value for name, value in fields.items() if value is not None}
-        return self._send_json("POST", path, {"cell_id": self.cell_id, "slot": slot, **given})
-
     def _send_json(
         self, method: str, path: str, body: Mapping[str, object], headers: Mapping[str, str] | None = None
     ) -> Reply:
@@ -385,8 +360,7 @@ class Client:
 def _slot_fields(fields: Mapping[str, Any]) -> dict[str, Any]:
     """One cell's part of a request for slots, as JSON takes it."""
     _check_finite(given := {name: value for name, value in fields.items() if value is not None})
-    given["acks"] = [ack.to_json() if isinstance(ack, HarqAck) else ack for ack in given.get("acks", ())]
-    return given
+    return given | {"acks": list(given.get("acks", ()))}
 
 
 def _plain(value: object) -> object:

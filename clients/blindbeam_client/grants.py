@@ -26,16 +26,10 @@ class HarqAck:
     common: bool | None = None
     dtx: bool = False
 
-    def to_json(self) -> dict[str, Any]:
-        """`dtx` is named only where it is true, since an older service does not know it."""
-        if self.dtx:
-            return {name: value for name, value in vars(self).items() if value is not None}
-        return {"slot": self.slot, "user_id": self.user_id, "private": self.private, "common": self.common}
-
 
 @dataclass(frozen=True, kw_only=True)
 class Grant:
-    """One user's transport block. An older service leaves the last five fields at their defaults.
+    """One user's transport block.
 
     Attributes:
         harq: The user's HARQ process, from 0.
@@ -55,10 +49,10 @@ class Grant:
     mcs: int
     layers: int
     tb_bits: int
-    dci_mcs: int | None = None
-    rv: int = 0
-    ndi: int | None = None
-    dmrs_ports: tuple[int, ...] = ()
+    dci_mcs: int
+    rv: int
+    ndi: int
+    dmrs_ports: tuple[int, ...]
     flows: Mapping[str, int] = field(default_factory=dict, hash=False)
 
 
@@ -74,7 +68,7 @@ class CommonBlock:
     layers: int
     tb_bits: int
     shares: Mapping[str, int]
-    dmrs_ports: tuple[int, ...] = ()
+    dmrs_ports: tuple[int, ...]
     flows: Mapping[str, Mapping[str, int]] = field(default_factory=dict, hash=False)
 
 
@@ -107,7 +101,7 @@ class Allocation:
     @classmethod
     def from_json(cls, body: Mapping[str, Any]) -> Self:
         def block(kind: type[T], fields: Mapping[str, Any]) -> T:
-            return read(kind, fields, dmrs_ports=tuple(fields.get("dmrs_ports", ())))
+            return read(kind, fields, dmrs_ports=tuple(fields["dmrs_ports"]))
 
         common = block(CommonBlock, body["common"]) if body["common"] else None
         return read(cls, body, common=common, grants=tuple(block(Grant, grant) for grant in body["grants"]))
@@ -140,7 +134,7 @@ class SlotGrants:
         ignored_acks: How many acks matched no grant.
         dropped: The transport blocks given up since the last answer.
         replayed: The slot's number was among the recent ones, so only the acks were applied.
-        epoch: Changes whenever the ids of beam sets may repeat. None from an older service.
+        epoch: Changes whenever the ids of beam sets may repeat.
         unknown_users: Those in the `buffers` of `POST /slots` whom the cell does not serve.
     """
 

@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.service import connect, own_cell
@@ -77,6 +78,7 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
         self._action, self._slots, self._steps, self._address = action, slots_per_step, steps, (url, api_key)
         self._service, self._episode = contextlib.ExitStack(), contextlib.ExitStack()
         self._client: Any = None
+        self._threads = ThreadpoolController()
         self._loop: CellLoop | None = None
         self.flows = [(f"ue{user}", one.name) for user, own in enumerate(traffic.mix) for one in own]
         size = len(traffic.mix) if action == "weights" else len(named)
@@ -112,7 +114,9 @@ class SchedulerEnv(gymnasium.Env[dict[str, Vector], Vector]):
             loop.steer(dict(enumerate((10 ** (_DECADES * values.clip(-1, 1))).tolist())))
         else:
             self._share((values.clip(-1, 1) + 1) / 2)
-        outcomes = [loop.step() for _ in range(self._slots)]
+        # The matrices are small: BLAS threads would only spin on the cores that the service needs.
+        with self._threads.limit(limits=1, user_api="blas"):
+            outcomes = [loop.step() for _ in range(self._slots)]
         mbit_s = np.mean([one.flow_bytes for one in outcomes], axis=0) * 8e-6 / self._settings.slot_s
         counts = {
             name: sum(getattr(one, name) for one in outcomes)

@@ -39,6 +39,7 @@ Channels = Annotated[
 Array = Annotated[
     str | None, array_option("Columns, rows and polarisations.", "8x2x2 for rays", metavar="CxRxP")
 ]
+Among = Annotated[int | None, array_option("Draw them from a file's first so many.", "all")]
 Axes = Annotated[str | None, array_option("Of a file's responses, such as user,antenna,pilot.")]
 DlSpacing = Annotated[float | None, array_option("Between columns in a file's downlink, if it differs.")]
 UserAntennas = Annotated[

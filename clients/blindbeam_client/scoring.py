@@ -39,14 +39,9 @@ def log_det_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Rea
     return log_det(stream >= 0) - private, private - log_det((stream > 0) & ~own)
 
 
-def stream_rates(channels: Complex, beams: Complex, snr_db: float) -> tuple[Real, Real]:
-    """`log_det_rates` for one antenna and one layer: channels [..., K, N] and beams [..., K + 1, N]."""
-    return log_det_rates(channels[..., None, :], beams[..., None, :], snr_db)
-
-
 def sum_rate(channels: Complex, beams: Complex, snr_db: float) -> float:
-    """The sum spectral efficiency on channels [K, N]: the least common rate plus the private rates."""
-    common, private = stream_rates(channels, beams, snr_db)
+    """The least common rate plus the private rates, for channels [K, N] and beams [K + 1, N]."""
+    common, private = log_det_rates(channels[:, None], beams[:, None], snr_db)
     return float(common.min() + private.sum())
 
 

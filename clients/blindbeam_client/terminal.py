@@ -64,6 +64,11 @@ def print_json(value: object) -> None:
     print(to_json(value).decode(), end="", flush=True)
 
 
+def print_results(settings: object, results: object) -> None:
+    """The JSON of a closed loop."""
+    print_json({"format_version": 1, "settings": settings, "results": results})
+
+
 def new_table(*columns: str, title: str | None = None) -> Table:
     """A table whose first column is text and whose others are numbers."""
     table = Table(title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)

@@ -18,6 +18,7 @@ from sionna.phy.mimo import lmmse_equalizer
 from sionna.phy.nr.utils import calculate_tb_size, decode_mcs_index
 
 from blindbeam_client import Allocation, BeamSet, options, terminal
+from blindbeam_client.link.ldpc import LdpcReceiver
 from blindbeam_client.link.phone import Dci, Reception
 from blindbeam_client.link.receiver import SoftBuffer, Transmission, receive
 from blindbeam_client.link.transport_blocks import MCS_TABLES, base_graph, modulation_order
@@ -28,8 +29,7 @@ from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
 from examples.sionna_ldpc import chain
 
-MODELS = {name: Settings(link_model=name).receiver("mmse") for name in ("ldpc", "flat")}
-
+_MODEL = LdpcReceiver()
 _TABLE, _TABLE_NUMBER = MCS_TABLES["qam256"], 2
 _SUBCARRIERS = 12
 _SURE = 0.01
@@ -69,7 +69,7 @@ def record(loop: CellLoop, warm_up: int, slots: int) -> list[list[Heard]]:
 
 
 def replay(loop: CellLoop, block: list[Heard], start: int = 0) -> Iterator[list[float]]:
-    """After each transmission from `start` on, whether Sionna fails, and each model's probability of that."""
+    """After each transmission from `start` on, whether Sionna fails, and the model's probability of that."""
     dci, tb_bits = block[0].dci(), block[0].allocation.grants[block[0].index].tb_bits
     order, rate = decode_mcs_index(dci.mcs, _TABLE_NUMBER, is_pusch=False)
     coded = loop.data_elements * dci.num_rbs * dci.layers * order
@@ -77,7 +77,7 @@ def replay(loop: CellLoop, block: list[Heard], start: int = 0) -> Iterator[list[
     if int(size) != tb_bits:
         raise ValueError(f"a grant has {tb_bits} bits, but Sionna reads {int(size)} from {dci}")
     code_blocks = chain.CodeBlocks(int(count), int(bits), base_graph(tb_bits, _TABLE[dci.mcs]))
-    softs = {model: SoftBuffer(tb_bits, _TABLE[dci.mcs], luck=0) for model in MODELS.values()}
+    soft = SoftBuffer(tb_bits, _TABLE[dci.mcs], luck=0)
     for number, heard in enumerate(block):
         dci, allocation = heard.dci(), heard.allocation
         users = [loop.names.index(grant.user_id) for grant in allocation.grants]
@@ -87,10 +87,9 @@ def replay(loop: CellLoop, block: list[Heard], start: int = 0) -> Iterator[list[
         code_blocks.send(dci.rv, order, dci.layers, elements, channel)
         _, grams = receive(allocation, heard.beams, channels, amplitudes)
         sent = Transmission(grams[heard.index], order, dci.layers, elements, dci.rv)
-        for model, soft in softs.items():
-            model.combine(soft, sent)
+        _MODEL.combine(soft, sent)
         if number >= start:
-            yield [code_blocks.failures().any(), *(model.error_rate(soft) for model, soft in softs.items())]
+            yield [code_blocks.failures().any(), _MODEL.error_rate(soft)]
 
 
 def _air(heard: Heard, channel: Any, elements: int) -> chain.Channel:
@@ -151,16 +150,12 @@ def main(
             "first transmissions": [next(replay(loop, block)) for block in blocks[:first]],
             "retransmissions": [row for block in again for row in replay(loop, block, 1)],
         }
-    table = terminal.new_table(
-        "not decoded", "sent", "Sionna", *MODELS, *(f"{name} wrong" for name in MODELS)
-    )
+    table = terminal.new_table("not decoded", "sent", "Sionna", "the model", "the model wrong")
     for name, rows in results.items():
         if len(errors := np.array(rows)):
-            wrong = (np.abs(errors[:, 1:] - errors[:, :1]) > 1 - _SURE).sum(axis=0)
-            table.add_row(
-                name, str(len(rows)), *(f"{rate:.1%}" for rate in errors.mean(axis=0)), *map(str, wrong)
-            )
-    terminal.show(table, f"\nA model is wrong where it gave Sionna's result less than {_SURE:.0%}.")
+            wrong = np.sum(np.abs(errors[:, 1] - errors[:, 0]) > 1 - _SURE)
+            table.add_row(name, str(len(rows)), *(f"{rate:.1%}" for rate in errors.mean(axis=0)), str(wrong))
+    terminal.show(table, f"\nThe model is wrong where it gave Sionna's result less than {_SURE:.0%}.")
 
 
 if __name__ == "__main__":

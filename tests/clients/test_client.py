@@ -23,7 +23,7 @@ def client(transport):
 
 
 def test_the_public_names_exist_and_load_no_service_code():
-    assert len(bb.__all__) == 25
+    assert len(bb.__all__) == 22
     code = "import sys; from blindbeam_client import *; print({'blindbeam', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -85,17 +85,14 @@ def test_a_value_that_json_cannot_hold_does_not_become_a_default(client):
         client.put_cell(reciprocity=float("nan"))
 
 
-def test_a_slot_is_planned_and_acknowledged(client):
-    plan = client.schedule(7, snr_db=25, rb_group_size=17, users=USERS)
-    assert (plan.slot, len(plan.groups)) == (7, 3)
-    group = plan.groups[0]
-    assert group.beams.shape == (len(group.users) + 1, 8)
-    acks = [bb.Ack(group=0, user_id=user, common=np.True_, private=True) for user in group.users]
-    assert client.feedback(7, acks)["applied"] > 0
-    assert client.feedback(7, acks)["applied"] == 0
+def test_a_slot_is_planned_and_acknowledged_until_the_scheduler_is_reset(client):
+    grants = [grant for each in client.slot(7, snr_db=25).allocations for grant in each.grants]
+    acks = [bb.HarqAck(slot=7, user_id=grant.user_id, private=np.True_) for grant in grants]
+    assert client.slot(8, acks=iter(acks), snr_db=25).ignored_acks == 0
+    assert client.slot(9, acks=acks, snr_db=25).ignored_acks == len(acks) > 0
+    assert client.slot(7, snr_db=25).replayed
     client.reset_scheduler()
-    with pytest.raises(bb.NotFoundError):
-        client.feedback(7, acks)
+    assert not client.slot(7, snr_db=25).replayed
 
 
 def test_the_key_is_sent():

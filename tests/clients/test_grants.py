@@ -1,8 +1,8 @@
-"""What the client makes of the answers of `POST /slot`, from this service and from an older one."""
+"""What the client makes of the answers of `POST /slot`."""
 
 import numpy as np
 
-from blindbeam_client import BeamCache, DroppedBlock, HarqAck, SlotGrants
+from blindbeam_client import BeamCache, DroppedBlock, SlotGrants
 from blindbeam_client.arrays import to_parts
 
 
@@ -10,18 +10,6 @@ def answer(sent, kept, level=1.0, **fields):
     beams = {"users": [], "common": to_parts(np.full((2, 1), level)), "private": to_parts(np.zeros(0))}
     body = {"slot": 0, "ignored_acks": 0, "allocations": [], "keep_beams": kept}
     return SlotGrants.from_json(body | {"beams": dict.fromkeys(map(str, sent), beams)} | fields, None)
-
-
-def test_an_older_service_is_sent_no_new_field_and_need_give_none():
-    assert HarqAck(slot=1, user_id="a", private=False).to_json().keys() == {
-        "slot",
-        "user_id",
-        "private",
-        "common",
-    }
-    cache = BeamCache()
-    cache.update(old := answer([3], [3]))
-    assert (old.dropped, old.replayed, cache.epoch, cache.newest) == ((), False, None, 3)
 
 
 def test_dropped_blocks_are_read():

@@ -9,7 +9,6 @@ from blindbeam_client.scoring import (
     log_det_rates,
     mean_interval,
     percent_gain,
-    stream_rates,
     sum_rate,
 )
 
@@ -17,7 +16,7 @@ from blindbeam_client.scoring import (
 def test_rates_of_a_case_worked_by_hand():
     channels = np.array([[1, 1j], [0, 2]])
     beams = np.array([[0.5, -0.5j], [0.5, 0], [0, 0.25]])
-    common, private = stream_rates(channels, beams, 10)
+    common, private = log_det_rates(channels[:, None], beams[:, None], 10)
     np.testing.assert_allclose(common, np.log2([1 + 1 / (0.25 + 0.0625 + 0.1), 1 + 1 / (0.25 + 0.1)]))
     np.testing.assert_allclose(private, np.log2([1 + 0.25 / (0.0625 + 0.1), 1 + 0.25 / 0.1]))
     assert sum_rate(channels, beams, 10) == pytest.approx(common[0] + private.sum())

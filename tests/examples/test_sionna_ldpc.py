@@ -31,7 +31,7 @@ def test_sionna_decodes_the_grants_that_the_model_does(server):
     output = example(
         "grants", f"--url {server.url} --users 8 --warm-up 100 --slots 100 --first 30 --repeated 10"
     )
-    rows = re.findall(r"transmissions\s+(\d+)\s+(\S+)%\s+(\S+)%\s+\S+%\s+(\d+)", output)
+    rows = re.findall(r"transmissions\s+(\d+)\s+(\S+)%\s+(\S+)%\s+(\d+)", output)
     assert len(rows) == 2
     for sent, sionna, model, wrong in (map(float, row) for row in rows):
         assert sent >= 10

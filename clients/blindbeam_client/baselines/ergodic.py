@@ -44,15 +44,14 @@ def ergodic_wmmse(
     for count, steps in _STAGES:
         errors = (_white_samples(ports, count, size) @ roots).reshape(*means.shape[:3], -1, size)
         samples = (centres + errors) * present
-        conjugates = samples.conj()
         for _ in range(steps):
             ahead = unit_power(beams + _MOMENTUM * (beams - previous))
-            previous, beams = beams, _step(samples, conjugates, ahead, 10 ** (next(noises_db, 0) / 10))
+            previous, beams = beams, wmmse_step(samples, ahead, 10 ** (next(noises_db, 0) / 10))
     return np.asarray(unit_power(beams.astype(np.complex128)))
 
 
-def _step(samples: _Array, conjugates: _Array, beams: _Array, noise: float) -> _Array:
-    """One round of WMMSE over samples H, [B, K, P, S, N].
+def wmmse_step(samples: _Array, beams: _Array, noise: float = 1.0) -> _Array:
+    """One round of WMMSE over samples H, [B, K, P, S, N], in their precision. A known channel is one sample.
 
     With C the covariance of all that a user receives, D that without its own layers, and M = D^-1 - C^-1,
     `V_k <- (sum_j E[H_j^H M_j H_j] + noise sum_j E[tr M_j] I)^-1 E[H_k^H D_k^-1 H_k] V_k`.
@@ -60,7 +59,7 @@ def _step(samples: _Array, conjugates: _Array, beams: _Array, noise: float) -> _
     batch, users, ports, count, size = samples.shape
     heard = beams.reshape(batch, -1, size) @ samples.reshape(batch, -1, size).swapaxes(1, 2)
     heard = heard.reshape(batch, users, -1, users, ports, count)  # [B, sender, L, user, P, S]
-    each = np.arange(users)
+    each, conjugates = np.arange(users), samples.conj()
     own = np.moveaxis(heard[:, each, :, each], 0, 1)  # [B, K, L, P, S]
     heard[:, each, :, each] = 0
     others = heard.reshape(batch, -1, users, ports, count)
@@ -80,7 +79,7 @@ def _step(samples: _Array, conjugates: _Array, beams: _Array, noise: float) -> _
     wanted = filtered.reshape(batch, users, -1, ports * count) @ conjugates.reshape(batch, users, -1, size)
     solved = np.linalg.solve(gram + loading, wanted.reshape(batch, -1, size).swapaxes(1, 2))
     new = unit_power(solved.swapaxes(1, 2).reshape(beams.shape))
-    return np.where(np.abs(new) > 1e-7, new, 0).astype(np.complex64)  # subnormal numbers are slow
+    return np.where(np.abs(new) > 1e-7, new, 0).astype(samples.dtype)  # subnormal numbers are slow
 
 
 def _inverse(matrices: _Array) -> _Array:

@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 
+from blindbeam_client import notation
 from blindbeam_client.baselines.etype2 import EType2
 from blindbeam_client.baselines.ports import FEWEST_BLOCKS_FOR_SUBBANDS, Ports, subband_width
 from blindbeam_client.baselines.type1 import Type1
 from blindbeam_client.channels.site import Panel, Site
 
 _MOST_REPORTS = 64
-_OPTIONS = {  # those that take a number end in =
-    "type1": ("layers=", "subband=", "reports=", "resampled", "extended"),
-    "etype2": ("layers=", "subband=", "combination=", "r=", "reports=", "resampled", "extended"),
-    "covariance": ("layers=", "resampled"),
+_OPTIONS = {  # those that take a number, and those that are a word
+    "type1": (("layers", "subband", "reports"), ("resampled", "extended")),
+    "etype2": (("layers", "subband", "combination", "r", "reports"), ("resampled", "extended")),
+    "covariance": (("layers",), ("resampled",)),
 }
 
 
@@ -72,17 +73,9 @@ class Baseline:
 
 def parse_baseline(text: str) -> Baseline | None:
     """Read a text such as `etype2:combination=4:layers=1`. None if it names no baseline."""
-    method, *parts = (part.strip() for part in text.lower().split(":"))
-    if method not in _OPTIONS:
+    if (options := _OPTIONS.get(text.lower().partition(":")[0].strip())) is None:
         return None
-    numbers, flags = {}, {}
-    for part in parts:
-        name, equals, value = part.partition("=")
-        if name + equals not in _OPTIONS[method] or (equals and not value.isdecimal()):
-            allowed = ", ".join(option.replace("=", "=N") for option in _OPTIONS[method])
-            raise ValueError(f"{text!r}: {part!r} is no option of {method}; use {allowed}")
-        if equals:
-            numbers[name] = int(value)
-        else:
-            flags[name] = True
-    return Baseline(method, **numbers, **flags)  # type: ignore[arg-type]
+    method, fields, words = notation.parse(text.lower(), dict.fromkeys(options[0], int))
+    if unknown := [word for word in words if word not in options[1]]:
+        raise ValueError(f"{text!r}: {unknown[0]!r} is no option of {method}; use {' or '.join(options[1])}")
+    return Baseline(method, **fields | dict.fromkeys(words, True))

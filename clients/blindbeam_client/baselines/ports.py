@@ -71,10 +71,14 @@ class Ports:
         """O1 and O2."""
         return _OVERSAMPLING, _OVERSAMPLING if self.n2 > 1 else 1
 
-    @property
+    @functools.cached_property
     def beams(self) -> Complex:
         """Every v(l, m), [N1 O1, N2 O2, N1 N2]: `exp(j 2 pi (a l / (O1 N1) + b m / (O2 N2)))`."""
-        return _beams(self)
+        first, second = (
+            np.exp(2j * math.pi * np.outer(range(n * o), range(n)) / (n * o))
+            for n, o in zip((self.n1, self.n2), self.oversampling, strict=True)
+        )
+        return np.asarray(np.einsum("la,mb->lmab", first, second).reshape(len(first), len(second), -1))
 
 
 def port_antennas(panel: Panel) -> Integers:
@@ -114,14 +118,3 @@ def pilot_share(ports: int, period_s: float, rb_spacing_hz: float) -> float:
 def index_bits(choices: int) -> int:
     """The bits of an index with so many values: ceil(log2(choices))."""
     return (choices - 1).bit_length()
-
-
-@functools.cache
-def _beams(ports: Ports) -> Complex:
-    first, second = (
-        np.exp(2j * math.pi * np.outer(range(n * o), range(n)) / (n * o))
-        for n, o in zip((ports.n1, ports.n2), ports.oversampling, strict=True)
-    )
-    beams: Complex = np.einsum("la,mb->lmab", first, second).reshape(len(first), len(second), -1)
-    beams.flags.writeable = False
-    return beams

@@ -1,29 +1,19 @@
 """The users' side of feedback: estimate the downlink from pilots, and report on it."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from blindbeam_client.arrays import Complex, Integers, Real
+from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.baselines.etype2 import EType2
+from blindbeam_client.baselines.type1 import Type1
 
 _WIDEBAND_CQI_BITS = 4
 _SUBBAND_CQI_BITS = 2
 
 
-class Codebook(Protocol):
-    """`Type1` or `EType2`."""
-
-    @property
-    def blocks(self) -> int: ...
-    @property
-    def width(self) -> int: ...
-    @property
-    def starts(self) -> Integers: ...
-    def select(self, channels: Complex, rank: int) -> Any: ...
-    def precoders(self, pmi: Any) -> Complex: ...
-    def bits(self, pmi: Any) -> int: ...
-    def rank_bits(self, most_layers: int) -> int: ...
+Codebook = Type1 | EType2
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +37,8 @@ class Report:
 
 def make_report(codebook: Codebook, channels: Complex, rank: int) -> Report:
     """What a user reports who takes its channels for these, [blocks, antennas, ports]."""
-    pmi, starts = codebook.select(channels, rank), codebook.starts
+    pmi: Any = codebook.select(channels, rank)  # of this codebook's own kind
+    starts = codebook.starts
     widths = np.diff(starts, append=codebook.blocks)
     directions = codebook.precoders(pmi) * np.sqrt(rank)
     heard = channels @ np.repeat(directions, widths, axis=0).swapaxes(1, 2)

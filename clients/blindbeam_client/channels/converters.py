@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.channels import variables as files
+from blindbeam_client.channels.links import directions
 from blindbeam_client.channels.rays import RayFile, checked_rays
 
 _MAX_RAYS = 400
@@ -70,13 +71,13 @@ def from_sionna(
     gains = (by_user(real) + 1j * by_user(imag))[:, :: handset.array_size, :: panel.array_size]
     delays_s, *angles = (by_user(tensor)[:, 0, 0] for tensor in (paths.tau, *at_station, *at_user))
     turn = Rotation.from_euler("ZYX", np.asarray(stations[station].orientation, dtype=float).ravel())
-    local = _directions(*angles[:2]) @ turn.as_matrix()
+    local = directions(*angles[:2]) @ turn.as_matrix()
     file = _ray_file(
         np.moveaxis(gains, -1, 1) * (delays_s >= 0)[..., None, None],  # a missing path has the delay -1
         delay_s=delays_s,
         horizontal=-local[..., 1],
         vertical=local[..., 2],  # Sionna counts rows from the top
-        arrival=_directions(*angles[2:]),
+        arrival=directions(*angles[2:]),
         max_rays=max_rays,
         about={"ul_carrier_hz": ul_carrier_hz, "dl_carrier_hz": dl_carrier_hz, "notice": notice},
     )
@@ -119,13 +120,13 @@ def from_deepmimo(
     # DeepMIMO's phase includes the carrier's turns along the path, and a ray's gain does not.
     gains = 10 ** (power_dbw / 20) * np.exp(1j * np.radians(phase_deg) + 2j * np.pi * traced_hz * delays_s)
     turn = Rotation.from_euler("xyz", rotation_deg, degrees=True)
-    local = _directions(np.radians(aod_el), np.radians(aod_az)) @ turn.as_matrix()
+    local = directions(np.radians(aod_el), np.radians(aod_az)) @ turn.as_matrix()
     file = _ray_file(
         (gains * present)[..., None, None],
         delay_s=delays_s,
         horizontal=-local[..., 1],
         vertical=-local[..., 2],
-        arrival=_directions(np.radians(aoa_el), np.radians(aoa_az)),
+        arrival=directions(np.radians(aoa_el), np.radians(aoa_az)),
         max_rays=max_rays,
         about={"ul_carrier_hz": ul_carrier_hz, "dl_carrier_hz": dl_carrier_hz, "notice": notice},
     )
@@ -199,10 +200,6 @@ def _check_elevations(aod_el: Real, aoa_el: Real, stated: str | None) -> None:
             "elevation_from='horizon' or 'zenith'",
             stacklevel=3,
         )
-
-
-def _directions(zenith: Real, azimuth: Real) -> Real:
-    return np.stack([np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)], -1)
 
 
 def _ray_file(gains: Complex, *, max_rays: int, about: dict[str, Any], **geometry: Real) -> RayFile:

@@ -20,7 +20,6 @@ FORMAT_VERSION = 2
 _SPACINGS = ("pilot_spacing_hz", "rb_spacing_hz")
 _REQUIRED = ("h_ul", "h_dl", "ul_carrier_hz", "dl_carrier_hz", *_SPACINGS)
 _COUNTS = ("array_columns", "array_rows", "array_polarizations")
-_SINCE_VERSION_2 = (*_COUNTS, "array_order", "row_spacing_m", "dl_element_spacing_m", "beam_squint")
 _AXES = ("user", "pilot", "port", "antenna")
 _AXIS_WORDS = {"subcarrier": "pilot", "block": "pilot", "frequency": "pilot"}
 _AXES_HINT = "if they lie otherwise, name them in `axes`, such as user,port,antenna,pilot"
@@ -137,16 +136,15 @@ def load_channels(path: str | os.PathLike[str], axes: str | None = None) -> Chan
 
 
 def save_channels(path: str | os.PathLike[str], channels: ChannelFile) -> None:
-    """Write a response file, as .npz or MATLAB v5 .mat by the name's ending, in the oldest version that can.
+    """Write a response file, as .npz or MATLAB v5 .mat by the name's ending.
 
     Raises:
         ChannelFileError: The ending is neither, or `load_channels` would refuse these channels.
     """
     variables = files.as_variables({name: getattr(channels, name) for name in _NAMES})
     with files.naming(path):
-        left_out = _checked(variables).left_out
-    plain = variables["h_ul"].ndim == 3 and not left_out and variables.keys().isdisjoint(_SINCE_VERSION_2)
-    files.write_variables(path, variables | {"format_version": np.asarray(1 if plain else FORMAT_VERSION)})
+        _checked(variables)
+    files.write_variables(path, variables | {"format_version": np.asarray(FORMAT_VERSION)})
 
 
 def _checked(variables: Variables) -> ChannelFile:

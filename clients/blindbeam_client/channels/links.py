@@ -108,11 +108,6 @@ class Network:
         """What a user gets from a cell's full power on one port, over the noise, [users, cells]."""
         return self.coupling * self._power_over_noise
 
-    @property
-    def serving(self) -> Integers:
-        """Each user's strongest cell, [users]."""
-        return np.asarray(self.coupling.argmax(axis=1))
-
     def sinr_db(self, *, noise: bool = True) -> Real:
         """Each user's wideband SINR with every cell at full power on one port, [users]."""
         ranked = np.sort(self.snr, axis=1)

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from blindbeam_client.arrays import Complex, Real
-from blindbeam_client.channels.site import BANDS, Panel, Site, antennas_by_user, panel_spacings_m
-from blindbeam_client.channels.site import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
+from blindbeam_client.channels.site import (
+    BANDS,
+    SPEED_OF_LIGHT_M_S,
+    Panel,
+    Site,
+    antennas_by_user,
+    panel_spacings_m,
+)
 from blindbeam_client.channels.truth import Rays, keep_antennas
 
 _ELEVATION_SINE = 0.3  # on a panel, paths lie within about 17 degrees of the horizon
@@ -114,16 +119,6 @@ class Scenario:
         """What the base station is told of eta: its root mean square."""
         return math.sqrt((self.eta2_min + self.eta2_max) / 2)
 
-    @property
-    def pilot_frequencies_hz(self) -> Real:
-        """Where the uplink pilots are, [M]."""
-        return self.site.pilot_frequencies_hz
-
-    @property
-    def block_frequencies_hz(self) -> Real:
-        """Where the downlink blocks are centred, [R]."""
-        return self.site.block_frequencies_hz
-
     def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}` for this scenario."""
         window_s = 1 / self.pilot_spacing_hz
@@ -164,7 +159,7 @@ class Scenario:
             reference_hz=self.ul_carrier_hz,
         )
         first_ul, first_dl = ul_gains[..., 0, 0], dl_gains[..., 0, 0]
-        return Multipath(self, delays_s, sines, first_ul, first_dl, closing_m_s, rays)
+        return Multipath(self, delays_s, sines, first_ul, first_dl, rays)
 
 
 SCENARIOS: Mapping[str, Scenario] = {
@@ -179,7 +174,6 @@ class Multipath:
 
     Attributes:
         ul_gains: Those of the first polarisation, like `dl_gains`.
-        closing_m_s: How fast each path shortens. Its Doppler shift is this over the wavelength.
         rays: The same paths, with every antenna of each user.
     """
 
@@ -188,7 +182,6 @@ class Multipath:
     sines: Real
     ul_gains: Complex
     dl_gains: Complex
-    closing_m_s: Real
     rays: Rays
 
     def uplink(self, pilots: slice = slice(None), *, time_s: float = 0.0) -> Complex:
@@ -196,13 +189,8 @@ class Multipath:
         return self.rays.uplink(pilots, time_s=time_s)[:, :, 0]
 
     def downlink(self, blocks: Sequence[int] | slice = slice(None), *, time_s: float = 0.0) -> Complex:
-        """The channels at the centres of these blocks, [K, F, N]. `response` takes frequencies."""
+        """The channels at the centres of these blocks, [K, F, N]."""
         return self.rays.downlink(blocks, time_s=time_s)[:, :, 0]
-
-    def response(self, gains: Complex, frequencies_hz: ArrayLike, *, time_s: float = 0.0) -> Complex:
-        """The sum of these paths with the given gains at F absolute frequencies, [K, F, N]."""
-        pairs = np.repeat(gains[..., None, None], self.rays.site.panel.polarizations, axis=-1)
-        return self.rays.response(pairs, frequencies_hz, time_s=time_s)[:, :, 0]
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complex:

@@ -172,11 +172,6 @@ class FileUsers:
 Source: TypeAlias = Scenario | FileUsers
 
 
-def file_cell_fields(file: ChannelFile) -> dict[str, Any]:
-    """The body of `PUT /cells/{cell_id}` for a response file. Its reciprocity is left unknown."""
-    return file.site.cell_fields()
-
-
 def draw_channels(source: Source, rng: np.random.Generator) -> Draw:
     """Draw a set of users."""
     return source.draw(rng).rays if isinstance(source, Scenario) else source.pick(rng)

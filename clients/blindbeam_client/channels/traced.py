@@ -24,6 +24,7 @@ MAST_M, USER_HEIGHT_M = 5.0, 1.5
 
 _ROOF_SEARCH = np.add.outer(np.linspace(-1, 1, 15), 1j * np.linspace(-1, 1, 15)).ravel()
 _TRIES_A_USER = 50
+_SAMPLES = 100_000  # of rays from each site
 
 
 def network_from_sionna(
@@ -120,7 +121,6 @@ def trace_network(
     users_a_cell: int,
     ul_carrier_hz: float,
     dl_carrier_hz: float,
-    samples: int = 100_000,
     seed: int = 0,
 ) -> Network:
     """Sites on high roofs near a hexagonal grid around the scene's origin, and users in the streets."""
@@ -147,5 +147,5 @@ def trace_network(
         scene.add(rt.Receiver(f"ue{index}", [place.real, place.imag, USER_HEIGHT_M]))
     notice = CITY_NOTICE.format(city=name) if name in CITIES else None
     return network_from_sionna(
-        scene, trace(scene, samples), ul_carrier_hz=ul_carrier_hz, dl_carrier_hz=dl_carrier_hz, notice=notice
+        scene, trace(scene, _SAMPLES), ul_carrier_hz=ul_carrier_hz, dl_carrier_hz=dl_carrier_hz, notice=notice
     )

@@ -12,10 +12,10 @@ from blindbeam_client.link.transport_blocks import Mcs, modulation_order, transp
 
 
 class Dci(NamedTuple):
-    """What a phone is told of a grant. `ndi` is None from a scheduler that gives no DCI fields."""
+    """What a phone is told of a grant."""
 
     harq: int
-    ndi: int | None
+    ndi: int
     rv: int
     mcs: int
     layers: int
@@ -23,8 +23,6 @@ class Dci(NamedTuple):
 
     @classmethod
     def of(cls, grant: Grant, num_rbs: int) -> Self:
-        if grant.dci_mcs is None:
-            return cls(grant.harq, None, grant.rv, grant.mcs, grant.layers, num_rbs)
         return cls(grant.harq, grant.ndi, grant.rv, grant.dci_mcs, len(grant.dmrs_ports), num_rbs)
 
 
@@ -40,7 +38,7 @@ class Reception(enum.Enum):
 
 @dataclass(slots=True)
 class _Process:
-    ndi: int | None
+    ndi: int
     soft: SoftBuffer
     content: object = None
     decoded: bool = False
@@ -58,10 +56,6 @@ class Phone:
     ) -> None:
         self._receiver, self._table, self._data_elements, self._luck = receiver, table, data_elements, luck
         self._processes: dict[int, _Process] = {}
-
-    def expect(self, harq: int, tb_bits: int, mcs: int, ndi: int | None = None) -> None:
-        """Flush a process for a new transport block. A DCI does this by itself, where there is one."""
-        self._processes[harq] = _Process(ndi, SoftBuffer(tb_bits, self._table[mcs], self._luck()))
 
     def receive(self, dci: Dci, gram: Complex | None, content: object) -> Reception:
         """Combine one transmission with what its process holds, and try to decode.
@@ -91,10 +85,11 @@ class Phone:
         if held and held.ndi != dci.ndi:
             del self._processes[dci.harq]
             held = None
-        if dci.ndi is not None and dci.mcs < len(self._table):
+        if dci.mcs < len(self._table):
             size = transport_block_bits(self._table[dci.mcs], dci.num_rbs, dci.layers, self._data_elements)
             if held is None or held.soft.tb_bits != size:
-                self.expect(dci.harq, size, dci.mcs, dci.ndi)
+                soft = SoftBuffer(size, self._table[dci.mcs], self._luck())
+                self._processes[dci.harq] = _Process(dci.ndi, soft)
         return self._processes.get(dci.harq)
 
     def _decodes(self, soft: SoftBuffer, gram: Complex, mcs: int, layers: int, num_rbs: int, rv: int) -> bool:

@@ -8,11 +8,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
 from blindbeam_client.arrays import Complex, Real
 from blindbeam_client.grants import Allocation, BeamSet
-from blindbeam_client.link.transport_blocks import Mcs, segment
+from blindbeam_client.link.transport_blocks import Mcs
 
 
 def whitened_gram(wanted: Complex, others: Complex) -> Complex:
@@ -79,19 +78,6 @@ def mmse_sinrs(gram: Complex) -> Real:
     return np.maximum(sinrs, 0)
 
 
-def block_error_rate(sinr: float, elements: float, bits: float) -> float:
-    """The normal approximation for a code of `bits` bits on so many elements of a complex Gaussian channel.
-
-    It is `Q((n C - k + log2(n) / 2) / sqrt(n V))`, with the capacity `C = log2(1 + sinr)` and the dispersion
-    `V = (1 - (1 + sinr)^-2) log2(e)^2` (Polyanskiy, Poor and Verdu, 2010).
-    """
-    spread = math.sqrt(elements * (1 - (1 + sinr) ** -2)) / math.log(2)
-    if not spread:
-        return 1.0
-    margin = elements * math.log2(1 + sinr) - bits + math.log2(elements) / 2
-    return math.erfc(margin / spread / math.sqrt(2)) / 2
-
-
 class Transmission(NamedTuple):
     """A transport block on the air, once.
 
@@ -115,7 +101,7 @@ class SoftBuffer:
     Attributes:
         luck: Uniform from 0 to 1, and drawn once. Decoding succeeds as soon as the error rate is below
             this, so that failing n times has the probability that the curve gives after n transmissions.
-        information: In bits, over `elements` resource elements of all layers.
+        information: The bits that the ideal receiver has gathered.
         runs: What the LDPC model keeps in their place: where each run of equally safe bits begins and
             ends in a code block's circular buffer, not yet wrapped round, and the SNR of those bits.
     """
@@ -124,18 +110,7 @@ class SoftBuffer:
     mcs: Mcs
     luck: float
     information: float = 0.0
-    elements: int = 0
     runs: list[tuple[float, float, float]] = field(default_factory=list)
-
-    def add(self, bits_an_element: float, elements: int) -> None:
-        """Combine one more transmission, by incremental redundancy."""
-        self.information += bits_an_element * elements
-        self.elements += elements
-
-    @property
-    def effective_sinr(self) -> float:
-        """The SINR of a flat channel that would have brought as much information, the gap taken off."""
-        return math.expm1(math.log(2) * self.information / self.elements)
 
 
 class Receiver(Protocol):
@@ -149,44 +124,18 @@ class Receiver(Protocol):
 
 
 @dataclass(frozen=True)
-class MmseReceiver:
-    """A linear MMSE filter, and codes of finite length that need `gap` times the SINR of the best ones."""
+class IdealReceiver:
+    """Both layers decoded jointly, at `log2 det(I + M / gap)`. Only too few bits fail."""
 
     gap: float
 
     def combine(self, soft: SoftBuffer, sent: Transmission) -> None:
         """Every bit counts as new, whatever the redundancy version."""
-        (bits,) = self.information(sent.gram[None], np.array([sent.order])).tolist()
-        soft.add(bits / sent.layers, sent.elements * sent.layers)
+        soft.information += sent.elements * float(self.information(sent.gram))
 
-    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
-        """The bits that a resource element brings, summed over the layers, [K].
-
-        Args:
-            gram: [K, PRBs, 2, 2], from `whitened_gram`. The result is the mean over the resource blocks.
-            orders: Each user's modulation order, [K].
-        """
-        bits = np.minimum(np.log2(1 + mmse_sinrs(gram) / self.gap), orders[:, None, None])
-        return np.asarray(bits.sum(axis=(1, 2)) / gram.shape[1])
-
-    def error_rate(self, soft: SoftBuffer) -> float:
-        count, bits = segment(soft.tb_bits, soft.mcs)
-        return 1 - (1 - block_error_rate(soft.effective_sinr, soft.elements / count, bits)) ** count
-
-
-@dataclass(frozen=True)
-class IdealReceiver(MmseReceiver):
-    """Both layers decoded jointly, at `log2 det(I + M / gap)`. Only too few bits fail."""
-
-    def information(self, gram: Complex, orders: NDArray[np.int64]) -> Real:
-        scaled = gram / self.gap
-        first, second = 1 + scaled[..., 0, 0].real, 1 + scaled[..., 1, 1].real
-        return np.asarray(
-            np.log2(np.maximum(first * second - np.abs(scaled[..., 0, 1]) ** 2, 1)).mean(axis=1)
-        )
+    def information(self, gram: Complex) -> Real:
+        """The bits that a resource element brings, as the mean over a `whitened_gram` [..., PRBs, 2, 2]."""
+        return np.asarray(np.linalg.slogdet(np.eye(2) + gram / self.gap)[1].mean(axis=-1) / math.log(2))
 
     def error_rate(self, soft: SoftBuffer) -> float:
         return float(soft.information < soft.tb_bits)
-
-
-RECEIVERS: dict[str, type[MmseReceiver]] = {"mmse": MmseReceiver, "ideal": IdealReceiver}

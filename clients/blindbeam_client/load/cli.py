@@ -39,7 +39,7 @@ class _LoadTest:
 
     traffic: Traffic
     duration_s: Annotated[
-        float, typer.Option("--duration", "--duration-s", callback=_positive, help="Of a run, in seconds.")
+        float, typer.Option("--duration", callback=_positive, help="Of a run, in seconds.")
     ] = 5.0
     connections: Annotated[int, typer.Option(min=1, max=MAX_CONNECTIONS, help="The most in flight.")] = 32
     timeout_s: Annotated[float, typer.Option(callback=_positive, help="When to give a request up.")] = 2.0

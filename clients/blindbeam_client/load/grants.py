@@ -2,7 +2,6 @@
 
 import random
 from collections.abc import Mapping
-from typing import Any
 
 import orjson
 
@@ -11,7 +10,6 @@ from blindbeam_client.system.settings import check_ack_window
 
 _ACK_DELAY = 3  # slots after that on air
 _NACK_SHARE = 0.1
-_WEIGHTS = b',"beams":{'
 
 
 class SlotCalls:
@@ -40,12 +38,10 @@ class SlotCalls:
 
     def hear(self, body: bytes | bytearray) -> None:
         try:
-            answer = _without_weights(body, b"}" if self._count == 1 else b"}]}")
-            cell, plans = (
-                (answer, [answer]) if self._count == 1 else (one := answer["cells"][0], one["slots"])
-            )
+            answer = orjson.loads(body)
+            cell = answer if self._count == 1 else answer["cells"][0]
             self._beams_after = max([self._beams_after, *cell["keep_beams"]])
-            for slot, plan in enumerate(plans, self._slot):
+            for slot, plan in enumerate(cell.get("slots", [cell]), self._slot):
                 self._acks[slot] = [
                     {
                         "slot": slot,
@@ -58,10 +54,3 @@ class SlotCalls:
                 ]
         except (LookupError, TypeError) as error:
             raise ValueError(f"the answer is no plan of a slot: {error!r}") from None
-
-
-def _without_weights(body: bytes | bytearray, ending: bytes) -> Any:
-    """The answer's other fields. The weights are most of its bytes, and are not read where they come last."""
-    head = body[: body.find(_WEIGHTS)]
-    comes_last = _WEIGHTS in body and b'"allocations"' in head and b'"keep_beams"' in head
-    return orjson.loads(head + ending if comes_last else body)

@@ -21,7 +21,7 @@ from blindbeam_client.load import grants
 from blindbeam_client.load.clock import Deadlines, Request
 from blindbeam_client.load.wire import JSON, Target
 from blindbeam_client.service import own_cell
-from blindbeam_client.system.sounding import due_users, sound_users
+from blindbeam_client.sounding import due_users, sound_users
 
 SOUNDING_ROUTE = "POST /sounding"
 

@@ -10,19 +10,17 @@ import typer
 from rich.table import Table
 
 from blindbeam.numerics.cores import available_cores
-from blindbeam_client import options, terminal
+from blindbeam_client import notation, options, terminal
 from blindbeam_client.channels.variables import titled
 from blindbeam_client.network.plots import plot_network
-from blindbeam_client.network.run import SOUNDINGS, NetworkRun, NetworkSummary, run_draw
+from blindbeam_client.network.run import SOUNDINGS, NetworkRun, NetworkSummary
 from blindbeam_client.network.uplink import Overhearing
-from blindbeam_client.service import own_cell
-from blindbeam_client.simulate.lab import Lab, open_lab
+from blindbeam_client.simulate.lab import open_lab
 from blindbeam_client.system.commands import Offer, settings_from
+from blindbeam_client.system.comparison import compare
 from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.report import tables
-from blindbeam_client.system.routes import scheduler_for
 from blindbeam_client.system.settings import Scheme, Settings, run_option
-from blindbeam_client.system.traffic import Traffic
 
 SCHEMES = {
     "alone": "sdma",
@@ -35,9 +33,7 @@ _SCHEMES_HELP = (
     f"Comma-separated, of {', '.join(SCHEMES)} or a METHOD; each may go on with :NAME=VALUE, "
     "such as coordinated:cluster=site."
 )
-_SHARED = (
-    "ul_snr_db report_period report_delay ack_delay count lead link_model missed_grants missed_as lost_acks"
-)
+_SHARED = "ul_snr_db report_period report_delay ack_delay count lead missed_grants missed_as lost_acks"
 
 _option = functools.partial(options.grouped_option, "The network")
 
@@ -88,12 +84,13 @@ def command(
         settings = replace(settings, slot_s=network.site.slot_s, snr_db=0.0)
         runs = {
             text: replace(base, scheme=usual.varied(_spelt_out(text)), settings=settings)
-            for text in schemes.replace(",", " ").split() or ["coordinated"]
+            for text in notation.items(schemes) or ["coordinated"]
         }
         processes = min(jobs or available_cores(), len(runs) * draws)
         with open_lab(url, api_key=api_key, jobs=processes, scheduler=scheduler) as lab:
-            _check(lab, runs)
-            summaries, settings = _compare(lab, runs, in_percent)
+            traced = dict(zip(runs, compare(lab, list(runs.values()), in_percent=in_percent), strict=True))
+        summaries = {name: NetworkSummary(traces, run) for name, (run, traces) in traced.items()}
+        settings = next(run.settings for run, _ in traced.values())
 
         title = (
             f"{titled(Path(file).name, network.spec_version)}: {network.cells} cells of "
@@ -107,8 +104,7 @@ def command(
                 "spec_version": network.spec_version,
             }
             given["scheme"] = {name: run.scheme for name, run in runs.items()}
-            results = {name: vars(summary) for name, summary in summaries.items()}
-            terminal.print_json({"format_version": 1, "settings": given, "results": results})
+            terminal.print_results(given, {name: vars(summary) for name, summary in summaries.items()})
         else:
             packets = not settings.traffic.is_full
             length = f"{settings.slots} slots after {settings.warm_up}; draws: {draws}; seed: {seed}.\n"
@@ -124,30 +120,6 @@ def command(
 def _spelt_out(text: str) -> str:
     name, colon, changes = text.lower().partition(":")
     return SCHEMES.get(name, name) + colon + changes
-
-
-def _check(lab: Lab, runs: Mapping[str, NetworkRun]) -> None:
-    """Let a misspelt scheme be refused now, and not after the others have run."""
-    for run in runs.values():
-        with own_cell(lab.client, **run.network.site.cell_fields(), **run.settings.cell_fields()) as cell:
-            scheduler_for({cell: {}}, run.scheme, run.settings).plan(0, None, [])
-
-
-def _compare(
-    lab: Lab, runs: Mapping[str, NetworkRun], in_percent: bool
-) -> tuple[dict[str, NetworkSummary], Settings]:
-    """A load is for each cell, in Mbit/s or as a percentage of what the first scheme's full buffers get."""
-    first = next(iter(runs.values()))
-    settings, steps = first.settings, first.settings.warm_up + first.settings.slots
-    factor = float(first.network.cells)
-    if in_percent:
-        full = replace(first, settings=replace(settings, traffic=Traffic()))
-        factor = NetworkSummary(lab.map(run_draw, [full], "full buffers", steps)[0], full).mbit_s.mean / 100
-        terminal.note(f"Full buffers deliver {100 * factor / first.network.cells:.1f} Mbit/s a cell.")
-    traffic = replace(settings.traffic, load_mbit_s=settings.traffic.load_mbit_s * factor)
-    loaded = [replace(run, settings=replace(settings, traffic=traffic)) for run in runs.values()]
-    summaries = map(NetworkSummary, lab.map(run_draw, loaded, "slots", steps), loaded)
-    return dict(zip(runs, summaries, strict=True)), loaded[0].settings
 
 
 def _headline(summaries: Mapping[str, NetworkSummary], packets: bool) -> Table:

@@ -1,8 +1,9 @@
 """One scheme on a network, and its figures in the units of ITU-R M.2412."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +16,9 @@ from blindbeam_client.network.air import Air
 from blindbeam_client.network.loop import NetworkLoop, own_cells
 from blindbeam_client.network.uplink import Overhearing
 from blindbeam_client.scoring import mean_interval, percentile
-from blindbeam_client.simulate.lab import count_step
+from blindbeam_client.system.comparison import Run
 from blindbeam_client.system.report import Summary
-from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.trace import Trace, record
+from blindbeam_client.system.trace import Trace
 
 SOUNDINGS: dict[str, Any] = {"srs_period": 640, "ul_snr_db": 15.0}
 """The settings in which a network's defaults differ from one cell's."""
@@ -30,8 +30,8 @@ _IM_ELEMENTS = 4  # of CSI-IM, in each resource block and period of reports
 
 
 @dataclass(frozen=True, kw_only=True)
-class NetworkRun:
-    """What a worker needs. Each draw has other phases, headings, noise and traffic, in the file's places.
+class NetworkRun(Run):
+    """A run in a network. Each draw has other phases, headings, noise and traffic, in the file's places.
 
     Attributes:
         radio: Changes to the file's, as pairs.
@@ -41,27 +41,30 @@ class NetworkRun:
     radio: tuple[tuple[str, object], ...] = ()
     user_antennas: int = 2
     hearing: Overhearing = field(default_factory=Overhearing)
-    scheme: Scheme
-    settings: Settings
-    draws: int = 1
-    seed: int = 0
 
     @property
     def network(self) -> Network:
         return _opened(self.file, self.radio)
 
+    @property
+    def cells(self) -> int:
+        return self.network.cells
+
+    def cell_fields(self) -> dict[str, Any]:
+        return self.network.site.cell_fields() | self.settings.cell_fields()
+
+    @contextlib.contextmanager
+    def loop(self, client: Client, draw: int) -> Iterator[NetworkLoop]:
+        air = Air(
+            self.network, self.user_antennas, int(np.random.default_rng([self.seed, draw]).integers(2**62))
+        )
+        with own_cells(client, self.network, self.scheme, self.settings, self.hearing.memory) as cells:
+            yield NetworkLoop(cells, air, self.hearing, self.scheme, self.settings, [self.seed, draw, 1])
+
 
 @functools.lru_cache(maxsize=1)
 def _opened(file: str, radio: tuple[tuple[str, object], ...]) -> Network:
     return load_network(file).with_radio(**dict(radio))
-
-
-def run_draw(client: Client, run: NetworkRun, draw: int) -> Trace:
-    """A task for `Lab.map`, with a step for each slot."""
-    air = Air(run.network, run.user_antennas, int(np.random.default_rng([run.seed, draw]).integers(2**62)))
-    with own_cells(client, run.network, run.scheme, run.settings, run.hearing.memory) as cells:
-        loop = NetworkLoop(cells, air, run.hearing, run.scheme, run.settings, [run.seed, draw, 1])
-        return record(loop, run.settings.warm_up + run.settings.slots, count_step)
 
 
 class NetworkSummary(Summary):

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 from rich.table import Table
 
-from blindbeam_client import options, terminal
+from blindbeam_client import notation, options, terminal
 from blindbeam_client.channels.model import Scenario
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.experiment import Experiment
@@ -35,11 +35,10 @@ def command(
     users: Annotated[
         int | None, typer.Option(help="Served together in each draw.", show_default="16; 8 for rays")
     ] = None,
+    among: options.Among = None,
     methods: Annotated[
         list[str] | None,
         typer.Option(
-            "--methods",
-            "--method",
             metavar="LIST",
             help="Comma-separated, each a method and then, after colons, an ECM, `printed` or NAME=VALUE. "
             "The baselines are type1, etype2 and covariance.",
@@ -180,7 +179,7 @@ def parse_numbers(texts: list[str]) -> list[float]:
 
 
 def _split(texts: list[str]) -> list[str]:
-    return [item for text in texts for item in text.replace(",", " ").split()]
+    return notation.items(" ".join(texts))
 
 
 def _blocks(text: str | None) -> list[int] | None:

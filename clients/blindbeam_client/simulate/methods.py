@@ -6,6 +6,7 @@ from typing import Any, Self, TypeAlias
 
 from numpy.typing import ArrayLike
 
+from blindbeam_client import notation
 from blindbeam_client.arrays import Complex
 
 PERFECT = "perfect CSIT"
@@ -42,17 +43,7 @@ class Method:
         `printed` is the iteration as the paper prints it. The ECM defaults to `structured`, or to `none` for
         the methods that use no covariance.
         """
-        method, *rest = (part.strip() for part in text.lower().split(":"))
-        ecm = "none" if method in _CHANNEL_ONLY else "structured"
-        parameters: dict[str, Any] = {}
-        for part in rest:
-            name, equals, value = part.partition("=")
-            if part == "printed":
-                parameters = _PRINTED | parameters
-            elif not equals:
-                ecm = part
-            elif name in _PARAMETERS:
-                parameters[name] = value
-            else:
-                raise ValueError(f"{text!r}: {name} is no parameter; use one of {', '.join(_PARAMETERS)}")
-        return cls(method, ecm, parameters)
+        method, parameters, words = notation.parse(text.lower(), dict.fromkeys(_PARAMETERS, str))
+        ecms = [word for word in words if word != "printed"]
+        ecm = ecms[-1] if ecms else "none" if method in _CHANNEL_ONLY else "structured"
+        return cls(method, ecm, _PRINTED | parameters if "printed" in words else parameters)

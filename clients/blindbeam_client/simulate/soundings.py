@@ -15,7 +15,7 @@ from blindbeam_client.channels.truth import Draw
 from blindbeam_client.client import Client
 from blindbeam_client.service import own_cell
 from blindbeam_client.simulate.experiment import Experiment
-from blindbeam_client.system.sounding import sound_users
+from blindbeam_client.sounding import sound_users
 
 _TIMING_JUMP_S = 260e-9  # one step of the timing advance at 30 kHz
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from blindbeam_client.arrays import Complex, Real
-from blindbeam_client.baselines.ergodic import adjoint, unit_power
+from blindbeam_client.baselines.ergodic import adjoint, unit_power, wmmse_step
 from blindbeam_client.channels.site import Panel
 from blindbeam_client.scoring import log_det_rates
 
@@ -31,18 +31,22 @@ def mimo_wmmse(channels: Complex, snr_db: float, layers: int) -> Complex:
     At a high SNR the iteration is slow to switch a weak layer off, and keeps the layers that it starts with.
     So it is also started at lower SNRs, where it is choosier, and the best result is returned.
     """
+    basis = np.linalg.qr(adjoint(channels.reshape(len(channels), -1, channels.shape[-1])))[0][:, None]
+    channels = channels @ basis  # The best beams lie in the span of the channels, which may be far smaller.
     offsets_db = np.repeat(_START_OFFSETS_DB, len(channels))[:, None, None, None]
     stacked = np.tile(channels, (len(_START_OFFSETS_DB), 1, 1, 1)) * 10 ** (snr_db / 20)
     beams = _regularised_zero_forcing(stacked * 10 ** (offsets_db / 20), layers)
     for step in range(_WARM_UP_STEPS):
-        beams = _step(stacked * 10 ** (offsets_db * (1 - step / _WARM_UP_STEPS) / 20), beams)
+        beams = wmmse_step(
+            (stacked * 10 ** (offsets_db * (1 - step / _WARM_UP_STEPS) / 20))[..., None, :], beams
+        )
 
     # Nesterov's momentum, dropped wherever a step with it would lose.
     previous, streak = beams, np.zeros(len(beams))
     history = [_sum_rates(stacked, beams)]
     for _ in range(_MAX_STEPS):
         momentum = (streak / (streak + 3))[:, None, None, None]
-        trial = _step(stacked, unit_power(beams + momentum * (beams - previous)))
+        trial = wmmse_step(stacked[..., None, :], unit_power(beams + momentum * (beams - previous)))
         rates = _sum_rates(stacked, trial)
         better = rates >= history[-1]
         previous, beams = beams, np.where(better[:, None, None, None], trial, beams)
@@ -51,39 +55,15 @@ def mimo_wmmse(channels: Complex, snr_db: float, layers: int) -> Complex:
         if len(history) > _PATIENCE and (history[-1] <= history[-1 - _PATIENCE] * (1 + _TOLERANCE)).all():
             break
     best = history[-1].reshape(-1, len(channels)).argmax(axis=0)
-    return np.asarray(beams[best * len(channels) + np.arange(len(channels))])
-
-
-def _step(channels: Complex, beams: Complex) -> Complex:
-    """One round of WMMSE at unit noise and unit power.
-
-    The receivers are U_k = (sum_j H_k V_j V_j^H H_k^H + I)^-1 H_k V_k, with errors E_k = I - U_k^H H_k V_k.
-    With G the rows U_k^H H_k and mu = sum_k tr(U_k E_k^-1 U_k^H), the beams are G^H (G G^H + mu E)^-1,
-    scaled to unit power.
-    """
-    batch, users, layers, antennas = beams.shape
-    seen = channels @ beams.reshape(batch, 1, -1, antennas).mT
-    own = channels @ beams.mT
-    receivers = np.linalg.solve(seen @ adjoint(seen) + np.eye(channels.shape[-2]), own)
-    errors = np.eye(layers) - adjoint(receivers) @ own
-    weighted = np.linalg.solve(errors, adjoint(receivers) @ receivers)
-    mu = np.trace(weighted, axis1=-2, axis2=-1).real.sum(axis=1)
-    rows = (adjoint(receivers) @ channels).reshape(batch, -1, antennas)
-    loading = np.einsum("b,bkij,kl->bkilj", mu, errors, np.eye(users)).reshape(batch, users * layers, -1)
-    return unit_power(_solved(rows, loading).reshape(beams.shape))
+    return np.asarray(beams[best * len(channels) + np.arange(len(channels))] @ basis.mT)
 
 
 def _regularised_zero_forcing(channels: Complex, layers: int) -> Complex:
     """On each user's strongest eigenmodes, at unit noise."""
     _, values, modes = np.linalg.svd(channels, full_matrices=False)
     rows = (values[..., None] * modes)[:, :, :layers].reshape(len(channels), -1, channels.shape[-1])
-    loading = rows.shape[1] * np.eye(rows.shape[1])
-    return unit_power(_solved(rows, loading).reshape(*channels.shape[:2], layers, -1))
-
-
-def _solved(rows: np.ndarray, loading: np.ndarray) -> np.ndarray:
-    """The columns of G^H (G G^H + loading)^-1, as rows."""
-    return np.linalg.solve(rows @ adjoint(rows) + loading, rows).conj()
+    beams = np.linalg.solve(rows @ adjoint(rows) + rows.shape[1] * np.eye(rows.shape[1]), rows).conj()
+    return unit_power(beams.reshape(*channels.shape[:2], layers, -1))
 
 
 def _sum_rates(channels: Complex, private: Complex) -> Real:

@@ -42,7 +42,7 @@ def run(lab: Lab, plan: Plan) -> Report:
     errors = np.array([values for values, _ in measured])
     resolved = np.array([apart for _, apart in measured])
     groups = {"resolved": errors[resolved], "all": errors} if resolved.any() else {"all": errors}
-    gaps_mhz = np.round((_SCENARIO.block_frequencies_hz - _SCENARIO.ul_carrier_hz) / 1e6, 6).tolist()
+    gaps_mhz = np.round((_SCENARIO.site.block_frequencies_hz - _SCENARIO.ul_carrier_hz) / 1e6, 6).tolist()
     curves = {
         (group, name): [mean_interval(at_gap) for at_gap in values[:, index].T]
         for group, values in groups.items()

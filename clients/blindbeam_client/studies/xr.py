@@ -2,71 +2,46 @@
 
 import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from blindbeam.numerics.cores import available_cores
-from blindbeam_client import options, terminal
+from blindbeam_client import notation, options, terminal
 from blindbeam_client.channels.network import load_network
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.channels.variables import titled
-from blindbeam_client.client import Client
-from blindbeam_client.network.run import SOUNDINGS, NetworkRun, run_draw
-from blindbeam_client.service import own_cell
-from blindbeam_client.simulate.lab import count_step, open_lab
+from blindbeam_client.network.run import SOUNDINGS, NetworkRun
+from blindbeam_client.simulate.lab import open_lab
 from blindbeam_client.style import COLOURS, figure
-from blindbeam_client.system.cell import CellLoop
-from blindbeam_client.system.flow_report import SATISFIED, by_flow
+from blindbeam_client.system.comparison import CellRun, Run, compare
+from blindbeam_client.system.flow_report import by_flow
 from blindbeam_client.system.mixes import MOST_USERS, parse_mix
-from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.trace import record
+from blindbeam_client.system.trace import Trace
 from blindbeam_client.system.traffic import Traffic
 
 ENOUGH_USERS = 0.9
 
-
-@dataclass(frozen=True)
-class Point:
-    """So many streaming users in a cell, or at most so many in each cell of a network."""
-
-    policy: str
-    users: int
-    flow: str
-    others: int
-    channels: str
-    network: str | None
-    settings: Settings
-    draws: int
-    seed: int
+_WALKING_M_S = 0.83
 
 
-def on_time(client: Client, point: Point, draw: int) -> list[float]:
-    """Each streaming user's share of frames. A task for `Lab.map`."""
-    idle = MOST_USERS - point.users - point.others if point.network else 0
-    text = f"{point.users}x{point.flow}:name=stream,{point.others}xfull,{idle}xidle"
-    settings = replace(point.settings, traffic=Traffic.of_mix(text))
-    scheme = Scheme(method="sdma", policy=point.policy, beam_sets="repeatable")
-    if point.network:
-        run = NetworkRun(
-            file=point.network, scheme=replace(scheme, cluster="all"), settings=settings, seed=point.seed
-        )
-        settings = replace(settings, slot_s=run.network.site.slot_s, **SOUNDINGS)
-        trace = run_draw(client, replace(run, settings=settings), draw)
+def streaming(base: Run, flow: str, users: int, others: int) -> Run:
+    """The run with so many streaming users in its cell, or at most so many in each cell of its network."""
+    mix = f"{users}x{flow}:name=stream,{others}xfull"
+    if isinstance(base, CellRun):
+        base = replace(base, source=replace(base.source, users=users + others))
     else:
-        source = FileUsers(point.channels, point.users + point.others)
-        settings = replace(settings, slot_s=source.site.slot_s)
-        population = draw_population(source, 0.83, np.random.default_rng([point.seed, draw, 0]))
-        with own_cell(client, **source.cell_fields()) as cell:
-            loop = CellLoop(cell, population, scheme, settings, [point.seed, draw, 1])
-            trace = record(loop, settings.warm_up + settings.slots, count_step)
-    shares = by_flow([trace], settings)["stream"].user_on_time
-    if all(map(math.isnan, shares)):
+        mix += f",{MOST_USERS - users - others}xidle"
+    return replace(base, settings=replace(base.settings, traffic=Traffic.of_mix(mix)))
+
+
+def satisfied_share(run: Run, traces: list[Trace]) -> float:
+    """That of the streaming users, over all draws."""
+    if math.isnan(share := by_flow(traces, run.settings)["stream"].satisfied):
         raise ValueError("no packet was due within the run: give --flow a delay budget, or more --slots")
-    return [share for share in shares if not math.isnan(share)]
+    return share
 
 
 def next_count(satisfied: dict[int, float], most: int) -> int | None:
@@ -111,31 +86,38 @@ def command(
         if len(mix := parse_mix(flow)) != 1 or len(mix[0]) != 1:
             raise ValueError("--flow takes one flow, such as xr or gaming:mbit_s=8")
         settings, draws = options.filled(Settings, context.params), draws or (1 if network else 4)
-        base = Point("", 0, flow, others, str(channels), network, settings, draws, seed)
-        file = load_network(network) if network else FileUsers(str(channels)).file
-        found: dict[str, dict[int, float]] = {name: {} for name in policies.replace(",", " ").split()}
+        scheme = Scheme(beam_sets="repeatable", cluster="all" if network else "none")
+        shared: dict[str, Any] = {"scheme": scheme, "draws": draws, "seed": seed}
+        base: Run
+        if network:
+            file = load_network(network)
+            settings, version = replace(settings, slot_s=file.site.slot_s, **SOUNDINGS), file.spec_version
+            base = NetworkRun(file=network, settings=settings, **shared)
+        else:
+            source = FileUsers(str(channels))
+            settings, version = replace(settings, slot_s=source.site.slot_s), source.spec_version
+            base = CellRun(source=source, speed_m_s=_WALKING_M_S, settings=settings, **shared)
+        found: dict[str, dict[int, float]] = {name: {} for name in notation.items(policies)}
         with open_lab(url, api_key=api_key, jobs=jobs or available_cores()) as lab:
-            with own_cell(lab.client) as cell:  # so that a misspelt policy is refused now
-                for slot, name in enumerate(found):
-                    cell.slot(slot, policy=name)
-            while points := [
-                replace(base, policy=name, users=users)
-                for name, own in found.items()
-                if (users := next_count(own, most))
-            ]:
-                results = lab.map(on_time, points, "slots", settings.warm_up + settings.slots)
-                for point, shares in zip(points, results, strict=True):
-                    found[point.policy][point.users] = float(np.mean(np.concatenate(shares) >= SATISFIED))
+            while counts := {name: users for name, own in found.items() if (users := next_count(own, most))}:
+                runs = [
+                    streaming(replace(base, scheme=replace(scheme, policy=name)), flow, users, others)
+                    for name, users in counts.items()
+                ]
+                for (name, users), traced in zip(counts.items(), compare(lab, runs), strict=True):
+                    found[name][users] = satisfied_share(*traced)
 
-        origin = titled(network or str(channels), file.spec_version)
+        origin = titled(network or str(channels), version)
         title = f"{origin}: {flow}, beside {others} full buffers in a cell"
         if as_json:
             results_json = {
                 name: {"capacity": capacity(own), "satisfied": {str(n): own[n] for n in sorted(own)}}
                 for name, own in found.items()
             }
-            given = vars(base) | {"spec_version": file.spec_version}
-            terminal.print_json({"format_version": 1, "settings": given, "results": results_json})
+            given = {"flow": flow, "others": others, "channels": channels, "network": network, "draws": draws}
+            terminal.print_results(
+                given | {"settings": settings, "seed": seed, "spec_version": version}, results_json
+            )
         else:
             table = terminal.new_table("policy", "users in a cell", "satisfied, at each count that was tried")
             for name, own in found.items():

@@ -11,12 +11,12 @@ from blindbeam_client.channels.site import SLOT_RB_HZ
 from blindbeam_client.client import Client
 from blindbeam_client.grants import Allocation, BeamSet, SlotGrants
 from blindbeam_client.link.receiver import receive
+from blindbeam_client.sounding import sound_users
 from blindbeam_client.system.feedback import FeedbackScheduler
 from blindbeam_client.system.loop import ClosedLoop, Heard, user_names
 from blindbeam_client.system.population import Link, Population
 from blindbeam_client.system.routes import scheduler_for
 from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.sounding import sound_users
 
 _WHOLE = slice(None)
 

@@ -1,4 +1,4 @@
-"""`blindbeam-sim slot` and `blindbeam-sim schedule`: one comparison and one report, on either route."""
+"""`blindbeam-sim slot`."""
 
 import functools
 import math
@@ -9,62 +9,24 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from blindbeam_client import options, terminal
+from blindbeam_client import notation, options, terminal
 from blindbeam_client.channels.site import SLOT_RB_HZ
 from blindbeam_client.channels.sources import FileUsers, Source
-from blindbeam_client.service import connect
-from blindbeam_client.system.comparison import Comparison
+from blindbeam_client.simulate.lab import open_lab
+from blindbeam_client.system.comparison import CellRun, compare
 from blindbeam_client.system.limits import RELEASE_15, Limits, limit_option
 from blindbeam_client.system.mixes import SOURCES, parse_slices
 from blindbeam_client.system.plots import plot_slots
-from blindbeam_client.system.report import Summary, schedule_names, tables
-from blindbeam_client.system.settings import (
-    Scheme,
-    Settings,
-    link_option,
-    run_option,
-    scheduler_option,
-)
+from blindbeam_client.system.report import Summary, tables
+from blindbeam_client.system.settings import Scheme, Settings, link_option, run_option, scheduler_option
 from blindbeam_client.system.trace import write_csv
 from blindbeam_client.system.traffic import Kind, Traffic
 
 _USERS = 32
-_ECHOED = "speed_m_s draws seed feedback_delay rb_group_size levelling target_bler mcs_table"
-_SCHEDULE_SCHEMES = "rsma,rsma:diagonal,sdma,rzf,rsma:max_users=1"
 _SCHEMES_HELP = "Comma-separated, each METHOD[:ECM][:NAME=VALUE], such as sdma,rzf:none:max_users=8,etype2."
 
 _array = options.array_option
 _traffic = functools.partial(options.grouped_option, "The traffic")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """The flags that every comparison takes, beside those of `Settings` and `Scheme`."""
-
-    scenario: options.ScenarioName = None
-    channels: options.Channels = None
-    schemes: Annotated[
-        str, typer.Option("--schemes", "--methods", "--method", metavar="LIST", help=_SCHEMES_HELP)
-    ] = Scheme.method
-    draws: Annotated[int, run_option("How many sets of users; several give intervals.", min=1)] = 1
-    users: Annotated[int | None, _array("In the cell.", f"{_USERS}, or those of --mix", min=1, max=4096)] = (
-        None
-    )
-    array: options.Array = None
-    speed_m_s: Annotated[float, _array("Every user's speed; 30 km/h is 8.33.", min=0)] = 0.0
-    axes: options.Axes = None
-    dl_element_spacing_m: options.DlSpacing = None
-    antennas: Annotated[int | None, _array("Of the model's one row.", 32)] = None
-    paths: Annotated[int | None, _array("Per user of the model.", 4)] = None
-    eta2_min: Annotated[float | None, _array("The model's eta squared is uniform from this to 1.", 1)] = None
-    slot_ms: Annotated[
-        float | None, link_option("A slot's length. It sets the blocks' width.", "0.5, or a response file's")
-    ] = None
-    url: terminal.Url = None
-    api_key: terminal.ApiKey = None
-    seed: terminal.Seed = 0
-    as_json: terminal.Json = False
-    plot: terminal.Plot = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,14 +55,29 @@ class Offer:
     ] = False
 
 
-@options.flags_of(Run)
 @options.flags_of(Offer)
 @options.flags_of(Settings)
 @options.flags_of(Scheme, beam_sets="repeatable")
 @options.flags_of(Limits, pdcch_symbols=None, dmrs_ports=None)
 def slot(
     context: typer.Context,
-    among: Annotated[int | None, _array("Draw them from a file's first so many.", "all")] = None,
+    scenario: options.ScenarioName = None,
+    channels: options.Channels = None,
+    schemes: Annotated[
+        str, typer.Option("--schemes", "--method", metavar="LIST", help=_SCHEMES_HELP)
+    ] = Scheme.method,
+    draws: Annotated[int, run_option("How many sets of users; several give intervals.", min=1)] = 1,
+    users: Annotated[
+        int | None, _array("In the cell.", f"{_USERS}, or those of --mix", min=1, max=4096)
+    ] = None,
+    among: options.Among = None,
+    array: options.Array = None,
+    speed_m_s: Annotated[float, _array("Every user's speed; 30 km/h is 8.33.", min=0)] = 0.0,
+    axes: options.Axes = None,
+    dl_element_spacing_m: options.DlSpacing = None,
+    antennas: Annotated[int | None, _array("Of the model's one row.", 32)] = None,
+    paths: Annotated[int | None, _array("Per user of the model.", 4)] = None,
+    eta2_min: Annotated[float | None, _array("The model's eta squared is uniform from this to 1.", 1)] = None,
     user_antennas: options.UserAntennas = None,
     gains: Annotated[
         Literal["equal", "own"], _array("`own` keeps a file's path gains, with --snr-db at their median.")
@@ -110,33 +87,59 @@ def slot(
         int | None, scheduler_option("The most that a user gets.", "2 if the antennas allow", min=1, max=2)
     ] = None,
     trace: Annotated[Path | None, run_option("Write every slot to this CSV file.", dir_okay=False)] = None,
+    slot_ms: Annotated[
+        float | None, link_option("A slot's length. It sets the blocks' width.", "0.5, or a response file's")
+    ] = None,
+    url: terminal.Url = None,
+    api_key: terminal.ApiKey = None,
+    seed: terminal.Seed = 0,
+    as_json: terminal.Json = False,
+    plot: terminal.Plot = None,
     **_: object,
 ) -> None:
     """Run POST /slot in a closed loop with traffic and HARQ, and report throughput, delay and errors."""
     with terminal.reporting_errors():
-        settings, in_percent = settings_from(context.params)
-        flags = context.params | {"traffic": settings.traffic, "own_gains": gains == "own", "nr": settings.nr}
-        flags["slices"] = settings.slices
-        if options.was_given(context, "gap_db"):
-            if options.was_given(context, "link_model") and flags["link_model"] == "ldpc":
-                raise ValueError("--gap-db sets the flat model's gap; --link-model ldpc has measured ones")
-            flags["link_model"] = "flat"
-        _compare(flags, load_in_percent=in_percent, trace=trace)
+        if not math.isfinite(speed_m_s):
+            raise ValueError("--speed-m-s must be finite")
+        (settings, in_percent), usual = settings_from(context.params), options.filled(Scheme, context.params)
+        named = {text: usual.varied(text) for text in notation.items(schemes) or [Scheme.method]}
+        if options.was_given(context, "gap_db") and all(one.receiver != "ideal" for one in named.values()):
+            raise ValueError("--gap-db needs --receiver ideal; the mmse receiver has the gaps of NR's codes")
+        mixed, source = len(settings.traffic.mix), options.source_from({**context.params, "speed_m_s": None})
+        source = options.with_users(source, users, mixed if mixed > 1 else _USERS)
+        source = source if slot_ms is None else _with_slot(source, slot_ms)
+        settings = replace(settings, own_gains=gains == "own", slot_s=source.site.slot_s)
+        runs = [
+            CellRun(
+                scheme=scheme, settings=settings, source=source, speed_m_s=speed_m_s, draws=draws, seed=seed
+            )
+            for scheme in named.values()
+        ]
+        with open_lab(url, api_key=api_key) as lab:
+            options.warn_of(lab.client, source)
+            loaded, traced = zip(*compare(lab, runs, in_percent=in_percent), strict=True)
 
-
-@options.flags_of(Run, schemes=_SCHEDULE_SCHEMES)
-@options.flags_of(Settings, "snr_db", "ul_snr_db", slots=300, warm_up=200, srs_period=20)
-@options.flags_of(Scheme, "levelling", "target_bler", "mcs_table")
-def schedule(
-    context: typer.Context,
-    feedback_delay: Annotated[int, link_option("Slots planned before the acks come.", min=0, max=31)] = 4,
-    rb_group_size: Annotated[int, scheduler_option("Resource blocks in a group.", min=1)] = 4,
-    **_: object,
-) -> None:
-    """Run /schedule and /feedback in a closed loop, and compare what several schemes deliver."""
-    link = {"user_antennas": 1, "layers": 1, "receiver": "ideal", "gap_db": 0.0, "link_model": "flat"}
-    with terminal.reporting_errors():
-        _compare(context.params | link | {"route": "schedule", "ack_delay": feedback_delay + 1})
+        settings, traces = loaded[0].settings, dict(zip(named, traced, strict=True))
+        summaries = {name: Summary(each, settings, source.resource_blocks) for name, each in traces.items()}
+        origin = source.title if isinstance(source, FileUsers) else f"Scenario {scenario or 'paper'}"
+        level = f"{settings.snr_db:g} dB{' at the median gain' * settings.own_gains}"
+        title = f"{origin}: {options.describe(source)}, {speed_m_s:g} m/s, {level}, {settings.traffic}"
+        if as_json:
+            given = vars(settings) | {"speed_m_s": speed_m_s, "draws": draws, "seed": seed}
+            given |= {"channels": source, "schemes": named}
+            if isinstance(source, FileUsers):
+                given["spec_version"] = source.spec_version
+            terminal.print_results(given, {name: vars(summary) for name, summary in summaries.items()})
+        else:
+            length = f"{settings.slots} slots after {settings.warm_up}; draws: {draws}; seed: {seed}.\n"
+            terminal.show(f"{title}.", length, *tables(summaries, packets=not settings.traffic.is_full))
+            options.show_notice(source)
+        if trace is not None:
+            write_csv(trace, traces, settings.warm_up)
+            terminal.note(f"Wrote {trace}")
+        if plot is not None:
+            plot_slots(plot, traces, summaries, settings, title)
+            terminal.note(f"Drew {plot}")
 
 
 def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
@@ -158,57 +161,6 @@ def settings_from(flags: Mapping[str, Any]) -> tuple[Settings, bool]:
     limits = options.filled(Limits, vars(RELEASE_15 if offer.release_15 else Limits()) | given)
     slices = parse_slices(offer.slices) if offer.slices else ()
     return options.filled(Settings, {**flags, "traffic": traffic, "nr": limits, "slices": slices}), in_percent
-
-
-def _compare(flags: Mapping[str, Any], *, load_in_percent: bool = False, trace: Path | None = None) -> None:
-    """Run the schemes that the flags describe, and report."""
-    run, usual = options.filled(Run, flags), options.filled(Scheme, flags)
-    if not math.isfinite(run.speed_m_s):
-        raise ValueError("--speed-m-s must be finite")
-    texts = run.schemes.replace(",", " ").split() or [Scheme.method]
-    schemes = {text: usual.varied(text) for text in texts}
-    mixed = len(flags.get("traffic", Traffic()).mix)
-    usual_users = mixed if mixed > 1 else _USERS
-    source = options.with_users(options.source_from({**flags, "speed_m_s": None}), run.users, usual_users)
-    source = source if run.slot_ms is None else _with_slot(source, run.slot_ms)
-    settings = options.filled(Settings, {**flags, "slot_s": source.site.slot_s})
-    with connect(run.url, api_key=run.api_key) as client:
-        options.warn_of(client, source)
-        comparison = Comparison(client, source, run.speed_m_s, run.draws, run.seed)
-        comparison.check(schemes, settings)
-        if load_in_percent:
-            capacity = comparison.full_buffer_mbit_s(schemes[texts[0]], settings)
-            traffic = replace(settings.traffic, load_mbit_s=settings.traffic.load_mbit_s * capacity / 100)
-            terminal.note(f"Full buffers deliver {capacity:.1f} Mbit/s; offering {traffic.load_mbit_s:.1f}.")
-            settings = replace(settings, traffic=traffic)
-        traces = comparison.run(schemes, settings)
-
-    summaries = {name: Summary(runs, settings, source.resource_blocks) for name, runs in traces.items()}
-    origin = source.title if isinstance(source, FileUsers) else f"Scenario {run.scenario or 'paper'}"
-    level = f"{settings.snr_db:g} dB{' at the median gain' * settings.own_gains}"
-    title = f"{origin}: {options.describe(source)}, {run.speed_m_s:g} m/s, {level}, {settings.traffic}"
-    if run.as_json:
-        given = vars(settings) | {name: flags[name] for name in _ECHOED.split() if name in flags}
-        given |= {"channels": source, "schemes": schemes}
-        if isinstance(source, FileUsers):
-            given["spec_version"] = source.spec_version
-        results = {name: vars(summary) for name, summary in summaries.items()}
-        if usual.route == "schedule":
-            groups = math.ceil(source.resource_blocks / flags["rb_group_size"])
-            results = {name: vars(each) | schedule_names(each, groups) for name, each in summaries.items()}
-        terminal.print_json({"format_version": 1, "settings": given, "results": results})
-    else:
-        length = f"{settings.slots} slots after {settings.warm_up}; draws: {run.draws}; seed: {run.seed}.\n"
-        terminal.show(f"{title}.", length, *tables(summaries, packets=not settings.traffic.is_full))
-        if usual.route == "schedule":
-            terminal.show("\nEach stream of a group is sent once: there is no soft combining.")
-        options.show_notice(source)
-    if trace is not None:
-        write_csv(trace, traces, settings.warm_up)
-        terminal.note(f"Wrote {trace}")
-    if run.plot is not None:
-        plot_slots(run.plot, traces, summaries, settings, title)
-        terminal.note(f"Drew {run.plot}")
 
 
 def _with_slot(source: Source, slot_ms: float) -> Source:

@@ -1,9 +1,11 @@
-"""Several schemes on the same users, traffic and uplink noise, each in a cell of its own."""
+"""Schemes on the same users, traffic and uplink noise, in one cell or in a network, each in new cells."""
 
-import dataclasses
-from collections.abc import Mapping
+import abc
+import contextlib
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,7 +13,9 @@ from blindbeam_client import terminal
 from blindbeam_client.channels.sources import Source
 from blindbeam_client.client import Client
 from blindbeam_client.service import own_cell
+from blindbeam_client.simulate.lab import Lab, count_step
 from blindbeam_client.system.cell import CellLoop
+from blindbeam_client.system.loop import ClosedLoop
 from blindbeam_client.system.population import draw_population
 from blindbeam_client.system.report import Summary
 from blindbeam_client.system.routes import scheduler_for
@@ -20,42 +24,79 @@ from blindbeam_client.system.trace import Trace, record
 from blindbeam_client.system.traffic import Traffic
 
 
-@dataclass(frozen=True)
-class Comparison:
-    """A service, and the users that every run on it gets."""
+@dataclass(frozen=True, kw_only=True)
+class Run(abc.ABC):
+    """One scheme's closed loop, as a worker needs it. A draw depends on the seed and its number alone."""
 
-    client: Client
-    source: Source
-    speed_m_s: float = 0.0
+    scheme: Scheme
+    settings: Settings
     draws: int = 1
     seed: int = 0
 
-    def check(self, schemes: Mapping[str, Scheme], settings: Settings) -> None:
-        """Let the service refuse a misspelt scheme now, and not after the others have run."""
-        with self._cell(settings) as cell:
-            for slot, scheme in enumerate(schemes.values()):
-                scheduler_for({cell: {}}, scheme, settings).plan(slot * settings.count, None, [])
+    @property
+    @abc.abstractmethod
+    def cells(self) -> int: ...
 
-    def run(self, schemes: Mapping[str, Scheme], settings: Settings) -> dict[str, list[Trace]]:
-        """Each scheme's trace for each draw of users."""
-        traces: dict[str, list[Trace]] = {name: [] for name in schemes}
-        with terminal.progress() as progress:
-            slots = settings.warm_up + settings.slots
-            task = progress.add_task("slots", total=self.draws * len(schemes) * slots)
-            for draw in range(self.draws):
-                rng = np.random.default_rng([self.seed, draw, 0])
-                population = draw_population(self.source, self.speed_m_s, rng)
-                for name, scheme in schemes.items():
-                    with self._cell(settings) as cell:
-                        loop = CellLoop(cell, population, scheme, settings, [self.seed, draw, 1])
-                        traces[name].append(record(loop, slots, lambda: progress.advance(task)))
-        return traces
+    @abc.abstractmethod
+    def cell_fields(self) -> dict[str, Any]:
+        """The body of `PUT /cells/{cell_id}`."""
 
-    def full_buffer_mbit_s(self, scheme: Scheme, settings: Settings) -> float:
-        """What a scheme delivers with full buffers, which a load in percent refers to."""
-        full = dataclasses.replace(settings, traffic=Traffic())
-        (traces,) = self.run({"full": scheme}, full).values()
-        return Summary(traces, full, self.source.resource_blocks).mbit_s.mean
+    @abc.abstractmethod
+    def loop(self, client: Client, draw: int) -> AbstractContextManager[ClosedLoop]:
+        """A draw's loop, whose cells are deleted after."""
 
-    def _cell(self, settings: Settings) -> AbstractContextManager[Client]:
-        return own_cell(self.client, **self.source.cell_fields(), **settings.cell_fields())
+
+@dataclass(frozen=True, kw_only=True)
+class CellRun(Run):
+    """A run in one cell. Each draw has other users."""
+
+    source: Source
+    speed_m_s: float = 0.0
+
+    @property
+    def cells(self) -> int:
+        return 1
+
+    def cell_fields(self) -> dict[str, Any]:
+        return self.source.cell_fields() | self.settings.cell_fields()
+
+    @contextlib.contextmanager
+    def loop(self, client: Client, draw: int) -> Iterator[CellLoop]:
+        population = draw_population(self.source, self.speed_m_s, np.random.default_rng([self.seed, draw, 0]))
+        with own_cell(client, **self.cell_fields()) as cell:
+            yield CellLoop(cell, population, self.scheme, self.settings, [self.seed, draw, 1])
+
+
+R = TypeVar("R", bound=Run)
+
+
+def compare(lab: Lab, runs: Sequence[R], *, in_percent: bool = False) -> list[tuple[R, list[Trace]]]:
+    """Each run with the load that it was offered, and its trace for each draw.
+
+    The load of the `runs` is that of one cell: in Mbit/s, or `in_percent` of what the first one delivers with
+    full buffers.
+    """
+    for run in runs:  # A misspelt scheme is refused now, and not after the others have run.
+        with own_cell(lab.client, **run.cell_fields()) as cell:
+            scheduler_for({cell: {}}, run.scheme, run.settings).plan(0, None, [])
+    first, factor = runs[0], float(runs[0].cells)
+    steps = first.settings.warm_up + first.settings.slots
+    if in_percent:
+        full = _with_traffic(first, Traffic())
+        (traces,) = lab.map(_trace, [full], "full buffers", steps)
+        factor = Summary(traces, full.settings, 1).mbit_s.mean / 100
+        terminal.note(f"Full buffers deliver {100 * factor / first.cells:.1f} Mbit/s a cell.")
+    loads = (
+        replace(run.settings.traffic, load_mbit_s=run.settings.traffic.load_mbit_s * factor) for run in runs
+    )
+    loaded = list(map(_with_traffic, runs, loads))
+    return list(zip(loaded, lab.map(_trace, loaded, "slots", steps), strict=True))
+
+
+def _with_traffic(run: R, traffic: Traffic) -> R:
+    return replace(run, settings=replace(run.settings, traffic=traffic))
+
+
+def _trace(client: Client, run: Run, draw: int) -> Trace:
+    with run.loop(client, draw) as loop:
+        return record(loop, run.settings.warm_up + run.settings.slots, count_step)

@@ -10,7 +10,7 @@ from blindbeam_client.grants import Allocation, BeamSet, CommonBlock, Grant, Har
 from blindbeam_client.link.transport_blocks import MCS_TABLES, transport_block_bits
 from blindbeam_client.system.harq_rules import HarqRules
 from blindbeam_client.system.limits import Limits
-from blindbeam_client.system.roster import Buffers, bytes_by_flow, bytes_of
+from blindbeam_client.system.roster import Buffers, bytes_by_flow
 from blindbeam_client.system.settings import Scheme
 
 _POWER_SLACK = 1e-4
@@ -30,11 +30,11 @@ class Contract:
         self._antennas, self._band = antennas, cell["resource_blocks"]
         self._table = MCS_TABLES[scheme.mcs_table]
         self._layers, self._max_users = scheme.layers, scheme.max_users
-        self._limits, self._has_dci = Limits.of(cell), "nr" in cell
-        self.harq = HarqRules(self._limits, self._table, has_dci=self._has_dci)
+        self._limits = Limits.of(cell)
+        self.harq = HarqRules(self._limits, self._table)
         self._newest = -1
         self._epoch: int | None = None
-        if (due := self._limits.data_elements) != cell.get("data_elements", due):
+        if (due := self._limits.data_elements) != cell["data_elements"]:
             raise ContractError(
                 f"the cell has {cell['data_elements']} data elements, but its symbols give {due}"
             )
@@ -95,8 +95,7 @@ class Contract:
                 yield from self.harq.send(slot, grant, allocation.num_rbs)
             if allocation.common:
                 yield from self._size_faults("the common block", allocation.common, allocation.num_rbs)
-            if self._has_dci:
-                yield from _port_faults(allocation, self._limits.dmrs_ports)
+            yield from _port_faults(allocation, self._limits.dmrs_ports)
             yield from _data_faults(allocation, buffers)
 
     def _grant_faults(self, grant: Grant, allocation: Allocation, beams: BeamSet) -> Iterator[str]:
@@ -149,7 +148,7 @@ def _data_faults(allocation: Allocation, buffers: Buffers) -> Iterator[str]:
     if buffers is None:
         return
     for grant in allocation.grants:
-        bits = 8 * bytes_of(buffers, grant.user_id)
+        bits = 8 * sum(bytes_by_flow(buffers.get(grant.user_id, 0)).values())
         if grant.transmission == 1:
             if not bits:
                 yield f"{grant.user_id} has a new transport block but an empty buffer"

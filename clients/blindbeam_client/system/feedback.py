@@ -20,7 +20,6 @@ from blindbeam_client.baselines.subband_beams import Streams, subband_beams
 from blindbeam_client.baselines.tracking import Csi, Reporter, Tracker
 from blindbeam_client.channels.site import Panel
 from blindbeam_client.grants import BeamCache, HarqAck, SlotGrants
-from blindbeam_client.system.harq_rules import TRANSMISSIONS
 from blindbeam_client.system.limits import Limits
 from blindbeam_client.system.roster import Buffers, Cells, Roster
 from blindbeam_client.system.settings import Scheme, Settings
@@ -36,8 +35,6 @@ class FeedbackScheduler:
         overheard: By cell and user, the second moments with which the cells spare each other's users. They
             are [N, N] in units of the noise. With none, each cell is alone.
     """
-
-    transmissions, feedback_s = TRANSMISSIONS, 0.0
 
     def __init__(self, cells: Cells, scheme: Scheme, settings: Settings) -> None:
         from blindbeam_client.system.own_beams import OwnBeams  # It loads the service's kernels.
@@ -61,9 +58,8 @@ class FeedbackScheduler:
         self._users = [list(users) for users in cells.values()]
         self._designed: list[list[str]] = [[] for _ in cells]
         self._period = settings.report_period
-        self._measured = self._renewed = (
-            0  # the slots of the newest reports' pilots, and of the last round of sets
-        )
+        self._measured = 0  # the slot of the newest reports' pilots
+        self._renewed = 0  # that of the last round of sets
         self._most = limits.dmrs_ports, min(limits.max_grants or _MANY, scheme.max_users or _MANY)
         self.overheard: list[dict[str, Complex]] = [{} for _ in cells]
         self.data_elements, self.beams = limits.data_elements, [BeamCache() for _ in cells]

@@ -46,17 +46,13 @@ class _Block:
 
 
 class HarqRules:
-    """Follows every process of a cell. Each method yields faults, and only the first may be read.
+    """Follows every process of a cell. Each method yields faults, and only the first may be read."""
 
-    Args:
-        has_dci: False for a service that gives neither DCI fields nor `dropped`.
-    """
-
-    def __init__(self, limits: Limits, table: Sequence[Mcs], *, has_dci: bool) -> None:
-        self._limits, self._table, self._has_dci = limits, table, has_dci
+    def __init__(self, limits: Limits, table: Sequence[Mcs]) -> None:
+        self._limits, self._table = limits, table
         self._blocks: dict[tuple[str, int], _Block] = {}
         self._orphans: dict[tuple[str, int], _Block] = {}  # of deleted users
-        self._next_ndi: dict[tuple[str, int], int | None] = {}
+        self._next_ndi: dict[tuple[str, int], int] = {}
         self._unacknowledged: dict[tuple[int, str], int] = {}
 
     def forget(self, user_id: str) -> None:
@@ -68,7 +64,7 @@ class HarqRules:
         key = ack.user_id, self._unacknowledged.pop((ack.slot, ack.user_id))
         block = self._blocks[key]
         block.refused, block.unheard = not ack.private, block.unheard and ack.dtx
-        if ack.private or (block.grant.transmission == TRANSMISSIONS and not self._has_dci):
+        if ack.private:
             self._release(key)
 
     def drop(self, slot: int, dropped: Sequence[DroppedBlock], count: int = 1) -> Iterator[str]:
@@ -89,9 +85,8 @@ class HarqRules:
                 yield f"{_name(block.grant)} failed its last transmission, and is not listed as dropped"
             if not block.refused and slot - block.slot > ACK_WINDOW + 1:
                 yield f"{_name(block.grant)} has had no ack since slot {block.slot}, and is not dropped"
-        if self._has_dci:
-            for block in self._orphans.values():
-                yield f"{_name(block.grant)} is not listed as dropped, though its user was deleted"
+        for block in self._orphans.values():
+            yield f"{_name(block.grant)} is not listed as dropped, though its user was deleted"
 
     def send(self, slot: int, grant: Grant, num_rbs: int) -> Iterator[str]:
         """Take note of a grant."""
@@ -105,11 +100,8 @@ class HarqRules:
             yield f"{name} has transmission {grant.transmission}, where {due} is due"
         if block and (grant.tb_bits, grant.mcs) != (block.grant.tb_bits, block.grant.mcs):
             yield f"{name} changes its tb_bits or its MCS in a retransmission"
-        if self._has_dci:
-            faults = (
-                self._repeat_faults(grant, num_rbs, block) if block else self._first_faults(grant, num_rbs)
-            )
-            yield from (f"{name} {fault}" for fault in faults)
+        faults = self._repeat_faults(grant, num_rbs, block) if block else self._first_faults(grant, num_rbs)
+        yield from (f"{name} {fault}" for fault in faults)
         self._blocks[key] = _Block(grant, slot, num_rbs, unheard=block is None or block.unheard)
         self._unacknowledged[slot, grant.user_id] = grant.harq
 
@@ -126,7 +118,7 @@ class HarqRules:
         before, index = block.grant, grant.dci_mcs
         if grant.ndi != before.ndi:
             yield "toggles its ndi in a retransmission"
-        if grant.rv not in range(4) or index is None or index not in range(MCS_INDICES):
+        if grant.rv not in range(4) or index not in range(MCS_INDICES):
             yield f"has rv {grant.rv} and dci_mcs {index}"
         elif index < len(self._table):
             mcs = self._table[index]

@@ -30,7 +30,7 @@ class Limits:
     @classmethod
     def of(cls, cell: Mapping[str, Any]) -> Self:
         """Those of a cell, from the service's answer about it."""
-        return read(cls, cell.get("nr", {}))
+        return read(cls, cell["nr"])
 
     @property
     def data_elements(self) -> int:

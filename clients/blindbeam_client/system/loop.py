@@ -15,17 +15,19 @@ from blindbeam_client.arrays import Complex, Integers, Real
 from blindbeam_client.grants import Allocation, BeamSet, Buffer, Grant, HarqAck, SlotGrants
 from blindbeam_client.link.phone import Dci, Phone, Reception
 from blindbeam_client.link.transport_blocks import MCS_TABLES
+from blindbeam_client.sounding import due_users
 from blindbeam_client.system.conditions import Conditions
 from blindbeam_client.system.feedback import FeedbackScheduler
+from blindbeam_client.system.harq_rules import TRANSMISSIONS
 from blindbeam_client.system.routes import Scheduler, SlotRoute
 from blindbeam_client.system.settings import Scheme, Settings
-from blindbeam_client.system.sounding import due_users
 from blindbeam_client.system.traffic import FULL_BYTES, Arrivals, Ledger, Payload, Queue
 
 Heard = tuple[Allocation, Complex | None, Complex]
 """An allocation, and what `link.receiver.receive` makes of it."""
 
 _ACKED = (Reception.DECODED, Reception.DUPLICATE)
+_USUAL_FLOWS: dict[str, Any] = {"default": {}}  # which a user has without being told
 
 
 @dataclass(kw_only=True, slots=True)
@@ -88,7 +90,6 @@ class Outcome(Counts):
     delays: list[int] = field(default_factory=list)
     delayed_flows: list[int] = field(default_factory=list)
     offered_flows: list[int] = field(default_factory=list)
-    feedback_ms: float = 0.0
 
 
 class _Plan(NamedTuple):
@@ -238,7 +239,6 @@ class ClosedLoop(abc.ABC):
         outcome.new_beam_sets = sum(len(answer.beams) for answer in answers)
         outcome.round_trip_ms = 1e3 * answers[0].timing.round_trip_s
         outcome.server_ms = 1e3 * answers[0].timing.server_s.get("total", math.nan)
-        outcome.feedback_ms = 1e3 * self._scheduler.feedback_s
         self.slot += 1
         return outcome
 
@@ -257,7 +257,7 @@ class ClosedLoop(abc.ABC):
         """Make one call. Each transport block is filled as soon as it is planned, as a gNB does."""
         acks = [ack for due in [*self._acks] if due <= self.slot for ack in self._acks.pop(due)]
         first = self.slot + len(self._plans)
-        for queue in self.flows if self._settings.traffic.mix else ():
+        for queue in self.flows:
             while payload := queue.overdue(first, self._settings.slot_s):
                 self._settle(payload, False, outcome)
         for slot in range(first, first + self._settings.count):
@@ -272,15 +272,12 @@ class ClosedLoop(abc.ABC):
             self._plans.append(plan)
 
     def _buffers(self, slot: int) -> dict[str, Buffer] | None:
-        traffic, slot_ms = self._settings.traffic, 1e3 * self._settings.slot_s
-        if traffic.is_full:
+        if self._settings.traffic.is_full:
             return None
+        slot_ms = 1e3 * self._settings.slot_s
         buffers: dict[str, Any] = {}
         for queue in self.flows:
             if (queue.full or queue.waiting) and queue.user in self.known:
-                if not traffic.mix:
-                    buffers[self.names[queue.user]] = queue.waiting
-                    continue
                 status = {"bytes": queue.waiting, "waited_ms": queue.waited_slots(slot) * slot_ms}
                 own = buffers.setdefault(self.names[queue.user], {})
                 own[queue.source.name] = FULL_BYTES if queue.full else status
@@ -290,7 +287,7 @@ class ClosedLoop(abc.ABC):
         common = allocation.common
         for grant in allocation.grants:
             user = self._numbers[grant.user_id]
-            if grant.transmission == 1 and grant.tb_bits:
+            if grant.transmission == 1:
                 plan.payloads[user, allocation.first_rb, False] = self._take(user, grant.tb_bits, grant.flows)
             if common and grant.user_id in common.shares:
                 share = common.shares[grant.user_id], common.flows.get(grant.user_id, {})
@@ -316,8 +313,9 @@ class ClosedLoop(abc.ABC):
             self._scheduler.report(self.slot, names, *self._measure(users), self._noise)
         for user in sorted(set(users) - self.known):
             self.known.add(user)
-            if self._settings.traffic.mix and (own := self.queues[user]):
-                self._scheduler.put_flows(self.names[user], {one.source.name: one.source.qos for one in own})
+            flows = {queue.source.name: queue.source.qos for queue in self.queues[user]}
+            if flows not in ({}, _USUAL_FLOWS):
+                self._scheduler.put_flows(self.names[user], flows)
 
     def _decode(
         self, allocation: Allocation, common_grams: Complex | None, grams: Complex, outcome: Outcome
@@ -339,7 +337,7 @@ class ClosedLoop(abc.ABC):
                 outcome.common_errors += not cleared
             if (payloads := self._payloads.get((user, allocation.first_rb, False))) is not None:
                 self._in_flight[user, grant.harq] = payloads
-            carried = self._in_flight.get((user, grant.harq), []) if grant.tb_bits else []
+            carried = self._in_flight.get((user, grant.harq), [])
             for payload in carried:
                 part = grant.layers / layers * payload.size / sum(one.size for one in carried)
                 outcome.flow_prbs[payload.queue.number] += num_rbs * part
@@ -367,11 +365,7 @@ class ClosedLoop(abc.ABC):
         self, user: int, grant: Grant, num_rbs: int, gram: Complex | None, missed: bool, outcome: Outcome
     ) -> Reception:
         """One transmission. `gram` is None behind a missed common block."""
-        if not grant.tb_bits:  # a user of /schedule who has only the common stream
-            return Reception.FAILED if gram is None else Reception.DECODED
         phone, key, first = self._phones[user], (user, grant.harq), grant.transmission == 1
-        if first and grant.ndi is None:
-            phone.expect(grant.harq, grant.tb_bits, grant.mcs)
         reception = (
             Reception.MISSED if missed else phone.receive(Dci.of(grant, num_rbs), gram, self._in_flight[key])
         )
@@ -383,7 +377,7 @@ class ClosedLoop(abc.ABC):
             outcome.first_errors += not decoded
             outcome.mcs_sum += grant.mcs
             outcome.layers_sum += grant.layers
-        if reception in _ACKED or grant.transmission == self._scheduler.transmissions:
+        if reception in _ACKED or grant.transmission == TRANSMISSIONS:
             self._finish(user, grant.harq, decoded, outcome)
         return reception
 

@@ -6,6 +6,8 @@ import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from blindbeam_client import notation
+
 Arrival = Literal["full", "poisson", "periodic", "frames", "speech"]
 
 MOST_USERS = 4096
@@ -64,9 +66,20 @@ SOURCES = {
 Mix = tuple[tuple[Source, ...], ...]
 """The flows of each user in turn. A cell with more users starts again."""
 
-_READERS: dict[str, Any] = dict.fromkeys(("mbit_s", "fps", "spread", "jitter_ms"), float)
-_READERS |= dict.fromkeys(("delay_budget_ms", "gbr_mbit_s"), float) | dict.fromkeys(("name", "slice"), str)
-_READERS |= dict.fromkeys(("bytes", "five_qi", "priority"), int) | {"discard": lambda text: bool(int(text))}
+
+def _amount(text: str) -> float:
+    if not 0 <= (value := float(text)) < math.inf:
+        raise ValueError(text)
+    return value
+
+
+_READERS: notation.Readers = {
+    **dict.fromkeys(("mbit_s", "fps", "spread", "jitter_ms", "delay_budget_ms", "gbr_mbit_s"), _amount),
+    **dict.fromkeys(("bytes", "five_qi", "priority"), int),
+    **dict.fromkeys(("name", "slice"), str),
+    "discard": lambda text: bool(int(text)),
+}
+_SHARES = dict.fromkeys(("dedicated", "min", "max"), _amount)
 
 
 def parse_mix(text: str) -> Mix:
@@ -87,33 +100,17 @@ def parse_mix(text: str) -> Mix:
 
 def parse_slices(text: str) -> tuple[tuple[str, tuple[tuple[str, float], ...]], ...]:
     """From such as `guests:max=0.2,factory:dedicated=0.1:min=0.3`. The service judges the shares."""
-    groups = (group.split(":") for group in re.sub(r"\s", "", text).split(","))
-    readers = dict.fromkeys(("dedicated", "min", "max"), float)
-    return tuple((name, tuple(_changes("--slices", parts, readers).items())) for name, *parts in groups)
+    groups = (notation.parse(group, _SHARES, words=False) for group in re.sub(r"\s", "", text).split(","))
+    return tuple((name, tuple(shares.items())) for name, shares, _ in groups)
 
 
 def _source(text: str) -> Source:
-    kind, *parts = text.split(":")
+    kind, changes, _ = notation.parse(text, _READERS, words=False)
     if kind.lower() not in SOURCES:
         raise ValueError(f"--mix: there is no traffic {kind!r}; choose from {', '.join(SOURCES)} and idle")
-    source = dataclasses.replace(SOURCES[kind.lower()], **_changes("--mix", parts, _READERS))
+    source = dataclasses.replace(SOURCES[kind.lower()], **changes)
     if source.arrival != "full" and not (source.mbit_s > 0 and source.fps > 0 and source.packet_bytes >= 1):
         raise ValueError(f"--mix: {text!r} needs a positive rate, and packets of at least one byte")
     if source.arrival in ("frames", "speech") and source.gbr_mbit_s is None:
         return dataclasses.replace(source, gbr_mbit_s=source.mbit_s)
     return source
-
-
-def _changes(flag: str, parts: list[str], readers: dict[str, Any]) -> dict[str, Any]:
-    changes = {}
-    for part in parts:
-        name, _, text = part.partition("=")
-        try:
-            changes[name.lower()] = value = readers[name.lower()](text)
-            if not isinstance(value, str) and not 0 <= value < math.inf:
-                raise ValueError
-        except (KeyError, ValueError):
-            raise ValueError(
-                f"{flag}: {part!r} is not NAME=VALUE, or is negative; the names are {', '.join(readers)}"
-            ) from None
-    return changes

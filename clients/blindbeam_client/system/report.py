@@ -21,7 +21,6 @@ class Summary:
 
     Attributes:
         user_mbit_s: What each user received over the time in which it was waiting for data, [draws, K].
-        error_rate: Of first transmissions and common blocks together.
         first_grant_slots: From each user's first data to its first grant, [draws, K]; 0 is the same slot. It
             is NaN for a user who had no data, and inf for one who had no grant.
         ledger: Summed over the draws, warm-up included.
@@ -58,8 +57,6 @@ class Summary:
         self.first_error_rate = _ratio(total.first_errors, total.first_blocks)
         self.residual_error_rate = _ratio(total.lost_blocks, total.lost_blocks + total.decoded_blocks)
         self.common_error_rate = _ratio(total.common_errors, total.common_blocks)
-        errors = total.first_errors + total.common_errors
-        self.error_rate = _ratio(errors, total.first_blocks + total.common_blocks)
 
         self.missed_grants, self.unsized_grants = total.missed_grants, total.unsized_grants
         self.common_share = _ratio(total.common_bytes, total.delivered_bytes)
@@ -69,8 +66,6 @@ class Summary:
         self.mean_layers = _ratio(total.layers_sum, total.first_blocks)
         self.round_trip_ms_p50 = percentile(pooled["round_trip_ms"], 50)
         self.server_ms_p50 = percentile(pooled["server_ms"], 50)
-        feedback_ms = np.array([trace["feedback_ms"][measured] for trace in traces])
-        self.feedback_ms_p50 = percentile(feedback_ms[feedback_ms > 0], 50)
         self.flows = by_flow(traces, settings) if settings.traffic.mix else {}
         self.slices = by_slice(traces, settings, resource_blocks) if settings.traffic.mix else {}
         ledgers = [vars(trace.ledger) for trace in traces]
@@ -86,21 +81,6 @@ def delays_ms(traces: Sequence[Trace], settings: Settings) -> Real:
 def jain_index(throughputs: Real) -> float:
     """1 if all users get the same, and 1 / K if one gets everything."""
     return _ratio(throughputs.sum() ** 2, len(throughputs) * np.sum(throughputs**2))
-
-
-def schedule_names(summary: Summary, groups: int) -> dict[str, object]:
-    """The names that `schedule --json` gives figures as well. Its bit/s/Hz are bits a data element."""
-    return {
-        "goodput": summary.bits_an_element,
-        "throughputs": summary.user_bits_an_element,
-        "least_throughput": summary.user_bits_an_element.min(),
-        "bler": summary.error_rate,
-        "common_bler": summary.common_error_rate,
-        "private_bler": summary.first_error_rate,
-        "group_users": summary.grants_a_slot / groups,
-        "schedule_ms": summary.round_trip_ms_p50,
-        "feedback_ms": summary.feedback_ms_p50,
-    }
 
 
 def tables(summaries: Mapping[str, Summary], *, packets: bool) -> Iterator[Table | str]:

@@ -18,10 +18,6 @@ def bytes_by_flow(buffer: Buffer) -> dict[str, int]:
     return {name: int(one["bytes"]) if isinstance(one, Mapping) else one for name, one in buffer.items()}
 
 
-def bytes_of(buffers: Mapping[str, Buffer], user: str) -> int:
-    return sum(bytes_by_flow(buffers.get(user, 0)).values())
-
-
 class Roster:
     def __init__(self, cells: Cells) -> None:
         self.cell_of = {user: index for index, users in enumerate(cells.values()) for user in users}

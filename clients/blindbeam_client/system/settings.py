@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from blindbeam_client import options
+from blindbeam_client import notation, options
 from blindbeam_client.link.ldpc import LdpcReceiver
-from blindbeam_client.link.receiver import RECEIVERS, Receiver
+from blindbeam_client.link.receiver import IdealReceiver, Receiver
 from blindbeam_client.link.transport_blocks import MCS_TABLES
 from blindbeam_client.system.harq_rules import ACK_WINDOW
 from blindbeam_client.system.limits import Limits
@@ -18,7 +18,7 @@ run_option = functools.partial(options.grouped_option, "The run")
 link_option = functools.partial(options.grouped_option, "The link")
 scheduler_option = functools.partial(options.grouped_option, "The scheduler")
 
-_READERS: dict[str, Callable[[str], Any]] = {
+_READERS: notation.Readers = {
     "layers": int,
     "max_users": int,
     "levelling": float,
@@ -34,7 +34,7 @@ _READERS: dict[str, Callable[[str], Any]] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme:
-    """The `route` that plans the slots, the fields of its requests, and the users' receiver.
+    """The fields of the calls for slots, and the users' receiver.
 
     Attributes:
         method: A precoder of the service, or `etype2` for a scheduler that has CSI reports in its place.
@@ -42,7 +42,6 @@ class Scheme:
         cluster: Which of a network's cells are planned together: `none`, each `site`'s or `all`.
     """
 
-    route: Literal["slot", "schedule"] = "slot"
     method: str = "sdma"
     ecm: Annotated[str, scheduler_option("The error covariance.")] = "structured"
     layers: int = 2
@@ -56,35 +55,23 @@ class Scheme:
     policy: Annotated[
         str | None, scheduler_option("qos, pf, round_robin, max_rate or an installed one.", "qos")
     ] = None
-    rb_group_size: int | None = None
     combination: int | None = None
     cluster: str = "none"
     receiver: Annotated[str, link_option("mmse, or ideal: the log det with a hard threshold.")] = "mmse"
 
     def __post_init__(self) -> None:
         _check_choice("mcs_table", self.mcs_table, MCS_TABLES)
-        _check_choice("receiver", self.receiver, RECEIVERS)
+        _check_choice("receiver", self.receiver, ("mmse", "ideal"))
         _check_choice("cluster", self.cluster, ("none", "site", "all"))
 
     @property
     def feeds_back(self) -> bool:
-        return (self.route, self.method) == ("slot", "etype2")
+        return self.method == "etype2"
 
     def varied(self, text: str) -> Self:
         """This scheme with the changes in `METHOD[:ECM][:NAME=VALUE]...`."""
-        method, *parts = text.lower().split(":")
-        changes: dict[str, Any] = {"method": method}
-        readers: Mapping[str, Any] = _READERS if self.route == "slot" else {"max_users": int}
-        for part in parts:
-            name, equals, value = part.partition("=")
-            try:
-                changes |= {name: readers[name](value)} if equals else {"ecm": part}
-            except (KeyError, ValueError):
-                raise ValueError(
-                    f"{text!r} is not METHOD[:ECM][:NAME=VALUE], such as rzf:none:max_users=8; "
-                    f"the names are {', '.join(readers)}"
-                ) from None
-        return dataclasses.replace(self, **changes)
+        method, changes, ecms = notation.parse(text.lower(), _READERS)
+        return dataclasses.replace(self, method=method, ecm=ecms[-1] if ecms else self.ecm, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,10 +99,7 @@ class Settings:
     ack_delay: Annotated[int, link_option("Slots from a grant to its ack.", min=1, max=31)] = 4
     count: Annotated[int, link_option("Slots that one call plans.", min=1, max=16)] = 1
     lead: Annotated[int, link_option("Slots from a call until its first plan is sent.", min=0, max=30)] = 0
-    gap_db: Annotated[float, link_option("The flat model's coding gap. Giving it implies that model.")] = 2.0
-    link_model: Annotated[str, link_option("ldpc: NR's codes. flat: one gap, and no bit is sent twice.")] = (
-        "ldpc"
-    )
+    gap_db: Annotated[float, link_option("The coding gap of --receiver ideal.")] = 2.0
     missed_grants: Annotated[float, link_option("The probability that a phone misses a DCI.")] = 0.0
     missed_as: Annotated[str, link_option("How a missed grant is reported: dtx or nack.")] = "dtx"
     lost_acks: Annotated[float, link_option("The probability that a grant is never acknowledged.")] = 0.0
@@ -123,7 +107,6 @@ class Settings:
     slices: tuple[tuple[str, tuple[tuple[str, float], ...]], ...] = ()
 
     def __post_init__(self) -> None:
-        _check_choice("--link-model", self.link_model, ("ldpc", "flat"))
         _check_choice("--missed-as", self.missed_as, ("dtx", "nack"))
         check_ack_window(self.count, self.lead + self.ack_delay)
         if not (0 <= self.missed_grants <= 1 and 0 <= self.lost_acks <= 1):
@@ -138,10 +121,8 @@ class Settings:
         return {**self.nr.cell_fields(), **({"slices": slices} if slices else {})}
 
     def receiver(self, name: str) -> Receiver:
-        """A scheme's receiver. The ideal one knows no codes, and has the flat gap in either link model."""
-        if (name, self.link_model) == ("mmse", "ldpc"):
-            return LdpcReceiver()
-        return RECEIVERS[name](10 ** (self.gap_db / 10))
+        """The link model of a scheme's `receiver`."""
+        return IdealReceiver(10 ** (self.gap_db / 10)) if name == "ideal" else LdpcReceiver()
 
 
 def check_ack_window(count: int, slots: int) -> None:

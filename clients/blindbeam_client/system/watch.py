@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 
 import numpy as np
 import typer
+from threadpoolctl import threadpool_limits
 
 from blindbeam_client import options, terminal
 from blindbeam_client.service import connect, own_cell
@@ -32,14 +33,14 @@ def command(
     slots_per_s: Annotated[float, typer.Option(help="The pace. On air there are 2,000.")] = 20.0,
     duration_s: Annotated[
         float,
-        typer.Option("--duration", "--duration-s", min=0, help="In seconds.", show_default="until Ctrl-C"),
+        typer.Option("--duration", min=0, help="In seconds.", show_default="until Ctrl-C"),
     ] = math.inf,
     url: terminal.Url = None,
     api_key: terminal.ApiKey = None,
     seed: terminal.Seed = 0,
 ) -> None:
     """Keep a cell busy with moving users, slowly enough to follow it on the service's page."""
-    with terminal.reporting_errors(), contextlib.suppress(KeyboardInterrupt):
+    with terminal.reporting_errors(), contextlib.suppress(KeyboardInterrupt), threadpool_limits(1):
         if not (0.01 <= slots_per_s < math.inf and math.isfinite(load + speed_m_s) and duration_s >= 0):
             raise ValueError("--slots-per-s must be at least 0.01, and numbers must be finite")
         source = options.source_from({"channels": channels, "array": array, "users": users})

@@ -172,8 +172,9 @@ def test_subbands_and_pilots_follow_the_band():
         ("etype2:combination=7", "4x2x2", "needs 32 ports"),
         ("etype2:combination=8:r=2", "8x2x2", "r=1"),
         ("type1:subband=16", "8x2x2", "4 or 8"),
-        ("type1:combination=2", "8x2x2", "no option of type1"),
-        ("etype2:r=two", "8x2x2", "r=N"),
+        ("type1:combination=2", "8x2x2", "names are layers, subband, reports"),
+        ("etype2:r=two", "8x2x2", "'r=two' is not NAME=VALUE"),
+        ("covariance:extended", "8x2x2", "no option of covariance"),
     ],
 )
 def test_what_the_standard_lacks_is_refused(text, array, cause):

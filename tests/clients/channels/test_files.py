@@ -70,7 +70,7 @@ def test_a_file_that_the_first_release_wrote_opens_whole(name):
 
 
 @pytest.mark.parametrize("name", ["panel.npz", "panel.mat"])
-def test_ports_and_a_panel_make_version_2(tmp_path, name):
+def test_ports_and_a_panel_come_back_and_the_version_is_always_2(tmp_path, name):
     sample = load_channels("sample")
     ports = {band: np.stack([getattr(sample, band)] * 2, axis=2) for band in ("h_ul", "h_dl")}
     array = {"array_rows": 2, "array_polarizations": 2, "array_order": "quadriga", "row_spacing_m": 0.11}
@@ -81,10 +81,10 @@ def test_ports_and_a_panel_make_version_2(tmp_path, name):
     expected = {"columns": 8, "rows": 2, "polarizations": 2, "order": "quadriga", "row_spacing_m": 0.11}
     assert file.site.cell_fields()["array"] == expected
     assert file.site.cell_fields().items() >= {"dl_element_spacing_m": 0.07, "beam_squint": False}.items()
-    for version, channels in enumerate([sample, panel], start=1):
+    for channels in sample, panel:
         save_channels(tmp_path / "copy.npz", channels)
         with np.load(tmp_path / "copy.npz") as saved:
-            assert saved["format_version"] == version
+            assert saved["format_version"] == 2
 
 
 @pytest.mark.parametrize("write", [npz, mat5])

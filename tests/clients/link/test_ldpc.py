@@ -74,6 +74,11 @@ def test_fewer_bits_than_the_block_holds_and_no_signal_never_decode():
     assert error_rate(0, 20, (0, 20, -np.inf)) == 1
 
 
+def test_short_blocks_need_a_larger_margin():
+    short, medium, long = (error_rate(4, num_rbs, (0, num_rbs, 2.8)) for num_rbs in (1, 4, 51))
+    assert short > medium > 1e-3 > long
+
+
 def test_reserved_indices_name_the_modulations_of_each_table():
     assert [modulation_order(QAM256, index) for index in range(27, 32)] == [8, 2, 4, 6, 8]
     assert [modulation_order(MCS_TABLES["qam64"], index) for index in range(28, 32)] == [6, 2, 4, 6]

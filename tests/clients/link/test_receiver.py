@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm
 
 from blindbeam_client import Allocation, BeamSet, CommonBlock, Grant
 from blindbeam_client.channels.model import complex_normal
 from blindbeam_client.link.receiver import (
     IdealReceiver,
-    MmseReceiver,
     SoftBuffer,
-    block_error_rate,
+    Transmission,
     mmse_sinrs,
     receive,
     whitened_gram,
@@ -43,67 +41,43 @@ def test_the_gram_matrix_and_the_ideal_rate_follow_their_equations(antennas, lev
     gram = whitened_gram(wanted, others)
     assert gram == pytest.approx(dense)
     rates = np.log2(np.linalg.det(np.eye(2) + dense / 1.6).real).mean(axis=1)
-    assert IdealReceiver(1.6).information(gram, np.full(3, 2)) == pytest.approx(rates)
+    assert IdealReceiver(1.6).information(gram) == pytest.approx(rates)
 
 
 def test_users_hear_the_granted_layers_alone_and_the_common_block_first():
     rng = np.random.default_rng(0)
     beams = BeamSet(id=1, users=("a", "idle", "b"), weights=complex_normal(rng, (4, 2, 6)) / 7)
     grants = tuple(
-        Grant(user_id=user, harq=0, transmission=1, mcs=0, layers=layers, tb_bits=24)
+        Grant(
+            user_id=user,
+            harq=0,
+            transmission=1,
+            mcs=0,
+            layers=layers,
+            tb_bits=24,
+            dci_mcs=0,
+            rv=0,
+            ndi=1,
+            dmrs_ports=(),
+        )
         for user, layers in (("b", 1), ("a", 2))
     )
-    common = CommonBlock(mcs=0, layers=1, tb_bits=24, shares={})
+    common = CommonBlock(mcs=0, layers=1, tb_bits=24, shares={}, dmrs_ports=())
     allocation = Allocation(first_rb=0, num_rbs=3, beams=1, common=common, grants=grants)
     channels, amplitudes = complex_normal(rng, (2, 3, 2, 6)), np.array([10.0, 3.0])
     sent = beams.weights[[0, 3, 1]]
     sent[:2, 1] = 0
     expected = log_det_rates(channels.swapaxes(0, 1) * amplitudes[:, None, None], sent, 0.0)
     for gram, rates in zip(receive(allocation, beams, channels, amplitudes), expected, strict=True):
-        assert IdealReceiver(1.0).information(gram, np.full(2, 8)) == pytest.approx(rates.mean(axis=0))
+        assert IdealReceiver(1.0).information(gram) == pytest.approx(rates.mean(axis=0))
 
 
-def test_information_is_averaged_over_blocks_less_the_gap_and_within_the_modulation():
-    gram = np.array([[np.diag([2, 6]), np.diag([14, 2e6])]], complex)
-    assert MmseReceiver(2.0).information(gram, np.array([6])) == pytest.approx([(1 + 2 + 3 + 6) / 2])
-
-
-@pytest.mark.parametrize(("sinr", "elements"), [(0.5, 400), (10, 130)])
-def test_the_curve_is_the_tail_of_the_information_density(sinr, elements):
-    """Monte Carlo of log p(y | x) / p(y), for a word of constant power."""
-    noise = complex_normal(np.random.default_rng(0), (8000, elements))
-    nats = np.log(1 + sinr) + np.abs(np.sqrt(sinr) + noise) ** 2 / (1 + sinr) - np.abs(noise) ** 2
-    for share in (0.1, 0.5, 0.9):
-        bits = np.quantile(nats.sum(axis=1) / np.log(2), share) + np.log2(elements) / 2
-        assert block_error_rate(sinr, elements, bits) == pytest.approx(share, abs=0.02)
-
-
-def test_a_block_fails_with_any_of_its_code_blocks():
-    soft = SoftBuffer(25104, QAM256[10], luck=0.5)
-    soft.add(2.54, 10_000)
-    spread = np.sqrt(10_000 / 3 * (1 - 2**-5.08)) * np.log2(np.e)
-    each = norm.sf((25_400 / 3 - 8400 + np.log2(10_000 / 3) / 2) / spread)
-    assert 0.05 < each < 0.5
-    assert MmseReceiver(1.0).error_rate(soft) == pytest.approx(1 - (1 - each) ** 3)
-
-
-def test_short_blocks_need_a_larger_margin():
-    def error_rate(num_rbs):
-        soft = SoftBuffer(transport_block_bits(QAM256[4], num_rbs, 1), QAM256[4], luck=0.5)
-        soft.add(1.15 * soft.tb_bits / (132 * num_rbs), 132 * num_rbs)
-        return MmseReceiver(1.0).error_rate(soft)
-
-    assert error_rate(1) > 0.1 > error_rate(4) > 1e-3 > error_rate(51)
-
-
-@pytest.mark.parametrize("receiver", [MmseReceiver(1.0), IdealReceiver(1.0)])
-def test_transmissions_of_different_widths_add_up(receiver):
-    soft, rates = SoftBuffer(8064, QAM256[10], luck=0.5), []
+def test_transmissions_of_different_widths_add_up():
+    receiver, soft, rates = IdealReceiver(1.0), SoftBuffer(8064, QAM256[10], luck=0.5), []
     for bits, elements in ((0.0, 3000), (2.0, 3000), (3.0, 500), (1.0, 1500)):
-        soft.add(bits, elements)
+        receiver.combine(soft, Transmission(np.diag([2**bits - 1, 0j])[None], 4, 1, elements, 0))
         rates.append(receiver.error_rate(soft))
-    assert rates == pytest.approx([1, 1, 1, 0], abs=1e-3)
-    assert soft.effective_sinr == pytest.approx(2 ** (9000 / 8000) - 1)
+    assert (rates, soft.information) == ([1, 1, 1, 0], pytest.approx(9000))
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ from blindbeam_client.load.grants import SlotCalls
 from blindbeam_client.load.wire import Target
 
 
-@pytest.mark.parametrize("weights_first", [False, True])
-def test_every_grant_is_acknowledged_four_slots_later_and_no_beams_come_twice(transport, http, weights_first):
+def test_every_grant_is_acknowledged_four_slots_later_and_no_beams_come_twice(transport, http):
     source = Scenario(users=8, antennas=16)
     cell = Client(transport=transport)
     cell.put_cell(**source.cell_fields())
@@ -23,8 +22,7 @@ def test_every_grant_is_acknowledged_four_slots_later_and_no_beams_come_twice(tr
         body = json.loads(calls.ask().partition(b"\r\n\r\n")[2])
         reply = http.post("/slot", json=body)
         answer = reply.json()
-        reordered = json.dumps({"cell_id": "default", "beams": None} | answer, separators=(",", ":"))
-        calls.hear(reordered.encode() if weights_first else reply.content)
+        calls.hear(reply.content)
         assert (answer["slot"], answer["ignored_acks"]) == (slot, 0)
         grants.append(
             [(slot, grant["user_id"]) for each in answer["allocations"] for grant in each["grants"]]

@@ -14,9 +14,10 @@ _BY_USER = (
 def small_network(cells=3, users_a_cell=3, **radio):
     """Cells of different sites that face each other, with some of the users whom they serve."""
     whole = load_network("dense-urban")
-    heard = np.array([whole.coupling[whole.serving == cell].sum(axis=0) for cell in range(whole.cells)])
+    serving = whole.coupling.argmax(axis=1)
+    heard = np.array([whole.coupling[serving == cell].sum(axis=0) for cell in range(whole.cells)])
     chosen = [0, *(cell for cell in np.argsort(-heard[0]) if whole.cell_site[cell])][:cells]
-    users = np.concatenate([np.flatnonzero(whole.serving == cell)[:users_a_cell] for cell in chosen])
+    users = np.concatenate([np.flatnonzero(serving == cell)[:users_a_cell] for cell in chosen])
     fields = {name: getattr(whole, name)[users] for name in _BY_USER.split()}
     fields |= {name: getattr(whole, name)[chosen] for name in ("cell_site", "cell_azimuth_deg")}
     return dataclasses.replace(whole, **fields).with_radio(**{"array": "4x1x2", "pilots": 48} | radio)

@@ -34,7 +34,18 @@ def test_a_users_sinr_is_that_of_the_dense_mmse_filter(antennas, monkeypatch):
     air, user = Air(network, antennas, 0), np.array([4])
     sent = (complex_normal(rng, (3, len(air.samples), 8, 2)) / 4).astype(np.complex64)
     weights = complex_normal(rng, (2, 2, 8)) / 4
-    grant = Grant(user_id="u", harq=0, transmission=1, mcs=0, layers=2, tb_bits=0)
+    grant = Grant(
+        user_id="u",
+        harq=0,
+        transmission=1,
+        mcs=0,
+        layers=2,
+        tb_bits=0,
+        dci_mcs=0,
+        rv=0,
+        ndi=1,
+        dmrs_ports=(0, 1),
+    )
     allocation = Allocation(first_rb=0, num_rbs=51, beams=0, common=None, grants=(grant,))
     beams = BeamSet(id=0, users=("u",), weights=weights)
     sinrs = mmse_sinrs(receive(allocation, beams, air.whitened(0, user, sent), np.ones(1))[1])[0]

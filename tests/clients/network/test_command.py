@@ -88,8 +88,12 @@ def study(folder, *where):
     return result.stdout
 
 
-def test_the_results_do_not_depend_on_where_they_run_or_on_a_killed_worker(tmp_path):
-    run = small_file(tmp_path), "--slots 40 --warm-up 40 --srs-period 40 --memory 1 --draws 2"
+def test_the_results_do_not_depend_on_where_they_run_or_on_a_killed_worker(server, tmp_path):
+    run = (
+        small_file(tmp_path),
+        "--schemes coordinated --slots 40 --warm-up 40 --srs-period 40 --memory 1 --draws 2",
+    )
+    shared = "--url", server.url  # The runs without it start a service for each worker.
     address = f"tcp://127.0.0.1:{(port := free_port())}"
     worker = "worker", address, "--no-nanny", "--nthreads", "1"
     with dask("scheduler", "--port", str(port)), dask(*worker) as first, dask(*worker):
@@ -105,8 +109,8 @@ def test_the_results_do_not_depend_on_where_they_run_or_on_a_killed_worker(tmp_p
             on_dask = results(*run, "--scheduler", address)
             killer.join()
         assert not first.running
-        assert study(tmp_path, "--scheduler", address) == study(tmp_path, "--jobs", "1")
-    for found in results(*run, "--jobs 1"), results(*run, "--jobs 2"):
+        assert study(tmp_path, "--scheduler", address, *shared) == study(tmp_path, "--jobs", "1", *shared)
+    for found in results(*run, "--jobs 1", *shared), results(*run, "--jobs 2"):
         assert {name: each["user_bit_s_hz"] for name, each in found.items()} == {
             name: each["user_bit_s_hz"] for name, each in on_dask.items()
         }

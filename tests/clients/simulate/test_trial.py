@@ -92,5 +92,5 @@ def test_methods_are_read_from_text():
     assert Method.parse("sdma") == Method("sdma", "structured")
     expected = {"damping": 1, "tolerance": "0.5", "alpha": 0.1, "keep_best": False}
     assert Method.parse("rsma:tolerance=0.5:diagonal:printed") == Method("rsma", "diagonal", expected)
-    with pytest.raises(ValueError, match="steps is no parameter"):
+    with pytest.raises(ValueError, match="'steps=3' is not NAME=VALUE"):
         Method.parse("rsma:steps=3")

@@ -23,7 +23,8 @@ BEAMS = {"users": ["ue0", "ue1"], "common": to_parts(WEIGHTS[0]), "private": to_
 
 def grant(user=0, harq=0, transmission=1, **changes):
     fields = {"user_id": f"ue{user}", "harq": harq, "transmission": transmission}
-    return fields | {"mcs": 4, "layers": 1, "tb_bits": BITS} | changes
+    dci = {"dci_mcs": 4, "rv": 0, "ndi": 1, "dmrs_ports": [user]}
+    return fields | {"mcs": 4, "layers": 1, "tb_bits": BITS} | dci | changes
 
 
 def allocation(*grants, **changes):
@@ -31,20 +32,25 @@ def allocation(*grants, **changes):
 
 
 def common(**shares):
-    return {"mcs": 4, "layers": 1, "tb_bits": BITS, "shares": shares}
+    return {"mcs": 4, "layers": 1, "tb_bits": BITS, "shares": shares, "dmrs_ports": [4]}
+
+
+def queued(request):
+    """The bytes by user in a call's `buffers`."""
+    return {user: flows["default"]["bytes"] for user, flows in request["buffers"].items()}
 
 
 def run(plans, private_bits=(2, 2), answers=None, nr=None, script=None, **options):
     """Each user hears one antenna, at an SNR that brings so many bits an element.
 
     By slot, `answers` has more fields for the answer, and `script` a function of the loop to call first.
-    Without `nr` the service is one that gives no DCI fields.
     """
     requests = []
 
     def answer(request):
         if request.method == "GET":
-            return httpx.Response(200, json=CELL | ({} if nr is None else {"nr": nr}))
+            limits = {"nr": nr or {}, "data_elements": 144 - 12 * (nr or {}).get("pdcch_symbols", 1)}
+            return httpx.Response(200, json=CELL | limits)
         if request.url.path == "/soundings":
             users = request.url.params["user_ids"].split(",")
             results = [{"user_id": user, "stored": True, "paths": []} for user in users]
@@ -61,14 +67,7 @@ def run(plans, private_bits=(2, 2), answers=None, nr=None, script=None, **option
     gains = np.diag(2 * np.sqrt(2.0 ** np.array(private_bits) - 1)).astype(np.complex64)
     link = Link(np.broadcast_to(gains[:, None, None, None], (2, 1, 20, 1, 2)), np.zeros((2, 1)))
     population = Population(link, link, np.ones(2, int), np.array([0.0, -10.0]))
-    usual = {
-        "snr_db": 0,
-        "gap_db": 0,
-        "link_model": "flat",
-        "warm_up": 0,
-        "slots": len(plans),
-        "ack_delay": 1,
-    }
+    usual = {"snr_db": 0, "gap_db": 0, "warm_up": 0, "slots": len(plans), "ack_delay": 1}
     settings = Settings(**usual | options)
     with Client(transport=httpx.MockTransport(answer)) as cell:
         loop = CellLoop(cell, population, Scheme(receiver="ideal"), settings, [0])

@@ -100,10 +100,38 @@ def test_the_schedulers_options_reach_the_service(run):
     assert plain["mbit_s"]["half_width"] > 0
 
 
-def test_release_15_gives_way_to_a_flag_and_a_gap_chooses_the_flat_model(run):
-    result = run(f"{SMALL} --release-15 --max-grants 1 --missed-grants 0.5 --gap-db 1 --json")
+def test_json_holds_the_settings_and_a_seed_repeats_the_result(run):
+    flags = f"{SMALL} --schemes rzf:none:max_users=2 --speed-m-s 1 --json --seed"
+    first, again, other = (run(f"{flags} {seed}") for seed in (1, 1, 2))
+    (scheme,) = json.loads(first.stdout)["settings"]["schemes"].values()
+    assert scheme.items() >= {"method": "rzf", "ecm": "none", "max_users": 2}.items()
+    rates = [results(each)["rzf:none:max_users=2"]["user_mbit_s"] for each in (first, again, other)]
+    assert rates[0] == rates[1] != rates[2]
+
+
+def test_the_loop_meets_its_targets_on_ray_traced_responses(run):
+    flags = "--channels sample --users 24 --max-grants 16 --warm-up 150 --slots 150 --json"
+    ours, papers, alone = results(run(f"{flags} --schemes rsma,rsma:diagonal,rsma:max_users=1")).values()
+    assert 0.07 <= ours["first_error_rate"] <= 0.13
+    rates = [each["bits_an_element"]["mean"] for each in (ours, papers, alone)]
+    assert rates[0] >= max(1.1 * rates[1], 2.5 * rates[2])
+    assert ours["jain"] >= 0.7
+    assert np.min(ours["user_mbit_s"]) > 0.05 * np.mean(ours["user_mbit_s"])
+
+
+@pytest.mark.parametrize("speed_m_s", [0, 20])
+def test_the_loops_hold_another_target_at_any_speed(run, speed_m_s):
+    flags = "--channels munich --array 8x1x1 --user-antennas 1 --users 10 --warm-up 400 --slots 300"
+    (found,) = results(run(f"{flags} --target-bler 0.2 --speed-m-s {speed_m_s} --json")).values()
+    assert found["first_error_rate"] == pytest.approx(0.2, abs=0.04)
+
+
+def test_release_15_gives_way_to_a_flag_and_the_ideal_receiver_takes_a_gap(run):
+    result = run(
+        f"{SMALL} --release-15 --max-grants 1 --missed-grants 0.5 --receiver ideal --gap-db 1 --json"
+    )
     (ours,), settings = results(result).values(), json.loads(result.stdout)["settings"]
-    assert (settings["nr"]["dmrs_ports"], settings["link_model"], ours["data_elements"]) == (12, "flat", 120)
+    assert (settings["nr"]["dmrs_ports"], settings["gap_db"], ours["data_elements"]) == (12, 1, 120)
     assert 0 < ours["missed_grants"] < 20 * ours["grants_a_slot"] <= 20
 
 
@@ -134,8 +162,9 @@ def test_the_table_and_the_plot_are_made_even_if_nothing_is_delivered(run, tmp_p
         ("--missed-grants 15", "probabilities"),
         ("--lost-acks nan", "probabilities"),
         ("--missed-as silence", "dtx or nack"),
-        ("--link-model turbo", "ldpc or flat"),
-        ("--link-model ldpc --gap-db 1", "flat model's gap"),
+        ("--gap-db 1", "needs --receiver ideal"),
+        ("--scenario city", "paper or scattered"),
+        ("--target-bler 10", "target_bler"),
         ("--harq-processes 99", "harq_processes"),
     ],
 )

@@ -6,8 +6,11 @@ import pytest
 from blindbeam_client.arrays import to_parts
 from blindbeam_client.system.contract import ContractError
 from blindbeam_client.system.mixes import SOURCES
+from blindbeam_client.system.report import jain_index
 from blindbeam_client.system.traffic import Arrivals, Ledger, Queue, Traffic
-from tests.clients.system.scripted import BEAMS, BITS, BYTES, allocation, common, grant, run
+from tests.clients.system.scripted import BEAMS, BITS, BYTES, allocation, common, grant, queued, run
+
+QPSK = {"dci_mcs": 28}  # a reserved index, with which a retransmission may have another width
 
 
 def packets(size):
@@ -18,9 +21,9 @@ def packets(size):
 def test_a_block_is_delivered_once_its_transmissions_have_brought_enough_and_is_lost_after_four():
     plans = [
         [allocation(grant(0), grant(1))],
-        [allocation(grant(0, 0, 2), grant(1, 0, 2), num_rbs=5)],
-        [allocation(grant(0, 0, 3), grant(1, 0, 3), num_rbs=1)],
-        [allocation(grant(0), grant(1, 0, 4))],
+        [allocation(grant(0, 0, 2, **QPSK), grant(1, 0, 2, **QPSK), num_rbs=5)],
+        [allocation(grant(0, 0, 3, **QPSK), grant(1, 0, 3, **QPSK), num_rbs=1)],
+        [allocation(grant(0, ndi=0), grant(1, 0, 4))],
     ]
     trace, summary, requests = run(plans, private_bits=(0.8, 0.4))
     assert trace["delivered"].tolist() == [[0, 0], [0, 0], [BYTES, 0], [0, 0]]
@@ -33,7 +36,9 @@ def test_a_block_is_delivered_once_its_transmissions_have_brought_enough_and_is_
 def test_the_figures_of_a_run_that_can_be_counted_by_hand():
     plans = [[allocation(grant(0, slot), *[grant(1, slot)] * (slot == 3))] for slot in range(5)]
     _, summary, requests = run(plans, warm_up=1, slots=4, ack_delay=4)
-    assert requests[4]["acks"] == [{"slot": 0, "user_id": "ue0", "private": True, "common": None}]
+    assert requests[4]["acks"] == [
+        {"slot": 0, "user_id": "ue0", "private": True, "common": None, "dtx": False}
+    ]
     assert "buffers" not in requests[0]
     assert summary.mbit_s.mean == pytest.approx(5 * BITS / 2e-3 / 1e6)
     assert summary.user_mbit_s_p5 == pytest.approx(BITS / 2e-3 / 1e6)
@@ -43,10 +48,14 @@ def test_the_figures_of_a_run_that_can_be_counted_by_hand():
     assert (summary.first_grant_slots.tolist(), summary.band_used) == ([[0, 3]], 0.5)
 
 
+def test_jains_index_runs_from_one_over_k_to_one():
+    assert [jain_index(np.array(rates)) for rates in ([2.0] * 4, [3.0, 0, 0, 0])] == [1, 0.25]
+
+
 def test_packets_wait_their_turn_and_padding_is_not_counted():
-    plans = [[], [], [allocation(grant(0))], [allocation(grant(0))]]
+    plans = [[], [], [allocation(grant(0))], [allocation(grant(0, ndi=0))]]
     trace, summary, requests = run(plans, traffic=packets(80))
-    assert [body["buffers"]["ue0"] for body in requests] == [80, 160, 240, 240 - BYTES + 80]
+    assert [queued(body)["ue0"] for body in requests] == [80, 160, 240, 240 - BYTES + 80]
     assert [delay for each in trace.outcomes for delay in each.delays] == [3, 2, 2, 1]
     assert summary.ledger == Ledger(offered=640, delivered=320, queued=320)
     assert (summary.delay_ms_p50, summary.delay_ms_p95, summary.never_granted) == (1.0, 1.5, 1)
