@@ -10,9 +10,11 @@ import io
 import json
 import os
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -95,6 +97,19 @@ def _connected(process: Process, path: str) -> Iterator[Connection]:
 def service(until: str = "/readyz", **env: str) -> contextlib.AbstractContextManager[Connection]:
     """A new `blindbeam serve` on loopback, with these environment variables."""
     return _connected(service_process(env={"BLINDBEAM_LOG_LEVEL": "warning"} | env), until)
+
+
+@contextlib.contextmanager
+def service_on(store: str, checkout: Path | None = None) -> Iterator[Connection]:
+    """That of this checkout or another, on the store `memory` or on a `redis` of its own."""
+    env = {"PYTHONPATH": str(checkout.resolve() / "service")} if checkout else {}
+    with contextlib.ExitStack() as stack:
+        if store == "redis":
+            port, folder = free_port(), stack.enter_context(tempfile.TemporaryDirectory())
+            flags = ["--bind", "127.0.0.1", "--port", str(port), "--dir", folder, "--save", ""]
+            stack.enter_context(Process(["redis-server", *flags], port=port))
+            env |= {"BLINDBEAM_STORE_URL": f"redis://127.0.0.1:{port}", "BLINDBEAM_STORE_TIMEOUT_S": "10"}
+        yield stack.enter_context(service(**env))
 
 
 def floor() -> contextlib.AbstractContextManager[Connection]:

@@ -23,7 +23,6 @@ from threadpoolctl import threadpool_limits
 from blindbeam import phy
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
-from blindbeam_client.channels.sources import file_cell_fields
 from blindbeam_client.scoring import sum_rate
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -178,7 +177,7 @@ def channels(options: argparse.Namespace) -> Iterator[Row]:
         file = load_channels(path)
         uplink = file.h_ul / np.sqrt(file.antennas)
         benches[path.rsplit("/")[-1]] = Bench.of(
-            file_cell_fields(file), uplink, None, min(16, file.users), 32
+            file.site.cell_fields(), uplink, None, min(16, file.users), 32
         )
     return _compare(benches)
 

@@ -9,24 +9,43 @@ prepared bytes and does not decode the answer.
 """
 
 import argparse
+import contextlib
 import itertools
 import json
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from harness import JSON, NPY, Case, Connection, Row, floor, interleave, run_parts, service, to_npy
+from harness import (
+    JSON,
+    NPY,
+    Case,
+    Connection,
+    Row,
+    floor,
+    interleave,
+    run_parts,
+    service,
+    service_on,
+    to_npy,
+)
+from slot import AHEAD, Slots, loaded
 
 from blindbeam_client import Client
 from blindbeam_client.channels.files import load_channels
 from blindbeam_client.channels.model import Scenario, add_noise
-from blindbeam_client.channels.sources import FileUsers, file_cell_fields
+from blindbeam_client.channels.sources import FileUsers
 
 _POOL = 64  # distinct soundings per cell
 _KERNELS = ("extract", "precode")
+# What `other` states, so that two checkouts with other defaults do the same work.
+_NR = {"pdcch_symbols": 1, "dmrs_ports": 12, "max_grants": 8}
+_METHOD = "rsma"
+_STORES = ("memory", "redis")
 
 
 class Workload:
@@ -42,7 +61,7 @@ class Workload:
         self.blocks = link.call_json("PUT", f"/cells/{self.cell}", fields)["resource_blocks"]
         self.samples = add_noise(uplink, 10.0, np.random.default_rng(1))
         self.bodies = [to_npy(samples) for samples in self.samples]
-        self.users = users
+        self._uplink, self.users = uplink, users
         self.paths = [len(json.loads(self._sound(index))["paths"]) for index in range(len(uplink))]
 
     @classmethod
@@ -53,14 +72,17 @@ class Workload:
     @classmethod
     def from_file(cls, link: Connection, path: str) -> "Workload":
         file = load_channels(path)
-        return cls(link, file_cell_fields(file), file.h_ul / np.sqrt(file.antennas), min(16, file.users))
+        return cls(link, file.site.cell_fields(), file.h_ul / np.sqrt(file.antennas), min(16, file.users))
 
     @classmethod
-    def panel(cls, link: Connection, path: str, array: str, memory: int = 1) -> "Workload":
-        """Groups of 8 users of a ray file, who sound 96 pilots on two ports, and are searched afresh."""
+    def panel(
+        cls, link: Connection, path: str, array: str, memory: int = 1, track: bool = False
+    ) -> "Workload":
+        """Groups of 8 users of a ray file, who sound 96 pilots on two ports."""
         source = FileUsers(path, 32, array=array, user_antennas=2)
         uplink = source.pick(np.random.default_rng(0)).uplink()
-        return cls(link, source.cell_fields() | {"memory": memory}, uplink, users=8, query="&track=false")
+        fields = source.cell_fields() | {"memory": memory}
+        return cls(link, fields, uplink, users=8, query="" if track else "&track=false")
 
     def store_users(self, count: int) -> None:
         for index in range(len(self.bodies), count):
@@ -74,6 +96,18 @@ class Workload:
             for samples in self.samples
         ]
         return Case(self.link, lambda index: self._sound(index, bodies=bodies, form=JSON))
+
+    def first_sounding(self) -> Case:
+        """Each is of a user whom the cell does not know."""
+        return Case(self.link, lambda index: self._sound(index, user=len(self.bodies) + index))
+
+    def repeated_sounding(self) -> Case:
+        """Each has other noise than its user's last."""
+        draws = (
+            [to_npy(samples) for samples in add_noise(self._uplink, 10.0, np.random.default_rng(2))],
+            self.bodies,
+        )
+        return Case(self.link, lambda index: self._sound(index, bodies=draws[index // len(self.bodies) % 2]))
 
     def batch(self) -> Case:
         starts = range(0, len(self.samples) - self.users + 1, self.users)
@@ -91,7 +125,7 @@ class Workload:
 
         def send(index: int) -> None:
             route = "/precoders?" if band else f"/precoder?rb={index % self.blocks}&"
-            route += f"layers={layers}&" if layers > 1 else ""
+            route += f"method={_METHOD}&layers={layers}&"
             query = (
                 f"cell_id={self.cell}&users={user_lists[index % len(user_lists)]}&snr_db={20 + index * 1e-5}"
             )
@@ -242,22 +276,33 @@ def panels(options: argparse.Namespace) -> Iterator[Row]:
 
 
 def other(options: argparse.Namespace) -> Iterator[Row]:
-    """One row's round trips against those of the checkout that --other names."""
+    """Round trips against those of the checkout that --other names, in turns, on each store."""
     if options.other is None:
         raise SystemExit("name the other checkout's root with --other")
-    with service() as ours, service(PYTHONPATH=str(options.other / "service")) as theirs:
-        works = {"4 paths": [Workload.paper(link) for link in (ours, theirs)]}
-        for path in options.channels:
-            works[Path(path).stem] = [Workload.from_file(link, path) for link in (ours, theirs)]
-        pairs = {(name, "sounding"): [work.sounding() for work in both] for name, both in works.items()}
-        pairs |= {(name, "precoder"): [work.precoder() for work in both] for name, both in works.items()}
-        interleave([case for pair in pairs.values() for case in pair], 2 * options.rounds)
-    for (name, request), (new, old) in pairs.items():
-        row: Row = {"channels": name, "request": request, "ms": new.ms(), "other ms": old.ms()}
-        yield row | {
-            "ratio": new.ms() / old.ms(),
-            "maths ratio": new.stage_ms(*_KERNELS) / old.stage_ms(*_KERNELS),
-        }
+    for store in options.stores:
+        with contextlib.ExitStack() as stack:
+            links = [stack.enter_context(service_on(store, root)) for root in (None, options.other)]
+            works = {
+                "4 paths": [Workload.paper(link) for link in links],
+                "panel": [Workload.panel(link, options.rays[0], "8x2x2", track=True) for link in links],
+            }
+            pairs = {}
+            for name, both in works.items():
+                pairs[f"first sounding, {name}"] = [work.first_sounding() for work in both]
+                pairs[f"repeated sounding, {name}"] = [work.repeated_sounding() for work in both]
+                pairs[f"precoder, {name}"] = [work.precoder(layers=1 + (name == "panel")) for work in both]
+            interleave([case for pair in pairs.values() for case in pair], options.rounds)
+            ahead = replace(AHEAD, channels=options.rays[0], method=_METHOD)
+            calls = [Slots(link, stack.enter_context(loaded(link, ahead, nr=_NR))) for link in links]
+            for each in calls * options.rounds:
+                each.run(20)
+            pairs["POST /slots, count 4, panel"] = [each.case for each in calls]
+        for request, (new, old) in pairs.items():
+            row: Row = {"store": store, "request": request, "ms": new.ms(), "other ms": old.ms()}
+            yield row | {
+                "ratio": new.ms() / old.ms(),
+                "ratio in service": new.stage_ms("total") / old.stage_ms("total"),
+            }
 
 
 def start(options: argparse.Namespace) -> Iterator[Row]:
@@ -338,15 +383,10 @@ def _panel_limits(link: Connection, costliest: Callable[..., Row], rng: np.rando
         query = f"ecm=diagonal&layers=2&snr_db=60&tolerance=0&max_iterations={iterations}"
         return link.request("GET", f"/precoder?cell_id=panel&rb=0&{query}")
 
-    def schedule(users: int) -> tuple[int, bytes]:
-        body = {"cell_id": "panel", "slot": 0, "users": list(range(users))}
-        return link.request("POST", "/schedule", json.dumps(body).encode())
-
     yield costliest("16x8x2: {} soundings of 32 x 4 ports, 64 paths", _falling(64), sound)
     link.call_json("PUT", "/cells/panel", fields | {"max_paths": 16})
     sound(64, "gain_db=0")
     yield costliest("16x8x2: two layers for 64 users, {} iterations", _falling(1000), precode)
-    yield costliest("16x8x2: the default /schedule of {} users on 273 blocks", _falling(64), schedule)
 
 
 def _falling(most: int) -> list[int]:
@@ -364,6 +404,7 @@ def main() -> None:
         "--max-work-s", type=float, default=20.0, help="for limits; the default is the service's"
     )
     parser.add_argument("--other", type=Path, metavar="ROOT", help="for the part of that name")
+    parser.add_argument("--stores", nargs="+", choices=_STORES, default=_STORES, help="for `other`")
     run_parts(parser, PARTS, list(PARTS)[:5])
 
 

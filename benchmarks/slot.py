@@ -19,14 +19,26 @@ from pathlib import Path
 
 import numpy as np
 import orjson
-from harness import JSON, NPY, Case, Connection, Row, floor, interleave, processor_s, run_parts, service
+from harness import (
+    JSON,
+    NPY,
+    Case,
+    Connection,
+    Row,
+    floor,
+    interleave,
+    processor_s,
+    run_parts,
+    service,
+    service_on,
+)
 
 from blindbeam_client.client import Client
 from blindbeam_client.load.clock import drive
 from blindbeam_client.load.report import Report
 from blindbeam_client.load.traffic import Traffic, Workload
 from blindbeam_client.load.wire import Target
-from blindbeam_client.processes import Process, free_port, memory_mb
+from blindbeam_client.processes import memory_mb
 
 sys.path.append(str(Path(__file__).parents[1]))
 from deploy.processes import topology
@@ -68,9 +80,10 @@ _PAUSE_S = 0.002  # about as long as the soundings between two calls for 4 slots
 
 
 @contextlib.contextmanager
-def loaded(link: Connection, workload: Workload) -> Iterator[Traffic]:
-    """A cell whose users are sounded and whose pool of beam sets is full."""
+def loaded(link: Connection, workload: Workload, **cell: object) -> Iterator[Traffic]:
+    """A cell with these further fields, whose users are sounded and whose pool of beam sets is full."""
     traffic = Traffic(workload, Target(link.url))
+    traffic.cell_fields |= cell
     with Client(link.url) as client, traffic.cells(client):
         drive(traffic.target, traffic.requests(_WARM_UP_SLOTS), slot_s=0, connections=1, timeout_s=60)
         time.sleep(_SIDECAR_START_S)
@@ -113,15 +126,6 @@ def _empty(link: Connection) -> Case:
     return Case(link, lambda _: link.call("GET", "/empty"))
 
 
-@contextlib.contextmanager
-def _on_redis() -> Iterator[Connection]:
-    port = free_port()
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", str(port), "--dir", folder, "--save", ""]
-        with Process(command, port=port), service(BLINDBEAM_STORE_URL=f"redis://127.0.0.1:{port}") as link:
-            yield link
-
-
 def call(options: argparse.Namespace) -> Iterator[Row]:
     """Round trips, one request at a time."""
     with contextlib.ExitStack() as stack:
@@ -129,10 +133,10 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
         rested = _empty(empty.connection)
         cells = [(name, memory, *variant) for name, variant in VARIANTS.items()]
         if options.against:
-            other = stack.enter_context(_other(options.against))
+            other = stack.enter_context(service_on("memory", options.against))
             cells += [(f"{name}, other checkout", other, *VARIANTS[name]) for name in list(VARIANTS)[:-2]]
         if shutil.which("redis-server"):
-            redis = stack.enter_context(_on_redis())
+            redis = stack.enter_context(service_on("redis"))
             cells += [(f"{name}, on Redis", redis, *VARIANTS[name]) for name in list(VARIANTS)[:2]]
         runs, cells = {}, [cell for cell in cells if re.search(options.only, cell[0])]
         for name, link, workload, draw in cells:
@@ -195,7 +199,7 @@ def sounding(options: argparse.Namespace) -> Iterator[Row]:
         empty, link = _empty(stack.enter_context(floor())), stack.enter_context(service())
         kinds = {"tracked": (link, b""), "afresh": (link, b"track=false&")}
         if options.against:
-            kinds["other checkout"] = stack.enter_context(_other(options.against)), b""
+            kinds["other checkout"] = stack.enter_context(service_on("memory", options.against)), b""
         for channels in options.channels:
             cases = {}
             for name, (server, query) in kinds.items():
@@ -265,10 +269,6 @@ def cells(options: argparse.Namespace) -> Iterator[Row]:
                 "processor ms a slot": 1e3 * (sum(map(processor_s, pids)) - busy_s) / slots,
                 "workers and sidecars, MB": " ".join(f"{memory_mb(pid):.0f}" for pid in pids),
             }
-
-
-def _other(checkout: Path) -> contextlib.AbstractContextManager[Connection]:
-    return service(PYTHONPATH=str(checkout.resolve() / "service"))
 
 
 def _children(pid: int) -> list[int]:
