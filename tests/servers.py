@@ -44,7 +44,7 @@ def serve_in_process(*, store=None, wait=True, **settings):
     from blindbeam.api import create_app
     from blindbeam.settings import Settings
 
-    app = create_app(Settings(**settings), store=store)
+    app = create_app(Settings(**{"sidecar": False} | settings), store=store)
     with (
         anyio.from_thread.start_blocking_portal() as portal,
         portal.wrap_async_context_manager(app.app.router.lifespan_context(app.app)),

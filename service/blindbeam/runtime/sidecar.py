@@ -95,13 +95,17 @@ class Sidecar:
             log.warning("the sidecar cannot start, so threads do its work", extra={"cause": cause})
             return
         self._pool = pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _tie_to_parent)
+        others = set(multiprocessing.active_children())
+        self._busy_with = pool.submit(_start, self._warm_up)
+        own = set(multiprocessing.active_children()) - others
         try:
-            self._busy_with = pool.submit(_start, self._warm_up)
             while self._busy_with and perf_counter() < self._last_slot_s + IDLE_S:
                 await asyncio.sleep(IDLE_S)
         finally:
             self._busy_with = None
-            await asyncio.to_thread(pool.shutdown, cancel_futures=True)
+            for process in own:  # Otherwise a stop would wait for one that gets no time.
+                process.kill()
+            await asyncio.to_thread(pool.shutdown)
         self._task = None
 
 

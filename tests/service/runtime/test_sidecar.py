@@ -95,8 +95,15 @@ def test_a_sidecar_that_gets_no_time_holds_no_job_for_long():
     with_sidecar(test)
 
 
+def test_a_stop_does_not_wait_for_it():
+    async def test(pool, pid):
+        os.kill(pid, signal.SIGSTOP)
+
+    with_sidecar(test)
+
+
 def test_soundings_and_designs_come_out_the_same_through_it(start_app, monkeypatch):
-    http, jobs, run = start_app(threads=2), [], sidecar.Sidecar.run
+    http, jobs, run = start_app(threads=2, sidecar=True), [], sidecar.Sidecar.run
 
     async def counted(self, job):
         result = await run(self, job)
