@@ -184,7 +184,7 @@ class Client:
         Args:
             binary: Fetch .npy, which is quicker but single precision, and predicts the sum rate alone.
         """
-        query = self._query({"rb": rb, **options})
+        query = {"cell_id": self.cell_id, "rb": rb, **options}
         reply = self._link.send("GET", "/precoder", query=query, headers={"Accept": NPY} if binary else None)
         if not binary:
             body = reply.json()
@@ -211,22 +211,21 @@ class Client:
     ) -> list[Precoders]:
         """Fetch the precoders for each group of blocks in a range, by default the whole band."""
         blocks = {"first_rb": first_rb, "num_rbs": num_rbs, "rb_group_size": rb_group_size}
-        reply = self._link.send("GET", "/precoders", query=self._query({**blocks, **options}))
+        reply = self._link.send("GET", "/precoders", query={"cell_id": self.cell_id, **blocks, **options})
         body = reply.json()
         return [Precoders.from_json(group, body["users"], reply.timing) for group in body["groups"]]
 
     def estimate(self, user_id: str, rb: int, *, ecm: str | None = None) -> Estimate:
         """Fetch one user's reconstructed downlink channel and its error covariance."""
-        query = self._query({"user_id": user_id, "rb": rb, "ecm": ecm})
-        return Estimate.from_json(self._link.send("GET", "/estimate", query=query).json())
+        return Estimate.from_json(self._get("/estimate", user_id=user_id, rb=rb, ecm=ecm))
 
     def users(self) -> list[dict[str, Any]]:
         """The users of whom the cell holds an estimate."""
-        return list(self._link.send("GET", "/users", query=self._query({})).json()["users"])
+        return list(self._get("/users")["users"])
 
     def delete_user(self, user_id: str) -> None:
         """Forget one user."""
-        self._link.send("DELETE", f"/users/{_segment(user_id)}", query=self._query({}))
+        self._link.send("DELETE", f"/users/{_segment(user_id)}", query={"cell_id": self.cell_id})
 
     def put_flows(self, user_id: str, flows: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
         """Replace a user's QoS flows, and return them with their defaults worked out.
@@ -239,12 +238,11 @@ class Client:
 
     def flows(self, user_id: str) -> dict[str, dict[str, Any]]:
         """A user's QoS flows."""
-        path = f"/users/{_segment(user_id)}/flows"
-        return dict(self._link.send("GET", path, query=self._query({})).json()["flows"])
+        return dict(self._get(f"/users/{_segment(user_id)}/flows")["flows"])
 
     def kpm(self) -> dict[str, Any]:
         """The running counters of the cell's `users`, their `flows`, and its `slices`."""
-        return dict(self._link.send("GET", "/kpm", query=self._query({})).json())
+        return dict(self._get("/kpm"))
 
     def slot(
         self,
@@ -290,12 +288,12 @@ class Client:
 
     def beams(self, set_id: int) -> BeamSet:
         """Fetch one beam set that `slot` has named. A `BeamCache` makes this needless."""
-        body = self._link.send("GET", f"/beams/{_segment(str(set_id))}", query=self._query({})).json()
+        body = self._get(f"/beams/{_segment(str(set_id))}")
         return BeamSet.from_json(body["id"], body)
 
     def reset_scheduler(self) -> None:
         """Forget the cell's fairness averages, outer loops and plans."""
-        self._link.send("DELETE", "/schedule", query=self._query({}))
+        self._link.send("DELETE", "/schedule", query={"cell_id": self.cell_id})
 
     def alive(self) -> bool:
         """Whether the service answers at all."""
@@ -318,10 +316,8 @@ class Client:
         path = self._cell_path + ("?drop_users=true" if drop_users else "")
         return dict(self._send_json(method, path, body).json())
 
-    def _query(self, values: Mapping[str, object]) -> dict[str, object]:
-        lists = {name: v.tolist() for name, v in values.items() if isinstance(v, np.ndarray)}
-        lists |= {name: list(v) for name, v in values.items() if isinstance(v, range)}
-        return {"cell_id": self.cell_id, **values, **lists}
+    def _get(self, path: str, **query: object) -> Any:
+        return self._link.send("GET", path, query={"cell_id": self.cell_id, **query}).json()
 
     def _post_samples(
         self, path: str, srs: ArrayLike | bytes, content_type: str | None, fields: Mapping[str, object]
@@ -338,7 +334,8 @@ class Client:
                 fields = {**fields, "axes": axes}
             srs, content_type = to_npy(samples), NPY
         headers = {"Content-Type": content_type or "application/octet-stream"}
-        return self._link.send("POST", path, query=self._query(fields), content=srs, headers=headers)
+        query = {"cell_id": self.cell_id, **fields}
+        return self._link.send("POST", path, query=query, content=srs, headers=headers)
 
     def _send_json(
         self, method: str, path: str, body: Mapping[str, object], headers: Mapping[str, str] | None = None

@@ -9,6 +9,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 import httpx
+import numpy as np
 import orjson
 
 from blindbeam_client.answers import Timing
@@ -79,7 +80,7 @@ class Transport:
         DELETE, whose repeat would answer 404. One that timed out is not: the service may still be at it.
         """
         params = {name: _text(value) for name, value in (query or {}).items() if value is not None}
-        # Built here because httpx's `build_request` parses the URL three times, a third of a call's cost.
+        # Built here because httpx's `build_request` parses the URL three times: 15% more work for a call.
         request = httpx.Request(
             method,
             self._url + path + (f"?{urlencode(params, safe=',:')}" if params else ""),
@@ -126,9 +127,11 @@ def _parse(url: str) -> httpx.URL:
 
 
 def _text(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if isinstance(value, bool):
         return "true" if value else "false"
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return ",".join(map(str, value))
     return str(value)
 

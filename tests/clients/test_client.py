@@ -32,9 +32,9 @@ def test_the_public_names_exist_and_load_no_service_code():
 def test_a_sounding_returns_its_path(client, encode):
     found = client.sound("d", encode(PATHS.uplink()[1]), noise_variance=1e-6)
     assert found.stored
-    np.testing.assert_allclose(found.delays_s, PATHS.delays_s[1], rtol=1e-5)
-    np.testing.assert_allclose(np.sin(np.radians(found.angles_deg)), PATHS.sines[1], atol=1e-5)
-    np.testing.assert_allclose(found.gains, PATHS.ul_gains[1], rtol=1e-3)
+    np.testing.assert_allclose(found.delays_s, PATHS.rays.delays_s[1], rtol=1e-5)
+    np.testing.assert_allclose(np.sin(np.radians(found.angles_deg)), PATHS.rays.horizontal[1], atol=1e-5)
+    np.testing.assert_allclose(found.gains, PATHS.rays.ul_gains[1, :, 0, 0], rtol=1e-3)
     assert 0 < found.timing.server_s["total"] < found.timing.round_trip_s
 
 

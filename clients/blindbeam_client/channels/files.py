@@ -82,20 +82,16 @@ class ChannelFile(files.Contents):
         shape = (self.users, -1, self.ports, self.antennas)
         return self.h_ul.reshape(shape), self.h_dl.reshape(shape)
 
-    def check_fit(self, panel: Panel) -> None:
-        """Refuse a panel that has not as many antennas as the channels."""
-        if panel.antennas != self.antennas:
-            raise ValueError(
-                f"an array of {panel} has {panel.antennas} antennas, but the channels have {self.antennas}"
-            )
-
     @functools.cached_property
     def site(self) -> Site:
         """The array and the bands."""
         rows, polarizations = self.array_rows or 1, self.array_polarizations or 1
         columns = self.array_columns or max(1, self.antennas // (rows * polarizations))
         panel = Panel(columns, rows, polarizations, self.array_order)
-        self.check_fit(panel)
+        if panel.antennas != self.antennas:
+            raise ValueError(
+                f"an array of {panel} has {panel.antennas} antennas, but the channels have {self.antennas}"
+            )
         return Site(
             panel=panel,
             element_spacing_m=self.element_spacing_m,
@@ -141,10 +137,8 @@ def save_channels(path: str | os.PathLike[str], channels: ChannelFile) -> None:
     Raises:
         ChannelFileError: The ending is neither, or `load_channels` would refuse these channels.
     """
-    variables = files.as_variables({name: getattr(channels, name) for name in _NAMES})
-    with files.naming(path):
-        _checked(variables)
-    files.write_variables(path, variables | {"format_version": np.asarray(FORMAT_VERSION)})
+    values = {name: getattr(channels, name) for name in _NAMES} | {"format_version": FORMAT_VERSION}
+    files.write_variables(path, values, _checked)
 
 
 def _checked(variables: Variables) -> ChannelFile:

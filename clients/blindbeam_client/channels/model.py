@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from blindbeam_client.arrays import Complex, Real
+from blindbeam_client.arrays import Complex
 from blindbeam_client.channels.site import (
     BANDS,
     SPEED_OF_LIGHT_M_S,
@@ -93,18 +93,13 @@ class Scenario:
         _ = self.site, self.most_user_antennas  # each refuses what does not fit
 
     @property
-    def spacing_m(self) -> float:
-        """The distance between elements, given or by default."""
-        carrier_hz = self.ul_carrier_hz if self.array is None else self.dl_carrier_hz
-        return self.element_spacing_m or SPEED_OF_LIGHT_M_S / carrier_hz / 2
-
-    @property
     def site(self) -> Site:
         """The array and the bands."""
+        carrier_hz = self.ul_carrier_hz if self.array is None else self.dl_carrier_hz
         _, usual_rows_m = panel_spacings_m(self.dl_carrier_hz)
         return Site(
             panel=Panel.parse(self.array or str(self.antennas), self.order),
-            element_spacing_m=self.spacing_m,
+            element_spacing_m=self.element_spacing_m or SPEED_OF_LIGHT_M_S / carrier_hz / 2,
             row_spacing_m=usual_rows_m if self.row_spacing_m is None else self.row_spacing_m,
             **{name: getattr(self, name) for name in BANDS},
         )
@@ -158,8 +153,7 @@ class Scenario:
             user_antennas=user_antennas,
             reference_hz=self.ul_carrier_hz,
         )
-        first_ul, first_dl = ul_gains[..., 0, 0], dl_gains[..., 0, 0]
-        return Multipath(self, delays_s, sines, first_ul, first_dl, rays)
+        return Multipath(rays)
 
 
 SCENARIOS: Mapping[str, Scenario] = {
@@ -170,18 +164,8 @@ SCENARIOS: Mapping[str, Scenario] = {
 
 @dataclass(frozen=True, eq=False)
 class Multipath:
-    """One draw of every user's paths, each array [K, L], as its first antenna sees them.
+    """One draw of every user's paths, as its first antenna sees them. `rays` has all its antennas."""
 
-    Attributes:
-        ul_gains: Those of the first polarisation, like `dl_gains`.
-        rays: The same paths, with every antenna of each user.
-    """
-
-    scenario: Scenario
-    delays_s: Real
-    sines: Real
-    ul_gains: Complex
-    dl_gains: Complex
     rays: Rays
 
     def uplink(self, pilots: slice = slice(None), *, time_s: float = 0.0) -> Complex:

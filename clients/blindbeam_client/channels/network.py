@@ -64,12 +64,9 @@ def save_network(path: str | os.PathLike[str], network: Network) -> None:
         ChannelFileError: The ending is neither, or `load_network` would refuse this network.
     """
     values = {name: getattr(network, name) for name in _FIELDS} | vars(network.radio)
-    variables = files.as_variables(values | {"format_version": FORMAT_VERSION})
-    with files.naming(path):
-        checked_network(variables)
     if os.fspath(path).lower().endswith(".npz"):  # MATLAB's files have no half precision
-        variables |= {name: _halved(variables[name]) for name in _ARRAYS if name in variables}
-    files.write_variables(path, variables)
+        values |= {name: _halved(np.asarray(values[name])) for name in _ARRAYS if values[name] is not None}
+    files.write_variables(path, values | {"format_version": FORMAT_VERSION}, checked_network)
 
 
 def checked_network(variables: Variables) -> Network:
@@ -148,5 +145,5 @@ def _radio(variables: Variables) -> Radio:
 def _halved(array: NDArray[Any]) -> NDArray[Any]:
     """The array in half precision, if that loses nothing."""
     with np.errstate(over="ignore"):
-        half = array.astype(np.float16)
-    return half if array.dtype.kind == "f" and np.array_equal(half, array) else array
+        half = array.astype(np.float16) if array.dtype.kind == "f" else array
+    return half if np.array_equal(half, array) else array

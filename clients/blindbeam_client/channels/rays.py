@@ -130,9 +130,7 @@ def save_rays(path: str | os.PathLike[str], rays: RayFile) -> None:
         ChannelFileError: The ending is neither, or `load_rays` would refuse these rays.
     """
     values = {name: getattr(rays, name) for name in NAMES} | {"format_version": FORMAT_VERSION}
-    variables = files.as_variables(values)
-    checked_rays(variables)
-    files.write_variables(path, variables)
+    files.write_variables(path, values, checked_rays)
 
 
 def checked_rays(variables: Variables) -> RayFile:

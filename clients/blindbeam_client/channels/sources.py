@@ -100,9 +100,9 @@ class FileUsers:
         given = {name: value for name in (*_SPACINGS, *_GRIDS) if (value := getattr(self, name)) is not None}
         if isinstance(file, ChannelFile):
             panel = Panel.parse(self.array or str(file.site.panel), self.order or file.array_order)
-            file.check_fit(panel)
-            rows_m = file.row_spacing_m or self.element_spacing_m or file.element_spacing_m
-            return dataclasses.replace(file.site, panel=panel, **{"row_spacing_m": rows_m, **given})
+            stated = {f"array_{name}": value for name, value in vars(panel).items()}
+            stated["element_spacing_m"] = self.element_spacing_m or file.element_spacing_m
+            return dataclasses.replace(dataclasses.replace(file, **stated).site, **given)
         spacings = dict(zip(_SPACINGS, panel_spacings_m(file.dl_carrier_hz), strict=False))
         fields: dict[str, Any] = spacings | _RAY_BANDS | given
         return Site(

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import resources
 from pathlib import Path
@@ -80,8 +80,13 @@ def read_variables(path: str | os.PathLike[str], wanted: Collection[str]) -> Var
         raise ChannelFileError(f"cannot be read as {kind}: {error}") from error
 
 
-def write_variables(path: str | os.PathLike[str], variables: Mapping[str, Any]) -> None:
-    """Write a .npz or a MATLAB v5 .mat, by the name's ending."""
+def write_variables(
+    path: str | os.PathLike[str], values: Mapping[str, Any], check: Callable[[Variables], object]
+) -> None:
+    """Write values that pass their reader's check, as .npz or MATLAB v5 .mat by the name's ending."""
+    variables: dict[str, Any] = as_variables(values)
+    with naming(path):
+        check(variables)
     target, data = Path(path), io.BytesIO()
     if target.suffix.lower() == ".npz":
         np.savez_compressed(data, **variables)

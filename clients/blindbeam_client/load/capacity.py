@@ -15,23 +15,11 @@ def find_capacity(holds: Callable[[float], bool], start_s: float) -> float | Non
     Doubles or halves from `start_s` until it has a slot that holds and one that does not, then bisects.
     The slot it returns is always one that was tried.
     """
-    held: float | None = None
-    failed: float | None = None
-    slot_s = min(max(start_s, SHORTEST_SLOT_S), LONGEST_SLOT_S)
-    while True:
-        if holds(slot_s):
-            held = slot_s
-        else:
-            failed = slot_s
-        if held is None:
-            if slot_s >= LONGEST_SLOT_S:
-                return None
-            slot_s = min(2 * slot_s, LONGEST_SLOT_S)
-        elif failed is None:
-            if slot_s <= SHORTEST_SLOT_S:
-                return held
-            slot_s = max(slot_s / 2, SHORTEST_SLOT_S)
-        elif held / failed <= _RESOLUTION:
-            return held
-        else:
-            slot_s = math.sqrt(held * failed)
+    held, failed, slot_s = math.inf, 0.0, start_s
+    while held > max(SHORTEST_SLOT_S, _RESOLUTION * failed):
+        if failed >= LONGEST_SLOT_S:
+            return None
+        slot_s = min(max(slot_s, SHORTEST_SLOT_S), LONGEST_SLOT_S)
+        held, failed = (slot_s, failed) if holds(slot_s) else (held, slot_s)
+        slot_s = 2 * failed if held == math.inf else math.sqrt(held * failed) if failed else held / 2
+    return held

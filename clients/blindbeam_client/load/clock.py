@@ -238,14 +238,12 @@ class _Run:
                 time.sleep(pause_s)
             self._waited_s += time.perf_counter() - before
             return
-        by_fd = {connection.fd: connection for connection in self._flights}
-        unsent = [fd for fd, connection in by_fd.items() if connection.unsent]
-        readable, writable, _ = select.select(list(by_fd), unsent, [], pause_s)
+        unsent = [connection for connection in self._flights if connection.unsent]
+        readable, writable, _ = select.select(list(self._flights), unsent, [], pause_s)
         self._waited_s += time.perf_counter() - before
-        for fd in {*readable, *writable}:
-            connection = by_fd[fd]
+        for connection in {*readable, *writable}:
             try:
-                if fd not in readable:
+                if connection not in readable:
                     connection.write()
                 elif answer := connection.read():
                     self._hear(connection, answer)
@@ -266,9 +264,9 @@ class _Run:
         for connection, flight in list(self._flights.items()):
             if now - flight.sent > self._timeout_s:
                 self._fail(connection, TIMED_OUT, f"no answer within {self._timeout_s:g} s")
-        if idle := {connection.fd: connection for connection, _ in self._idle if connection.fd >= 0}:
-            for fd in select.select(list(idle), [], [], 0)[0]:
-                idle[fd].close()
+        if idle := [connection for connection, _ in self._idle if connection.fileno() >= 0]:
+            for connection in select.select(idle, [], [], 0)[0]:
+                connection.close()
 
     def _stop(self, following: Request) -> None:
         """Send nothing more. The trace ends before the first slot of which something was not sent."""
@@ -312,15 +310,12 @@ class _Run:
         self._rows.extend((number, route, request.slot, status, sent - due, done_s, lag_s, server_s))
         if cause is not None:
             self._causes.setdefault(status, cause)
-        else:
-            self._backlog.add(request.route, due + done_s - self._start, done_s)
-        deadlines = self._limits.deadlines
-        if cause is not None:
             self._missed.add(request.slot)
-        elif done_s > deadlines.lead * self._slot_s and request.route not in deadlines.background:
-            self._missed.update(
-                range(request.slot, request.slot + deadlines.late_plans(done_s, self._slot_s))
-            )
+            return
+        self._backlog.add(request.route, due + done_s - self._start, done_s)
+        if request.route not in self._limits.deadlines.background:
+            late = self._limits.deadlines.late_plans(done_s, self._slot_s)
+            self._missed.update(range(request.slot, request.slot + late))
 
 
 def _detail(body: bytes | bytearray) -> str:

@@ -2,8 +2,7 @@
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal
 from urllib.parse import urlencode
@@ -13,7 +12,7 @@ import orjson
 from typer import Option
 
 from blindbeam_client import options, terminal
-from blindbeam_client.arrays import NPY, to_npy, to_parts
+from blindbeam_client.arrays import NPY, to_npy
 from blindbeam_client.channels.model import add_noise
 from blindbeam_client.channels.sources import FileUsers, draw_channels
 from blindbeam_client.client import Client
@@ -76,7 +75,7 @@ class Workload:
 
 
 class Traffic:
-    """A workload's requests. Soundings are drawn and encoded once, ahead of the run."""
+    """A workload's requests. Soundings are drawn once, ahead of the run."""
 
     def __init__(self, workload: Workload, target: Target) -> None:
         if workload.mode != "slot" and (workload.count > 1 or workload.lead):
@@ -117,7 +116,8 @@ class Traffic:
         )
         self._query = urlencode({"method": workload.method, "ecm": workload.ecm, "snr_db": workload.snr_db})
         self._query += f"&layers={workload.layers}" if workload.layers > 1 else ""
-        self._encoded = [[_encode(srs, workload.format) for srs in draw] for draw in self._soundings]
+        if workload.format == "json":
+            self._as_json = {"real": _encoded(self._soundings.real), "imag": _encoded(self._soundings.imag)}
 
     @contextlib.contextmanager
     def cells(self, client: Client) -> Iterator[None]:
@@ -166,7 +166,8 @@ class Traffic:
             yield Request(slot, f"POST {self._slot_calls[cell_id].path}", dialogue=self._slot_calls[cell_id])
             return
         accept = NPY if load.format == "npy" else JSON
-        users = _names(slot * self._scheduled % load.users, self._scheduled, load.users)
+        turns = range(slot * self._scheduled, (slot + 1) * self._scheduled)
+        users = ",".join(f"ue{turn % load.users}" for turn in turns)
         query = f"cell_id={cell_id}&users={users}&{self._query}"
         if load.mode == "band":
             path = f"/precoders?num_rbs={self._blocks}&rb_group_size={load.rb_group_size}&{query}"
@@ -182,16 +183,15 @@ class Traffic:
         if not load.srs_period:
             return
         due = due_users(slot + offset, load.users, load.srs_period)
-        draw = self._encoded[((slot + offset) // load.srs_period + 1) % _NOISE_DRAWS]
+        draw = ((slot + offset) // load.srs_period + 1) % _NOISE_DRAWS
+        names, rows = [f"ue{user}" for user in due], [user % self._soundings.shape[1] for user in due]
         if load.mode != "band":
-            for user in due:
-                data = self._post("/sounding", cell_id, "user_id", f"ue{user}", [draw[user % len(draw)]])
+            for name, row in zip(names, rows, strict=True):
+                data = self._post("/sounding", draw, row, cell_id=cell_id, user_id=name)
                 yield Request(slot, SOUNDING_ROUTE, data)
         elif due:
-            names, parts = [f"ue{user}" for user in due], [draw[user % len(draw)] for user in due]
-            yield Request(
-                slot, "POST /soundings", self._post("/soundings", cell_id, "user_ids", names, parts)
-            )
+            data = self._post("/soundings", draw, rows, cell_id=cell_id, user_ids=names)
+            yield Request(slot, "POST /soundings", data)
 
     def _dialogue(self, cell_id: str) -> grants.SlotCalls:
         load = self.workload
@@ -199,35 +199,17 @@ class Traffic:
         fields |= {"max_users": load.scheduled} if load.scheduled else {}
         return grants.SlotCalls(self.target, {"cell_id": cell_id, **fields}, load.seed, load.count, self.lead)
 
-    def _post(
-        self, path: str, cell_id: str, field: str, names: str | list[str], parts: Sequence[tuple[bytes, ...]]
-    ) -> bytes:
-        batch = isinstance(names, list)
-        axes = {"axes": "user," * batch + self._axes} if self._axes else {}
+    def _post(self, path: str, draw: int, rows: int | list[int], **fields: str | list[str]) -> bytes:
+        """One of the soundings that were drawn, or several."""
+        if self._axes:
+            fields["axes"] = "user," * isinstance(rows, list) + self._axes
         if self.workload.format == "npy":
-            header = _npy_header((len(parts),) * batch + self._soundings.shape[2:])
-            path += f"?cell_id={cell_id}&{field}={','.join(names) if batch else names}"
-            path += f"&{urlencode(axes)}" if axes else ""
-            return self.target.post(path, NPY, header, *(part[0] for part in parts))
-        real, imag = (b",".join(halves) for halves in zip(*parts, strict=True))
-        srs = b',"srs":{"real":[%b],"imag":[%b]}}' if batch else b',"srs":{"real":%b,"imag":%b}}'
-        fields = orjson.dumps({"cell_id": cell_id, field: names, **axes})[:-1]
-        return self.target.post(path, JSON, fields, srs % (real, imag))
+            query = "&".join(f"{k}={v if isinstance(v, str) else ','.join(v)}" for k, v in fields.items())
+            return self.target.post(f"{path}?{query}", NPY, to_npy(self._soundings[draw, rows]))
+        srs = {part: encoded[draw, rows] for part, encoded in self._as_json.items()}
+        return self.target.post(path, JSON, orjson.dumps({**fields, "srs": srs}, default=list))
 
 
-def _encode(srs: np.ndarray, form: str) -> tuple[bytes, ...]:
-    """A sounding's share of a body: its raw samples, or its real and imaginary parts as JSON."""
-    if form == "npy":
-        return (srs.tobytes(),)
-    return tuple(map(orjson.dumps, to_parts(srs).values()))
-
-
-@functools.lru_cache(maxsize=16)
-def _npy_header(shape: tuple[int, ...]) -> bytes:
-    array = np.zeros(shape, np.complex64)
-    return to_npy(array)[: -array.nbytes]
-
-
-@functools.lru_cache(maxsize=4096)
-def _names(first: int, count: int, users: int) -> str:
-    return ",".join(f"ue{user % users}" for user in range(first, first + count))
+def _encoded(parts: np.ndarray) -> np.ndarray:
+    """Each sounding's real or imaginary part as JSON, [draws, K]. Encoding one takes much of a slot."""
+    return np.array([[orjson.Fragment(orjson.dumps(srs.tolist())) for srs in draw] for draw in parts])

@@ -80,14 +80,16 @@ class Connection:
         self._socket: socket.socket | None = None
         self._received = bytearray()
         self.unsent = memoryview(b"")
-        self.fd = -1
+
+    def fileno(self) -> int:
+        """For `select`; -1 while it is closed."""
+        return -1 if self._socket is None else self._socket.fileno()
 
     def open(self) -> socket.socket:
         """Start to connect, without waiting."""
         self._socket = socket.socket(self._family)
         self._socket.setblocking(False)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.fd = self._socket.fileno()
         code = self._socket.connect_ex(self._address)
         if code not in _CONNECTING:
             raise OSError(code, os.strerror(code))
@@ -128,5 +130,5 @@ class Connection:
     def close(self) -> None:
         if self._socket is not None:
             self._socket.close()
-        self._socket, self.fd, self.unsent = None, -1, memoryview(b"")
+        self._socket, self.unsent = None, memoryview(b"")
         self._received.clear()

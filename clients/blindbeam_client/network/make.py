@@ -13,6 +13,8 @@ from blindbeam_client.channels.network import save_network
 from blindbeam_client.channels.traced import CITIES, trace_network
 from blindbeam_client.channels.variables import titled
 
+_LAYOUT = ("sites", "spacing_m", "users_a_cell", "ul_carrier_hz", "dl_carrier_hz")
+
 
 def command(
     context: typer.Context,
@@ -46,18 +48,8 @@ def command(
         hexagons = None if traced else options.filled(Hexagons, context.params)
         if importlib.util.find_spec("sionna") is None:
             raise ValueError("making networks needs Sionna: pip install 'blindbeam[sionna]'")
-        if hexagons:
-            network = hexagons.draw(seed)
-        else:
-            network = trace_network(
-                model,
-                sites=sites,
-                spacing_m=spacing_m,
-                users_a_cell=users_a_cell,
-                ul_carrier_hz=ul_carrier_hz,
-                dl_carrier_hz=dl_carrier_hz,
-                seed=seed,
-            )
+        layout = {name: context.params[name] for name in _LAYOUT}
+        network = hexagons.draw(seed) if hexagons else trace_network(model, **layout, seed=seed)
         save_network(out, network)
     low, middle, high = np.percentile(network.sinr_db(), [5, 50, 95])
     terminal.show(

@@ -151,11 +151,6 @@ class Experiment:
             return (count // 10, count // 2, count - 1 - count // 10)
         return (count // 2,)
 
-    @property
-    def block(self) -> int:
-        """The block that is scored, or the middle one of several."""
-        return self.blocks[len(self.blocks) // 2]
-
     def cell_fields(self) -> dict[str, Any]:
         """The body of `PUT /cells/{cell_id}`, but for calibration."""
         return {**self.channels.cell_fields(), **self.cell}
@@ -169,7 +164,7 @@ class Experiment:
         """Everything that the results depend on, as plain values."""
         plain = {item.name: getattr(self, item.name) for item in dataclasses.fields(self)}
         plain["layers"] = self.most_layers
-        plain["rb"] = self.block if len(self.blocks) == 1 else self.blocks
+        plain["rb"] = self.blocks[0] if len(self.blocks) == 1 else self.blocks
         plain["ul_snr_db"] = self.ul_snr_db if math.isfinite(self.ul_snr_db) else "inf"
         plain["channels"] = dataclasses.asdict(self.channels)
         if isinstance(self.channels, FileUsers):

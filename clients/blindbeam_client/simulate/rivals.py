@@ -33,8 +33,8 @@ class Rivals:
         self._site, self._antennas = sounded.draw.site, sounded.draw.user_antennas
         # A calibrated base station undoes its transmit chains' errors in its pilots, and knows of them.
         self._known_chains = sounded.send if experiment.calibrate else np.ones_like(sounded.send)
-        self._reported: dict[int, Complex] = {}
-        self._estimated: dict[tuple[float, int], list[Complex]] = {}
+        self._reported_channels = functools.cache(self._reported)
+        self._estimates = functools.cache(self._estimated)
 
     def design(self, baseline: Baseline, snr_db: float) -> tuple[Complex, dict[str, float]]:
         """Beams [B, K + 1, L, N] with an empty common one, and what the feedback cost and held."""
@@ -60,7 +60,8 @@ class Rivals:
         experiment, site, codebook = self._experiment, self._site, baseline.codebook(self._site)
         units = np.searchsorted(codebook.starts, experiment.blocks, side="right") - 1
         means = np.zeros(self._sounded.downlink.shape, np.complex128)
-        estimates = [self._estimates(snr_db, back) for back in range(baseline.reports)]
+        variance = 0.0 if experiment.exact_downlink else 10 ** (-snr_db / 10)
+        estimates = [self._estimates(variance, back) for back in range(baseline.reports)]
         sounded = self._from_soundings(baseline, port_antennas(site.panel)) if baseline.resampled else None
         covariances, bits, spanned = [], [], []
         for user, antennas in enumerate(self._antennas.tolist()):
@@ -79,27 +80,19 @@ class Rivals:
         }
         return means, np.stack(covariances, axis=1), found
 
-    def _estimates(self, snr_db: float, back: int) -> list[Complex]:
+    def _estimated(self, variance: float, back: int) -> list[Complex]:
         """Each user's estimate of its channel, for the report so many before the newest.
 
         A block has one pilot for each port. They are code-multiplexed, so each port gets the energy of one
         resource element at full power.
         """
-        variance = 0.0 if self._experiment.exact_downlink else 10 ** (-snr_db / 10)
-        if (variance, back) not in self._estimated:
-            rng = np.random.default_rng([self._sounded.pilot_seed, back])
-            channels = self._reported_channels(back)
-            noisy = channels + math.sqrt(variance) * complex_normal(rng, channels.shape)
-            self._estimated[variance, back] = [
-                denoised(noisy[user, :, :antennas], variance) for user, antennas in enumerate(self._antennas)
-            ]
-        return self._estimated[variance, back]
+        rng, channels = np.random.default_rng([self._sounded.pilot_seed, back]), self._reported_channels(back)
+        noisy = channels + math.sqrt(variance) * complex_normal(rng, channels.shape)
+        return [denoised(noisy[user, :, :antennas], variance) for user, antennas in enumerate(self._antennas)]
 
-    def _reported_channels(self, back: int) -> Complex:
-        if back not in self._reported:
-            age_s = self._experiment.report_age_s + back * self._experiment.report_period_s
-            self._reported[back] = self._at_the_ports(slice(None), age_s)
-        return self._reported[back]
+    def _reported(self, back: int) -> Complex:
+        age_s = self._experiment.report_age_s + back * self._experiment.report_period_s
+        return self._at_the_ports(slice(None), age_s)
 
     @functools.cached_property
     def _correlations(self) -> list[float]:

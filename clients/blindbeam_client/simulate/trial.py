@@ -1,5 +1,6 @@
 """One draw of an experiment: sound the users, fetch precoders, score them."""
 
+import functools
 import math
 import time
 from dataclasses import dataclass
@@ -77,7 +78,7 @@ class Designer:
         self._experiment = experiment
         self._sounded = sounded
         self._users = [sounded.results[user].user_id for user in sounded.detected]
-        self._fetched: dict[int, tuple[Complex, Complex]] = {}
+        self._estimates = functools.cache(self._fetch_estimates)
         self._rivals = Rivals(experiment, sounded)
 
     def served(self, name: str) -> list[int]:
@@ -168,12 +169,6 @@ class Designer:
             raise ValueError(f"the beams of {name} have a total power of {power:.6g}; the budget is 1")
         return beams, {"compute_s": compute_s}
 
-    def _estimates(self, rb: int) -> tuple[Complex, Complex]:
-        if rb not in self._fetched:
-            cell = self._sounded.cell
-            found = [cell.estimate(user, rb, ecm=self._experiment.own_ecm) for user in self._users]
-            self._fetched[rb] = (
-                np.array([estimate.channel for estimate in found]),
-                np.array([estimate.error_covariance for estimate in found]),
-            )
-        return self._fetched[rb]
+    def _fetch_estimates(self, rb: int) -> tuple[Complex, Complex]:
+        found = [self._sounded.cell.estimate(user, rb, ecm=self._experiment.own_ecm) for user in self._users]
+        return np.array([each.channel for each in found]), np.array([each.error_covariance for each in found])

@@ -1,1 +1,1 @@
-"""The paper's figures and table, and studies of our own: one file each."""
+"""The paper's figures and table, and studies of our own."""

@@ -12,19 +12,19 @@ from blindbeam.numerics.cores import available_cores
 from blindbeam_client import terminal
 from blindbeam_client.channels.sources import FileUsers
 from blindbeam_client.simulate.lab import Lab, open_lab
-from blindbeam_client.studies import channels, feedback, fig1, fig2, fig3, gain, latency, splitting, table1
+from blindbeam_client.studies import feedback, fig1, gain, latency, splitting, sweeps, table1
 from blindbeam_client.studies.report import Claim, Plan, Report, claims_table
 
 STUDIES: Mapping[str, Callable[[Lab, Plan], Report]] = {
     "fig1": fig1.run,
-    "fig2a": fig2.run_reciprocal,
-    "fig2b": fig2.run_non_reciprocal,
+    "fig2a": sweeps.fig2a,
+    "fig2b": sweeps.fig2b,
     "table1": table1.run,
-    "fig3": fig3.run,
+    "fig3": sweeps.fig3,
     "latency": latency.run,
     "gain": gain.run,
     "splitting": splitting.run,
-    "channels": channels.run,
+    "channels": sweeps.channels,
 }
 _ON_REQUEST = {"feedback": feedback.run, "feedback_snr": feedback.run_snr}  # `all` leaves these out
 _TAKE_FILES = {"channels", *_ON_REQUEST}
@@ -42,9 +42,7 @@ def command(
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A sixteenth of the draws.")] = False,
     draws: Annotated[int | None, typer.Option(min=1, help="This many draws for every point.")] = None,
-    out: Annotated[Path, typer.Option(file_okay=False, help="The folder for plots, CSV and JSON.")] = Path(
-        "out"
-    ),
+    out: Annotated[Path, typer.Option(file_okay=False, help="For plots, CSV and JSON.")] = Path("out"),
     jobs: terminal.Jobs = None,
     url: terminal.Url = None,
     api_key: terminal.ApiKey = None,

@@ -30,6 +30,8 @@ _STYLES: Mapping[str, dict[str, Any]] = {
 }
 _GROSS: dict[str, Any] = {"linestyle": "--", "linewidth": 0.9}
 _ONE_LAYER: dict[str, Any] = {"linestyle": ":", "markerfacecolor": "none"}
+_NET_AND_GROSS = "Solid lines are net of downlink pilots, dashed ones gross"
+_BETTER_RANK = "Gains are over each codebook's better rank"
 _HEADLINE_KM_H = (3, 30)
 _NET, _RATE_LABEL = "net_sum_rate", "Sum rate (bit/s/Hz)"
 
@@ -66,7 +68,7 @@ def headline(speeds: Sweep, names: Sequence[str] = _LINEUP) -> Report:
         axes.grid(False, axis="x")
         canvas.legend(loc="outside upper center", ncols=len(names), handlelength=1)
 
-    return Report(rows=(), tables=[table], draw=draw, size_in=(max(6.5, 1 + 1.7 * len(cases)), 3.6))
+    return Report(tables=[table], draw=draw, size_in=(max(6.5, 1 + 1.7 * len(cases)), 3.6))
 
 
 def curves(sweep: Sweep, label: str, title: str, linear_up_to: float | None = None) -> Report:
@@ -92,7 +94,7 @@ def curves(sweep: Sweep, label: str, title: str, linear_up_to: float | None = No
             below.minorticks_off()
         _finish(canvas, f"Rate {title}")
 
-    return Report(rows=(), tables=[table], draw=draw, size_in=_size_in(sweep))
+    return Report(tables=[table], draw=draw, size_in=_size_in(sweep))
 
 
 def by_snr(sweep: Sweep) -> Report:
@@ -124,14 +126,9 @@ def by_snr(sweep: Sweep) -> Report:
             for name in _FEEDBACK:
                 draw_curve(below, snrs_db, [gain(file, name, db) for db in snrs_db], name, **_STYLES[name])
             below.set(xlabel="Downlink SNR (dB)", xticks=snrs_db)
-        canvas.suptitle(
-            "Rate by the downlink's SNR, net of pilots\n"
-            "Gains are over each codebook's better rank; bars are 95% intervals",
-            size="medium",
-        )
-        canvas.legend(*canvas.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        _finish(canvas, "Rate by the downlink's SNR, net of pilots", _BETTER_RANK, columns=3)
 
-    return Report(rows=(), tables=[table], draw=draw, size_in=_size_in(sweep))
+    return Report(tables=[table], draw=draw, size_in=_size_in(sweep))
 
 
 def bits(sweep: Sweep) -> Report:
@@ -172,7 +169,7 @@ def bits(sweep: Sweep) -> Report:
             below.set(xlabel="Bits a report, with rank and CQI")
         _finish(canvas, "Rate by feedback bits; eType II's combinations are numbered")
 
-    return Report(rows=(), tables=[table], draw=draw, size_in=_size_in(sweep))
+    return Report(tables=[table], draw=draw, size_in=_size_in(sweep))
 
 
 def common_stream(sweep: Sweep) -> Report:
@@ -205,7 +202,7 @@ def common_stream(sweep: Sweep) -> Report:
         panels[0].set_ylabel("Gain of a common stream (%)")
         panels[0].legend(loc="upper left")
 
-    return Report(rows=(), tables=[table], draw=draw, size_in=(_size_in(sweep)[0], 3.4))
+    return Report(tables=[table], draw=draw, size_in=(_size_in(sweep)[0], 3.4))
 
 
 def _headline_cell(point: Point, name: str) -> str:
@@ -256,10 +253,7 @@ def _draw_method(
         below.plot(xs, [_gain(*each, "sum_rate").mean for each in shown], **gross)
 
 
-def _finish(canvas: Figure, title: str) -> None:
-    canvas.suptitle(
-        f"{title}\nSolid lines are net of downlink pilots, dashed ones gross; bars are 95% intervals",
-        size="medium",
-    )
+def _finish(canvas: Figure, title: str, key: str = _NET_AND_GROSS, columns: int = len(_LINEUP)) -> None:
+    canvas.suptitle(f"{title}\n{key}; bars are 95% intervals", size="medium")
     handles, labels = canvas.axes[0].get_legend_handles_labels()
-    canvas.legend(handles, labels, loc="outside lower center", ncols=len(labels), handlelength=2)
+    canvas.legend(handles, labels, loc="outside lower center", ncols=columns, handlelength=2)

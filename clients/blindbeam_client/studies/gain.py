@@ -15,7 +15,7 @@ from blindbeam_client.simulate.experiment import Experiment
 from blindbeam_client.simulate.lab import Lab
 from blindbeam_client.simulate.methods import PERFECT
 from blindbeam_client.simulate.results import Results
-from blindbeam_client.studies import fig2, lineup, table1
+from blindbeam_client.studies import lineup, sweeps, table1
 from blindbeam_client.studies.readings import CONTESTS, NORMALISATIONS, READINGS, SCORES, SETTINGS, Reading
 from blindbeam_client.studies.report import Plan, Report, Row, interval_fields
 from blindbeam_client.style import COLOURS, Figure
@@ -53,9 +53,9 @@ def _table_case(paths: int) -> Case:
 
 
 # An explanation has to fit them all. The paper names no SNR for Fig. 2a's gain; we take its highest.
-_FIG_2B = Case("Fig. 2b", lineup.NON_RECIPROCAL, 40, fig2.PUBLISHED_2B[lineup.NO_RS], 40)
+_FIG_2B = Case("Fig. 2b", lineup.NON_RECIPROCAL, 40, sweeps.PUBLISHED_2B[lineup.NO_RS], 40)
 CASES = (
-    Case("Fig. 2a", lineup.RECIPROCAL, 40, fig2.PUBLISHED_2A, 40),
+    Case("Fig. 2a", lineup.RECIPROCAL, 40, sweeps.PUBLISHED_2A, 40),
     _FIG_2B,
     *map(_table_case, (1, 4, 10)),
 )
@@ -135,7 +135,7 @@ def _table(groups: Mapping[str, Sequence[Reading]], outcomes: Outcomes) -> Table
     """The gains that the readings are ranked by, then two figures that play no part in the ranking."""
     title = 'Gain of "proposed" over "no RS", %; L is the paths in Table I at (16, 8)'
     table = new_table("", *(case.label for case in CASES), "miss", "ECM\nin 2b", "level\nL = 10", title=title)
-    checks = fig2.PUBLISHED_2B[lineup.PROPOSED_BLIND], table1.PUBLISHED[16, 8][lineup.PROPOSED][-1]
+    checks = sweeps.PUBLISHED_2B[lineup.PROPOSED_BLIND], table1.PUBLISHED[16, 8][lineup.PROPOSED][-1]
     table.add_row(
         "published", *(f"{c.published_gain:+.1f}" for c in CASES), "", *(f"{c:.1f}" for c in checks)
     )

@@ -4,6 +4,7 @@ A reading is a choice of channels, normalisation, contestants and score. The fir
 """
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -71,10 +72,6 @@ def _private(results: Results, name: str, snr_db: float) -> Real:
     return results.samples(name, snr_db) - results.samples(name, snr_db, "common_rate")
 
 
-def _by_bound(results: Results, name: str, snr_db: float) -> Real:
-    return results.samples(name, snr_db, "bound_rate")
-
-
 def _with_mean_common(results: Results, name: str, snr_db: float) -> Real:
     """As if the common stream were coded across draws, so that no one draw's weakest user limits it."""
     return _private(results, name, snr_db) + results.samples(name, snr_db, "mean_common_rate")
@@ -118,7 +115,7 @@ CONTESTS: Mapping[str, Contest] = {
 }
 SCORES: Mapping[str, Callable[[Results, str, float], Real]] = {
     "": Results.samples,
-    "scored by the bound": _by_bound,
+    "scored by the bound": functools.partial(Results.samples, metric="bound_rate"),
     "mean common rate": _with_mean_common,
     "common rate counted K times": _with_common_per_user,
 }

@@ -79,7 +79,7 @@ class Report:
         parts: Further plots with their tables, by name. Their rows are among these.
     """
 
-    rows: Sequence[tuple[Experiment, Row]]
+    rows: Sequence[tuple[Experiment, Row]] = ()
     tables: Sequence[Table]
     draw: Callable[[Figure], None]
     size_in: tuple[float, float] = (5.5, 3.8)

@@ -17,12 +17,14 @@ def draw(**fields):
 
 def element(paths, gains, user, offset_hz, n):
     """The contract's formula for one element, term by term."""
-    scenario = paths.scenario
+    rays, site = paths.rays, paths.rays.site
     return sum(
         gain
         * cmath.exp(-2j * math.pi * offset_hz * delay)
-        * cmath.exp(-2j * math.pi * n * scenario.spacing_m * sine * (scenario.ul_carrier_hz + offset_hz) / C)
-        for gain, delay, sine in zip(gains[user], paths.delays_s[user], paths.sines[user], strict=True)
+        * cmath.exp(-2j * math.pi * n * site.element_spacing_m * sine * (site.ul_carrier_hz + offset_hz) / C)
+        for gain, delay, sine in zip(
+            gains[user].flat, rays.delays_s[user], rays.horizontal[user], strict=True
+        )
     )
 
 
@@ -32,38 +34,39 @@ def test_both_bands_follow_the_formula_with_beam_squint(pilots):
     uplink, downlink = paths.uplink(), paths.downlink()
     assert (uplink.shape, downlink.shape) == ((2, pilots, 32), (2, 6, 32))
     for user, index, n in [(0, 0, 0), (1, 5, 31), (1, 3, 7)]:
-        expected = element(paths, paths.ul_gains, user, (index - 8) * 400e3, n)
+        expected = element(paths, paths.rays.ul_gains, user, (index - 8) * 400e3, n)
         assert uplink[user, index, n] == pytest.approx(expected)
-        expected = element(paths, paths.dl_gains, user, 500e6 + (index - 2.5) * 360e3, n)
+        expected = element(paths, paths.rays.dl_gains, user, 500e6 + (index - 2.5) * 360e3, n)
         assert downlink[user, index, n] == pytest.approx(expected)
 
 
 def test_scenarios_keep_to_their_ranges():
-    paper = draw(users=2000)
-    assert 0.85 < np.abs(paper.sines).max() <= 0.9
-    assert 0.19 < np.ptp(paper.sines, axis=1).max() <= 0.2
+    paper = draw(users=2000).rays
+    assert 0.85 < np.abs(paper.horizontal).max() <= 0.9
+    assert 0.19 < np.ptp(paper.horizontal, axis=1).max() <= 0.2
     assert 0 <= paper.delays_s.min() < 2.49e-6 < paper.delays_s.max() < 2.5e-6
     np.testing.assert_allclose(np.sum(np.abs(paper.ul_gains) ** 2, axis=1), 1 / 32)
     np.testing.assert_array_equal(paper.ul_gains, paper.dl_gains)
     scattered = dataclasses.replace(SCENARIOS["scattered"], users=2000).draw(np.random.default_rng(1))
-    assert 1.6 < np.ptp(scattered.sines, axis=1).max() <= 2 * 0.866
+    assert 1.6 < np.ptp(scattered.rays.horizontal, axis=1).max() <= 2 * 0.866
 
 
 def test_rician_gains_have_the_stated_mean_and_variance():
-    gains = draw(users=20000, rician_factor=3, normalise="mean").ul_gains * math.sqrt(32 * 4)
+    gains = draw(users=20000, rician_factor=3, normalise="mean").rays.ul_gains * math.sqrt(32 * 4)
     assert gains.mean() == pytest.approx(math.sqrt(3 / 4), abs=0.01)
     assert gains.var() == pytest.approx(1 / 4, rel=0.02)
 
 
 def test_downlink_gains_correlate_by_eta_and_keep_their_power():
-    paths = draw(users=20000, eta2_min=0.64, eta2_max=0.64)
+    scenario = Scenario(users=20000, eta2_min=0.64, eta2_max=0.64)
+    paths = scenario.draw(np.random.default_rng(1)).rays
     assert np.mean(paths.dl_gains * paths.ul_gains.conj()) * 128 == pytest.approx(0.8, abs=0.01)
     assert np.mean(np.abs(paths.dl_gains) ** 2) * 128 == pytest.approx(1, rel=0.01)
-    assert paths.scenario.cell_fields()["reciprocity"] == pytest.approx(0.8)
+    assert scenario.cell_fields()["reciprocity"] == pytest.approx(0.8)
 
 
 def test_fewer_downlink_paths_change_nothing_else():
-    whole, cut = draw(paths=5), draw(paths=5, dl_paths=2)
+    whole, cut = draw(paths=5).rays, draw(paths=5, dl_paths=2).rays
     np.testing.assert_array_equal(whole.uplink(), cut.uplink())
     np.testing.assert_array_equal(whole.dl_gains[:, :2], cut.dl_gains[:, :2])
     assert not cut.dl_gains[:, 2:].any()
