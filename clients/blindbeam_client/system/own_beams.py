@@ -31,6 +31,7 @@ from blindbeam_client.system.settings import Scheme
 
 _URGENCY = 2.0  # on the priority of a user who waits for a retransmission
 _LEAST_POWER = 1e-5
+_FORGET_SLOTS = 100  # without a grant, after which link adaptation starts anew
 _OPTIONS = "levelling", "target_bler", "mcs_table", "layers", "policy"
 
 
@@ -94,6 +95,9 @@ class OwnBeams:
     def demands(self, users: Sequence[str], snrs: Real) -> Real:
         """Each one's priority, and link adaptation's factors on its noise, one layer and two, [K, 4]."""
         state, table, rows = self._state, self._options.table, self._state.rows_of(users)
+        # A user who is believed too weak for any beam sends no acks that could show otherwise.
+        for row in np.flatnonzero(state.ues["passed_over"] >= _FORGET_SLOTS).tolist():
+            link_adaptation.start(state.ues[row : row + 1])
         deviations = link_adaptation.quantile(self._options.target_bler)
         factors = link_adaptation.factors(state.ues[rows], deviations)
         self._noises = factors[:, link_adaptation.NOISE]

@@ -228,3 +228,17 @@ def test_a_run_sends_common_blocks_only_when_asked(run):
     flags += " --slots 100 --warm-up 50 --json"
     (usual,), (split,) = (results(run(f"{flags} {more}")).values() for more in ("", "--schemes rsma"))
     assert usual["common_share"] == 0 < split["common_share"]
+
+
+def test_the_rival_comes_back_to_a_user_whom_it_has_given_up(server):
+    source, settings = FileUsers("munich", 4, array="2x1x2"), Settings(snr_db=10, missed_as="nack")
+    population = draw_population(source, 0.1, np.random.default_rng(0))
+    with Client(server.url) as client, own_cell(client, **source.cell_fields()) as cell:
+        loop = CellLoop(cell, population, Scheme(method="etype2"), settings, [0])
+        loop.join(range(4))
+        loop.conditions[0].missed_grants = 1
+        for _ in range(150):
+            loop.step()
+        loop.conditions[0].missed_grants = 0
+        delivered = sum(loop.step().delivered for _ in range(300))
+    assert delivered[0] > 0.1 * delivered.mean()
