@@ -5,7 +5,6 @@ horizon every row is the same, and at broadside every column. A copy made by mis
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +17,6 @@ DEAD = -1
 _RUN_PILOTS = 96
 _RANK_GAP = 1e-3  # of the amplitude
 _REGULAR_SHARE = 0.75  # of the pairs that lie as far apart; the rest may have a fault of their own
-
-
-class _Verdict(NamedTuple):
-    dropped: list[int]
-    warnings: tuple[str, ...]
 
 
 def twins_of(columns: Array, pilot: int) -> tuple[int, ...]:
@@ -49,32 +43,22 @@ def drop_copies(samples: Array, twins: tuple[int, ...], live_pilots: bytes, pane
     if repeated is None:
         return ()
     port, antenna = divmod(repeated, panel.antennas)
-    verdict = _judge(
-        twins, panel, _is_noise_free(samples[_even_run(live_pilots), port, antenna].astype(complex))
-    )
-    if verdict.dropped:
-        samples[:, :, verdict.dropped] = 0
-    return verdict.warnings
+    noise_free = _is_noise_free(samples[_even_run(live_pilots), port, antenna].astype(complex))
+    dropped, warnings = _judge(twins, panel, noise_free)
+    samples[:, :, dropped] = 0
+    return warnings
 
 
 def _is_noise_free(run: Array) -> bool:
-    """Whether evenly spaced pilots are a few paths and nothing else, so that their Hankel matrix lacks rank.
-
-    Its Gram matrix, less a small share of its trace, then has no Cholesky factor.
-    """
-    size = len(run) // 3 + 1
-    hankel = run[np.arange(size)[:, None] + np.arange(len(run) - size + 1)]
-    gram = hankel @ hankel.conj().T
-    try:
-        np.linalg.cholesky(gram - _RANK_GAP**2 * gram.trace().real * np.eye(size))
-    except np.linalg.LinAlgError:
-        return True
-    return False
+    """Whether evenly spaced pilots are a few paths and no more, so that their Hankel matrix lacks rank."""
+    hankel = np.lib.stride_tricks.sliding_window_view(run, len(run) - len(run) // 3).copy()
+    powers = np.linalg.eigvalsh(hankel @ hankel.conj().T)
+    return bool(powers[0] <= _RANK_GAP**2 * powers.sum())
 
 
 @functools.lru_cache(maxsize=256)
-def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
-    """What to do with columns, [ports * antennas], each marked with the first that is identical to it."""
+def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> tuple[list[int], tuple[str, ...]]:
+    """The antennas to leave out, and the warnings."""
     # A plane is one port in one polarisation: [planes, columns, rows].
     marks = np.array(twins).reshape(-1, panel.antennas)[:, panel.positions]
     marks = marks.reshape(-1, panel.columns, panel.rows)
@@ -99,7 +83,7 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
             "so the sounding was left out; send each antenna's own samples, to a cell with that many "
             "antennas. If they are a panel's rows or polarisations, give the cell its `array`"
         )
-        return _Verdict(sorted(live), (text,))
+        return sorted(live), (text,)
     warnings = []
     if copies:
         warnings.append(
@@ -116,7 +100,7 @@ def _judge(twins: tuple[int, ...], panel: Panel, noise_free: bool) -> _Verdict:
             f"the {' and '.join(sorted(across))} have identical samples, and were kept: that can be right "
             "without noise, and is wrong if they were duplicated"
         )
-    return _Verdict(copies, tuple(warnings))
+    return copies, tuple(warnings)
 
 
 def _links(marks: Array) -> dict[tuple[int, int, int, int], set[int]]:

@@ -12,7 +12,7 @@
     jit           the decorators that compile a function
     jobs          compiling kernels on several cores
 
-The rest (`lanes`, `lowering`, `padding`, `fft`, `cache`) is private. The loops here are a few dozen elements
+The rest (`lanes`, `lowering`, `fft`, `cache`) is private. The loops here are a few dozen elements
 long: too short for the compiler's vectoriser, and so short that a call into BLAS would cost as much as the
 arithmetic.
 """

@@ -12,10 +12,9 @@ from numpy.typing import NDArray
 from blindbeam.numerics.fft import fill_bit_reversal, power_of_two, transform
 from blindbeam.numerics.jit import inlined, leaf, step
 from blindbeam.numerics.lanes import WIDTH, largest, load, load_column, maximum, power, splat, store
-from blindbeam.numerics.padding import aligned
 from blindbeam.numerics.phasors import fill_phasors
 from blindbeam.numerics.sinusoids import Grid, Samples, remove_squint
-from blindbeam.numerics.storage import COMPLEX, vector
+from blindbeam.numerics.storage import COMPLEX, aligned, vector
 from blindbeam.numerics.types import Complexes, Integers, Reals
 
 HEIGHT, T, V, W = range(4)

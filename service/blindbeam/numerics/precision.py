@@ -3,8 +3,7 @@
 import numpy as np
 
 from blindbeam.numerics.jit import step
-from blindbeam.numerics.padding import aligned
-from blindbeam.numerics.storage import Array
+from blindbeam.numerics.storage import Array, aligned
 from blindbeam.numerics.vectors import scale
 
 Precision = Array

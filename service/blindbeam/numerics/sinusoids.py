@@ -26,9 +26,8 @@ from blindbeam.numerics.lanes import (
     times_j,
     total,
 )
-from blindbeam.numerics.padding import aligned, padded
 from blindbeam.numerics.phasors import fill_phasors
-from blindbeam.numerics.storage import COMPLEX, REAL, matrix
+from blindbeam.numerics.storage import COMPLEX, REAL, aligned, matrix, padded
 from blindbeam.numerics.types import Complexes, Integers, Reals
 
 Samples = Complexes

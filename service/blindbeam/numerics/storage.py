@@ -10,13 +10,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.numerics.jit import step
+from blindbeam.numerics.jit import leaf, step
 from blindbeam.numerics.lanes import WIDTH, store
-from blindbeam.numerics.padding import aligned, padded
 
 Array = NDArray[Any]
 
 COMPLEX, REAL = np.dtype(np.complex128), np.dtype(np.float64)
+
+
+@leaf
+def padded(count: int) -> int:
+    """The next multiple of `WIDTH`, so that a loop over lanes needs no remainder."""
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@step
+def aligned(count: int, dtype: Any) -> Array:
+    """Uninitialised numbers that start on a cache line, where loads cost half as much."""
+    spare = np.empty(count + 16, dtype)
+    skip = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    return spare[skip : skip + count]
 
 
 @step

@@ -15,7 +15,7 @@ from blindbeam.phy.paths import PathEstimate
 from blindbeam.phy.precoding.design import Precoders, precode
 from blindbeam.phy.precoding.methods import METHODS
 from blindbeam.phy.precoding.problem import PrecoderOptions
-from blindbeam.phy.precoding.rates import Rates, predict_rates
+from blindbeam.phy.precoding.rates import Rates
 from blindbeam.phy.sounding import Sounding
 from blindbeam.phy.startup import kernels_cached, warm_up
 from blindbeam.phy.uplink.memory import remember
@@ -37,7 +37,6 @@ __all__ = [
     "extract_paths",
     "kernels_cached",
     "precode",
-    "predict_rates",
     "remember",
     "warm_up",
 ]

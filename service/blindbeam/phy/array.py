@@ -86,14 +86,6 @@ class Geometry(NamedTuple):
     down: float  # from one row to the next
 
 
-@functools.lru_cache(maxsize=256)
-def geometry_of(panel: Panel, spacing_m: float, frequency_hz: float) -> Geometry:
-    """The panel as a wave of this frequency meets it, given the columns' spacing."""
-    per_m = frequency_hz / SPEED_OF_LIGHT_M_S
-    across, down = float(spacing_m * per_m), float((panel.row_spacing_m or spacing_m) * per_m)
-    return Geometry(int(panel.columns), int(panel.rows), int(panel.polarizations), across, down)
-
-
 @leaf
 def steer(array: Geometry, sine: float, vertical: float, turns: float, out: Complexes) -> None:
     """The conjugate of the array response (2), with rows added and a phase of so many turns.

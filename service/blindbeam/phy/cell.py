@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from blindbeam.phy.array import SPEED_OF_LIGHT_M_S as SPEED_OF_LIGHT_M_S
-from blindbeam.phy.array import Geometry, Panel, geometry_of
+from blindbeam.phy.array import Geometry, Panel
 
 
 class _Default(int):
@@ -137,7 +137,7 @@ class Cell:
             if not all(1e-6 <= math.hypot(factor.real, factor.imag) <= 1e6 for factor in factors):
                 raise ValueError(f"every factor of {name} must have a magnitude from 1e-6 to 1e6")
 
-    @property
+    @functools.cached_property
     def panel(self) -> Panel:
         """The array, given or by default."""
         return self.array or _row(self.antennas)
@@ -161,10 +161,12 @@ class Cell:
         """The length of an NR slot whose resource blocks are this wide."""
         return 180e3 / self.rb_spacing_hz
 
-    @property
+    @functools.cached_property
     def uplink_geometry(self) -> Geometry:
         """The array at the uplink carrier."""
-        return geometry_of(self.panel, self.spacing_m, self.ul_carrier_hz)
+        panel, per_m = self.panel, self.ul_carrier_hz / SPEED_OF_LIGHT_M_S
+        across, down = float(self.spacing_m * per_m), float((panel.row_spacing_m or self.spacing_m) * per_m)
+        return Geometry(int(panel.columns), int(panel.rows), int(panel.polarizations), across, down)
 
     def downlink_geometry(self, frequency_hz: float) -> Geometry:
         """The array at this downlink frequency."""

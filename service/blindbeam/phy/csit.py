@@ -1,7 +1,5 @@
 """What the transmitter knows of its users' channels on one block or group of blocks."""
 
-import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -62,7 +60,7 @@ class Csit:
             moments += errors
         if not np.isfinite(moments).all():
             raise ValueError("channels and error_covariances must be finite")
-        return cls(gather(h, moments, *_steady_single_antennas(len(h)), learns=False))
+        return cls(gather(h, moments, np.ones(len(h)), np.ones((len(h), 2), np.int64), learns=False))
 
     def __len__(self) -> int:
         return len(self._layers.sources) - 1 if self._layers else len(self._statistics.moments)
@@ -87,14 +85,6 @@ class Csit:
         errors[abs(errors) < 1e-13 * abs(self.second_moments)] = 0  # what the subtraction left of nothing
         return errors
 
-    def take(self, indices: Sequence[int] | Integers) -> "Csit":
-        """The knowledge of some of the users, in this order."""
-        known, chosen = one_layer(self, "take"), np.asarray(indices, np.int64)
-        h, moments = self.channels[chosen], self.second_moments[chosen]
-        return Csit(
-            gather(h, moments, known.steadiness[chosen], known.receivers[chosen], learns=known.learns)
-        )
-
 
 def by_polarization(csit: Csit) -> bool:
     """Whether a user's two layers will be one beam, sent on each polarisation."""
@@ -115,15 +105,3 @@ def gather(
     """`Statistics` from plain arrays."""
     strongest = float(moments.trace(0, 1, 2).real.max(initial=0.0))
     return Statistics(stored(h), stored(moments), steadiness, receivers, h.shape[1], strongest, learns)
-
-
-@functools.lru_cache(maxsize=256)
-def _steady_single_antennas(users: int) -> tuple[Reals, Integers]:
-    return np.ones(users), np.ones((users, 2), np.int64)
-
-
-def one_layer(csit: Csit, use: str) -> Statistics:
-    """The statistics of a `Csit` that must have a stream for each user."""
-    if csit._layers:
-        raise ValueError(f"{use} works with one layer only; estimate the downlink with layers=1")
-    return csit._statistics

@@ -132,8 +132,8 @@ def test_a_user_does_not_depend_on_the_others(ecm):
     together = estimate_downlink(estimates, SMALL, 9, ecm)
     for user, estimate in enumerate(estimates):
         alone = estimate_downlink([estimate], SMALL, 9, ecm)
-        np.testing.assert_array_equal(together.take([user]).second_moments, alone.second_moments)
-        np.testing.assert_array_equal(together.take([user]).channels, alone.channels)
+        np.testing.assert_array_equal(together.second_moments[[user]], alone.second_moments)
+        np.testing.assert_array_equal(together.channels[[user]], alone.channels)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from blindbeam.phy import (
     estimate_downlink,
     extract_paths,
     precode,
-    predict_rates,
 )
 from tests.service.phy.oracles import (
     as_places,
@@ -202,7 +201,6 @@ def test_weights_are_per_user():
 
 def test_what_cannot_be_done_is_refused_by_cause():
     _, estimates, _ = users(13, CELL, [2, 2])
-    csit = estimate_downlink(estimates, CELL, 25, layers=2)
     for attempt, cause in (
         (lambda: estimate_downlink(estimates, CELL, 25, layers=3), "1 or 2"),
         (lambda: estimate_downlink(estimates, Cell(), 25), "other rows or polarisations"),
@@ -212,8 +210,6 @@ def test_what_cannot_be_done_is_refused_by_cause():
             ),
             "rows",
         ),
-        (lambda: csit.take([0]), "one layer only"),
-        (lambda: predict_rates(csit, np.zeros((3, 2, 32)), 10), "one layer only"),
     ):
         with pytest.raises(ValueError, match=cause):
             attempt()

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from blindbeam.phy import Cell, Csit, Sounding, estimate_downlink, extract_paths, precode, predict_rates
+from blindbeam.phy import Cell, Csit, Sounding, estimate_downlink, extract_paths, precode
+from blindbeam.phy.precoding.design import precoders_of
 from tests.service.phy.oracles import (
     as_rows,
     channel,
@@ -17,7 +18,9 @@ from tests.service.phy.twins.gpi import quadratic_forms
 def test_exact_channels_predict_what_is_received_at_the_given_power():
     rng = np.random.default_rng(0)
     h, beams = gaussian(rng, 3, 5), 0.1 * gaussian(rng, 4, 5)
-    assert predict_rates(Csit.from_channels(h), beams, 17).sum_rate == pytest.approx(sum_rate(h, beams, 17))
+    assert precoders_of(Csit.from_channels(h), beams, 17).predicted.sum_rate == pytest.approx(
+        sum_rate(h, beams, 17)
+    )
 
 
 def test_with_errors_the_prediction_is_the_ratio_of_the_dense_forms():
@@ -26,7 +29,7 @@ def test_with_errors_the_prediction_is_the_ratio_of_the_dense_forms():
     beams /= np.linalg.norm(beams)
     f = beams.conj().ravel()
     values = (np.array(list(quadratic_forms(h, errors, 0.1))) @ f @ f.conj()).real
-    rates = predict_rates(Csit.from_channels(h, errors), beams, 10)
+    rates = precoders_of(Csit.from_channels(h, errors), beams, 10).predicted
     np.testing.assert_allclose(rates.common_rates, np.log2(values[:, 0] / values[:, 1]))
     np.testing.assert_allclose(rates.private_rates, np.log2(values[:, 2] / values[:, 3]))
     assert rates.common_rate == rates.common_rates.min()
@@ -46,4 +49,4 @@ def test_structured_predicts_the_mean_over_the_fading_erring_low(eta, snr_db):
 
 def test_beams_of_the_wrong_shape_are_refused():
     with pytest.raises(ValueError, match=r"\(3, 2\)"):
-        predict_rates(Csit.from_channels(np.eye(2)), np.eye(2), 0)
+        precoders_of(Csit.from_channels(np.eye(2)), np.eye(4), 0)

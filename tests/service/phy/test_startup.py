@@ -22,7 +22,7 @@ def test_the_public_names():
             "Rates",
             "METHODS",
         ),
-        *("extract_paths", "estimate_downlink", "precode", "predict_rates", "cramer_rao_bound"),
+        *("extract_paths", "estimate_downlink", "precode", "cramer_rao_bound"),
         *("remember", "warm_up", "kernels_cached"),
     }
 
@@ -44,10 +44,10 @@ with event.install_recorder("numba:compile") as compiled:
     ported = extract_paths(Sounding(np.ones((20, 2, 6), np.complex64), receive_antennas=4), panel)
     for ecm in ("structured", "diagonal"):
         precode(estimate_downlink([remember(ported, ported, panel)], panel, 0, ecm, layers=2), 20)
-        csit = estimate_downlink([estimate] * 3, cell, range(4), ecm).take([2, 0])
+        csit = estimate_downlink([estimate] * 2, cell, range(4), ecm)
         for method in METHODS:
             options = PrecoderOptions(weights=[1, 2], tolerance=0, damping=1)
-            predict_rates(csit, precode(csit, 20, method, options).beams, 20)
+            precode(csit, 20, method, options)
 print(len(compiled.buffer))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "0"
@@ -66,9 +66,9 @@ def test_the_first_jobs_have_all_that_a_sounding_and_its_default_precoder_call()
     script = """
 import numpy as np
 from blindbeam.phy import *
-from blindbeam.phy.precoding import fp_hfpi, gpi, linear, rates, splitting
+from blindbeam.phy.precoding import fp_hfpi, gpi, linear, rates
 from blindbeam.phy.startup import FIRST_JOBS
-kernels = gpi._optimise, splitting._split, linear._invert, rates._expect, fp_hfpi._ascend
+kernels = gpi._optimise, linear._invert, rates._expect, fp_hfpi._ascend
 for job in FIRST_JOBS.values():
     job()
 loaded = [kernel.signatures for kernel in kernels]

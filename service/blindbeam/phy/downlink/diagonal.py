@@ -1,56 +1,19 @@
 """The paper's error covariance: Proposition 1, equation (48), with Corollary 1, equation (49)."""
 
 import math
-from typing import NamedTuple
 
-from blindbeam.numerics.jit import leaf, step
+from blindbeam.numerics.jit import step
 from blindbeam.numerics.products import column_forms
 from blindbeam.numerics.storage import COMPLEX, REAL, matrix, vector
-from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.types import Complexes
 from blindbeam.numerics.vectors import abs2
-from blindbeam.phy.array import Geometry
 from blindbeam.phy.downlink.target import Target
-from blindbeam.phy.layout import (
-    DELAY_S,
-    ELEVATION,
-    GAIN_IMAG,
-    GAIN_REAL,
-    GAIN_VARIANCE,
-    SINE,
-    Paths,
-    gain_of,
-)
-
-
-class Derivatives(NamedTuple):
-    """Space for one stream's Jacobian and variances, and each element's place in wavelengths."""
-
-    jacobian: Complexes  # J, [5L, E]
-    variances: Reals  # [E]
-    across: Reals  # [E]
-    down: Reals  # [E]
+from blindbeam.phy.layout import DELAY_S, ELEVATION, GAIN_IMAG, GAIN_REAL, GAIN_VARIANCE, SINE, Paths, gain_of
 
 
 @step
-def make_derivatives(array: Geometry, paths: int) -> Derivatives:
-    """Space for so many paths."""
-    elements = array.columns * array.rows
-    variances, across, down = vector(elements, REAL), vector(elements, REAL), vector(elements, REAL)
-    for c in range(array.columns):
-        for r in range(array.rows):
-            across[c * array.rows + r], down[c * array.rows + r] = c * array.across, r * array.down
-    return Derivatives(matrix((ELEVATION + 1) * paths, elements, COMPLEX), variances, across, down)
-
-
-@leaf
 def add_diagonal_ecm(
-    paths: Paths,
-    target: Target,
-    atoms: Complexes,
-    gains: Complexes,
-    eta: float,
-    work: Derivatives,
-    moment: Complexes,
+    paths: Paths, target: Target, atoms: Complexes, gains: Complexes, eta: float, moment: Complexes
 ) -> None:
     """Add Phi = eta^2 diag(J^H I^-1 J) + (1 - eta^2) sum_l |g_l|^2 I to a moment, [N, N].
 
@@ -61,21 +24,21 @@ def add_diagonal_ecm(
     """
     array, count, each = target.array, len(paths.rows), paths.parameters
     elements, pairs = array.columns * array.rows, paths.ports * paths.polarizations
-    jacobian, variances, across, down = work
+    jacobian, variances = matrix(each * count, elements, COMPLEX), vector(elements, REAL)
     for p in range(len(gains)):
         fresh = aside = 0.0
         for i in range(count):
             gain, factor, first = gains[p, i, 0], gain_of(paths, i), each * i
             pattern = gain * factor.conjugate() * (1 / (abs2(factor) + 1e-300))
             for n in range(elements):  # (40): the derivatives of (17)
-                atom = atoms[i, n].conjugate()
+                atom, (column, row) = atoms[i, n].conjugate(), divmod(n, array.rows)
                 turned = -2j * math.pi * gain * atom
                 jacobian[first + DELAY_S, n] = target.gap_hz * turned
-                jacobian[first + SINE, n] = across[n] * turned
+                jacobian[first + SINE, n] = column * array.across * turned
                 jacobian[first + GAIN_REAL, n] = pattern * atom
                 jacobian[first + GAIN_IMAG, n] = 1j * pattern * atom
                 if each > ELEVATION:
-                    jacobian[first + ELEVATION, n] = down[n] * turned
+                    jacobian[first + ELEVATION, n] = row * array.down * turned
             fresh += abs2(gain)
             if pairs > 1:  # ours: the errors that change a path's pattern, taken as independent
                 aside += paths.extras[i, GAIN_VARIANCE] * max(1 - abs2(pattern) / pairs, 0.0)

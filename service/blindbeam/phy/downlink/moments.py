@@ -31,6 +31,8 @@ class Terms(NamedTuple):
     products: Complexes  # C's first corner, [L, L]
     powers: Complexes  # C's diagonal, [T]
     variances: Reals  # [T, 2], of each one's two sines
+    coherence: Reals  # [L, L], of the paths' phases
+    per_path: Reals  # [L, 5], to work that out in
     slopes: Reals  # [2, E]
     factors: Complexes  # [T], of a sum of V's rows
     lags: Complexes  # [R, E]: the first rows of a Toeplitz term
@@ -45,17 +47,16 @@ class Terms(NamedTuple):
 def make_terms(array: Geometry, antennas: int, paths: int, terms: int) -> Terms:
     """Space for this many paths, and for so many of them and of older directions together."""
     elements = array.columns * array.rows
-    block, by_term, by_antenna = (
-        elements * (antennas > elements),
-        matrix(2, terms, COMPLEX),
-        matrix(2, antennas, COMPLEX),
-    )
+    block = elements * (antennas > elements)
+    by_term, by_antenna = matrix(2, terms, COMPLEX), matrix(2, antennas, COMPLEX)
     return Terms(
         matrix(terms, elements, COMPLEX),
         matrix(terms, elements, COMPLEX),
         matrix(paths, paths, COMPLEX),
         by_term[0],
         np.empty((terms, 2)),
+        np.empty((paths, paths)),
+        np.empty((paths, 5)),
         slopes_of(array),
         by_term[1],
         matrix(array.rows, elements, COMPLEX),
@@ -87,7 +88,6 @@ def sum_terms(
     paths: Paths,
     target: Target,
     gains: Complexes,
-    coherence: Reals,
     share: float,
     structured: bool,
     work: Terms,
@@ -100,7 +100,7 @@ def sum_terms(
         clear(moment)
     for p in range(polarizations):
         for other in range(p, polarizations):
-            _fill_products(paths, target, gains, p, other, coherence, share, structured, work.products)
+            _fill_products(paths, target, gains, p, other, work.coherence, share, structured, work.products)
             multiply(work.products, work.vectors, count, count, work.weighted)
             for i in range(count):
                 work.powers[i] = work.products[i, i]

@@ -1,7 +1,7 @@
 """From a `Csit` to beams and their rates: problem P3 of the paper, and section V.
 
     design      the entry: checks a request, runs a method, and spreads its beams over layers
-    methods     the table of methods; `gpi`, `fp_hfpi`, `wmmse` and `linear` hold them
+    methods     the table of methods; `gpi`, `fp_hfpi` and `linear` hold them
     problem     what a method is given, and what it returns
     reception   the quadratic forms (27) to (30): the powers that users receive
     rates       the rates (21) and (23), and our means over the fading

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from blindbeam.numerics.types import Complexes, Reals
+from blindbeam.numerics.types import Complexes, Integers, Reals
 from blindbeam.phy.csit import Csit, Layers
 from blindbeam.phy.precoding.methods import METHODS
-from blindbeam.phy.precoding.problem import PrecoderOptions, Problem
+from blindbeam.phy.precoding.problem import PrecoderOptions, Problem, Solution
 from blindbeam.phy.precoding.rates import Rates, expected_rates, noise_level
 
 
@@ -60,26 +60,28 @@ def precode(
         int(options.max_iterations or row.max_iterations),
         options,
     )
-    beams, iterations, converged, predicted = row.solve(problem)
-    if predicted is None:
-        beams = _with_common_beam(beams, len(weights), known.antennas, method)
-        predicted = expected_rates(known, noise, beams)
-    if layers:
-        beams, predicted = _on_layers(beams, layers), _by_user(predicted, layers, counts)
-    return Precoders(beams, predicted, iterations, converged)
+    return _completed(row.solve(problem), csit, noise, method)
 
 
 def precoders_of(csit: Csit, private: Complexes, snr_db: float) -> Precoders:
     """Those with these private beams, one for each stream of `csit`, and no common one."""
-    known, layers = csit._statistics, csit._layers
-    beams = _with_common_beam(private, len(known.moments), known.antennas, "the caller")
-    predicted = expected_rates(known, noise_level(known, snr_db), beams)
+    return _completed(Solution(private), csit, noise_level(csit._statistics, snr_db), "the caller")
+
+
+def _completed(solution: Solution, csit: Csit, noise: float, author: str) -> Precoders:
+    """The streams' beams with a common one and their rates, on the users' layers."""
+    (beams, iterations, converged, predicted), known, layers = solution, csit._statistics, csit._layers
+    if predicted is None:
+        shape = len(known.moments) + 1, known.antennas
+        if beams.shape == csit.channels.shape:
+            beams = np.vstack([np.zeros(known.antennas), beams])
+        if beams.shape != shape:
+            raise ValueError(f"{author} gave beams of shape {beams.shape}, not {shape}")
+        beams = np.ascontiguousarray(beams, np.complex128)
+        predicted = expected_rates(known, noise, beams)
     if layers:
-        beams, predicted = (
-            _on_layers(beams, layers),
-            _by_user(predicted, layers, known.receivers[:, 1].tolist()),
-        )
-    return Precoders(beams, predicted, 0, True)
+        beams, predicted = _on_layers(beams, layers), _by_user(predicted, layers, known.receivers[:, 1])
+    return Precoders(beams, predicted, iterations, converged)
 
 
 def _weights(options: PrecoderOptions, users: int) -> Reals:
@@ -88,14 +90,6 @@ def _weights(options: PrecoderOptions, users: int) -> Reals:
     if len(options.weights) != users:
         raise ValueError(f"{len(options.weights)} weights were given for {users} users; send one for each")
     return np.array(options.weights, np.float64) / max(options.weights)
-
-
-def _with_common_beam(beams: Complexes, streams: int, antennas: int, method: str) -> Complexes:
-    if beams.shape == (streams, antennas):
-        beams = np.vstack([np.zeros(antennas), beams])
-    if beams.shape != (streams + 1, antennas):
-        raise ValueError(f"{method} gave beams of shape {beams.shape}, not {(streams + 1, antennas)}")
-    return np.ascontiguousarray(beams, np.complex128)
 
 
 def _on_layers(beams: Complexes, layers: Layers) -> Complexes:
@@ -109,8 +103,8 @@ def _on_layers(beams: Complexes, layers: Layers) -> Complexes:
     return out
 
 
-def _by_user(rates: Rates, layers: Layers, counts: list[int]) -> Rates:
+def _by_user(rates: Rates, layers: Layers, counts: Integers) -> Rates:
     """From the rates of one layer of each stream. A user decodes the common stream on its first."""
-    common = min(counts)
+    common = min(counts.tolist())
     private = np.bincount(layers.owners, rates.private_rates * counts).astype(np.float64, copy=False)
     return Rates(common * rates.common_rates[layers.sources[1:, 0] - 1], common * rates.common_rate, private)

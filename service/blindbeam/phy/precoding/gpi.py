@@ -36,11 +36,12 @@ from blindbeam.phy.precoding.reception import (
     receive,
     write_beams,
 )
-from blindbeam.phy.precoding.splitting import add_common_beam, try_common_beam
+from blindbeam.phy.precoding.splitting import try_common_beam
 
 _MOMENTUM = 0.7
 _BOUND_PATIENCE = 4  # the paper's bound is flatter near its top: its default tolerance is this much less
 _WORTH_A_RUN = -0.5  # bit/s/Hz that the common beam may cost before the private ones have adapted to it
+_NO_BEAMS = np.empty((0, 0), np.complex128)
 
 
 class _Settings(NamedTuple):
@@ -51,7 +52,6 @@ class _Settings(NamedTuple):
     keep_best: bool
     fresh: bool  # whether to make the starting beams
     matched: bool  # whether those are MRT
-    probe: bool  # whether to try a common beam on the result
 
 
 class _Run(NamedTuple):
@@ -59,7 +59,7 @@ class _Run(NamedTuple):
     iterations: int
     converged: bool
     predicted: Rates
-    splitting_gain: float  # what a common beam would add, in bit/s/Hz, if the run was asked to probe
+    split: Complexes | None  # if the run was asked to probe: with a common beam, if that is worth a run
 
 
 def sdma(problem: Problem) -> Solution:
@@ -74,17 +74,14 @@ def rsma(problem: Problem) -> Solution:
     `sdma`.
     """
     if not problem.options.keep_best:
-        start = add_common_beam(problem, starting_beams(problem), 1 / (len(problem.weights) + 1))
+        start = starting_beams(problem, common_share=1 / (len(problem.weights) + 1))
         return Solution(*_run(problem, start)[:4])
     learns = problem.csit._statistics.learns
     plain = _run_private(problem, learns)
-    if not learns:
-        start = add_common_beam(problem, starting_beams(problem), 0.9)
-    elif plain.splitting_gain >= _WORTH_A_RUN:
-        start = add_common_beam(problem, plain.beams)
-    else:
+    split_start = plain.split if learns else starting_beams(problem, common_share=0.9)
+    if split_start is None:
         return Solution(*plain[:4])
-    split = _run(problem, start)
+    split = _run(problem, split_start)
     best = max(plain, split, key=lambda run: _weighted(problem, run.predicted))
     return Solution(best.beams, plain.iterations + split.iterations, best.converged, best.predicted)
 
@@ -116,17 +113,16 @@ def _run(problem: Problem, start: Complexes | None, probe: bool = False, matched
         bool(options.keep_best),
         start is None,
         matched or options.start == "mrt",
-        probe,
     )
     precision = (
         precision_for(known.strongest / problem.noise, settings.tolerance) if options.keep_best else DOUBLE
     )
     beams = np.empty((users + 1, known.antennas), np.complex128) if start is None else start
-    common, private = np.empty(users), np.empty(users)
-    steps, converged, common_rate, gain = _optimise(
-        known, problem.noise, problem.weights, settings, precision, beams, common, private
+    split, common, private = np.empty_like(beams) if probe else _NO_BEAMS, np.empty(users), np.empty(users)
+    steps, converged, common_rate, promising = _optimise(
+        known, problem.noise, problem.weights, settings, precision, beams, split, common, private
     )
-    return _Run(beams, steps, converged, Rates(common, common_rate, private), gain)
+    return _Run(beams, steps, converged, Rates(common, common_rate, private), split if promising else None)
 
 
 @kernel
@@ -137,13 +133,15 @@ def _optimise(
     settings: _Settings,
     precision: Precision,
     beams: Complexes,
+    split: Complexes,
     common: Reals,
     private: Reals,
-) -> tuple[int, bool, float, float]:
+) -> tuple[int, bool, float, bool]:
     """Iterate on `beams`, and fill the rates. It is one kernel, as a return to Python waits for the GIL.
 
     Returns:
-        The steps taken, whether the last was within the tolerance, the common rate and the splitting gain.
+        The steps taken, whether the last was within the tolerance, the common rate, and whether `split` now
+        holds the beams with a common one that is worth a run. An empty `split` is not tried.
     """
     unit = 1 / known.strongest if known.strongest > 0 else 1.0
     h, moments = (
@@ -159,8 +157,10 @@ def _optimise(
     write_beams(f, beams)
     receive(known, noise, f, at, products)
     common_rate = fill_rates(known, noise, at, common, private)
-    gain = try_common_beam(known, noise, at, weights, 0.0, f) if settings.probe else 0.0
-    return steps, converged, common_rate, gain
+    promising = len(split) > 0 and try_common_beam(known, noise, at, weights, 0.0, f) >= _WORTH_A_RUN
+    if promising:
+        write_beams(f, split)
+    return steps, converged, common_rate, promising
 
 
 @inlined

@@ -13,7 +13,14 @@ from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import normalise
 from blindbeam.phy.csit import Statistics
 from blindbeam.phy.precoding.problem import Problem, Solution
-from blindbeam.phy.precoding.reception import UnifiedPrecoder, make_precoder, write_beams
+from blindbeam.phy.precoding.reception import (
+    UnifiedPrecoder,
+    make_precoder,
+    make_reception,
+    receive,
+    write_beams,
+)
+from blindbeam.phy.precoding.splitting import try_common_beam
 
 _NO_POWERS = np.empty(0)
 
@@ -28,22 +35,28 @@ def mrt(problem: Problem) -> Solution:
     return Solution(_closed_form(problem, True, _NO_POWERS))
 
 
-def starting_beams(problem: Problem, matched: bool = False) -> Complexes:
-    """Private beams, [K + 1, N], by `invert`, with the weights as their powers."""
-    return _closed_form(problem, matched or problem.options.start == "mrt", problem.weights)
+def starting_beams(problem: Problem, matched: bool = False, common_share: float = 0.0) -> Complexes:
+    """[K + 1, N]: those of `invert` with the weights as their powers, less a share for a common beam."""
+    return _closed_form(problem, matched or problem.options.start == "mrt", problem.weights, common_share)
 
 
-def _closed_form(problem: Problem, matched: bool, powers: Reals) -> Complexes:
+def _closed_form(problem: Problem, matched: bool, powers: Reals, common_share: float = 0.0) -> Complexes:
     known = problem.csit._statistics
     beams = np.empty((len(known.moments) + 1, known.antennas), np.complex128)
-    _invert(known, problem.noise, matched, powers, beams)
+    _invert(known, problem.noise, matched, powers, common_share, beams)
     return beams
 
 
 @kernel
-def _invert(known: Statistics, noise: float, matched: bool, powers: Reals, beams: Complexes) -> None:
+def _invert(
+    known: Statistics, noise: float, matched: bool, powers: Reals, common_share: float, beams: Complexes
+) -> None:
     f = make_precoder(known)
     invert(known, noise, matched, powers, f)
+    if common_share:
+        at, products = make_reception(known)
+        receive(known, noise, f, at, products)
+        try_common_beam(known, noise, at, powers, common_share, f)
     write_beams(f, beams)
 
 

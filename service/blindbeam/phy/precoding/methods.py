@@ -4,11 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
-from blindbeam.phy.precoding.fp_hfpi import MAX_PASSES, fp_hfpi
+from blindbeam.phy.precoding.fp_hfpi import MAX_PASSES, fp_hfpi, wmmse
 from blindbeam.phy.precoding.gpi import rsma, sdma
 from blindbeam.phy.precoding.linear import mrt, rzf
 from blindbeam.phy.precoding.problem import Problem, Solution
-from blindbeam.phy.precoding.wmmse import wmmse
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,11 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import abs2
-from blindbeam.phy.csit import Csit, Statistics, one_layer
+from blindbeam.phy.csit import Statistics
 from blindbeam.phy.precoding.reception import (
     Powers,
     array_gain,
@@ -43,18 +42,6 @@ class Rates:
         return self.common_rate + sum(self.private_rates.tolist(), 0.0)
 
 
-def predict_rates(csit: Csit, beams: ArrayLike, snr_db: float) -> Rates:
-    """The rates of beams, [K + 1, N] with the common one first, at the power that they have.
-
-    With the `structured` covariance they are means over the fading, for users who learn their own effective
-    channel from demodulation pilots. Otherwise they are the paper's lower bound.
-    """
-    known, given = one_layer(csit, "predict_rates"), np.array(beams, np.complex128, order="C")
-    if given.shape != (len(csit) + 1, known.antennas):
-        raise ValueError(f"beams must have shape {(len(csit) + 1, known.antennas)}, not {given.shape}")
-    return expected_rates(known, noise_level(known, snr_db), given)
-
-
 def noise_level(known: Statistics, snr_db: float) -> float:
     """sigma^2 / P, from 120 dB below to 300 dB above the strongest user: past those, rounding rules."""
     if not abs(snr_db) <= 1500:
@@ -64,7 +51,10 @@ def noise_level(known: Statistics, snr_db: float) -> float:
 
 
 def expected_rates(known: Statistics, noise: float, beams: Complexes) -> Rates:
-    """The rates of one layer of each stream."""
+    """The rates of one layer of each stream, for beams [K + 1, N] at the power that they have.
+
+    For users who learn their effective channel they are means over the fading, else the paper's lower bound.
+    """
     common, private = np.empty(len(known.moments)), np.empty(len(known.moments))
     return Rates(common, _expect(known, noise, beams, common, private), private)
 

@@ -4,41 +4,16 @@ import math
 
 import numpy as np
 
-from blindbeam.numerics.jit import inlined, kernel, step
+from blindbeam.numerics.jit import inlined, step
 from blindbeam.numerics.products import add_scaled_rows
 from blindbeam.numerics.storage import COMPLEX
 from blindbeam.numerics.types import Complexes, Reals
 from blindbeam.numerics.vectors import abs2, clear, inner, normalise, squared_norm
 from blindbeam.phy.csit import Statistics
-from blindbeam.phy.precoding.problem import Problem
-from blindbeam.phy.precoding.reception import (
-    Powers,
-    UnifiedPrecoder,
-    make_precoder,
-    make_reception,
-    read_beams,
-    receive,
-    write_beams,
-)
+from blindbeam.phy.precoding.reception import Powers, UnifiedPrecoder
 
 _SHARES = (0.3, 0.6, 0.9, 0.99)
 _ROUNDS = 6
-
-
-def add_common_beam(problem: Problem, private: Complexes, share: float = 0.0) -> Complexes:
-    """New beams, with a share of the power moved to a common one; by default the best of a few shares."""
-    beams = private.copy()
-    _split(problem.csit._statistics, problem.noise, problem.weights, share, beams)
-    return beams
-
-
-@kernel
-def _split(known: Statistics, noise: float, weights: Reals, share: float, beams: Complexes) -> None:
-    f, (at, products) = make_precoder(known), make_reception(known)
-    read_beams(beams, f)
-    receive(known, noise, f, at, products)
-    try_common_beam(known, noise, at, weights, share, f)
-    write_beams(f, beams)
 
 
 @step
@@ -47,6 +22,7 @@ def try_common_beam(
 ) -> float:
     """Give private beams, received as in `at`, a common beam that serves the worst user best, in place.
 
+    It takes this share of the power or, for 0, the best of a few.
     Returns what this adds to the weighted sum rate, counting only the common stream's power along each h.
     """
     gains = _aim(known, noise, at.common_interference, f.common)
