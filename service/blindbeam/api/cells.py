@@ -12,7 +12,7 @@ from blindbeam.phy import Cell
 from blindbeam.station import cell_changes, cells
 from blindbeam.station.cell_warnings import cell_warnings
 from blindbeam.station.cells import CellFields, CellSpec, NrFields
-from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.openapi import json_body
 from blindbeam.web.replies import json_response
 from blindbeam.web.routing import Call, LeanRoute, validate
 
@@ -76,7 +76,6 @@ class CellList(Strict):
     "/cells/{cell_id}",
     summary="Create or replace a cell",
     response_model=CellPut,
-    responses=problems(404, 409),
     openapi_extra=json_body(
         CellBody,
         {"antennas": 16, "ul_carrier_hz": 1.95e9, "dl_carrier_hz": 2.14e9, "max_age_s": 10},
@@ -101,7 +100,6 @@ async def put_cell(call: Call, cell_id: CellId, query: Annotated[ChangeQuery, Qu
     "/cells/{cell_id}",
     summary="Change some fields of a cell",
     response_model=CellPut,
-    responses=problems(404, 409),
     openapi_extra=json_body(CellPatch, {"slices": {"guests": {"max": 0.2}}, "nr": {"harq_processes": 8}}),
 )
 async def patch_cell(call: Call, cell_id: CellId, query: Annotated[ChangeQuery, Query()]) -> Response:
@@ -124,15 +122,13 @@ async def list_cells(call: Call) -> Response:
     return json_response({"cells": [_cell_json(cell_id, cell) for cell_id, cell in stored.items()]})
 
 
-@router.get("/cells/{cell_id}", summary="Show one cell", response_model=CellAnswer, responses=problems(404))
+@router.get("/cells/{cell_id}", summary="Show one cell", response_model=CellAnswer)
 async def get_cell(call: Call, cell_id: CellId) -> Response:
     """One cell, with its defaults worked out."""
     return json_response(_cell_json(cell_id, (await call.station.store.read(cell_id, ())).cell))
 
 
-@router.delete(
-    "/cells/{cell_id}", summary="Delete a cell and its users", status_code=204, responses=problems(404)
-)
+@router.delete("/cells/{cell_id}", summary="Delete a cell and its users", status_code=204)
 async def delete_cell(call: Call, cell_id: CellId) -> Response:
     """Delete a cell, with its users and its scheduler's state."""
     await call.station.store.delete_cell(cell_id)

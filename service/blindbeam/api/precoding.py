@@ -13,7 +13,7 @@ from blindbeam.phy import Precoders
 from blindbeam.runtime import costs
 from blindbeam.station import precoding
 from blindbeam.station.precoding import Order, Precoded
-from blindbeam.web.openapi import npy_answer, problems
+from blindbeam.web.openapi import array_answer
 from blindbeam.web.replies import RawHeaders, complex_json, json_response, npy_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import ComplexCube, ComplexMatrix, ComplexVector
@@ -84,8 +84,7 @@ class BandAnswer(Served):
     "/precoder",
     summary="Design precoders for one resource block",
     response_model=BlockAnswer,
-    responses=problems(404, 409)
-    | npy_answer(
+    responses=array_answer(
         "JSON, or complex64 [users + 1, antennas] with the common precoder in row 0. With two layers it is "
         "[users + 1, 2, antennas].",
         _HEADERS,
@@ -108,8 +107,7 @@ async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Res
     "/precoders",
     summary="Design precoders for a band",
     response_model=BandAnswer,
-    responses=problems(404, 409)
-    | npy_answer(
+    responses=array_answer(
         "JSON, or complex64 [groups, users + 1, antennas]. With two layers it is "
         "[groups, users + 1, 2, antennas].",
         _HEADERS,

@@ -11,8 +11,8 @@ from blindbeam.mac.nr.five_qi import DEFAULT_5QI, FIVE_QIS, LOWEST_PRIORITY
 from blindbeam.mac.ue.flows import DEFAULT, MAX_FLOWS, ONLY_DEFAULT, Flow
 from blindbeam.station import flows, kpm
 from blindbeam.station.cells import SliceFields
-from blindbeam.web.openapi import json_body, problems
-from blindbeam.web.replies import JSON, bytes_response, json_response, to_json
+from blindbeam.web.openapi import json_body
+from blindbeam.web.replies import JSON, Reply, json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery, UserId
 
@@ -115,7 +115,6 @@ class KpmAnswer(Strict):
     "/users/{user_id}/flows",
     summary="Set a user's QoS flows",
     response_model=FlowsAnswer,
-    responses=problems(404, 409),
     openapi_extra=json_body(
         FlowsBody, {"flows": {"game": {"five_qi": 3, "delay_budget_ms": 15, "gbr_mbit_s": 20}, "web": {}}}
     ),
@@ -127,12 +126,7 @@ async def put_flows(call: Call, user_id: UserId, query: Annotated[CellQuery, Que
     return _answer(query.cell_id, user_id, own)
 
 
-@router.get(
-    "/users/{user_id}/flows",
-    summary="Show a user's QoS flows",
-    response_model=FlowsAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/users/{user_id}/flows", summary="Show a user's QoS flows", response_model=FlowsAnswer)
 async def get_flows(call: Call, user_id: UserId, query: Annotated[CellQuery, Query()]) -> Response:
     """With their defaults worked out."""
     return _answer(query.cell_id, user_id, await flows.get_flows(call.station.store, query.cell_id, user_id))
@@ -143,12 +137,7 @@ def _answer(cell_id: str, user_id: str, own: dict[str, Flow]) -> Response:
     return json_response({"cell_id": cell_id, "user_id": user_id, "flows": listed})
 
 
-@router.get(
-    "/kpm",
-    summary="Read the counters of a cell's users, flows and slices",
-    response_model=KpmAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/kpm", summary="Read the counters of a cell's users, flows and slices", response_model=KpmAnswer)
 async def get_kpm(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """What `POST /slot` and `POST /slots` have counted. Names with a dot are those of 3GPP TS 28.552."""
     state, cell = await kpm.current_state(call.station.store, query.cell_id)
@@ -158,4 +147,4 @@ async def get_kpm(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
         tables = {"users": kpm.of_users(state, cell.slot_ms), "slices": kpm.of_slices(state, cell.slot_ms)}
         return to_json(head | {"RRU.PrbAvailDl": cell.resource_blocks} | tables)
 
-    return bytes_response(await call.station.executor.run(encoded, 2 * _ROW_S * len(state.flows)), JSON)
+    return Reply(await call.station.executor.run(encoded, 2 * _ROW_S * len(state.flows)), JSON)

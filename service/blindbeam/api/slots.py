@@ -17,8 +17,8 @@ from blindbeam.mac.slot.schedule import SlotRequest
 from blindbeam.runtime import costs
 from blindbeam.station import slots, state
 from blindbeam.station.planned import Planned, SlotCall
-from blindbeam.web.openapi import BINARY, json_body, npy_answer, problems
-from blindbeam.web.replies import bytes_response, complex_json, json_response, npy_response, to_json
+from blindbeam.web.openapi import array_answer, json_body
+from blindbeam.web.replies import Reply, complex_json, json_response, npy_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery
 
@@ -43,7 +43,6 @@ class BeamsAnswer(Weights):
     "/slot",
     summary="Schedule the whole band for one slot",
     response_model=SlotAnswer,
-    responses=problems(404, 409),
     openapi_extra=json_body(SlotBody, {"slot": 0, "snr_db": 25, "buffers": {"ue1": 15000}}),
 )
 async def post_slot(call: Call) -> Response:
@@ -63,7 +62,6 @@ async def post_slot(call: Call) -> Response:
     "/slots",
     summary="Schedule several cells, for one slot or several",
     response_model=SlotsAnswer,
-    responses=problems(404, 409),
     openapi_extra=json_body(
         SlotsBody, {"slot": 100, "count": 4, "cells": [{"cell_id": "default", "snr_db": 25}]}
     ),
@@ -83,9 +81,7 @@ async def post_slots(call: Call) -> Response:
     return response
 
 
-@router.delete(
-    "/schedule", summary="Start a cell's scheduler afresh", status_code=204, responses=problems(404)
-)
+@router.delete("/schedule", summary="Start a cell's scheduler afresh", status_code=204)
 async def delete_schedule(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """Forget a cell's fairness, link adaptation, plans and beam sets. The estimates and flows stay."""
     await call.station.turns.take([query.cell_id], lambda: state.reset(call.station.store, query.cell_id))
@@ -134,18 +130,15 @@ def _plan_json(cell: Planned, slot: int) -> dict[str, object]:
     return {"slot": slot, "allocations": orjson.Fragment((cell.new.get(slot) or cell.replayed[slot]).encoded)}
 
 
-_BINARY_FORMS = npy_answer(
-    "As .npy or Q15, [users + 1, 2 layers, antennas] with the common beam first.",
-    {"X-Users": "With .npy and Q15: the users in the order of the rows, comma-separated."},
-)
-_BINARY_FORMS[200]["content"][OCTETS] = BINARY
-
-
 @router.get(
     "/beams/{set_id}",
     summary="Get the weights of one beam set",
     response_model=BeamsAnswer,
-    responses=problems(404, 409) | _BINARY_FORMS,
+    responses=array_answer(
+        "As .npy or Q15, [users + 1, 2 layers, antennas] with the common beam first.",
+        {"X-Users": "With .npy and Q15: the users in the order of the rows, comma-separated."},
+        OCTETS,
+    ),
 )
 async def get_beams(
     call: Call,
@@ -163,7 +156,7 @@ async def get_beams(
         return npy_response(beams.weights, headers)
     if form == "q15":
         pairs = np.rint(beams.weights.view(np.float32) * _Q15).clip(-_Q15, _Q15 - 1)
-        return bytes_response(pairs.astype("<i2").tobytes(), OCTETS, headers)
+        return Reply(pairs.astype("<i2").tobytes(), OCTETS, headers)
     return json_response({"cell_id": query.cell_id, "id": beams.id, **_weights(beams)})
 
 

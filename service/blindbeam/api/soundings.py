@@ -13,7 +13,7 @@ from blindbeam.errors import Invalid
 from blindbeam.fields import Ids, Maybe, Strict, TextIds
 from blindbeam.station import sounding
 from blindbeam.station.reading import Sounded
-from blindbeam.web.openapi import json_body, problems
+from blindbeam.web.openapi import json_body
 from blindbeam.web.replies import json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import ComplexCube, ComplexNumber
@@ -96,7 +96,6 @@ _FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n
     description="Extract and store the paths in one user's uplink sounding. With a body that is not JSON, "
     "the other fields go in the query." + _FORMATS,
     response_model=SoundingAnswer,
-    responses=problems(404, 409),
     openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": example_srs(20)}, other=FILES),
 )
 async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) -> Response:
@@ -114,7 +113,6 @@ async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) ->
     description="As `POST /sounding` for an array [users, pilots, antennas] or [users, pilots, ports, "
     "antennas], in any of its formats but FAPI. If one sounding is refused, none is stored.",
     response_model=BatchAnswer,
-    responses=problems(404, 409),
     openapi_extra=json_body(
         BatchBody,
         {"user_ids": ["ue2", "ue3"], "srs": example_srs(-35, 50)},

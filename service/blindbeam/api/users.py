@@ -8,7 +8,6 @@ from starlette.responses import Response
 
 from blindbeam.fields import Block, EcmName, Strict, TextId
 from blindbeam.station import precoding, sounding
-from blindbeam.web.openapi import problems
 from blindbeam.web.replies import complex_json, json_response
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery, ComplexMatrix, ComplexVector, UserId
@@ -59,12 +58,7 @@ class UserList(Strict):
     """Other cells' users, whom this one spares."""
 
 
-@router.get(
-    "/estimate",
-    summary="Show a user's estimated downlink channel",
-    response_model=EstimateAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/estimate", summary="Show a user's estimated downlink channel", response_model=EstimateAnswer)
 async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> Response:
     """One user's reconstructed downlink channel at one block, and the covariance of its error."""
     await call.ready()
@@ -86,7 +80,7 @@ async def get_estimate(call: Call, query: Annotated[EstimateQuery, Query()]) -> 
     )
 
 
-@router.get("/users", summary="List a cell's users", response_model=UserList, responses=problems(404))
+@router.get("/users", summary="List a cell's users", response_model=UserList)
 async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
     """The users of whom the cell holds an estimate, sorted by id."""
     store = call.station.store
@@ -103,7 +97,7 @@ async def list_users(call: Call, query: Annotated[CellQuery, Query()]) -> Respon
     return json_response({"cell_id": query.cell_id, "users": users, "overheard": overheard})
 
 
-@router.delete("/users/{user_id}", summary="Forget a user", status_code=204, responses=problems(404))
+@router.delete("/users/{user_id}", summary="Forget a user", status_code=204)
 async def delete_user(call: Call, user_id: UserId, query: Annotated[CellQuery, Query()]) -> Response:
     """Forget one user's estimate, whether the cell serves or overhears it."""
     await sounding.delete_user(call.station, query.cell_id, user_id)

@@ -1,1 +1,1 @@
-"""The live page: its files, and the numbers behind its pictures. It knows no store and no HTTP."""
+"""The live page: its files, and the routes that it reads. Those are its own, and are not published."""

@@ -4,72 +4,33 @@ import asyncio
 import functools
 from collections import Counter
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 from fastapi import APIRouter, Query
 from numpy.typing import NDArray
 from starlette.responses import Response
 
-from blindbeam.fields import Strict
 from blindbeam.mac.cluster.overheard import Overheard, element_moments
 from blindbeam.phy import Cell
 from blindbeam.runtime import costs
 from blindbeam.station import membership
 from blindbeam.station.clusters import MOST_SPARED
 from blindbeam.store import base
-from blindbeam.view.page import TAG
-from blindbeam.view.users import UserPaths, paths_json
-from blindbeam.web.openapi import problems
+from blindbeam.view.users import paths_json
 from blindbeam.web.replies import json_response
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery
 
-router = APIRouter(route_class=LeanRoute, tags=[TAG])
+router = APIRouter(route_class=LeanRoute, include_in_schema=False)
 
 _DRAWN = 8  # of the spared users, so many have their paths drawn
 _USERS_PER_TURN = 8
 
 
-class ClusterCell(Strict):
-    cell_id: str
-    users: int
-    overhears: dict[str, int]
-    """How many of each other cell's users."""
-
-
-class OverheardUser(Strict):
-    user_id: str
-    served_by: str
-    age_s: float
-    status: Literal["spared", "stale", "over the limit"]
-    """A cell spares a limited number of users: those who sounded last, unless they are stale."""
-
-
-class ClusterAnswer(Strict):
-    cluster: str | None
-    cells: list[ClusterCell]
-    """Empty if the cell is in no cluster."""
-    overheard: list[OverheardUser]
-    """All whom this cell overhears."""
-
-
-class SparedUser(Strict):
-    user_id: str
-    paths: UserPaths | None
-    """Only of the eight whom the cell hears best."""
-    leak_db: float
-    """What these beams bring it, over what the cell's whole power would if it went everywhere alike."""
-
-
-@router.get(
-    "/view/cluster",
-    summary="List the cells of a cell's cluster, and whose users each overhears",
-    response_model=ClusterAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/view/cluster")
 async def view_cluster(call: Call, query: Annotated[CellQuery, Query()]) -> Response:
-    """Both lists are sorted by id."""
+    """The cluster's cells, with how many of each other's users they hear, and all whom this one hears."""
     store, cells, listed = call.station.store, [], []
     cell = (await store.read(query.cell_id, ())).cell
     if cell.cluster is not None:
@@ -85,6 +46,7 @@ async def view_cluster(call: Call, query: Annotated[CellQuery, Query()]) -> Resp
 
 
 def _overheard_users(heard: Mapping[str, base.Overheard], max_age_s: float) -> list[dict[str, Any]]:
+    """A cell spares a limited number of users: those who sounded last, unless they are stale."""
     newest = set(sorted(heard, key=lambda user: heard[user].age_s)[:MOST_SPARED])
     return [
         {
@@ -98,7 +60,10 @@ def _overheard_users(heard: Mapping[str, base.Overheard], max_age_s: float) -> l
 
 
 async def spared_users(call: Call, cell_id: str, cell: Cell, weights: NDArray[Any]) -> list[dict[str, Any]]:
-    """A cell's `SparedUser`s, the strongest first, under the beams of one allocation, [B, layers, N]."""
+    """Those whom a cell spares, the strongest first, under the beams of one allocation, [B, layers, N].
+
+    `leak_db` is what the beams bring a user, over what the whole power would if it went everywhere alike.
+    """
     if cell.cluster is None:
         return []
     snapshot = await call.station.store.read(cell_id, None, limit=MOST_SPARED, overheard=True)

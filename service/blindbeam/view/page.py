@@ -12,9 +12,7 @@ from starlette.types import ASGIApp
 
 from blindbeam.web.routing import Call, LeanRoute
 
-TAG = "Live page"
-
-router = APIRouter(route_class=LeanRoute, tags=[TAG])
+router = APIRouter(route_class=LeanRoute, tags=["Live page"])
 
 # plotly.js writes its own styles, and draws a heat map as an image.
 _POLICY = (

@@ -12,22 +12,20 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.fields import Block, OneOrMany, Strict, TextId
+from blindbeam.fields import Block, OneOrMany, TextId
 from blindbeam.mac.slot.state import SlotState
 from blindbeam.mac.tables import KEPT_PLANS
 from blindbeam.phy import Cell
 from blindbeam.station.state import SLOT_STATE, reading
 from blindbeam.view import directions
-from blindbeam.view.cluster import SparedUser, spared_users
+from blindbeam.view.cluster import spared_users
 from blindbeam.view.directions import Axis
-from blindbeam.view.page import TAG
 from blindbeam.view.summaries import Sent, SlotPlans, SlotSummary
-from blindbeam.web.openapi import problems
 from blindbeam.web.replies import json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery
 
-router = APIRouter(route_class=LeanRoute, tags=[TAG])
+router = APIRouter(route_class=LeanRoute, include_in_schema=False)
 
 MOST_GRANTS = 1200
 """No older plan is added once the newer ones hold so many grants, which is all that the page draws."""
@@ -47,80 +45,9 @@ class PlansQuery(CellQuery):
     axis: Axis = "angle"
 
 
-class BeamPatterns(Strict):
-    slot: int | None
-    """Null for a set that is ready for `user_id`, who has no grant in the kept plans."""
-    first_rb: int
-    num_rbs: int
-    users: list[str]
-    axis: Axis
-    """The one asked for, unless the array has only the other."""
-    common_power: float
-    """The common stream's share of the power that is sent."""
-    common_bits: float
-    """Its share of the bits."""
-    common: list[float] | None
-    """Like a row of `private`; null if no common stream is sent."""
-    private: list[list[float]]
-    """[users][directions]: the power sent from -90 to 90 degrees in equal steps, averaged over the other
-    direction. One antenna with all the power would give 1."""
-    spared: list[SparedUser]
-    """In a cluster: the other cells' users whom this one spares, those that it hears best first."""
-
-
-class SliceTally(Strict):
-    name: str
-    dedicated: float
-    """As it was in the last slot, like `min` and `max`."""
-    min: float
-    max: float
-    used_prbs: float
-    delivered_bytes: float
-
-
-class UserTally(Strict):
-    user_id: str
-    delivered_bytes: float
-    busy_slots: float
-    new_tbs: float
-    first_nacks: float
-    mcs_sum: float
-    """Over the new transport blocks, like `rank_sum`."""
-    rank_sum: float
-
-
-class SlotTally(Strict):
-    """Since the cell's scheduler was last reset, or since the slice or the user came."""
-
-    epoch: int
-    """Counters of different epochs cannot be compared."""
-    slots: int
-    acked_bits: int
-    first_acks: int
-    first_nacks: int
-    lost_blocks: int
-    slices: list[SliceTally]
-    users: list[UserTally]
-
-
-class PlansAnswer(Strict):
-    count: int
-    """How many plans the cell has made."""
-    tally: SlotTally | None
-    plans: list[SlotSummary]
-    """Up to the last 32, oldest first, and fewer if they are large."""
-    beams: BeamPatterns | None
-    """Null unless there are `plans`."""
-
-
-@router.get(
-    "/view/plans",
-    summary="Get a cell's counters, its last plans, and the beam patterns of one allocation",
-    response_model=PlansAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/view/plans")
 async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Response:
-    """`GET /precoder` keeps no plan, so its beams are not among them."""
+    """The `count` of plans, the counters, the kept plans oldest first, and the beams of one allocation."""
     snapshot = await call.station.store.read(query.cell_id, (), keys=[SLOT_STATE])
     plans: list[SlotSummary] = []
     with reading(query.cell_id):
@@ -145,8 +72,7 @@ async def view_plans(call: Call, query: Annotated[PlansQuery, Query()]) -> Respo
             await asyncio.sleep(0)
             beams = await _patterns(call, snapshot.cell, sent, query.axis)
             beams["spared"] = await spared_users(call, query.cell_id, snapshot.cell, sent.weights)
-    listed = [vars(plan) for plan in plans]
-    return json_response({"count": count, "tally": kept.tally(query.users), "plans": listed, "beams": beams})
+    return json_response({"count": count, "tally": kept.tally(query.users), "plans": plans, "beams": beams})
 
 
 def _choose(plan: SlotSummary, query: PlansQuery) -> int | None:
@@ -160,7 +86,7 @@ def _choose(plan: SlotSummary, query: PlansQuery) -> int | None:
 
 
 async def _patterns(call: Call, cell: Cell, sent: Sent, axis: Axis) -> dict[str, Any]:
-    """Their `BeamPatterns`."""
+    """The `directions.beam_gains` of what is sent, and the common stream's shares of power and bits."""
     axes = directions.axes_of(cell)
     axis = axis if axis in axes else axes[0]
     first_rb, num_rbs = sent.prbs.start, len(sent.prbs)

@@ -7,57 +7,22 @@ from fastapi import APIRouter, Query
 from starlette.responses import Response
 
 from blindbeam import inputs
-from blindbeam.fields import Id, Maybe, Strict
 from blindbeam.phy import Cell
 from blindbeam.station.reading import SoundingOptions, extract
 from blindbeam.station.sounding import screen
 from blindbeam.view import directions
-from blindbeam.view.page import TAG
-from blindbeam.view.users import UserPaths, paths_json
+from blindbeam.view.users import paths_json
 from blindbeam.web import uploads
-from blindbeam.web.openapi import json_body, problems
 from blindbeam.web.replies import json_response
 from blindbeam.web.routing import Call, LeanRoute, validate
 
-router = APIRouter(route_class=LeanRoute, tags=[TAG])
+router = APIRouter(route_class=LeanRoute, include_in_schema=False)
 
 
 class TrialQuery(uploads.FileQuery, uploads.SoundingFields): ...
 
 
-class TrialBody(uploads.SoundingBody):
-    user_id: Maybe[Id] = None  # type: ignore[assignment]
-    """Only named in messages."""
-
-
-class Periodogram(Strict):
-    delays_s: list[float]
-    levels_db: list[list[float]]
-    """[directions][delays], from the peak. The directions run from -90 to 90 degrees in equal steps."""
-
-
-class SoundingView(Strict):
-    cell_id: str
-    shape: list[int]
-    """Of the complex array that was sent."""
-    ports: int
-    pilot_spacing_hz: float
-    axes: list[directions.Axis]
-    """The directions that the array can tell apart. The spectrum is over the first."""
-    pilot_levels_db: list[float]
-    """From the strongest, in ascending frequency."""
-    antenna_levels_db: list[float]
-    spectrum: Periodogram
-    paths: UserPaths
-
-
-@router.post(
-    "/view/sounding",
-    summary="See how a sounding is read, without storing it",
-    response_model=SoundingView,
-    responses=problems(404, 409),
-    openapi_extra=json_body(TrialBody, {"srs": uploads.example_srs(20)}, other=uploads.FILES),
-)
+@router.post("/view/sounding")
 async def view_sounding(call: Call, query: Annotated[TrialQuery, Query()]) -> Response:
     """Takes what `POST /sounding` takes, and needs no user. A JSON body's `cell_id` wins over the query's."""
     upload = await uploads.receive(call, query)
@@ -80,14 +45,13 @@ def _inspect(user_id: str, reading: inputs.Reading, cell: Cell, options: Soundin
     spacing_hz = options.pilot_spacing_hz or reading.pilot_spacing_hz or cell.pilot_spacing_hz
     axes, samples = directions.axes_of(cell), reading.samples
     power = np.abs(samples.astype(np.complex128).reshape(len(samples), -1, cell.antennas)) ** 2
+    spectrum = directions.spectrum(samples, cell, axes[0], spacing_hz, estimate.delay_window_s)
     return {
         "ports": reading.ports,
         "pilot_spacing_hz": spacing_hz,
         "axes": axes,
         "pilot_levels_db": directions.decibels(power.sum(axis=(1, 2))),
         "antenna_levels_db": directions.decibels(power.sum(axis=(0, 1))),
-        "spectrum": directions.spectrum(
-            samples, cell, axes[0], spacing_hz, estimate.delay_window_s
-        )._asdict(),
+        "spectrum": spectrum._asdict(),
         "paths": paths_json(user_id, estimate, warnings),
     }

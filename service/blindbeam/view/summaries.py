@@ -1,12 +1,12 @@
 """The kept plans of a cell, in the form that they have on the live page."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from blindbeam.fields import Strict
 from blindbeam.mac import kpm
 from blindbeam.mac.mu_mimo.pool import BeamSet
 from blindbeam.mac.slot.history import PastPlan
@@ -28,7 +28,8 @@ _OF_USERS = {
 }
 
 
-class SlotSummary(Strict):
+@dataclass
+class SlotSummary:
     """Who got which resource blocks in one slot."""
 
     slot: int
@@ -69,7 +70,7 @@ class SlotPlans:
         self._store, self._cell_id, self.state = store, cell_id, state
 
     def tally(self, users: Sequence[str]) -> dict[str, Any]:
-        """The counters of the cell, of its slices and of these users."""
+        """The counters of the cell, of its slices and of these users. Only those of one epoch compare."""
         state = self.state
         slices = [
             {"name": name, **{share: float(one[share]) for share in ("dedicated", "min", "max")}}

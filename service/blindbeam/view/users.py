@@ -11,19 +11,15 @@ from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
 
-from blindbeam.fields import OneOrMany, Strict, TextId
+from blindbeam.fields import OneOrMany, TextId
 from blindbeam.phy import PathEstimate
 from blindbeam.store import UserStatus
 from blindbeam.view.directions import decibels
-from blindbeam.view.page import TAG
-from blindbeam.web.openapi import problems
 from blindbeam.web.replies import json_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery
 
-router = APIRouter(route_class=LeanRoute, tags=[TAG])
-
-_Revision = Annotated[int, Field(description="Changes with each of the user's soundings that left a trace.")]
+router = APIRouter(route_class=LeanRoute, include_in_schema=False)
 
 
 class RosterQuery(CellQuery):
@@ -37,76 +33,20 @@ class UsersQuery(CellQuery):
 
 
 class PathsQuery(CellQuery):
-    users: Annotated[list[TextId], Field(max_length=16), OneOrMany] = Field(examples=[["ue1"]])
+    users: Annotated[list[TextId], Field(max_length=16), OneOrMany]
     """Unknown ones are left out."""
 
 
-class CellSize(Strict):
-    cell_id: str
-    users: int
-
-
-class CellSizes(Strict):
-    cells: list[CellSize]
-
-
-class RosterAnswer(Strict):
-    tag: int
-    users: list[str] | None = None
-    """In no particular order."""
-    warned: list[str] | None = None
-    """Those whose latest sounding drew a warning."""
-
-
-class UserAge(Strict):
-    user_id: str
-    age_s: float
-    warnings: int
-    """How many its latest sounding drew."""
-    revision: _Revision
-
-
-class UserAges(Strict):
-    user_count: int
-    warned_count: int
-    users: list[UserAge]
-
-
-class UserPaths(Strict):
-    user_id: str
-    warnings: list[str]
-    ports: int
-    snr_db: float | None
-    delays_s: list[float]
-    angles_deg: list[float]
-    elevations_deg: list[float]
-    powers_db: list[float]
-    """From the strongest path, over all ports and polarisations."""
-
-
-class StoredPaths(UserPaths):
-    revision: _Revision
-
-
-class PathsAnswer(Strict):
-    users: list[StoredPaths]
-
-
-@router.get("/view/cells", summary="Count the users of every cell", response_model=CellSizes)
+@router.get("/view/cells")
 async def view_cells(call: Call) -> Response:
-    """Sorted by id."""
+    """How many users each cell has, sorted by id."""
     counts = await call.station.store.user_counts()
     return json_response({"cells": [{"cell_id": name, "users": users} for name, users in counts.items()]})
 
 
-@router.get(
-    "/view/roster",
-    summary="Name a cell's users, and those with warnings",
-    response_model=RosterAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/view/roster")
 async def view_roster(call: Call, query: Annotated[RosterQuery, Query()]) -> Response:
-    """The ids alone, which is cheap even for a full cell."""
+    """The ids of the `users`, and of those `warned` at their latest sounding. A full cell's are cheap too."""
     roster = await call.station.store.roster(query.cell_id)
     await asyncio.sleep(0)
     lists = {name: to_json(ids) for name, ids in roster._asdict().items()}
@@ -115,14 +55,9 @@ async def view_roster(call: Call, query: Annotated[RosterQuery, Query()]) -> Res
     return json_response({"tag": tag, **changed})
 
 
-@router.get(
-    "/view/users",
-    summary="Get some users' ages, and how many warnings they have",
-    response_model=UserAges,
-    responses=problems(404, 409),
-)
+@router.get("/view/users")
 async def view_users(call: Call, query: Annotated[UsersQuery, Query()]) -> Response:
-    """The counts are those of the whole cell."""
+    """These users' ages and how many warnings each has, with the counts of the whole cell."""
     census = await call.station.store.census(query.cell_id, query.users)
     users = [
         {
@@ -138,12 +73,7 @@ async def view_users(call: Call, query: Annotated[UsersQuery, Query()]) -> Respo
     )
 
 
-@router.get(
-    "/view/paths",
-    summary="Get some users' paths and warnings",
-    response_model=PathsAnswer,
-    responses=problems(404, 409),
-)
+@router.get("/view/paths")
 async def view_paths(call: Call, query: Annotated[PathsQuery, Query()]) -> Response:
     """The paths of each user's newest stored sounding, and the warnings that its latest one drew."""
     census, users = await call.station.store.census(query.cell_id, query.users, estimates=True), []
@@ -157,7 +87,7 @@ async def view_paths(call: Call, query: Annotated[PathsQuery, Query()]) -> Respo
 
 
 def paths_json(user_id: str, estimate: PathEstimate, warnings: Sequence[str]) -> dict[str, Any]:
-    """A `UserPaths`."""
+    """The powers are from the strongest path, over all ports and polarisations."""
     return {
         "user_id": user_id,
         "warnings": warnings,
@@ -171,4 +101,5 @@ def paths_json(user_id: str, estimate: PathEstimate, warnings: Sequence[str]) ->
 
 
 def _revision(status: UserStatus) -> int:
+    """It changes with each of the user's soundings that left a trace."""
     return zlib.crc32(to_json([status.time_s, status.warnings]))

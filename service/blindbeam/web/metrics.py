@@ -3,6 +3,7 @@
 import functools
 import os
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -78,8 +79,7 @@ class Metrics:
         """The text that Prometheus scrapes. `user_counts` is None while the store does not answer."""
         self._jobs.set(self._count_jobs())
         registry = CollectorRegistry()
-        registry.register(_StoreCollector(user_counts))
-        registry.register(_SliceCollector(slices))
+        registry.register(_StoreCollector(user_counts, slices))
         if not self._shared:
             return generate_latest(self._registry) + generate_latest(registry)
         _forget_dead_workers(Path(self._shared))
@@ -92,31 +92,23 @@ def _series(metric: Counter | Histogram, *labels: object) -> Any:
     return metric.labels(*labels)
 
 
+@dataclass(eq=False)
 class _StoreCollector(Collector):
-    def __init__(self, user_counts: Mapping[str, int] | None) -> None:
-        self._counts = user_counts
-
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        yield GaugeMetricFamily(
-            "blindbeam_store_up", "Whether the store answers", int(self._counts is not None)
-        )
-        if self._counts is not None:
-            yield GaugeMetricFamily("blindbeam_cells", "Cells in the store", len(self._counts))
-            yield GaugeMetricFamily("blindbeam_users", "Users in the store", sum(self._counts.values()))
-
-
-class _SliceCollector(Collector):
     """These are read from the store, so every replica reports the same."""
 
-    def __init__(self, cells: Slices) -> None:
-        self._cells = cells
+    counts: Mapping[str, int] | None
+    cells: Slices
 
     def collect(self) -> Iterator[Metric]:
-        rows = [(cell, *one) for cell, (_, slices) in self._cells.items() for one in slices.items()]
+        yield GaugeMetricFamily("blindbeam_store_up", "Whether the store answers", self.counts is not None)
+        if self.counts is not None:
+            yield GaugeMetricFamily("blindbeam_cells", "Cells in the store", len(self.counts))
+            yield GaugeMetricFamily("blindbeam_users", "Users in the store", sum(self.counts.values()))
+        rows = [(cell, *one) for cell, (_, slices) in self.cells.items() for one in slices.items()]
         band = CounterMetricFamily(
             "blindbeam_cell_prbs", "Resource blocks that were planned", labels=["cell"]
         )
-        for cell, (prbs, _) in self._cells.items():
+        for cell, (prbs, _) in self.cells.items():
             band.add_metric([cell], prbs)
         yield band
         for metric, (field, about) in _SLICE_COUNTERS.items():

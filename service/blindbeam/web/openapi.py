@@ -11,8 +11,6 @@ from blindbeam.fields import Strict
 from blindbeam.web.access import OPEN_ROUTES, PROBES
 from blindbeam.web.replies import JSON, NPY, PROBLEM
 
-Responses = dict[int | str, dict[str, Any]]
-
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 
 _MEANINGS = {
@@ -26,6 +24,7 @@ _MEANINGS = {
     422: "A field or parameter is wrong or unknown, or the request would take too long.",
     503: "Starting, overloaded, or the store is down. Try again after `Retry-After` seconds.",
 }
+_OF_NO_CELL = OPEN_ROUTES | {"/cells", "/metrics"}
 _SCHEMAS = "#/components/schemas/"
 
 
@@ -39,15 +38,11 @@ class Problem(Strict):
     """The cause, and what to send instead."""
 
 
-def problems(*statuses: int) -> Responses:
-    """Document a route's own failures. `describe` adds those that any route can have."""
-    return {status: _problem(status) for status in statuses}
-
-
-def npy_answer(description: str, headers: Mapping[str, str]) -> Responses:
-    """Document that a route can also answer with one array."""
+def array_answer(about: str, headers: Mapping[str, str], *other: str) -> dict[int | str, dict[str, Any]]:
+    """Document that a route can also answer with one array, as .npy or in other media types."""
     described = {name: {"description": text, "schema": {"type": "string"}} for name, text in headers.items()}
-    return {200: {"description": description, "content": {NPY: BINARY}, "headers": described}}
+    content = dict.fromkeys((NPY, *other), BINARY)
+    return {200: {"description": about, "content": content, "headers": described}}
 
 
 def json_body(
@@ -74,6 +69,8 @@ def describe(app: FastAPI, *, needs_key: bool) -> dict[str, Any]:
     for path, operations in document["paths"].items():
         for operation in operations.values():
             statuses = [422] if path == "/healthz" else [422, 503]
+            if path not in _OF_NO_CELL:
+                statuses += [404, 409]
             if "requestBody" in operation:
                 statuses += [408, 413, 415]
                 _name_body(operation["requestBody"]["content"][JSON], schemas)

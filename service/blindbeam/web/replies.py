@@ -20,12 +20,13 @@ RawHeaders = Sequence[tuple[bytes, bytes]]
 _STATUS_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 
-class _Reply(Response):
-    """A response whose headers need no conversion."""
+class Reply(Response):
+    """A successful answer that is encoded already, with headers that need no conversion."""
 
-    def __init__(self, body: bytes, status: int, media_type: bytes, headers: RawHeaders = ()) -> None:
-        self.body, self.status_code, self.background = body, status, None
-        self.raw_headers = [(b"content-type", media_type), (b"content-length", b"%d" % len(body)), *headers]
+    def __init__(self, body: bytes, media_type: str, headers: RawHeaders = ()) -> None:
+        self.body, self.status_code, self.background = body, 200, None
+        length = b"content-length", b"%d" % len(body)
+        self.raw_headers = [(b"content-type", media_type.encode()), length, *headers]
 
 
 def complex_json(values: NDArray[np.complexfloating[Any, Any]]) -> dict[str, NDArray[Any]]:
@@ -34,30 +35,18 @@ def complex_json(values: NDArray[np.complexfloating[Any, Any]]) -> dict[str, NDA
 
 
 def to_json(content: Any) -> bytes:
-    """Encode plain values and NumPy arrays."""
-    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY, default=_as_list)
+    """Encode plain values and NumPy arrays. orjson itself takes contiguous ones only."""
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY, default=np.ndarray.tolist)
 
 
-def _as_list(value: Any) -> Any:
-    """orjson takes contiguous arrays only."""
-    if isinstance(value, np.ndarray):
-        return value.tolist()
-    raise TypeError(f"{type(value).__name__} has no JSON form")
-
-
-def json_response(content: Any, status: int = 200) -> Response:
+def json_response(content: Any) -> Response:
     """An answer that holds plain values and NumPy arrays."""
-    return _Reply(to_json(content), status, JSON.encode())
+    return Reply(to_json(content), JSON)
 
 
 def npy_response(values: NDArray[np.complexfloating[Any, Any]], headers: RawHeaders) -> Response:
     """An answer that holds one array, as complex64."""
-    return bytes_response(_npy_header(values.shape) + values.astype("<c8").tobytes(), NPY, headers)
-
-
-def bytes_response(body: bytes, media_type: str, headers: RawHeaders = ()) -> Response:
-    """An answer that is encoded already."""
-    return _Reply(body, 200, media_type.encode(), headers)
+    return Reply(_npy_header(values.shape) + values.astype("<c8").tobytes(), NPY, headers)
 
 
 @functools.lru_cache(maxsize=256)

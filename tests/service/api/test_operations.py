@@ -96,6 +96,8 @@ def test_a_key_guards_all_but_health_and_docs(start_app):
         for method, operation in operations.items():
             response = http.request(method, re.sub("{.*}", "x", path))
             assert (response.status_code == 401) == ("security" in operation) == (path not in unguarded)
+    for path in ("cells", "roster", "users", "paths", "plans", "cluster", "sounding"):
+        assert refusal(http.request("POST" if path == "sounding" else "GET", f"/view/{path}"), 401)
     for wrong in ("Bearer s3cre", "Bearer s3crets", "Bearer", "Basic s3cret", "s3cret", "Bearer \xe9"):
         response = http.get("/cells", headers={"Authorization": wrong.encode("latin-1")})
         assert "Authorization: Bearer KEY" in refusal(response, 401)
