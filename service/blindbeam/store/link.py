@@ -35,10 +35,10 @@ class Link:
 
     def __init__(self, url: str, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._client: Any
+        self._is_cluster = "+cluster" in url.partition(":")[0]
         self._running: set[asyncio.Task[Any]] = set()
         try:
-            self._client = _cluster(url, timeout_s) if "+cluster" in url.partition(":")[0] else _server(url)
+            self._client: Any = _cluster(url, timeout_s) if self._is_cluster else _server(url)
         except (ValueError, TypeError, RedisError, RedisClusterException):
             # The parser's own message may quote the password.
             raise ValueError(
@@ -51,13 +51,12 @@ class Link:
         cause = "Redis did not answer"
         try:
             async with asyncio.timeout(self._timeout_s):
+                if not self._is_cluster:
+                    return await self._client.execute_command(*command)
                 while True:
                     try:
-                        reply = self._client.execute_command(*command)
-                        if isinstance(self._client, RedisCluster):
-                            # Only its own timeout makes redis-py look for a silent primary's successor.
-                            reply = asyncio.shield(self._start(reply))
-                        return await reply
+                        # Only its own timeout makes redis-py look for a silent primary's successor.
+                        return await asyncio.shield(self._start(self._client.execute_command(*command)))
                     except ClusterDownError:
                         raise
                     except ClusterError:  # redis-py has tired of TRYAGAIN, and nothing has run.
@@ -67,7 +66,7 @@ class Link:
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
         except ReadOnlyError as error:
-            if isinstance(self._client, Redis):  # It was demoted. Its name may lead to the new primary now.
+            if not self._is_cluster:  # It was demoted. Its name may lead to the new primary now.
                 await self._client.connection_pool.disconnect(inuse_connections=False)
             raise Unavailable(
                 "Redis is a read-only replica; the store URL must lead to the primary"
@@ -87,7 +86,7 @@ class Link:
                 return error
             return None
 
-        keys = _PROBE_KEYS if isinstance(self._client, RedisCluster) else _PROBE_KEYS[:1]
+        keys = _PROBE_KEYS if self._is_cluster else _PROBE_KEYS[:1]
         probes = [self._start(failure_of(key)) for key in keys]
         for outcome in asyncio.as_completed(probes):  # A node that hangs must not hold up the answer.
             if not (failure := await outcome):

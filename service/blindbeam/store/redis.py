@@ -30,6 +30,8 @@ Command = tuple[Any, ...]
 Check = tuple[Command, str | bytes | bool]
 """A query and what it must answer. False is nothing."""
 
+Step = tuple[list[Check], list[Command]]
+
 _ABANDONED_AFTER_S = 60
 _CELLS_AT_ONCE = 16
 
@@ -38,6 +40,8 @@ class _Reply(NamedTuple):
     """That of `scripts.READ`. Lua writes an empty list as {}, so lists are only to be iterated over."""
 
     now_s: float
+    generation: str
+    last_version: int
     answers: list[Any]
     found: list[tuple[str, str]]
     cell: bytes
@@ -72,13 +76,13 @@ class RedisStore(Store):
         keys = {query[1] for query in queries}.union([place[0] for place in binary], wanted[:2])
         request = orjson.dumps((queries, binary, wanted))
         text, cell, *rest = await self._run(scripts.READ, cell_id, keys, request)
-        now_us, answers, found = orjson.loads(text.decode(errors="replace"))
-        return _Reply(_seconds(now_us), answers, found, cell, rest)
+        now_us, generation, last_version, answers, found = orjson.loads(text.decode(errors="replace"))
+        return _Reply(_seconds(now_us), generation, int(last_version), answers, found, cell, rest)
 
     async def _swap(
-        self, cell_id: str, checks: list[Check], *steps: tuple[list[Check], list[Command]]
+        self, cell_id: str, generation: str | bool, checks: list[Check], *steps: Step
     ) -> list[int] | None:
-        """The places of the steps that were refused. None if all were, by the first checks."""
+        """The places of the steps that were refused. None if all were, by the generation or the checks."""
         binary: list[bytes] = []
 
         def as_argument(record: bytes) -> int:
@@ -88,7 +92,7 @@ class RedisStore(Store):
         keys = {query[1] for query, _ in checks}
         for own, commands in steps:
             keys.update([query[1] for query, _ in own], [command[1] for command in commands])
-        request = orjson.dumps((checks, steps), default=as_argument)
+        request = orjson.dumps((generation, checks, steps), default=as_argument)
         failed = await self._run(scripts.SWAP, cell_id, keys, request, *binary)
         return failed if isinstance(failed, list) else None
 
@@ -107,14 +111,13 @@ class RedisStore(Store):
         written = self._written.get(cell_id, {})
         reply = await self._ask(
             cell_id,
-            ("HMGET", at.cell, "generation", "last_version"),
             ("ZCARD", at.times),
             ("ZRANGE", at.deletions, "-1", "-1", "WITHSCORES"),
             ("HGET", at.versions, list(keys)),
             binary=[(at.state, key, *written.get(key, ())[:1]) for key in keys],
             wanted=(at.estimates, at.times, names, {user: copy.stamp for user, copy in copies.items()}),
         )
-        (generation, last_version), user_count, deletion, versions = reply.answers
+        user_count, deletion, versions = reply.answers
         cell, fetched, estimates = records.decode_cell(reply.cell, cell_id), iter(reply.records), {}
         state = {}
         for key, version, data in zip(keys, versions, fetched, strict=False):
@@ -134,14 +137,13 @@ class RedisStore(Store):
             self._newest[at] = list(estimates)
         last_deletion = _seconds(deletion[1]) if deletion else 0.0
         return Snapshot(
-            cell, generation, estimates, user_count, state, reply.now_s, last_deletion, int(last_version)
+            cell, reply.generation, estimates, user_count, state, reply.now_s, last_deletion, reply.last_version
         )
 
     async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
         at, other, users = cell_keys(cell_id), cell_keys(cell_id, True), list(users)
         reply = await self._ask(
             cell_id,
-            ("HGET", at.cell, "generation"),
             ("ZCARD", at.times),
             ("ZCARD", other.times),
             ("HLEN", at.warnings),
@@ -149,11 +151,14 @@ class RedisStore(Store):
             *[("HGET", key, users) for key in (at.arrivals, at.served_by, at.warnings, other.warnings)],
             binary=[(one.estimates, user) for user in users * estimates for one in (at, other)],
         )
-        generation, user_count, overheard_count, warned_count, *columns = reply.answers
+        user_count, overheard_count, warned_count, *columns = reply.answers
         found, deletions, versions, fetched = {}, {}, {}, iter(reply.records)
         for user, *row in zip(users, *columns, strict=True):
             served_us, overheard_us, deleted_us, arrival_us, served_by, warned, other_warned = row
-            versions[user], estimate = (served_us, overheard_us, deleted_us), None
+            stamps = (at.times, served_us), (other.times, overheard_us), (at.deletions, deleted_us)
+            # Whatever happens to a served user changes its own stamp.
+            versions[user] = [(("ZSCORE", key, user), us) for key, us in stamps[: 1 if served_us else 3]]
+            estimate = None
             if estimates and (record := max(next(fetched) or b"", next(fetched) or b"")):
                 with contextlib.suppress(Conflict):
                     estimate = records.decode_estimate(record, user)
@@ -165,7 +170,7 @@ class RedisStore(Store):
             if deleted_us:
                 deletions[user] = _seconds(deleted_us)
         cell, counts = records.decode_cell(reply.cell, cell_id), (user_count, overheard_count, warned_count)
-        return Census(cell, generation, found, deletions, *counts, reply.now_s, reply.now_s, versions)
+        return Census(cell, reply.generation, found, deletions, *counts, reply.now_s, reply.now_s, versions)
 
     async def users(self, cell_id: str) -> dict[str, float]:
         reply = await self._ask(cell_id, ("ZRANGE", cell_keys(cell_id).times, "0", "-1", "WITHSCORES"))
@@ -200,8 +205,7 @@ class RedisStore(Store):
         listed: Sequence[str] = (),
     ) -> bool:
         at = cell_keys(cell_id)
-        checks: list[Check] = [(("HGET", at.cell, "generation"), generation)]
-        checks += [(("HGET", at.versions, key), str(n) if n else False) for key, n in expected.items()]
+        checks: list[Check] = [(("HGET", at.versions, key), str(n) if n else False) for key, n in expected.items()]
         deleted = [key for key, data in values.items() if data is None]
         commands: list[Command] = [
             ("HDEL", table, key) for key in deleted for table in (at.state, at.versions)
@@ -213,7 +217,7 @@ class RedisStore(Store):
                 commands += ("HSET", at.state, key, data), ("HSET", at.versions, key, NEXT_VERSION)
         for key in listed:
             commands += _append(at.changes, key, NEXT_VERSION, rules.KEPT_CHANGES)
-        if await self._swap(cell_id, checks, ([], commands)) is None:
+        if await self._swap(cell_id, generation, checks, ([], commands)) is None:
             return False
         if len(self._written) > rules.MAX_CELLS:  # some must be of deleted cells
             self._written.clear()
@@ -231,40 +235,33 @@ class RedisStore(Store):
         most: int,
     ) -> list[str]:
         at, users, steps = cell_keys(cell_id, overheard), list(writes), []
-        compared = cell_keys(cell_id).times, cell_keys(cell_id, True).times, at.deletions
         for user, new in writes.items():
             commands = _user_commands(cell_id, user, basis.found.get(user), new)
             if user in departed:
                 commands += _append(at.deletions, user, NOW, rules.KEPT_DELETIONS)
-            own = [
-                (("ZSCORE", key, user), version)
-                for key, version in zip(compared, basis.versions[user], strict=True)
-            ]
-            steps.append((own, [*commands, ("HSET", at.cell, "last_time", NOW)]))
-        checks: list[Check] = [(("HGET", at.cell, "generation"), basis.generation)]
-        failed = await self._swap(cell_id, [*checks, (("ZCARD", at.times), str(most))], *steps)
+            steps.append((basis.versions[user], [*commands, ("HSET", at.cell, "last_time", NOW)]))
+        checks: list[Check] = [(("ZCARD", at.times), str(most))] if most < rules.MAX_USERS else []
+        failed = await self._swap(cell_id, basis.generation, checks, *steps)
         return users if failed is None else [users[place] for place in failed]
 
     async def _head(self, cell_id: str) -> Head | None:
         at, other = cell_keys(cell_id), cell_keys(cell_id, True)
-        queries = ("HMGET", at.cell, "geometry", "generation"), ("ZCARD", at.times), ("ZCARD", other.times)
+        queries = ("HGET", at.cell, "geometry"), ("ZCARD", at.times), ("ZCARD", other.times)
         with contextlib.suppress(NotFound):
             reply = await self._ask(cell_id, *queries)
-            return Head(reply.cell, *reply.answers[0], *reply.answers[1:])
+            return Head(reply.cell, reply.answers[0], reply.generation, *reply.answers[1:])
         return None
 
     async def _swap_cell(self, cell_id: str, old: Head | None, new: Head) -> bool:
         at, other = cell_keys(cell_id), cell_keys(cell_id, True)
         checks: list[Check] = [(("HGET", at.cell, "record"), old.record if old else False)]
         commands: list[Command] = [("HSET", at.cell, name, getattr(new, name)) for name in Head._fields[:3]]
-        if old:
-            checks.append((("HGET", at.cell, "generation"), old.generation))
         if old and old.generation != new.generation:
             checks.append((("ZCARD", at.times), str(old.user_count)))
             checks.append((("ZCARD", other.times), str(old.overheard_count)))
             commands += [("UNLINK", key) for key in {*at, *other} - {at.cell}]
         with contextlib.suppress(NotFound):  # It has just been deleted.
-            if await self._swap(cell_id, checks, ([], commands)) is not None:
+            if await self._swap(cell_id, old.generation if old else False, checks, ([], commands)) is not None:
                 await self._register(cell_id)
                 return True
         return False

@@ -38,8 +38,8 @@ def cell_keys(cell_id: str, overheard: bool = False) -> Keys:
 
 # Replicas tell a user's estimates apart by their times, so a coarse clock must not repeat the cell's last.
 _CLOCK = """
-local record, last_time, last_version, last_write = unpack(
-  redis.call('HMGET', KEYS[1], 'record', 'last_time', 'last_version', 'last_write'))
+local record, generation, last_time, last_version, last_write = unpack(
+  redis.call('HMGET', KEYS[1], 'record', 'generation', 'last_time', 'last_version', 'last_write'))
 local clock, least = redis.call('TIME'), (last_time or 0) + 1
 local now = clock[1] * 1e6 + clock[2]
 now = string.format('%.0f', now < least and least < now + 1e6 and least or now)
@@ -72,10 +72,10 @@ elseif names and names > 0 then
   local newest = redis.call('ZREVRANGE', times, 0, names - 1, 'WITHSCORES')
   for i = 1, #newest, 2 do add(newest[i], newest[i + 1]) end
 end
-reply[1] = cjson.encode({{now, answers, found}})
+reply[1] = cjson.encode({{now, generation, last_version, answers, found}})
 return reply
 """
-"""JSON [queries, records, wanted] -> JSON [now, answers, found], and then binary records.
+"""JSON [queries, records, wanted] -> JSON [now, generation, last_version, answers, found], and binary records.
 
 A query is a command. One with a list of fields runs for each. A record is named by its hash and field, and
 comes as nil if a third word is the cell's `last_write`. `wanted` is empty, or names a hash, the sorted set of
@@ -102,19 +102,19 @@ local function run(checks, commands)
   end
   return true
 end
-local checks, steps = unpack(cjson.decode(ARGV[1]))
-if not run(checks, {{}}) then return record and 0 end
+local expected, checks, steps = unpack(cjson.decode(ARGV[1]))
+if generation ~= expected or not run(checks, {{}}) then return record and 0 end
 local failed = {{}}
 for i, step in ipairs(steps) do
   if not run(unpack(step)) then table.insert(failed, i - 1) end
 end
 return failed
 """
-"""JSON [checks, steps], and then binary records -> the places of the steps whose own checks failed.
+"""JSON [generation, checks, steps], and then binary records -> the places of the steps whose checks failed.
 
-If one of the first checks fails, nothing runs, and the answer is 0, or nil if there is no cell. A step is
-[checks, commands]. A check is [query, its answer], where a count may also be less. A number stands for that
-argument of the script, and `NOW` and `NEXT_VERSION` for those.
+In another generation, or if one of the first checks fails, nothing runs, and the answer is 0, or nil if there
+is no cell. A step is [checks, commands]. A check is [query, its answer], where a count may also be less. A
+number stands for that argument of the script, and `NOW` and `NEXT_VERSION` for those.
 
 A full Redis judges a script by its first write. So writes that add must begin with a command that it refuses,
 and those that free memory with one that it allows.
