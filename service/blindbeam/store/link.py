@@ -1,11 +1,13 @@
 """The connection to a Redis server or cluster: its URL, one deadline a call, and one kind of failure."""
 
 import asyncio
+import functools
+import hashlib
 from collections.abc import Coroutine
 from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
-from redis.asyncio import Redis
+from redis.asyncio import ConnectionPool
 from redis.asyncio.cluster import ClusterNode, RedisCluster
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
@@ -13,6 +15,7 @@ from redis.exceptions import (
     AuthenticationError,
     ClusterDownError,
     ClusterError,
+    NoScriptError,
     OutOfMemoryError,
     ReadOnlyError,
     RedisClusterException,
@@ -46,13 +49,25 @@ class Link:
                 "redis+cluster://[:PASSWORD@]HOST:PORT,HOST:PORT, with the password percent-encoded"
             ) from None
 
+    async def run(self, script: str, *arguments: str | bytes | int) -> Any:
+        """Run a script. It is not loaded ahead, which would need every node of a cluster to be up."""
+        try:
+            return await self.call("EVALSHA", _sha1(script), *arguments)
+        except NoScriptError:
+            return await self.call("EVAL", script, *arguments)
+
     async def call(self, *command: str | bytes | int) -> Any:
         """Run one command within the deadline, or raise `Unavailable`."""
         cause = "Redis did not answer"
         try:
             async with asyncio.timeout(self._timeout_s):
                 if not self._is_cluster:
-                    return await self._client.execute_command(*command)
+                    connection = await self._client.get_connection()
+                    try:  # If it is interrupted, it closes itself.
+                        await connection.send_command(*command)
+                        return await connection.read_response()
+                    finally:
+                        await self._client.release(connection)
                 while True:
                     try:
                         # Only its own timeout makes redis-py look for a silent primary's successor.
@@ -61,13 +76,15 @@ class Link:
                         raise
                     except ClusterError:  # redis-py has tired of TRYAGAIN, and nothing has run.
                         cause = "Redis did not finish migrating this cell's hash slot"
+        except NoScriptError:
+            raise
         except TimeoutError as error:
             raise Unavailable(f"{cause} within {self._timeout_s:g} s; try again") from error
         except AuthenticationError as error:
             raise Unavailable("Redis refused the user name or password of the store URL") from error
         except ReadOnlyError as error:
             if not self._is_cluster:  # It was demoted. Its name may lead to the new primary now.
-                await self._client.connection_pool.disconnect(inuse_connections=False)
+                await self._client.disconnect(inuse_connections=False)
             raise Unavailable(
                 "Redis is a read-only replica; the store URL must lead to the primary"
             ) from error
@@ -108,14 +125,19 @@ class Link:
         await self._client.aclose()
 
 
-def _server(url: str) -> Redis:
+@functools.cache
+def _sha1(script: str) -> str:
+    return hashlib.sha1(script.encode(), usedforsecurity=False).hexdigest()
+
+
+def _server(url: str) -> ConnectionPool:
     parts = urlsplit(url)
     if parts.scheme != "unix" and not (parts.hostname and (parts.path.strip("/") or "0").isdigit()):
         raise ValueError  # redis-py would fall back to localhost, or to database 0
     # The deadline is ours, around the whole call; redis-py's own would start a task for every write.
-    client: Redis = Redis.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, **_OPTIONS)
-    client.connection_pool.make_connection()  # type: ignore[no-untyped-call]  # It refuses unknown options.
-    return client
+    pool = ConnectionPool.from_url(url, retry=Retry(NoBackoff(), 0), socket_timeout=None, **_OPTIONS)
+    pool.make_connection()  # type: ignore[no-untyped-call]  # It refuses unknown options.
+    return pool
 
 
 def _cluster(url: str, timeout_s: float) -> RedisCluster:

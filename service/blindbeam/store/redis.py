@@ -63,9 +63,8 @@ class RedisStore(Store):
         self._written: dict[str, dict[str, tuple[str, bytes]]] = {}  # by cell and key, with its `last_write`
 
     async def _run(self, script: str, cell_id: str, keys: set[str], *arguments: bytes) -> Any:
-        """The source goes along each time. Loading it ahead would need every node of a cluster to be up."""
         keys.discard(first := cell_keys(cell_id).cell)
-        reply = await self._link.call("EVAL", script, 1 + len(keys), first, *keys, *arguments)
+        reply = await self._link.run(script, 1 + len(keys), first, *keys, *arguments)
         if reply is None:
             raise rules.unknown_cell(cell_id)
         return reply
@@ -135,9 +134,9 @@ class RedisStore(Store):
             if len(self._newest) > 2 * rules.MAX_CELLS:  # some must be of deleted cells
                 self._newest.clear()
             self._newest[at] = list(estimates)
-        last_deletion = _seconds(deletion[1]) if deletion else 0.0
+        last_deletion, generation = _seconds(deletion[1]) if deletion else 0.0, reply.generation
         return Snapshot(
-            cell, reply.generation, estimates, user_count, state, reply.now_s, last_deletion, reply.last_version
+            cell, generation, estimates, user_count, state, reply.now_s, last_deletion, reply.last_version
         )
 
     async def census(self, cell_id: str, users: Sequence[str], *, estimates: bool = False) -> Census:
@@ -155,9 +154,8 @@ class RedisStore(Store):
         found, deletions, versions, fetched = {}, {}, {}, iter(reply.records)
         for user, *row in zip(users, *columns, strict=True):
             served_us, overheard_us, deleted_us, arrival_us, served_by, warned, other_warned = row
-            stamps = (at.times, served_us), (other.times, overheard_us), (at.deletions, deleted_us)
-            # Whatever happens to a served user changes its own stamp.
-            versions[user] = [(("ZSCORE", key, user), us) for key, us in stamps[: 1 if served_us else 3]]
+            # Whatever happens to a served user changes its own stamp, so that alone is compared.
+            versions[user] = (served_us,) if served_us else (served_us, overheard_us, deleted_us)
             estimate = None
             if estimates and (record := max(next(fetched) or b"", next(fetched) or b"")):
                 with contextlib.suppress(Conflict):
@@ -205,7 +203,9 @@ class RedisStore(Store):
         listed: Sequence[str] = (),
     ) -> bool:
         at = cell_keys(cell_id)
-        checks: list[Check] = [(("HGET", at.versions, key), str(n) if n else False) for key, n in expected.items()]
+        checks: list[Check] = [
+            (("HGET", at.versions, key), str(n) if n else False) for key, n in expected.items()
+        ]
         deleted = [key for key, data in values.items() if data is None]
         commands: list[Command] = [
             ("HDEL", table, key) for key in deleted for table in (at.state, at.versions)
@@ -235,11 +235,14 @@ class RedisStore(Store):
         most: int,
     ) -> list[str]:
         at, users, steps = cell_keys(cell_id, overheard), list(writes), []
+        compared = cell_keys(cell_id).times, cell_keys(cell_id, True).times, at.deletions
         for user, new in writes.items():
             commands = _user_commands(cell_id, user, basis.found.get(user), new)
             if user in departed:
                 commands += _append(at.deletions, user, NOW, rules.KEPT_DELETIONS)
-            steps.append((basis.versions[user], [*commands, ("HSET", at.cell, "last_time", NOW)]))
+            stamps = zip(compared, basis.versions[user], strict=False)
+            own = [(("ZSCORE", key, user), stamp) for key, stamp in stamps]
+            steps.append((own, [*commands, ("HSET", at.cell, "last_time", NOW)]))
         checks: list[Check] = [(("ZCARD", at.times), str(most))] if most < rules.MAX_USERS else []
         failed = await self._swap(cell_id, basis.generation, checks, *steps)
         return users if failed is None else [users[place] for place in failed]
@@ -260,8 +263,9 @@ class RedisStore(Store):
             checks.append((("ZCARD", at.times), str(old.user_count)))
             checks.append((("ZCARD", other.times), str(old.overheard_count)))
             commands += [("UNLINK", key) for key in {*at, *other} - {at.cell}]
+        generation = old.generation if old else False
         with contextlib.suppress(NotFound):  # It has just been deleted.
-            if await self._swap(cell_id, old.generation if old else False, checks, ([], commands)) is not None:
+            if await self._swap(cell_id, generation, checks, ([], commands)) is not None:
                 await self._register(cell_id)
                 return True
         return False
@@ -275,7 +279,7 @@ class RedisStore(Store):
 
     async def _register(self, cell_id: str, most: int = 2**31) -> Any:
         arguments = cell_id, most, _ABANDONED_AFTER_S
-        return await self._link.call("EVAL", scripts.RESERVE, 1, REGISTRY_KEY, *arguments)
+        return await self._link.run(scripts.RESERVE, 1, REGISTRY_KEY, *arguments)
 
     async def _unregister(self, cell_id: str) -> None:
         await self._link.call("ZREM", REGISTRY_KEY, cell_id)

@@ -75,7 +75,7 @@ end
 reply[1] = cjson.encode({{now, generation, last_version, answers, found}})
 return reply
 """
-"""JSON [queries, records, wanted] -> JSON [now, generation, last_version, answers, found], and binary records.
+"""JSON [queries, records, wanted] -> JSON [now, generation, last_version, answers, found], binary records.
 
 A query is a command. One with a list of fields runs for each. A record is named by its hash and field, and
 comes as nil if a third word is the cell's `last_write`. `wanted` is empty, or names a hash, the sorted set of
