@@ -23,7 +23,6 @@ from blindbeam.store import Store, open_store
 from blindbeam.view import cluster, page, plans, sounding
 from blindbeam.view import users as view_users
 from blindbeam.web.gateway import DOCS_ASSETS, Gateway
-from blindbeam.web.metrics import Metrics
 from blindbeam.web.openapi import describe
 from blindbeam.web.replies import problem_response
 from blindbeam.web.routing import RouteTable
@@ -78,7 +77,7 @@ def create_app(
         app.include_router(router)
     document = functools.partial(describe, app, needs_key=settings.api_key is not None)
     app.openapi = functools.cache(document)  # type: ignore[method-assign]
-    return Gateway(app, RouteTable(_ROUTERS), station, Metrics(lambda: station.executor.jobs), settings)
+    return Gateway(app, RouteTable(_ROUTERS), station, settings)
 
 
 def open_configured_store(settings: Settings) -> Store:

@@ -14,7 +14,7 @@ from blindbeam.runtime import costs
 from blindbeam.station import precoding
 from blindbeam.station.precoding import Order, Precoded
 from blindbeam.web.openapi import array_answer
-from blindbeam.web.replies import RawHeaders, complex_json, json_response, npy_response, to_json
+from blindbeam.web.replies import RawHeaders, complex_json, npy_response, to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import ComplexCube, ComplexMatrix, ComplexVector
 
@@ -95,12 +95,9 @@ async def get_precoder(call: Call, query: Annotated[BlockQuery, Query()]) -> Res
     result = await _compute(call, query, (query.rb, 1, 1))
     precoders = result.precoders[0]
     if call.wants_npy():
-        response = npy_response(precoders.beams, _npy_headers(result))
-    else:
-        block = {"rb": query.rb, "frequency_hz": result.cell.block_frequency_hz(query.rb)}
-        response = json_response(_served_json(query, result) | block | _beams_json(precoders))
-    call.watch.lap("encode")
-    return response
+        return call.reply(npy_response(precoders.beams, _npy_headers(result)))
+    block = {"rb": query.rb, "frequency_hz": result.cell.block_frequency_hz(query.rb)}
+    return call.reply(_served_json(query, result) | block | _beams_json(precoders))
 
 
 @router.get(
@@ -118,13 +115,10 @@ async def get_precoders(call: Call, query: Annotated[BandQuery, Query()]) -> Res
     result = await _compute(call, query, (query.first_rb, query.num_rbs, query.rb_group_size))
     if call.wants_npy():
         beams = np.array([precoders.beams for precoders in result.precoders], np.complex64)
-        response = npy_response(beams, _npy_headers(result))
-    else:
-        cost_s = costs.encoding_s(len(result.groups) * result.precoders[0].beams.size)
-        groups = await call.station.executor.run(lambda: _groups_json(result), cost_s)
-        response = json_response(_served_json(query, result) | {"groups": groups})
-    call.watch.lap("encode")
-    return response
+        return call.reply(npy_response(beams, _npy_headers(result)))
+    cost_s = costs.encoding_s(len(result.groups) * result.precoders[0].beams.size)
+    groups = await call.station.executor.run(lambda: _groups_json(result), cost_s)
+    return call.reply(_served_json(query, result) | {"groups": groups})
 
 
 async def _compute(call: Call, order: Order, band: tuple[int, int | None, int]) -> Precoded:

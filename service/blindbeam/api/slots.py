@@ -49,13 +49,10 @@ async def post_slot(call: Call) -> Response:
     """Take buffers and acknowledgements, and give NR grants on prepared beams. A slot is applied once."""
     body = await call.parse(SlotBody, urgent=True)
     await call.ready(scheduler=True)
-    (planned,) = cells = await slots.plan_slots(
-        call.station, [_order(body, True)], range(body.slot, body.slot + 1), call.watch
-    )
-    (answer,) = await _outcomes(call, cells)
-    response = json_response(_plan_json(planned, body.slot) | answer)
-    call.watch.lap("encode")
-    return response
+    orders, numbers = [_order(body, True)], range(body.slot, body.slot + 1)
+    cells = await slots.plan_slots(call.station, orders, numbers, call.watch)
+    (outcome,) = await _outcomes(call, cells)
+    return call.reply(_plan_json(cells[0], body.slot) | outcome)
 
 
 @router.post(
@@ -76,9 +73,7 @@ async def post_slots(call: Call) -> Response:
         {"slots": [_plan_json(cell, n) for n in numbers], "unknown_users": cell.unknown_users} | outcome
         for cell, outcome in zip(cells, await _outcomes(call, cells), strict=True)
     ]
-    response = json_response({"cells": answers})
-    call.watch.lap("encode")
-    return response
+    return call.reply({"cells": answers})
 
 
 @router.delete("/schedule", summary="Start a cell's scheduler afresh", status_code=204)

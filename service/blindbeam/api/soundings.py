@@ -14,7 +14,7 @@ from blindbeam.fields import Ids, Maybe, Strict, TextIds
 from blindbeam.station import sounding
 from blindbeam.station.reading import Sounded
 from blindbeam.web.openapi import json_body
-from blindbeam.web.replies import json_response, to_json
+from blindbeam.web.replies import to_json
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import ComplexCube, ComplexNumber
 from blindbeam.web.uploads import (
@@ -104,7 +104,7 @@ async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) ->
     if fields.user_id is None:
         raise Invalid("user_id is required: put it in the query, or in a JSON body")
     (result,) = await _sound(call, fields.user_id, upload, fields)
-    return _encode(call, result_json(fields.cell_id, result))
+    return call.reply(_result_json(fields.cell_id, result))
 
 
 @router.post(
@@ -125,7 +125,7 @@ async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> R
     if fields.user_ids is None:
         raise Invalid("user_ids is required: put it in the query, comma-separated, or in a JSON body")
     results = await _sound(call, fields.user_ids, upload, fields)
-    return _encode(call, {"cell_id": fields.cell_id, "results": await _in_turns(fields.cell_id, results)})
+    return call.reply({"cell_id": fields.cell_id, "results": await _in_turns(fields.cell_id, results)})
 
 
 async def _sound(
@@ -136,7 +136,7 @@ async def _sound(
         call.station, fields.cell_id, users, upload, fields, call.watch, fields.served_by
     )
     for result in results:
-        call.metrics.count_sounding(len(result.estimate))
+        call.metrics.paths.observe(len(result.estimate))
     return results
 
 
@@ -146,17 +146,11 @@ async def _in_turns(cell_id: str, results: list[Sounded]) -> list[orjson.Fragmen
     for result in results:
         if encoded and len(encoded) % _RESULTS_PER_TURN == 0:
             await asyncio.sleep(0)
-        encoded.append(orjson.Fragment(to_json(result_json(cell_id, result))))
+        encoded.append(orjson.Fragment(to_json(_result_json(cell_id, result))))
     return encoded
 
 
-def _encode(call: Call, content: dict[str, Any]) -> Response:
-    response = json_response(content)
-    call.watch.lap("encode")
-    return response
-
-
-def result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
+def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:
     estimate = result.estimate
     columns = estimate.delays_s, estimate.angles_deg, estimate.elevations_deg, estimate.gains
     paths = [

@@ -70,9 +70,10 @@ class Order(Strict):
     """Return the best iterate; false is the last one of a single run, as in the paper."""
 
     def options(self) -> PrecoderOptions:
-        given = {name: getattr(self, name) for name in self.model_fields_set & vars(_DEFAULTS).keys()}
+        if not (given := self.model_fields_set.intersection(vars(_DEFAULTS))):
+            return _DEFAULTS
         with refusing():
-            return PrecoderOptions(**given) if given else _DEFAULTS
+            return PrecoderOptions(**{name: getattr(self, name) for name in given})
 
 
 class Precoded(NamedTuple):

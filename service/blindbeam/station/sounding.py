@@ -28,16 +28,6 @@ class _Handover(NamedTuple):
     target: str
 
 
-async def receive(
-    station: Station, body: bytes, content_type: str | None, variable: str | None
-) -> inputs.Upload:
-    """Decode a body in any of the input formats."""
-    await station.executor.give_way()
-    return await station.executor.run(
-        lambda: inputs.decode_upload(body, content_type, variable), costs.decoding_s(body)
-    )
-
-
 async def sound(
     station: Station,
     cell_id: str,

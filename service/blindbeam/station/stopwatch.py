@@ -22,3 +22,8 @@ class Stopwatch:
     def total_s(self) -> float:
         """The time since the request arrived."""
         return perf_counter() - self._start
+
+    def server_timing(self) -> bytes:
+        """The stages so far and their total, in milliseconds."""
+        stages = [b"%s;dur=%.3f, " % (stage.encode(), s * 1e3) for stage, s in self.stages.items()]
+        return b"%stotal;dur=%.3f" % (b"".join(stages), self.total_s * 1e3)

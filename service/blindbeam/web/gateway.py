@@ -30,17 +30,10 @@ log = logging.getLogger("blindbeam")
 class Gateway:
     """Wraps the FastAPI app. It calls the routes itself, and leaves the app start-up, stop and the docs."""
 
-    def __init__(
-        self,
-        app: ASGIApp,
-        routes: RouteTable,
-        station: Station,
-        metrics: Metrics,
-        settings: Settings,
-    ) -> None:
+    def __init__(self, app: ASGIApp, routes: RouteTable, station: Station, settings: Settings) -> None:
         self.app = app
         self._station = station
-        self._metrics = metrics
+        self._metrics = Metrics(lambda: station.executor.jobs)
         self._access_log = settings.access_log
         self._access = Access(settings)
         self._intake = Intake(2 * settings.max_queue + _SPARE_REQUESTS)
@@ -58,7 +51,7 @@ class Gateway:
             nonlocal status
             if message["type"] == "http.response.start":
                 status = message["status"]
-                message["headers"] = [*message["headers"], (b"server-timing", _server_timing(call))]
+                message["headers"] = [*message["headers"], (b"server-timing", call.watch.server_timing())]
             await send(message)
 
         try:
@@ -70,7 +63,10 @@ class Gateway:
                 raise
             await self._problem(call, error)(scope, receive, send_timed)
         finally:
-            self._record(call, status)
+            self._metrics.count_request(call.route, scope["method"], status, call.watch)
+            if self._access_log:
+                details = {"method": scope["method"], "path": scope["path"], "status": status}
+                log.info("request", extra=details | {"ms": round(call.watch.total_s * 1e3, 3)})
 
     async def _serve(self, call: Call, send: Send) -> None:
         scope = call.scope
@@ -101,15 +97,3 @@ class Gateway:
             self._next_complaint = time.monotonic() + 1  # A line a request would add to an overload.
             log.warning("refusing requests", extra={"route": call.route, "cause": str(error)})
         return problem_response(error.status, str(error))
-
-    def _record(self, call: Call, status: int) -> None:
-        method = call.scope["method"]
-        self._metrics.count_request(call.route, method, status, call.watch)
-        if self._access_log:
-            details = {"method": method, "path": call.scope["path"], "status": status}
-            log.info("request", extra=details | {"ms": round(call.watch.total_s * 1e3, 3)})
-
-
-def _server_timing(call: Call) -> bytes:
-    stages = "".join([f"{stage};dur={seconds * 1e3:.3f}, " for stage, seconds in call.watch.stages.items()])
-    return f"{stages}total;dur={call.watch.total_s * 1e3:.3f}".encode()

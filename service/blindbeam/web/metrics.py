@@ -49,12 +49,9 @@ class Metrics:
             "iterations", "Steps to a precoder", (*_COUNTS, 128, 256, 1024), "method"
         )
         self._users = histogram("precoder_users", "Users in a precoder", _COUNTS[1:])
-        self._paths = histogram("paths", "Paths found in a sounding", _COUNTS)
+        self.paths = histogram("paths", "Paths found in a sounding", _COUNTS)
         self._jobs = Gauge(
-            "blindbeam_jobs",
-            "Jobs waiting, or on threads",
-            registry=registry,
-            multiprocess_mode="livesum",
+            "blindbeam_jobs", "Jobs waiting, or on threads", registry=registry, multiprocess_mode="livesum"
         )
 
     def count_request(self, route: str, method: str, status: int, watch: Stopwatch) -> None:
@@ -65,10 +62,6 @@ class Metrics:
             _series(self._stages, route, stage).observe(seconds)
         if self._shared:  # Another worker may be the one that is scraped.
             self._jobs.set(self._count_jobs())
-
-    def count_sounding(self, paths: int) -> None:
-        """Record a sounding."""
-        self._paths.observe(paths)
 
     def count_precoder(self, method: str, users: int, iterations: int) -> None:
         """Record one computed set of precoders."""

@@ -17,6 +17,7 @@ from fastapi.routing import APIRoute, APIRouter
 from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
 from starlette.types import ASGIApp, Receive, Scope
 
 from blindbeam.errors import Invalid, TooLarge
@@ -26,7 +27,7 @@ from blindbeam.station.core import Station
 from blindbeam.station.stopwatch import Stopwatch
 from blindbeam.web.limits import BODY_TIMEOUT_S, MAX_FIELDS_BYTES, Intake
 from blindbeam.web.metrics import Metrics
-from blindbeam.web.replies import JSON, NPY
+from blindbeam.web.replies import JSON, NPY, json_response
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -103,6 +104,12 @@ class Call(Request):
         )
         self.watch.lap("decode")
         return parsed
+
+    def reply(self, content: object) -> Response:
+        """The last stage of a route that is timed: its answer as JSON, unless it is encoded already."""
+        response = content if isinstance(content, Response) else json_response(content)
+        self.watch.lap("encode")
+        return response
 
 
 class LeanRoute(APIRoute):

@@ -8,7 +8,7 @@ from pydantic import Field
 from blindbeam import inputs
 from blindbeam.errors import Invalid
 from blindbeam.fields import Id, Maybe, Strict
-from blindbeam.station import sounding
+from blindbeam.runtime import costs
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.station.reading import SoundingOptions
 from blindbeam.web.openapi import BINARY
@@ -55,9 +55,14 @@ F = TypeVar("F", bound=SoundingFields)
 
 
 async def receive(call: Call, query: FileQuery) -> inputs.Upload:
+    """Read and decode a body in any of the input formats."""
     await call.ready()
-    body = await call.read(inputs.MAX_BODY_BYTES)
-    upload = await sounding.receive(call.station, body, call.header(b"content-type"), query.variable)
+    body, executor = await call.read(inputs.MAX_BODY_BYTES), call.station.executor
+    await executor.give_way()
+    upload = await executor.run(
+        lambda: inputs.decode_upload(body, call.header(b"content-type"), query.variable),
+        costs.decoding_s(body),
+    )
     call.hold(max(0, upload.array.nbytes - len(body)))  # What a compressed body has grown by.
     return upload
 
