@@ -48,11 +48,8 @@ def configure(level: str, form: str, secrets: Sequence[str]) -> None:
     as_json = form == "json" or (form == "auto" and not sys.stderr.isatty())
     handler.setFormatter(Formatter(as_json=as_json, secrets=secrets))
     handler.addFilter(lambda record: not str(record.msg).startswith(_ON_DECLINED_UPGRADES))
-    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, _number(level)), force=True)
+    number = logging.getLevelNamesMapping()[level.upper()]
+    logging.basicConfig(handlers=[handler], level=max(logging.WARNING, number), force=True)
     logging.captureWarnings(True)
     for name in ("blindbeam", "uvicorn.error"):
-        logging.getLogger(name).setLevel(_number(level))
-
-
-def _number(level: str) -> int:
-    return logging.getLevelNamesMapping()[level.upper()]
+        logging.getLogger(name).setLevel(number)

@@ -1,32 +1,22 @@
 """Routes for uplink soundings: one user, or many in one array."""
 
-import asyncio
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-import orjson
+import numpy as np
 from fastapi import APIRouter, Query
 from starlette.responses import Response
 
 from blindbeam import inputs
 from blindbeam.errors import Invalid
-from blindbeam.fields import Ids, Maybe, Strict, TextIds
+from blindbeam.fields import Id, Ids, Maybe, Strict, TextIds
 from blindbeam.station import sounding
 from blindbeam.station.reading import Sounded
-from blindbeam.web.openapi import json_body
-from blindbeam.web.replies import to_json
+from blindbeam.web.openapi import BINARY, json_body
+from blindbeam.web.replies import JSON, json_in_turns
 from blindbeam.web.routing import Call, LeanRoute
-from blindbeam.web.schemas import ComplexCube, ComplexNumber
-from blindbeam.web.uploads import (
-    FILES,
-    FileQuery,
-    OneUser,
-    SoundingBody,
-    SoundingFields,
-    example_srs,
-    merge,
-    receive,
-)
+from blindbeam.web.schemas import ComplexCube, ComplexMatrix, ComplexNumber
+from blindbeam.web.uploads import FileQuery, OneUser, SoundingFields, merge, receive
 
 router = APIRouter(route_class=LeanRoute, tags=["Soundings"])
 
@@ -44,6 +34,12 @@ class SoundingQuery(FileQuery, OneUser): ...
 class BatchQuery(FileQuery, ManyUsers):
     user_ids: TextIds | None = None
     """One for each sounding in the array. Required, here or in a JSON body."""
+
+
+class SoundingBody(SoundingFields):
+    user_id: Id
+    srs: ComplexMatrix | ComplexCube
+    """[pilots][antennas] or [pilots][ports][antennas]: the received pilots divided by the known sequence."""
 
 
 class ComplexCubes(Strict):
@@ -85,6 +81,16 @@ class BatchAnswer(Strict):
     results: list[SoundingAnswer]
 
 
+def _example_srs(*angles_deg: float) -> dict[str, Any]:
+    """One path per user at 200 ns, on 8 pilots of the default cell."""
+    pilots, antennas = np.ogrid[-4:4, 0:32]
+    sines = np.sin(np.radians(angles_deg))[:, None, None]
+    samples = np.exp(-2j * np.pi * (pilots * 360e3 * 200e-9 + antennas * sines / 2)).squeeze().round(2)
+    return {"real": samples.real.tolist(), "imag": samples.imag.tolist()}
+
+
+_FILES = {media_type: BINARY for media_type in inputs.MEDIA_TYPES if media_type != JSON}
+
 _FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n\n" + "\n".join(
     f"- `{media_type}`: {about}" for media_type, about in inputs.MEDIA_TYPES.items()
 )
@@ -96,7 +102,7 @@ _FORMATS = "\n\nFormats, recognised by content if the content type is generic:\n
     description="Extract and store the paths in one user's uplink sounding. With a body that is not JSON, "
     "the other fields go in the query." + _FORMATS,
     response_model=SoundingAnswer,
-    openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": example_srs(20)}, other=FILES),
+    openapi_extra=json_body(SoundingBody, {"user_id": "ue1", "srs": _example_srs(20)}, other=_FILES),
 )
 async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) -> Response:
     upload = await receive(call, query)
@@ -115,8 +121,8 @@ async def post_sounding(call: Call, query: Annotated[SoundingQuery, Query()]) ->
     response_model=BatchAnswer,
     openapi_extra=json_body(
         BatchBody,
-        {"user_ids": ["ue2", "ue3"], "srs": example_srs(-35, 50)},
-        other={media_type: body for media_type, body in FILES.items() if "fapi" not in media_type},
+        {"user_ids": ["ue2", "ue3"], "srs": _example_srs(-35, 50)},
+        other={media_type: body for media_type, body in _FILES.items() if "fapi" not in media_type},
     ),
 )
 async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> Response:
@@ -125,7 +131,9 @@ async def post_soundings(call: Call, query: Annotated[BatchQuery, Query()]) -> R
     if fields.user_ids is None:
         raise Invalid("user_ids is required: put it in the query, comma-separated, or in a JSON body")
     results = await _sound(call, fields.user_ids, upload, fields)
-    return call.reply({"cell_id": fields.cell_id, "results": await _in_turns(fields.cell_id, results)})
+    # They are stored by now, so their encoding waits in no queue that could refuse it.
+    encoded = await json_in_turns((_result_json(fields.cell_id, one) for one in results), _RESULTS_PER_TURN)
+    return call.reply({"cell_id": fields.cell_id, "results": encoded})
 
 
 async def _sound(
@@ -138,16 +146,6 @@ async def _sound(
     for result in results:
         call.metrics.paths.observe(len(result.estimate))
     return results
-
-
-async def _in_turns(cell_id: str, results: list[Sounded]) -> list[orjson.Fragment]:
-    """A batch's results as JSON. They are stored by now, so this waits for no queue that could refuse it."""
-    encoded: list[orjson.Fragment] = []
-    for result in results:
-        if encoded and len(encoded) % _RESULTS_PER_TURN == 0:
-            await asyncio.sleep(0)
-        encoded.append(orjson.Fragment(to_json(_result_json(cell_id, result))))
-    return encoded
 
 
 def _result_json(cell_id: str, result: Sounded) -> dict[str, Any]:

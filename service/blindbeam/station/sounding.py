@@ -73,7 +73,10 @@ async def sound(
     for user in copied:
         await flows.forget(station.store, user, moves[user].target if user in skipped else moves[user].source)
     watch.lap("store")
-    return [_superseded(one, skipped[one.user_id]) if one.user_id in skipped else one for one in results]
+    for at, result in enumerate(results):
+        if why := skipped.get(result.user_id):
+            results[at] = result._replace(superseded=True, warnings=[*result.warnings, _NOT_STORED[why]])
+    return results
 
 
 async def delete_user(station: Station, cell_id: str, user_id: str) -> None:
@@ -125,7 +128,3 @@ async def _handovers(store: Store, arrival: Arrival, users: list[str]) -> dict[s
         for user, status in (await store.census(cell_id, users)).found.items()
         if bool(status.served_by) != bool(served_by)
     }
-
-
-def _superseded(result: Sounded, why: Skipped) -> Sounded:
-    return result._replace(superseded=True, warnings=[*result.warnings, _NOT_STORED[why]])

@@ -73,6 +73,10 @@ class UserStatus(NamedTuple):
     warnings: tuple[str, ...]
 
 
+Writes = Mapping[str, UserStatus | None]
+"""By user. None removes one."""
+
+
 class Census(NamedTuple):
     """Some users of a cell at one instant, and the counts of all.
 
@@ -98,6 +102,10 @@ class Census(NamedTuple):
     def users(self) -> dict[str, UserStatus]:
         """Those that it serves."""
         return {user: status for user, status in self.found.items() if not status.served_by}
+
+    def departs(self, user: str, new: UserStatus | None) -> bool:
+        """Whether this write deletes a user, or hands it over to another cell."""
+        return new is None or bool(new.served_by and user in self.found and not self.found[user].served_by)
 
     def is_after(self, instant_s: float, other_s: float) -> bool:
         """An instant in the future was taken before the clock was set back, and orders nothing."""
@@ -243,7 +251,7 @@ class Store(ABC):
         users, generation, skipped = [*{**estimates, **warnings}], basis.generation, {}
         while True:
             writes: dict[str, UserStatus | None] = {}
-            departed, newcomers = set(), 0
+            newcomers = 0
             for user in users:
                 old, estimate = basis.found.get(user), estimates.get(user)
                 drawn = rules.bounded(warnings[user]) if user in warnings else ()
@@ -262,12 +270,10 @@ class Store(ABC):
                 else:
                     writes[user] = UserStatus(estimate, None, arrival_s, served_by, drawn)
                     newcomers += not stays
-                    if old and not stays and served_by:
-                        departed.add(user)
             room = rules.MAX_USERS - newcomers
             if (basis.overheard_count if served_by else basis.user_count) > room:
                 raise rules.too_many_users(cell_id)
-            if not (users := await self._swap_users(cell_id, basis, writes, departed, bool(served_by), room)):
+            if not (users := await self._swap_users(cell_id, basis, writes, bool(served_by), room)):
                 return skipped
             basis = await self.census(cell_id, users)
             if basis.generation != generation:
@@ -279,7 +285,7 @@ class Store(ABC):
         """Forget a served or overheard user, and its soundings in progress; `NotFound` if it is neither."""
         while True:
             basis = await self.census(cell_id, [user_id])
-            if not await self._swap_users(cell_id, basis, {user_id: None}, {user_id}, False, rules.MAX_USERS):
+            if not await self._swap_users(cell_id, basis, {user_id: None}, False, rules.MAX_USERS):
                 break
         if user_id not in basis.found:
             raise rules.unknown_user(cell_id, user_id)
@@ -350,17 +356,11 @@ class Store(ABC):
 
     @abstractmethod
     async def _swap_users(
-        self,
-        cell_id: str,
-        basis: Census,
-        writes: Mapping[str, UserStatus | None],
-        departed: set[str],
-        overheard: bool,
-        most: int,
+        self, cell_id: str, basis: Census, writes: Writes, overheard: bool, most: int
     ) -> list[str]:
         """Write or remove each user who is still as in `basis`, and return the others.
 
-        Those in `departed` are noted among the deletions. Nobody is written if the generation has changed,
+        One who `departs` is noted among the deletions. Nobody is written if the generation has changed,
         or if the cell serves, or else overhears, more than `most` users.
         """
 

@@ -21,6 +21,7 @@ from blindbeam.store.base import (
     T,
     UserStatus,
     Versioned,
+    Writes,
 )
 
 DEFAULT_MAX_MIB = 2048
@@ -182,13 +183,7 @@ class MemoryStore(Store):
         return True
 
     async def _swap_users(
-        self,
-        cell_id: str,
-        basis: Census,
-        writes: Mapping[str, UserStatus | None],
-        departed: set[str],
-        overheard: bool,
-        most: int,
+        self, cell_id: str, basis: Census, writes: Writes, overheard: bool, most: int
     ) -> list[str]:
         entry = self._entry(cell_id)
         held = entry.overheard if overheard else entry.served
@@ -206,7 +201,7 @@ class MemoryStore(Store):
         now_s = self._clock()
         for user in sorted(same):  # Redis orders equal times by id.
             self._write_user(entry, user, writes[user], now_s)
-            if user in departed:
+            if basis.departs(user, writes[user]):
                 _append(entry.deletions, user, time.perf_counter(), rules.KEPT_DELETIONS)
         return changed
 

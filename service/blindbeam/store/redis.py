@@ -21,6 +21,7 @@ from blindbeam.store.base import (
     T,
     UserStatus,
     Versioned,
+    Writes,
 )
 from blindbeam.store.known import Copy, KnownEstimates
 from blindbeam.store.link import Link
@@ -226,19 +227,13 @@ class RedisStore(Store):
         return True
 
     async def _swap_users(
-        self,
-        cell_id: str,
-        basis: Census,
-        writes: Mapping[str, UserStatus | None],
-        departed: set[str],
-        overheard: bool,
-        most: int,
+        self, cell_id: str, basis: Census, writes: Writes, overheard: bool, most: int
     ) -> list[str]:
         at, users, steps = cell_keys(cell_id, overheard), list(writes), []
         compared = cell_keys(cell_id).times, cell_keys(cell_id, True).times, at.deletions
         for user, new in writes.items():
             commands = _user_commands(cell_id, user, basis.found.get(user), new)
-            if user in departed:
+            if basis.departs(user, new):
                 commands += _append(at.deletions, user, NOW, rules.KEPT_DELETIONS)
             stamps = zip(compared, basis.versions[user], strict=False)
             own = [(("ZSCORE", key, user), stamp) for key, stamp in stamps]

@@ -7,7 +7,6 @@ import asyncio
 from typing import Annotated, Any
 
 import numpy as np
-import orjson
 from fastapi import APIRouter, Query
 from pydantic import Field
 from starlette.responses import Response
@@ -21,7 +20,7 @@ from blindbeam.view import directions
 from blindbeam.view.cluster import spared_users
 from blindbeam.view.directions import Axis
 from blindbeam.view.summaries import Sent, SlotPlans, SlotSummary
-from blindbeam.web.replies import json_response, to_json
+from blindbeam.web.replies import json_in_turns, json_response
 from blindbeam.web.routing import Call, LeanRoute
 from blindbeam.web.schemas import CellQuery
 
@@ -94,11 +93,7 @@ async def _patterns(call: Call, cell: Cell, sent: Sent, axis: Axis) -> dict[str,
     gains = await call.station.executor.run(
         lambda: directions.beam_gains(sent.weights, cell, first_rb + (num_rbs - 1) / 2, axis).round(3), cost_s
     )
-    private: list[orjson.Fragment] = []
-    for row in gains[1:]:
-        if len(private) % max(1, _GAINS_PER_TURN // len(row)) == 0:
-            await asyncio.sleep(0)
-        private.append(orjson.Fragment(to_json(row)))
+    private = await json_in_turns(gains[1:], max(1, _GAINS_PER_TURN // gains.shape[1]))
     common, total = (float(np.vdot(weights, weights).real) for weights in (sent.weights[0], sent.weights))
     return {
         "slot": sent.slot,

@@ -1,8 +1,9 @@
 """Answers as bytes: JSON, .npy and problem details."""
 
+import asyncio
 import functools
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
 
@@ -37,6 +38,16 @@ def complex_json(values: NDArray[np.complexfloating[Any, Any]]) -> dict[str, NDA
 def to_json(content: Any) -> bytes:
     """Encode plain values and NumPy arrays. orjson itself takes contiguous ones only."""
     return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY, default=np.ndarray.tolist)
+
+
+async def json_in_turns(items: Iterable[Any], per_turn: int) -> list[orjson.Fragment]:
+    """Encode a long list, and give the event loop back after every so many."""
+    encoded: list[orjson.Fragment] = []
+    for item in items:
+        if encoded and len(encoded) % per_turn == 0:
+            await asyncio.sleep(0)
+        encoded.append(orjson.Fragment(to_json(item)))
+    return encoded
 
 
 def json_response(content: Any) -> Response:

@@ -1,8 +1,7 @@
 """A sounding in a request: its fields, from the query or a JSON body, and its samples."""
 
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, TypeVar
 
-import numpy as np
 from pydantic import Field
 
 from blindbeam import inputs
@@ -11,10 +10,7 @@ from blindbeam.fields import Id, Maybe, Strict
 from blindbeam.runtime import costs
 from blindbeam.station.core import DEFAULT_CELL
 from blindbeam.station.reading import SoundingOptions
-from blindbeam.web.openapi import BINARY
-from blindbeam.web.replies import JSON
 from blindbeam.web.routing import Call, validate
-from blindbeam.web.schemas import ComplexCube, ComplexMatrix
 
 
 class SoundingFields(SoundingOptions):
@@ -34,22 +30,6 @@ class FileQuery(Strict):
     variable: Annotated[str, Field(max_length=200)] | None = None
     """Which array to take from a .mat or .npz file that holds several."""
 
-
-class SoundingBody(SoundingFields):
-    user_id: Id
-    srs: ComplexMatrix | ComplexCube
-    """[pilots][antennas] or [pilots][ports][antennas]: the received pilots divided by the known sequence."""
-
-
-def example_srs(*angles_deg: float) -> dict[str, Any]:
-    """One path per user at 200 ns, on 8 pilots of the default cell."""
-    pilots, antennas = np.ogrid[-4:4, 0:32]
-    sines = np.sin(np.radians(angles_deg))[:, None, None]
-    samples = np.exp(-2j * np.pi * (pilots * 360e3 * 200e-9 + antennas * sines / 2)).squeeze().round(2)
-    return {"real": samples.real.tolist(), "imag": samples.imag.tolist()}
-
-
-FILES = {media_type: BINARY for media_type in inputs.MEDIA_TYPES if media_type != JSON}
 
 F = TypeVar("F", bound=SoundingFields)
 
