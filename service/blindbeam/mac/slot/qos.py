@@ -165,7 +165,8 @@ class QosContexts(UeContexts):
         for name, column in zip(flows.SETTINGS, zip(*settings, strict=True), strict=False):
             self.flows[name][theirs] = column
         self.flows["owed_ms"] *= self.flows["gbr_mbit_s"] > 0
-        vars(self).pop("first_flows", None)
+        for name in "first_flows", "flow_columns":
+            vars(self).pop(name, None)
 
     def _move_in_flight(self, user: int, places: list[int]) -> None:
         """Follow a user's flows to their new places. The bytes of one that has gone are no longer counted."""

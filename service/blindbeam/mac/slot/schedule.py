@@ -26,7 +26,7 @@ from blindbeam.mac.tables import NOBODY, Table
 from blindbeam.mac.ue import harq
 from blindbeam.mac.ue.contexts import charge
 from blindbeam.mac.ue.link_adaptation import quantile
-from blindbeam.numerics.jit import kernel
+from blindbeam.numerics.jit import kernel, leaf
 from blindbeam.numerics.types import Integers, Reals
 from blindbeam.phy import Cell
 
@@ -146,8 +146,11 @@ class CellSlot:
     def grant(self, offers: Table = _ALONE) -> None:
         """Write the grants, and end the slot."""
         state = self.state
-        state.tbs, allocations, grants, granted = _grant(self._slot, offers, self._rates, self._widths)
-        self.waiting, self.needy = _close(self._slot, granted)
+        granted = np.zeros(len(state.ues))
+        state.tbs, allocations, grants, counts = _grant(
+            self._slot, offers, self._rates, self._widths, granted
+        )
+        self.waiting, self.needy = counts
         self.allocations = orjson.dumps(describe(allocations, grants, state.ids, state.flow_names))
         if type(self.policy).update is not Policy.update:
             self.policy.update(state.candidates(), granted)
@@ -236,14 +239,20 @@ def _allocate(slot: Slot, offers: Table, rates: Table, widths: Integers) -> None
 
 
 @kernel
-def _grant(slot: Slot, offers: Table, rates: Table, widths: Integers) -> tuple[Table, Table, Table, Reals]:
-    """Returns the transport blocks in flight, the allocations, the grants, and each user's granted rate."""
+def _grant(
+    slot: Slot, offers: Table, rates: Table, widths: Integers, granted: Reals
+) -> tuple[Table, Table, Table, tuple[int, int]]:
+    """Fill in each user's `granted` rate, and let the slot pass.
+
+    Returns:
+        The transport blocks in flight, the allocations, the grants, and the counts of `_close`.
+    """
     count = used = held = 0
     for rate in rates:
         count += rate["on"]
     for width in widths:
         used += width > 0
-    allocations, grants, granted = np.zeros(used, ALLOCATION), np.zeros(count, GRANT), np.zeros(len(slot.ues))
+    allocations, grants = np.zeros(used, ALLOCATION), np.zeros(count, GRANT)
     tbs = np.zeros(len(slot.tbs) + count, harq.TB)
     for row, tb in enumerate(slot.tbs):
         if tb["user"] != NOBODY:
@@ -252,12 +261,12 @@ def _grant(slot: Slot, offers: Table, rates: Table, widths: Integers) -> tuple[T
             tbs[held], held = tb, held + 1
     take_interference(slot, rates, offers)
     held = write_grants(Slot(*slot[:-1], tbs), held, rates, widths, allocations, grants, granted)
-    return tbs[:held], allocations, grants, granted
+    return tbs[:held], allocations, grants, _close(slot, granted)
 
 
-@kernel
+@leaf
 def _close(slot: Slot, granted: Reals) -> tuple[int, int]:
-    """Let the slot pass. Returns how many users are `waiting` and `needy`."""
+    """Returns how many users are `waiting` and `needy`."""
     charge(slot.ues, slot.candidates["waiting"], granted, slot.plans)
     close_flows(slot)
     waiting = needy = 0

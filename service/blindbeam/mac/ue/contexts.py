@@ -88,11 +88,15 @@ class UeContexts:
             self.policy_state |= {name: np.append(old, 0)[before] for name, old in self.policy_state.items()}
             vars(self).pop("rows", None)
 
+    @functools.cached_property
+    def flow_columns(self) -> Flows:
+        return Flows(*(self.flows[name] for name in Flows.__annotations__))
+
     def candidates(self) -> Candidates:
         """The users as a policy sees them."""
-        ues, flows = self.ues, Flows(*(self.flows[name] for name in Flows.__annotations__))
+        ues = self.ues
         rates = ues["average_rate"] + _LEAST_RATE, ues["peak_rate"], ues["fair_share_rate"]
-        return Candidates(*rates, ues["passed_over"], self.policy_state, flows)
+        return Candidates(*rates, ues["passed_over"], self.policy_state, self.flow_columns)
 
     def shortlist(self, rows: Integers, priorities: Reals, most: int = SHORTLIST) -> Integers:
         """At most so many of these users, chosen without their estimates.
