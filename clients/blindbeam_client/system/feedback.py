@@ -142,7 +142,13 @@ class FeedbackScheduler:
         spread, weights, gains = (each.reshape(len(cells), -1) for each in (spread, weights, gains))
         by_stream = reported.reshape(*reported.shape[:2], -1, size)
         streams = Streams(by_stream, moments, spread, weights / weights.max(), gains, overheard)
-        found = subband_beams(streams, *self._most, self._macs[0].sinr_range)
-        for cell, own, (beams, *powers) in zip(cells, waiting, zip(*found, strict=True), strict=True):
-            on_antennas = beams.repeat(self._widths, axis=0)[..., np.argsort(self._ports)]
-            self._macs[cell].take(own, on_antennas, *powers)
+        for cell in cells:
+            self._macs[cell].retire()
+        # With one layer a phone has an antenna to reject interference, which no report shows. So slots
+        # get a set of single layers too, and link adaptation tells them which rank does better.
+        singles = streams._replace(weights=streams.weights * np.tile([1, 0], users))
+        for each in [streams, singles][: 1 + weights[:, 1::2].any()]:
+            found = subband_beams(each, *self._most, self._macs[0].sinr_range)
+            for cell, own, (beams, *powers) in zip(cells, waiting, zip(*found, strict=True), strict=True):
+                on_antennas = beams.repeat(self._widths, axis=0)[..., np.argsort(self._ports)]
+                self._macs[cell].take(own, on_antennas, *powers)

@@ -110,6 +110,11 @@ class OwnBeams:
         priorities = state.design_priorities(policy) * _URGENCY ** self._nacked()
         return np.column_stack([priorities[rows], factors])
 
+    def retire(self) -> None:
+        """Make way for new sets."""
+        if not self.keeps_sets:
+            self._state.pool.retire(0, self._state.plans)
+
     def take(self, users: Sequence[str], beams: Complex, signals: Real, disturbances: Real) -> None:
         """A set for the users of the last `demands`, as `subband_beams` gives it, but [PRBs, 2 K, N]."""
         weights = beams.reshape(len(beams), -1, 2, beams.shape[-1])[:, : len(users)] * HEADROOM
@@ -130,13 +135,11 @@ class OwnBeams:
         paired["noise_share"], paired["layers"] = share / self._noises[chosen] / rest, layers[chosen]
         paired["factor"], paired["local"] = 1.0, (0.0, link_adaptation.BEAM_VARIANCE)
         state, names = self._state, [users[k] for k in chosen.tolist()]
-        if not self.keeps_sets:
-            state.pool.retire(0, state.plans)
         if names:
             weights = np.concatenate([0 * weights[:, :1], weights[:, chosen]], axis=1)
             design = Design(names, weights[0].astype(np.complex64), paired, 0, 1.0, 0.0)
             (made,) = state.admit(Proposal([design])).values()
-            self._new = {made.id: BeamSet(id=made.id, users=tuple(names), weights=weights)}
+            self._new[made.id] = BeamSet(id=made.id, users=tuple(names), weights=weights)
 
     def plan(self, slot: int, acks: Sequence[HarqAck]) -> dict[str, Any]:
         """The fields of `SlotGrants` for what was last `waiting`, but for the slot's number and timing."""
