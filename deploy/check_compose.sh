@@ -117,7 +117,7 @@ check() {
     compose up --detach --wait nginx "$planner"
 
     step "The load test runs"
-    compose run --rm -T load --slot-ms 20 --duration-s 5 --timeout-s 30
+    compose run --rm -T load --slot-ms 20 --duration 5 --timeout-s 30
 
     step "Without a key, another site's page is refused"
     test "$(status_of /cells)" = 200

@@ -93,7 +93,7 @@ def test_the_dashboard_uses_only_metrics_and_labels_that_the_service_has(bed, we
 
 def test_the_testbed_command_runs_the_simulator_and_leaves_nothing_running():
     require("redis-server", "nginx")
-    simulator = ["load", "--mode", "slot", "--slot-ms", "20", "--duration-s", "0.2", "--timeout-s", "60"]
+    simulator = ["load", "--mode", "slot", "--slot-ms", "20", "--duration", "0.2", "--timeout-s", "60"]
     result = subprocess.run(
         [sys.executable, "-m", "deploy.testbed", "--no-stay", "--", *simulator],
         cwd=DEPLOY.parent,
