@@ -27,13 +27,13 @@ def results(*arguments):
 def test_coordination_gains_with_either_source_of_beams(server, tmp_path):
     schemes = "--schemes alone,coordinated,etype2,etype2-coordinated --release-15"
     run = f"--slots 100 --warm-up 200 --jobs 1 --url {server.url} --plot {tmp_path / 'network.png'}"
-    found = results(small_file(tmp_path), schemes, run)
+    found = results(small_file(tmp_path, array="8x2x2", users_a_cell=4), schemes, run)
     rates = {name: each["geometric_bit_s_hz"] for name, each in found.items()}
     assert rates["coordinated"] > rates["alone"] > 1
     assert rates["etype2-coordinated"] > rates["etype2"] > 0.9 * rates["alone"]
     assert all(0.03 < each["first_error_rate"] < 0.2 for each in found.values())
-    # In 20 ms: one SSB and one burst of TRS; and for reports, twice 8 ports and a CSI-IM resource.
-    shares = [(960 + 51 * 12 + reports * 51 * 12) / (20 * 51 * 120) for reports in (0, 2)]
+    # In 20 ms: one SSB and one burst of TRS; and for reports, twice 32 ports and a CSI-IM resource.
+    shares = [(960 + 51 * 12 + reports * 51 * 36) / (20 * 51 * 120) for reports in (0, 2)]
     assert [found[name]["overhead"] for name in ("alone", "etype2")] == pytest.approx(shares)
     net_mbit_s = found["etype2"]["mbit_s"]["mean"] * (1 - shares[1])
     assert found["etype2"]["cell_bit_s_hz"]["mean"] == pytest.approx(net_mbit_s / 3 / 10)
