@@ -10,6 +10,8 @@ from blindbeam.mac.tables import Table
 
 Fields = dict[str, Any]
 
+_FLOW_BYTES = 14  # the column of `GRANT` at which they begin
+
 
 def describe(
     allocations: Table, grants: Table, users: Sequence[str], flows: Sequence[Sequence[str]]
@@ -32,8 +34,14 @@ def describe(
     ) in _whole_numbers(allocations):
         own, shares, shared_flows = [], {}, {}
         for _ in range(count):
-            row, harq, transmission, mcs, layers, tb_bits, dci_mcs, rv, ndi, port, *rest = next(rows)
-            share, share_flow, _paired, _tb, *flow_bytes = rest
+            grant = next(rows)
+            row, harq, transmission, mcs, layers, tb_bits, dci_mcs, rv, ndi, port, share, share_flow = grant[
+                :12
+            ]
+            carried = {}
+            for column, name in enumerate(flows[row], _FLOW_BYTES):
+                if grant[column]:
+                    carried[name] = grant[column]
             own.append(
                 {
                     "user_id": users[row],
@@ -45,8 +53,8 @@ def describe(
                     "dci_mcs": dci_mcs,
                     "rv": rv,
                     "ndi": ndi,
-                    "dmrs_ports": [*range(port, port + layers)],
-                    "flows": {name: size for name, size in zip(flows[row], flow_bytes, strict=False) if size},
+                    "dmrs_ports": [port, port + 1][:layers],
+                    "flows": carried,
                 }
             )
             if share:
@@ -57,7 +65,7 @@ def describe(
                 "mcs": common_mcs,
                 "layers": common_layers,
                 "tb_bits": common_bits,
-                "dmrs_ports": [*range(common_port, common_port + common_layers)],
+                "dmrs_ports": [common_port, common_port + 1][:common_layers],
                 "shares": shares,
                 "flows": shared_flows,
             }
@@ -68,4 +76,5 @@ def describe(
 
 
 def _whole_numbers(table: Table) -> list[list[int]]:
-    return list(table.view(np.int64).reshape(len(table), table.itemsize // 8).tolist())
+    rows: list[list[int]] = table.view(np.int64).reshape(len(table), table.itemsize // 8).tolist()
+    return rows

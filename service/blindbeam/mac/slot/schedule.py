@@ -133,22 +133,24 @@ class CellSlot:
         self.new_sets |= self.state.admit(await self._design(request))
         return self.survey()
 
-    def weigh(self, offers: Table = _ALONE) -> None:
-        """Ask the policy what a bit is worth to each flow. In a cluster, say what each beam would bring."""
-        priorities, pool = self.state.priorities(self.policy, self.weights), self.state.pool
+    def prioritise(self) -> None:
+        """Ask the policy what a bit is worth to each flow."""
+        self._priorities, pool = self.state.priorities(self.policy, self.weights), self.state.pool
         self._rates, self._widths = np.empty(len(pool.paired), RATE), np.empty(len(pool.sets), np.int64)
-        _weigh(self._slot, priorities, offers, self._rates)
 
-    def allocate(self, offers: Table = _ALONE) -> None:
+    def offer(self, offers: Table) -> None:
+        """Tell the cluster what each beam would bring."""
+        _offer(self._slot, self._priorities, offers, self._rates)
+
+    def allocate(self, offers: Table) -> None:
         """Give the band to the sets in which the users' rates, times their priorities, are highest."""
-        _allocate(self._slot, offers, self._rates, self._widths)
+        _allocate(self._slot, self._priorities, offers, self._rates, self._widths)
 
     def grant(self, offers: Table = _ALONE) -> None:
-        """Write the grants, and end the slot."""
-        state = self.state
-        granted = np.zeros(len(state.ues))
+        """Write the grants, and end the slot. Without a cluster's offers, the band is allocated first."""
+        state, granted = self.state, np.zeros(len(self.state.ues))
         state.tbs, allocations, grants, counts = _grant(
-            self._slot, offers, self._rates, self._widths, granted
+            self._slot, self._priorities, offers, self._rates, self._widths, granted
         )
         self.waiting, self.needy = counts
         self.allocations = orjson.dumps(describe(allocations, grants, state.ids, state.flow_names))
@@ -193,22 +195,23 @@ async def schedule_slot(
             if without_beam:
                 without_beam, *_ = await cell.design_now(Goal.COVER, "needs_beam")
 
-    # 4. A cell that is alone weighs its users, allocates its band, and writes its grants.
+        # 4. The policy says what a bit is worth to each of their flows.
+        cell.prioritise()
+
+    # 5. A cell that is alone allocates its band, and writes its grants.
     if not leakage:
         for cell in cells:
-            cell.weigh()
-            cell.allocate()
             cell.grant()
         return
 
-    # 5. A cluster first chooses its cells' sets together, and tells each user what it would hear of the
+    # 6. A cluster first chooses its cells' sets together, and tells each user what it would hear of the
     #    others. Once each cell has allocated its band, it is known what everyone will really hear.
     net, snrs = await leakage(), 1 / np.array([cell.request.options.noise for cell in cells])
     ends = list(itertools.accumulate((len(cell.state.pool.paired) for cell in cells), initial=0))
     offers = np.empty(ends[-1], OFFER)
     parts = [(cell, offers[first:end]) for cell, first, end in zip(cells, ends, ends[1:], strict=False)]
     for cell, own in parts:
-        cell.weigh(own)
+        cell.offer(own)
     choose_sets(net, snrs, offers)
     for cell, own in parts:
         cell.allocate(own)
@@ -224,14 +227,14 @@ def _survey(slot: Slot, answering: bool) -> tuple[int, tuple[int, int, int]]:
 
 
 @kernel
-def _weigh(slot: Slot, priorities: Reals, offers: Table, rates: Table) -> None:
+def _offer(slot: Slot, priorities: Reals, offers: Table, rates: Table) -> None:
     weigh_users(slot, priorities)
-    if len(offers):
-        make_offers(slot, offers, rates)
+    make_offers(slot, offers, rates)
 
 
 @kernel
-def _allocate(slot: Slot, offers: Table, rates: Table, widths: Integers) -> None:
+def _allocate(slot: Slot, priorities: Reals, offers: Table, rates: Table, widths: Integers) -> None:
+    weigh_users(slot, priorities)
     achievable_rates(slot, offers, rates)
     share_band(slot, rates, widths)
     if len(offers):
@@ -240,13 +243,15 @@ def _allocate(slot: Slot, offers: Table, rates: Table, widths: Integers) -> None
 
 @kernel
 def _grant(
-    slot: Slot, offers: Table, rates: Table, widths: Integers, granted: Reals
+    slot: Slot, priorities: Reals, offers: Table, rates: Table, widths: Integers, granted: Reals
 ) -> tuple[Table, Table, Table, tuple[int, int]]:
     """Fill in each user's `granted` rate, and let the slot pass.
 
     Returns:
         The transport blocks in flight, the allocations, the grants, and the counts of `_close`.
     """
+    if not len(offers):
+        _allocate(slot, priorities, offers, rates, widths)
     count = used = held = 0
     for rate in rates:
         count += rate["on"]
