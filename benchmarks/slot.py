@@ -169,8 +169,7 @@ def call(options: argparse.Namespace) -> Iterator[Row]:
 def clock(options: argparse.Namespace) -> Iterator[Row]:
     """Plans that come late on the slot clock, with 4 slots a call and a lead of 12, soundings included."""
     workload = replace(AHEAD, channels=options.channels[0])
-    pinned = {"BLINDBEAM_PIN_CORES": str(options.pin_cores)}
-    with floor() as plain, service(**pinned) as link, loaded(link, workload) as traffic:
+    with floor() as plain, service() as link, loaded(link, workload) as traffic:
         for floors in options.floors:
             interleave([empty := _empty(plain)], 5, burst=200)
             slot_s = floors * empty.ms() / 1e3
@@ -279,7 +278,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--rounds", type=int, default=10)
     parser.add_argument("--floors", type=float, nargs="+", default=[3.0, 2.0], help="slots of `clock`")
-    parser.add_argument("--pin-cores", action="store_true", help="the service's setting, in `clock`")
     parser.add_argument("--cells", type=int, default=100, help="of `cells`")
     parser.add_argument("--only", default="", help="a pattern for the rows of `call`")
     parser.add_argument("--against", type=Path, help="a checkout whose service takes turns in `call`")
