@@ -1,6 +1,9 @@
+import json
+
 import numpy as np
 import pytest
 
+from blindbeam.mac import records
 from blindbeam.mac.options import Options
 from blindbeam.mac.policy import policy_for
 from blindbeam.mac.records import RecordError
@@ -65,6 +68,14 @@ def test_a_state_comes_back_whole_and_damage_or_another_version_is_named():
     for length in range(len(record)):
         with pytest.raises(RecordError):
             SlotState.from_bytes(record[:length])
+
+
+def test_every_byte_of_a_stored_table_belongs_to_a_column():
+    """NumPy leaves the gaps between columns uninitialised when it copies a table."""
+    with records.unpacking(made_up.state_of(2).to_bytes(), SlotState.KIND, 2) as (_, described, *_):
+        tables = json.loads(bytes(described))
+    assert {"flows", "slices", "ues"} <= tables.keys()
+    assert [name for name, columns in tables.items() if not all(column[0] for column in columns)] == []
 
 
 def test_a_policys_own_state_is_stored_and_follows_its_users():

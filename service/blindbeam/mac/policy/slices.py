@@ -24,8 +24,8 @@ SLICE = np.dtype(
         ("waiting", "?"),
         ("backlogged", "?"),  # data is left after this slot
         ("alone", "?"),  # this slot is its own, whether or not it can fill it
-    ],
-    align=True,
+        ("padding", "u1", (5,)),  # Named, or a copy would leave stray memory here, and store it.
+    ]
 )
 
 _HARD = 3.0

@@ -51,8 +51,8 @@ FLOW = np.dtype(
         ("unfulfilled_slots", "<i8"),
         kpm.COLUMN,
         ("critical", "?"),
-    ],
-    align=True,
+        ("padding", "u1", (7,)),  # Named, or a copy would leave stray memory here, and store it.
+    ]
 )
 """A user's lie side by side, by priority. `policy.Flows` describes those that a policy sees."""
 
