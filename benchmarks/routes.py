@@ -335,7 +335,7 @@ def limits(options: argparse.Namespace) -> Iterator[Row]:
 
         for antennas, pilots, most in ((256, 2048, 4), (32, 128, 512)):
             # With the noise understated, every one of the 64 paths is used and none converges early.
-            link.call_json("PUT", "/cells/rich", {"antennas": antennas, "max_paths": 64})
+            link.call_json("PUT", "/cells/rich?drop_users=true", {"antennas": antennas, "max_paths": 64})
             clutter = Scenario(antennas=antennas, pilots=pilots, users=1, paths=200).draw(rng).uplink()
 
             def sound(users: int, clutter: Any = clutter) -> tuple[int, bytes]:
@@ -384,7 +384,7 @@ def _panel_limits(link: Connection, costliest: Callable[..., Row], rng: np.rando
         return link.request("GET", f"/precoder?cell_id=panel&rb=0&{query}")
 
     yield costliest("16x8x2: {} soundings of 32 x 4 ports, 64 paths", _falling(64), sound)
-    link.call_json("PUT", "/cells/panel", fields | {"max_paths": 16})
+    link.call_json("PUT", "/cells/panel?drop_users=true", fields | {"max_paths": 16})
     sound(64, "gain_db=0")
     yield costliest("16x8x2: two layers for 64 users, {} iterations", _falling(1000), precode)
 
