@@ -68,8 +68,9 @@ stand_in() {
 }
 
 # Succeeds if a replica has answered a call for a slot.
+# Ten slots or more: the simulator first tries its scheme on one slot of another cell.
 has_planned() {
-    compose exec -T nginx wget -q -O - "http://$1:8000/metrics" | grep 'requests_total.*route="/slot".*"200"'
+    compose exec -T nginx wget -q -O - "http://$1:8000/metrics" | grep 'requests_total.*"/slot".*"200"} [0-9][0-9]'
 }
 
 find_planner() {
