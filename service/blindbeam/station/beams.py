@@ -70,10 +70,13 @@ async def design(
 
 
 def prepared_for(cache: CellCache, state: SlotState) -> list[Proposal]:
-    """What was designed in the background, as far as it still fits the state."""
+    """What was designed in the background, as far as it still fits the state.
+
+    The order does not depend on which design ended first, or repeatable plans would not repeat.
+    """
     return [
         one.proposal
-        for one in cache.prepared
+        for one in sorted(cache.prepared, key=lambda one: (one.plans.start, one.joint))
         if one.purpose == state.pool.purpose and state.plans in one.plans
     ]
 

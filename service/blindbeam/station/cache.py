@@ -27,6 +27,7 @@ class Prepared(NamedTuple):
     proposal: Proposal
     purpose: int
     plans: range
+    joint: bool = False
 
 
 class Fallback(NamedTuple):

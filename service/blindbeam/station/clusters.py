@@ -104,7 +104,8 @@ def design_later(station: Station, cells: Cells, slots: int) -> None:
                     u: scale * unheard[cell_id, u] for u in member.estimates if (cell_id, u) in unheard
                 }
                 proposal = Proposal(designs.get(cell_id, ()), unheard=guesses)
-                cache.prepared.append(Prepared(proposal, purpose, range(plans, plans + _STALE_AFTER)))
+                fresh_for = range(plans, plans + _STALE_AFTER)
+                cache.prepared.append(Prepared(proposal, purpose, fresh_for, joint=True))
 
     def done() -> None:
         for cache, _ in cells:

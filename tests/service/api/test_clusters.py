@@ -1,9 +1,11 @@
 """Clusters: overheard soundings, and POST /slots."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
-from blindbeam.station import membership
+from blindbeam.station import beams, clusters, membership
 from tests.service.api import town
 from tests.service.api.radio import from_parts, ok, refusal
 from tests.service.api.town import OVERHEARD_SINE, Town, grants_in, sound
@@ -129,3 +131,29 @@ def test_an_overheard_user_of_any_level_stops_nobody(http, gain):
     served = Town(http).served(80)
     assert served["a"]
     assert served["b"]
+
+
+def test_repeatable_plans_do_not_depend_on_which_design_ends_first(start_app, monkeypatch):
+    own_design, renew = beams.design, clusters._renew
+
+    async def after_the_joint_one(station, cache, *arguments, urgent):
+        if cache.coordinating and not urgent:
+            await cache.coordinating
+        return await own_design(station, cache, *arguments, urgent=urgent)
+
+    async def after_their_own(station, caches, *, urgent):
+        if not urgent:
+            await asyncio.gather(*(cache.designing for cache in caches if cache.designing))
+        await renew(station, caches, urgent=urgent)
+
+    def plans(*delayed):
+        with monkeypatch.context() as patch:
+            patch.setattr(*delayed)
+            town.build(http := start_app())
+            for number, sine in enumerate(np.linspace(-0.9, 0.9, 12)):  # so that new sets keep coming
+                ok(sound(http, "a", f"more{number}", sine))
+            caller = Town(http)
+            steps = [caller.step(count=4) for _ in range(20)]  # Both designs then begin in one call.
+        return [(cell["beams"], cell["slots"]) for cells in steps for cell in cells.values()]
+
+    assert plans(beams, "design", after_the_joint_one) == plans(clusters, "_renew", after_their_own)
