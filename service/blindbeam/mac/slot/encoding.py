@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from blindbeam.mac.nr.mcs import NOT_SENT
+from blindbeam.mac.slot.grants import GRANT
 from blindbeam.mac.tables import Table
 
 Fields = dict[str, Any]
 
-_FLOW_BYTES = 14  # the column of `GRANT` at which they begin
+_FLOW_BYTES = (GRANT.names or ()).index("flow_bytes")  # the column at which they begin
 
 
 def describe(
@@ -21,7 +22,7 @@ def describe(
     Args:
         users: The ids, by row. `flows` has the names of each one's, in the order of their rows.
     """
-    described, rows = [], iter(_whole_numbers(grants))
+    described, rows = [], iter(_as_lists(grants))
     for (
         first_rb,
         num_rbs,
@@ -31,7 +32,7 @@ def describe(
         common_layers,
         common_bits,
         common_port,
-    ) in _whole_numbers(allocations):
+    ) in _as_lists(allocations):
         own, shares, shared_flows = [], {}, {}
         for _ in range(count):
             grant = next(rows)
@@ -75,6 +76,6 @@ def describe(
     return described
 
 
-def _whole_numbers(table: Table) -> list[list[int]]:
+def _as_lists(table: Table) -> list[list[int]]:
     rows: list[list[int]] = table.view(np.int64).reshape(len(table), table.itemsize // 8).tolist()
     return rows
